@@ -1,0 +1,55 @@
+"""Bayesian clustering with sparse finite Gaussian mixtures, for PyMC.
+
+The method is that of Malsiner-Walli, Frühwirth-Schnatter and Grün (2016), "the paper" throughout.
+The names in ``__all__`` are the public interface.
+"""
+
+from pymc_sparsemix import datasets
+from pymc_sparsemix.checks import SparseMixtureWarning
+from pymc_sparsemix.count_prior import e0_for_mean, n_clusters_prior
+from pymc_sparsemix.fitting import fit
+from pymc_sparsemix.metrics import mean_squared_error, misclassification_rate
+from pymc_sparsemix.model import SparseMixture, sparse_mixture
+from pymc_sparsemix.posterior.clustering import Clustering, identify
+from pymc_sparsemix.posterior.partitions import PartitionEstimate
+from pymc_sparsemix.prior import MixturePrior
+from pymc_sparsemix.steps.blocks import (
+    AllocationsStep,
+    CenterStep,
+    E0Step,
+    MeansStep,
+    PermutationStep,
+    PrecisionsStep,
+    ScaleStep,
+    ShrinkageStep,
+    WeightsStep,
+)
+from pymc_sparsemix.steps.gibbs import SparseMixtureGibbs
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AllocationsStep",
+    "CenterStep",
+    "Clustering",
+    "E0Step",
+    "MeansStep",
+    "MixturePrior",
+    "PartitionEstimate",
+    "PermutationStep",
+    "PrecisionsStep",
+    "ScaleStep",
+    "ShrinkageStep",
+    "SparseMixture",
+    "SparseMixtureGibbs",
+    "SparseMixtureWarning",
+    "WeightsStep",
+    "datasets",
+    "e0_for_mean",
+    "fit",
+    "identify",
+    "mean_squared_error",
+    "misclassification_rate",
+    "n_clusters_prior",
+    "sparse_mixture",
+]

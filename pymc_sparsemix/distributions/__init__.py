@@ -1,0 +1,1 @@
+"""The random variables of a mixture, each with log density, draws and support point."""

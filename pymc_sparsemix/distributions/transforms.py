@@ -1,0 +1,93 @@
+"""How samplers see the parameters: unconstrained, and free of the data's units."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from numpy.typing import NDArray
+from pymc.logprob.transforms import Transform
+
+from pymc_sparsemix.distributions.base import Tensor
+
+
+def log_total(logs: Tensor) -> Tensor:
+    """Compute log Σ exp over the last axis, which is kept; stable without any graph rewrite."""
+    best = pt.max(logs, axis=-1, keepdims=True)
+    return best + pt.log(pt.sum(pt.exp(logs - best), axis=-1, keepdims=True))
+
+
+class LogWeights(Transform):
+    """Weights as their K logarithms, up to a common shift.
+
+    The usual K - 1 log ratios would drown the filled components' weights in those of the empty
+    ones, whose logarithms are of order 1 / e0. The shift is spare, so it gets a normal density
+    of its own, which leaves the weights' distribution as it is.
+    """
+
+    name = "logs"
+    ndim_supp = 1
+
+    def forward(self, value: Tensor, *inputs: Any) -> Tensor:
+        return pt.log(value)
+
+    def backward(self, value: Tensor, *inputs: Any) -> Tensor:
+        return pt.exp(value - log_total(value))
+
+    def log_jac_det(self, value: Tensor, *inputs: Any) -> Tensor:
+        shift = log_total(value)
+        return (value - shift).sum(-1) + pm.logp(pm.Normal.dist(0, 0.1), shift[..., 0])
+
+
+class Standardised(Transform):
+    """A vector of features, as its distance from ``center`` in multiples of ``unit``."""
+
+    name = "standardised"
+    ndim_supp = 1
+
+    def __init__(self, center: NDArray[np.float64], unit: NDArray[np.float64]) -> None:
+        self.center, self.unit = center, unit
+
+    def forward(self, value: Tensor, *inputs: Any) -> Tensor:
+        return (value - self.center) / self.unit
+
+    def backward(self, value: Tensor, *inputs: Any) -> Tensor:
+        return value * self.unit + self.center
+
+    def log_jac_det(self, value: Tensor, *inputs: Any) -> Tensor:
+        return pt.zeros_like(value.sum(-1)) + np.log(self.unit).sum()
+
+
+class LogCholesky(Transform):
+    """A positive definite matrix as its Cholesky factor, row by row, with a log diagonal.
+
+    Row j of the factor is measured in ``unit[j]``.
+    """
+
+    name = "cholesky"
+    ndim_supp = 2
+
+    def __init__(self, unit: NDArray[np.float64]) -> None:
+        self.unit = unit
+        self.lines, self.columns = np.tril_indices(len(unit))
+        self.on_diagonal = self.lines == self.columns
+
+    def forward(self, value: Tensor, *inputs: Any) -> Tensor:
+        root = pt.linalg.cholesky(value / np.outer(self.unit, self.unit))
+        packed = root[..., self.lines, self.columns]
+        return pt.where(self.on_diagonal, pt.log(pt.where(self.on_diagonal, packed, 1)), packed)
+
+    def backward(self, value: Tensor, *inputs: Any) -> Tensor:
+        r = len(self.unit)
+        places = np.zeros((r, r), int)
+        places[self.lines, self.columns] = np.arange(len(self.lines))
+        entries, eye = pt.take(value, places.ravel(), axis=-1), np.eye(r).ravel()
+        lower = (np.tri(r, k=-1) * self.unit[:, None]).ravel()
+        root = pt.exp(entries * eye) * np.diag(self.unit).ravel() + entries * lower
+        root = root.reshape((*value.shape[:-1], r, r))
+        return root @ root.mT
+
+    def log_jac_det(self, value: Tensor, *inputs: Any) -> Tensor:
+        r = len(self.unit)
+        powers = np.where(self.on_diagonal, r + 1 - self.lines, 0)
+        return (value * powers).sum(-1) + r * np.log(2) + (r + 1) * np.log(self.unit).sum()

@@ -1,0 +1,117 @@
+"""`fit`: build, sample and identify in one call."""
+
+import inspect
+import os
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+
+from pymc_sparsemix._compat import UNCOMPILED
+from pymc_sparsemix.checks import quoted, whole_number
+from pymc_sparsemix.data import as_table
+from pymc_sparsemix.model import sparse_mixture
+from pymc_sparsemix.posterior.clustering import Clustering, identify_trace
+from pymc_sparsemix.posterior.progress import showing
+from pymc_sparsemix.posterior.trace import MixtureTrace
+from pymc_sparsemix.steps.gibbs import SparseMixtureGibbs
+
+_NAME = "y"
+_STEP_OPTIONS = ("scheme", "init", "permute", "thin", "threads")
+_MODEL_OPTIONS = tuple(inspect.signature(sparse_mixture).parameters)[2:]
+
+# Small data are cheap to sweep and leave the most in doubt: this many cells a draw, within bounds.
+_CELLS_PER_DRAW, _MOST_THINNING = 50_000, 10
+
+
+def fit(
+    data: Any,
+    *,
+    draws: int = 1000,
+    tune: int = 500,
+    chains: int = 2,
+    cores: int | None = None,
+    random_seed: Any = None,
+    progressbar: bool = True,
+    keep_allocations: bool = False,
+    **options: Any,
+) -> Clustering:
+    """Cluster the rows of a table.
+
+    This builds a model with one mixture named ``"y"``, samples it and identifies the result.
+
+    Parameters
+    ----------
+    data : array_like, DataFrame, Series or DataArray
+        Rows by features; one dimension means one feature. Missing cells are imputed.
+    draws, tune, chains, cores, random_seed, progressbar
+        As for `pm.sample`. Cores beyond the number of chains become threads.
+    keep_allocations : bool
+        Record every row's allocation, and every missing cell, in every draw. No result needs them.
+    **options
+        Arguments of `sparse_mixture`, such as ``K`` and ``labels``, and options of
+        `SparseMixtureGibbs`. Unless ``init`` is given, every second chain starts from a single
+        group, so that a dependence on the start shows. ``thin`` defaults to 10 for small tables
+        and falls to 1 for large ones.
+
+    Returns
+    -------
+    Clustering
+
+    Examples
+    --------
+    >>> rows, species = smx.datasets.load_iris()
+    >>> clusters = smx.fit(rows, random_seed=1)
+    >>> clusters.n_clusters
+    3
+    """
+    if unknown := options.keys() - {*_MODEL_OPTIONS, *_STEP_OPTIONS}:
+        raise TypeError(
+            f"`fit` has no argument {quoted(sorted(unknown))}. Besides those of sampling, it takes "
+            f"{quoted(_MODEL_OPTIONS + _STEP_OPTIONS, 20)}."
+        )
+    table = as_table(data, "data")
+    step_options = {name: options.pop(name) for name in _STEP_OPTIONS if name in options}
+    cores = whole_number("cores", _available_cores() if cores is None else cores)
+    request: dict[str, Any] = {
+        "draws": whole_number("draws", draws),
+        "tune": whole_number("tune", tune, 0),
+        "chains": whole_number("chains", chains),
+        "cores": cores,
+        "random_seed": random_seed,
+        "progressbar": progressbar,
+        "compute_convergence_checks": False,  # `identify` has checks that are free of labels.
+    }
+    with pm.Model(model=None) as model:
+        mixture = sparse_mixture(_NAME, table, **options)
+        if mixture.allocations is not None:
+            thin = int(np.clip(_CELLS_PER_DRAW // table.values.size, 1, _MOST_THINNING))
+            defaults = {"thin": thin, "threads": max(1, cores // chains)}
+            idata = _sample(model, defaults | step_options, request, keep_allocations)
+        elif step_options:
+            raise TypeError(f"With `marginalize=True` NUTS samples. Drop {quoted(step_options)}.")
+        else:
+            idata = pm.sample(**request)
+    trace = MixtureTrace(idata, _NAME)
+    trace.index, trace.features = table.index, table.columns  # The originals, whatever their type.
+    with showing(progressbar):
+        return identify_trace(trace, None, "assignment", progressbar)
+
+
+def _available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _sample(model: pm.Model, options: dict[str, Any], request: dict[str, Any], keep: bool) -> Any:
+    step = SparseMixtureGibbs(**options)
+    chain, bulky = step.chains[0], (f"{_NAME}_allocations", f"{_NAME}_imputed")
+    names = [rv.name for rv in model.unobserved_RVs if keep or rv.name not in bulky]
+    starts = None
+    if chain.init is None and chain.options.scheme == "auto":
+        together = {bulky[0]: np.zeros(chain.n, chain.declaration.allocation_dtype)}
+        starts = [together if c % 2 else {} for c in range(request["chains"])]
+    step.check_memory(request["draws"] + request["tune"], request["chains"], names)
+    # Compiling the function that records a draw would take longer than running it as it is.
+    with pytensor.config.change_flags(mode=UNCOMPILED):
+        return pm.sample(step=step, var_names=names, initvals=starts, **request)

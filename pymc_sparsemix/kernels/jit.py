@@ -1,0 +1,85 @@
+"""How kernels are compiled, and where the machine code is kept."""
+
+import hashlib
+import logging
+import os
+import sys
+from collections.abc import Callable
+from contextlib import nullcontext
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from filelock import FileLock
+from numba.extending import register_jitable
+from platformdirs import user_cache_dir
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_log = logging.getLogger("pymc.sparsemix")
+
+
+@cache
+def cache_folder() -> Path | None:
+    """Find a writable folder for compiled code, named after the source of all kernels.
+
+    Numba notices edits only to the file that defines a function, not to the files it calls.
+    With the digest in the name, stale code cannot outlive an upgrade. The folder lies outside
+    the package, which may be read-only.
+    """
+    digest = hashlib.sha256(f"{sys.version} {numba.__version__}".encode())
+    for source in sorted(Path(__file__).parent.glob("*.py")):
+        digest.update(source.read_bytes())
+    base = os.environ.get("NUMBA_CACHE_DIR") or user_cache_dir()
+    folder = Path(base) / "pymc_sparsemix" / digest.hexdigest()[:16]
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError:
+        return None
+    return folder if os.access(folder, os.W_OK) else None
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that Python calls. It is cached on disk and releases the GIL."""
+    folder = cache_folder()
+    settings: Any = numba.config
+    usual, settings.CACHE_DIR = settings.CACHE_DIR, str(folder or "")
+    try:
+        options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+        return cast(Function, numba.njit(cache=folder is not None, **options)(function))
+    finally:
+        settings.CACHE_DIR = usual
+
+
+def helper(function: Function) -> Function:
+    """Let kernels call a function. From Python it stays plain Python."""
+    return cast(Function, register_jitable(error_model="numpy")(function))
+
+
+def inlined(function: Function) -> Function:
+    """Like `helper`, for the innermost loops: always inlined, and it may not allocate."""
+    options = {"error_model": "numpy", "forceinline": True, "_nrt": False}
+    return cast(Function, register_jitable(**options)(function))
+
+
+_announced = False
+
+
+def entry_point(function: Any, *arguments: Any) -> Callable[..., Any]:
+    """Compile or load a kernel for arguments like these, and return it without its dispatcher.
+
+    The dispatcher's type checks cost more than the small kernels themselves. Processes that
+    start together take turns, so that one compiles and the others load its result.
+    """
+    global _announced
+    signature = tuple(numba.typeof(argument) for argument in arguments)
+    if signature not in function.overloads:
+        folder = cache_folder()
+        on_disk = folder is not None and any(folder.glob(f"*/*.{function.__name__}-*.nbi"))
+        if not on_disk and not _announced:
+            _log.info("Compiling the sampler. This takes up to a minute, the first time only.")
+            _announced = True
+        with FileLock(folder / "lock") if folder else nullcontext():
+            function.compile(signature)
+    return cast(Callable[..., Any], function.overloads[signature].entry_point)

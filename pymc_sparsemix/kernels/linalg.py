@@ -1,0 +1,140 @@
+"""Small dense matrices, written out: at these sizes a LAPACK call costs more than the work.
+
+A *root* of a matrix is its lower Cholesky factor. Symmetric inputs are read from their lower
+triangle, and results go to ``out``.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_sparsemix.kernels.jit import helper, inlined
+
+Floats = NDArray[np.float64]
+Integers = NDArray[np.integer]
+Flags = NDArray[np.bool_]
+
+# A pivot that rounding has driven below this share of its diagonal entry is held there.
+_SMALLEST_PIVOT = 1e-15
+
+
+@inlined
+def copy(source: Floats, out: Floats) -> None:
+    """Copy a contiguous array. Slice assignment does the same and takes seconds to compile."""
+    for i in range(source.size):
+        out.flat[i] = source.flat[i]
+
+
+@helper
+def cholesky(matrix: Floats, out: Floats, size: int) -> None:
+    """Find the root of the leading ``size`` by ``size`` block. ``out`` may be ``matrix``."""
+    for i in range(size):
+        for j in range(i + 1):
+            rest = matrix[i, j]
+            for m in range(j):
+                rest -= out[i, m] * out[j, m]
+            if j < i:
+                out[i, j] = rest / out[j, j]
+                out[j, i] = 0.0
+            else:
+                out[i, i] = math.sqrt(max(rest, _SMALLEST_PIVOT * matrix[i, i]))
+
+
+@helper
+def reverse_cholesky(matrix: Floats, out: Floats) -> float:
+    """Find the lower triangle T with T'T = matrix, and return log |matrix|.
+
+    ``out`` may be ``matrix``.
+    """
+    r = len(matrix)
+    for i in range(r):
+        for j in range(i):
+            out[j, i] = _SMALLEST_PIVOT * matrix[i, i]  # Parked in the free triangle.
+        for j in range(i + 1):
+            out[i, j] = matrix[i, j]
+    least_first = _SMALLEST_PIVOT * matrix[0, 0]
+    log_determinant, product = 0.0, 1.0
+    for i in range(r - 1, -1, -1):
+        pivot = max(out[i, i], out[0, i] if i else least_first)
+        product *= pivot
+        if not 1e-100 < product < 1e100:
+            log_determinant, product = log_determinant + math.log(product), 1.0
+        out[i, i] = math.sqrt(pivot)
+        reciprocal = 1 / out[i, i]
+        for j in range(i):
+            out[i, j] *= reciprocal
+            out[j, i] = 0.0
+        for j in range(i):
+            factor = out[i, j]
+            for m in range(j + 1):
+                out[j, m] -= factor * out[i, m]
+    return log_determinant + math.log(product)
+
+
+@helper
+def inverse_root(matrix: Floats, out: Floats) -> float:
+    """Find the root of the inverse, and return log |matrix|. ``out`` may be ``matrix``."""
+    log_determinant = reverse_cholesky(matrix, out)
+    for i in range(len(out)):
+        reciprocal = 1 / out[i, i]
+        for m in range(i):
+            factor = -out[i, m] * reciprocal
+            for j in range(m):
+                out[i, j] += factor * out[m, j]
+            out[i, m] = factor * out[m, m]
+        out[i, i] = reciprocal
+    return log_determinant
+
+
+@helper
+def add_square(root: Floats, weight: float, out: Floats) -> None:
+    """Add ``weight * root @ root.T`` to a symmetric matrix."""
+    for i in range(len(root)):
+        for j in range(i + 1):
+            entry = 0.0
+            for m in range(j + 1):
+                entry += root[i, m] * root[j, m]
+            out[i, j] += weight * entry
+            out[j, i] = out[i, j]
+
+
+@inlined
+def add_outer(vector: Floats, weight: float, out: Floats) -> None:
+    """Add ``weight * outer(vector, vector)`` to the lower triangle."""
+    for i in range(len(vector)):
+        factor = weight * vector[i]
+        for j in range(i + 1):
+            out[i, j] += factor * vector[j]
+
+
+@inlined
+def squared_length(root: Floats, vector: Floats) -> float:
+    """Compute ``vector' (root root') vector``."""
+    length = 0.0
+    for j in range(len(vector)):
+        entry = 0.0
+        for i in range(j, len(vector)):
+            entry += root[i, j] * vector[i]
+        length += entry * entry
+    return length
+
+
+@helper
+def log_determinant(root: Floats) -> float:
+    """Compute log |root root'|."""
+    result = 0.0
+    for i in range(len(root)):
+        result += math.log(root[i, i])
+    return 2 * result
+
+
+@helper
+def trace_with_square(matrix: Floats, root: Floats) -> float:
+    """Compute tr(matrix root root') for a matrix with both triangles filled."""
+    result = 0.0
+    for i in range(len(root)):
+        for j in range(len(root)):
+            for m in range(min(i, j) + 1):
+                result += matrix[i, j] * root[i, m] * root[j, m]
+    return result

@@ -1,0 +1,144 @@
+"""Random variates and special functions that NumPy's generator lacks."""
+
+import math
+
+import numpy as np
+from numpy.random import Generator
+
+from pymc_sparsemix.kernels.jit import helper, inlined
+from pymc_sparsemix.kernels.linalg import Floats, Integers, reverse_cholesky
+
+
+@helper
+def log_uniform(rng: Generator) -> float:
+    """Draw the logarithm of a uniform variate. It is never infinite."""
+    return math.log(1.0 - rng.random())
+
+
+@helper
+def pick(rng: Generator, n: int) -> int:
+    """Draw one of 0, ..., n - 1."""
+    return min(int(rng.random() * n), n - 1)
+
+
+@helper
+def shuffle(rng: Generator, items: Integers, first: int) -> None:
+    """Put ``items[first:]`` in random order."""
+    for i in range(len(items) - 1, first, -1):
+        j = first + pick(rng, i - first + 1)
+        items[i], items[j] = items[j], items[i]
+
+
+@helper
+def categorical(rng: Generator, scores: Floats) -> int:
+    """Draw an index with probability proportional to ``exp(scores)``, which replaces them."""
+    best, mass = -np.inf, 0.0
+    for score in scores:
+        best = max(best, score)
+    for k in range(len(scores)):
+        scores[k] = math.exp(scores[k] - best)
+        mass += scores[k]
+    target, chosen = rng.random() * mass, 0
+    for k in range(len(scores)):
+        if scores[k] > 0 and target >= 0:
+            target, chosen = target - scores[k], k
+    return chosen
+
+
+@helper
+def random_step(rng: Generator) -> float:
+    """Draw a symmetric step whose scale is itself random, between 0.02 and 2: it needs no tuning."""
+    return rng.standard_normal() * 2 * 0.01 ** rng.random()
+
+
+@helper
+def log_gamma_variate(rng: Generator, shape: float) -> float:
+    """Draw log G for G ~ Gamma(shape, 1), which stays finite where G itself underflows."""
+    if shape >= 1:
+        return math.log(rng.standard_gamma(shape))
+    return math.log(rng.standard_gamma(shape + 1)) + log_uniform(rng) / shape
+
+
+@helper
+def wishart_root(rng: Generator, shape: float, rate: Floats, out: Floats) -> None:
+    """Draw the root of X ~ W(shape, rate), with density ∝ |X|^(shape - (r+1)/2) exp(-tr rate X).
+
+    This is Bartlett's decomposition, solved against the factor of ``rate``, which is destroyed.
+    """
+    reverse_cholesky(rate, rate)
+    for i in range(len(out)):
+        for j in range(len(out)):
+            out[i, j] = rng.standard_normal() * math.sqrt(0.5) if j < i else 0.0
+        out[i, i] = math.sqrt(max(rng.standard_gamma(shape - i / 2), 1e-200))
+        for m in range(i):
+            for j in range(m + 1):
+                out[i, j] -= rate[i, m] * out[m, j]
+        reciprocal = 1 / rate[i, i]
+        for j in range(i + 1):
+            out[i, j] *= reciprocal
+
+
+@helper
+def _gig_fall(x: float, above: float, below: float) -> float:
+    return above * (math.expm1(x) - x) + below * (math.expm1(-x) + x)
+
+
+@helper
+def _gig_shoulder(above: float, below: float) -> tuple[float, float]:
+    x = min(1.0, math.sqrt(2 / (above + below)))
+    while _gig_fall(x, above, below) < 0.5:
+        x = min(1.5 * x, x + 20)
+    return x, _gig_fall(x, above, below)
+
+
+@helper
+def gig(rng: Generator, p: float, a: float, b: float) -> float:
+    """Draw from the generalised inverse Gaussian, with density ∝ x^(p-1) exp(-(a x + b/x) / 2).
+
+    The density of log x is log-concave (Devroye 2014). It therefore lies under a flat top
+    between any two shoulders around its mode, and beyond them under the exponentials through
+    the mode and each shoulder. Rejection from that envelope is exact for all parameters.
+    """
+    larger = (math.hypot(p, math.sqrt(a) * math.sqrt(b)) + abs(p)) / 2
+    smaller = max(a / 4 * (b / larger), 1e-250)
+    above, below = (larger, smaller) if p >= 0 else (smaller, larger)
+    mode = 2 * larger / a if p >= 0 else b / (2 * larger)
+    if not 0 < mode < np.inf:
+        return np.nan
+    right, right_fall = _gig_shoulder(above, below)
+    left, left_fall = _gig_shoulder(below, above)
+    right_tail = math.exp(-right_fall) * right / right_fall
+    left_tail = math.exp(-left_fall) * left / left_fall
+    while True:
+        x = rng.random() * (left + right + right_tail + left_tail) - left
+        fall = 0.0
+        if x > right + right_tail:
+            fall = left_fall - log_uniform(rng)
+            x = -left * fall / left_fall
+        elif x > right:
+            fall = right_fall - log_uniform(rng)
+            x = right * fall / right_fall
+        if abs(x) < 700 and log_uniform(rng) <= fall - _gig_fall(x, above, below):
+            return mode * math.exp(x)
+
+
+@inlined
+def keyed_uniform(key: np.uint64, position: int) -> float:
+    """Return the SplitMix64 variate at a position of the stream ``key``, inside (0, 1).
+
+    Any thread can compute any position, so the draws do not depend on who visits which rows.
+    """
+    z = key + np.uint64(position) * np.uint64(0x9E3779B97F4A7C15)
+    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    z = z ^ (z >> np.uint64(31))
+    return (np.int64(z >> np.uint64(12)) + 0.5) * 2.0**-52  # type: ignore[return-value]
+
+
+@helper
+def log_multigamma(a: float, r: int) -> float:
+    """Compute the logarithm of the multivariate gamma function, less its constant in π."""
+    result = 0.0
+    for j in range(r):
+        result += math.lgamma(a - j / 2)
+    return result

@@ -1,0 +1,43 @@
+"""Refuse what cannot fit, before any time is spent on it."""
+
+from pathlib import Path
+
+import psutil
+
+MOST_COMPONENTS = 1000
+MOST_FEATURES = 1000
+
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def memory_limit() -> int:
+    """Return the bytes of memory that this machine, or this container, has."""
+    limits = [int(psutil.virtual_memory().total)]
+    for path in map(Path, _CONTAINER_LIMITS):
+        if path.is_file() and (text := path.read_text().strip()).isdigit():
+            limits.append(int(text))
+    return min(limits)
+
+
+def require_memory(n_bytes: float, purpose: str, remedy: str) -> None:
+    """Raise a MemoryError, with the remedy, if there is less memory than ``n_bytes``."""
+    if n_bytes > (limit := memory_limit()):
+        raise MemoryError(
+            f"{purpose} needs about {n_bytes / 1e9:,.1f} GB of memory, but there are only "
+            f"{limit / 1e9:,.1f} GB. {remedy}"
+        )
+
+
+def check_size(K: int, r: int) -> None:
+    """Refuse a mixture beyond the stated limits."""
+    if K > MOST_COMPONENTS:
+        raise ValueError(
+            f"`K` can be at most {MOST_COMPONENTS}, not {K}. It only has to exceed the number "
+            "of clusters."
+        )
+    if r > MOST_FEATURES:
+        raise ValueError(
+            f"There are {r} features, and the limit is {MOST_FEATURES}. Choose fewer, or reduce "
+            "them to principal components. Check also that the table is not transposed."
+        )
+    require_memory(80 * K * r * r, f"A mixture of K={K} in {r} features", "Lower `K`.")

@@ -1,0 +1,303 @@
+"""The model builder."""
+
+import json
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.distributions.transforms import log as log_transform
+from pytensor.graph.basic import Variable
+
+from pymc_sparsemix._compat import UNCOMPILED, call_random
+from pymc_sparsemix.checks import one_of, positive_number, whole_number
+from pymc_sparsemix.data import encode_labels
+from pymc_sparsemix.declaration import FORMAT_VERSION, Declaration
+from pymc_sparsemix.distributions import priors, rows
+from pymc_sparsemix.distributions.base import MixturePart, Tensor
+from pymc_sparsemix.distributions.transforms import LogCholesky, LogWeights, Standardised
+from pymc_sparsemix.kmeans import group_means, kmeans
+from pymc_sparsemix.layout import Layout, add_dims, read_layout, read_offset
+from pymc_sparsemix.limits import check_size
+from pymc_sparsemix.prior import MixturePrior
+
+_DEFAULT_E0: dict[str, Any] = {"normal-gamma": 0.01, "standard": "gamma"}
+
+# Tied rows can make the posterior improper towards a singular C0, so its prior ends at this
+# share of each feature's range.
+_FLOOR = 1e-6
+
+
+@dataclass(frozen=True)
+class SparseMixture:
+    """The tensors of a mixture, for use in the rest of the model.
+
+    Attributes
+    ----------
+    name : str
+        The mixture's name in the model and in the trace.
+    values : (N, r) tensor
+        The rows, observed or latent. Latent rows with a one-dimensional shape are (N,).
+    weights : (K,) tensor
+    means : (K, r) tensor
+    precisions : (K, r, r) tensor
+    allocations : (N,) tensor or None
+        Each row's component; None with ``marginalize=True``.
+    component_dim : str
+        Name of the dimension of length K. `identify` relabels every variable that has it.
+    """
+
+    name: str
+    values: Tensor
+    weights: Tensor
+    means: Tensor
+    precisions: Tensor
+    allocations: Tensor | None
+    component_dim: str
+
+
+def sparse_mixture(
+    name: str,
+    observed: Any = None,
+    *,
+    K: int = 15,
+    mean_prior: str = "normal-gamma",
+    e0: Any = None,
+    covariance: str = "adaptive",
+    prior: MixturePrior | None = None,
+    dims: Any = None,
+    offset: Any = None,
+    shape: Any = None,
+    marginalize: bool = False,
+    labels: Any = None,
+) -> SparseMixture:
+    """Declare a sparse finite Gaussian mixture in the current `pm.Model`.
+
+    Parameters
+    ----------
+    name : str
+        Name of the rows; the parameters are called ``{name}_weights``, ``{name}_means`` and so on.
+    observed : array_like, DataFrame, Series, DataArray or pm.Data, optional
+        Rows by features; one dimension means one feature. Missing cells are imputed.
+    K : int
+        Upper bound on the number of clusters.
+    mean_prior : {"normal-gamma", "standard"}
+        The paper's eq. 6, which shrinks the means together in irrelevant features, or eq. 5.
+    e0 : float, "gamma" or scalar variable, optional
+        The weights' Dirichlet parameter: the smaller, the fewer clusters. ``"gamma"`` is the
+        hyperprior of eq. 3. The default is 0.01 for the normal-gamma prior and ``"gamma"`` for
+        the standard one.
+    covariance : {"adaptive", "full"}
+        ``"full"`` is the paper's hierarchical Wishart prior. ``"adaptive"`` also learns its shape
+        c0, and so how alike the clusters' covariances are.
+    prior : MixturePrior, optional
+        The hyperparameters; by default ``MixturePrior.from_data(observed)``.
+    dims : (str, str), optional
+        Names of the row and feature dimensions.
+    offset : tensor, optional
+        Added to each row's mean, such as ``X @ beta``. It broadcasts to (N, r).
+    shape : (int, int), optional
+        Without ``observed``, the rows are latent, of this shape or that of ``dims``, and
+        ``prior`` is required.
+    marginalize : bool
+        Leave out the allocations, so that NUTS can sample everything.
+    labels : (N,) array_like, optional
+        The known class of some rows, with None or NaN elsewhere.
+
+    Returns
+    -------
+    SparseMixture
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     smx.sparse_mixture("y", observed=frame)
+    ...     idata = pm.sample()
+    >>> smx.identify(idata).n_clusters
+    """
+    model = pm.modelcontext(None)
+    if pytensor.config.floatX != "float64":
+        raise ValueError(
+            f"A sparse mixture needs double precision, but `floatX` is {pytensor.config.floatX!r}. "
+            'Set `pytensor.config.floatX = "float64"`; the data themselves may be float32.'
+        )
+    name = model.name_for(name)
+    if name in model.named_vars:
+        raise ValueError(f"The model already has a variable {name!r}. Choose another `name`.")
+    one_of("mean_prior", mean_prior, _DEFAULT_E0)
+    one_of("covariance", covariance, ("adaptive", "full"))
+    e0 = _read_e0(_DEFAULT_E0[mean_prior] if e0 is None else e0)
+    layout = read_layout(model, name, observed, shape, dims)
+    shift = read_offset(offset, layout)
+    known, classes = encode_labels(labels, layout.index)
+    declaration = _declare(
+        name, layout, whole_number("K", K), prior, covariance == "adaptive", marginalize, known
+    )
+
+    # All arguments are sound, so only now does the model change.
+    row_labels, feature_labels = add_dims(model, layout)
+    parts = _Parts(model, declaration, layout)
+    parameters = parts.weights(e0), parts.means(mean_prior), parts.precisions()
+    values, allocations = parts.rows(*parameters, shift)
+    if offset is not None:
+        _record_offset(name, layout, shift, isinstance(offset, Variable), marginalize)
+    if classes:
+        pm.Data(f"{name}_known", known, dims=layout.dims[0])
+    about = {
+        "dims": [*layout.dims, parts.component_dim],
+        "row_labels": row_labels,
+        "feature_labels": feature_labels,
+        "classes": classes,
+        "has_offset": offset is not None,
+        "span": declaration.prior.span.tolist(),
+        "resolution": declaration.prior.resolution.tolist(),
+    }
+    # Coordinates are the only text that every sampler copies from the model to the trace.
+    model.add_coord(f"{name}_about", [json.dumps(about)])
+    pm.Data(f"{name}_format_version", [FORMAT_VERSION], dims=f"{name}_about")
+    values = values[:, 0] if layout.flat else values
+    return SparseMixture(name, values, *parameters, allocations, parts.component_dim)
+
+
+def _record_offset(name: str, layout: Layout, shift: Tensor, varies: bool, needed: bool) -> None:
+    """Put the offset in the trace where that is cheap, or where no allocations stand in for it."""
+    everywhere = pt.broadcast_to(shift, (layout.length, len(layout.columns)))
+    if not varies:
+        pm.Data(f"{name}_offset", everywhere.eval(mode=UNCOMPILED).copy())
+    elif needed:
+        pm.Deterministic(f"{name}_offset", everywhere, dims=layout.dims)
+
+
+def _read_e0(e0: Any) -> Any:
+    if isinstance(e0, str):
+        return one_of("e0", e0, ["gamma"])
+    if not isinstance(e0, Variable):
+        return np.float64(positive_number("e0", e0))
+    if e0.type.ndim:
+        raise ValueError(f"`e0` must be a scalar, but it has {e0.type.ndim} dimensions.")
+    return pt.cast(e0, "float64")
+
+
+def _declare(
+    name: str, layout: Layout, K: int, prior: Any, adaptive: bool, marginalize: bool, known: Any
+) -> Declaration:
+    table, r = layout.table, len(layout.columns)
+    check_size(K, r)
+    if prior is None and table is None:
+        raise ValueError("Latent rows need `prior=MixturePrior(center=..., span=...)`.")
+    prior = MixturePrior.from_data(table) if prior is None else prior
+    if not isinstance(prior, MixturePrior):
+        raise TypeError(f"`prior` must be a MixturePrior, not a {type(prior).__name__}.")
+    if len(prior.center) != r:
+        raise ValueError(
+            f"`prior` describes {len(prior.center)} features, but the rows have {r}. "
+            "Give it one `center` and one `span` for each."
+        )
+    if known.max() >= K:
+        raise ValueError(f"`labels` has {known.max() + 1} classes, but `K` is {K}. Raise `K`.")
+
+    extent, missing = prior.span, None
+    first_means = prior.center + np.outer((np.arange(K) + 0.5) / K - 0.5, prior.span) / 2
+    if table is not None:
+        missing = np.isnan(table.values)
+        filled = np.where(missing, prior.center, table.values)
+        ranges = np.ptp(filled, axis=0)
+        extent = np.where(ranges > 0, np.minimum(ranges, extent), extent)
+        if marginalize:  # Our step finds its own start; NUTS needs a good one.
+            groups = kmeans(filled, K, np.random.default_rng(0))
+            first_means = group_means(filled, np.where(known < 0, groups, known), first_means)
+    return Declaration(
+        name=name,
+        K=K,
+        prior=prior,
+        adaptive=adaptive,
+        marginalize=bool(marginalize),
+        floor=_FLOOR * extent,
+        first_means=first_means,
+        known=known if known.max() >= 0 else None,
+        missing=missing if missing is not None and missing.any() else None,
+    )
+
+
+class _Parts:
+    """Registers the variables of one mixture, a line of the paper's Section 2 at a time."""
+
+    def __init__(self, model: pm.Model, declaration: Declaration, layout: Layout) -> None:
+        self.model, self.declaration, self.layout = model, declaration, layout
+        self.name, self.prior, self.K = declaration.name, declaration.prior, declaration.K
+        self.feature_dim = layout.dims[1]
+        self.component_dim = f"{self.name}_component"
+        self.matrix_dims = self.feature_dim, f"{self.name}_feature_bis"
+        model.add_coord(self.component_dim, range(self.K))
+        model.add_coord(self.matrix_dims[1], model.coords[self.feature_dim] or range(declaration.r))
+
+    def _add(
+        self,
+        kind: type[MixturePart],
+        part: str,
+        *parameters: Any,
+        size: Any = None,
+        transform: Any = None,
+        **options: Any,
+    ) -> Tensor:
+        dtype = self.declaration.allocation_dtype if part == "allocations" else "float64"
+        # Plain Python floats would become float32 constants where they fit.
+        exact = [np.float64(value) if isinstance(value, float) else value for value in parameters]
+        rv = call_random(kind(self.declaration, part, dtype=dtype), *exact, size=size)
+        name = self.name if part == "rows" else f"{self.name}_{part}"
+        return self.model.register_rv(rv, name, default_transform=transform, **options)
+
+    def weights(self, e0: Any) -> Tensor:
+        if isinstance(e0, str):
+            a = self.prior.a
+            e0 = self._add(priors.Gamma, "e0", a, a * self.K, transform=log_transform)
+        elif isinstance(e0, Variable) and f"{self.name}_e0" not in self.model.named_vars:
+            e0 = pm.Deterministic(f"{self.name}_e0", e0)
+        dims = (self.component_dim,)
+        return self._add(priors.SparseDirichlet, "weights", e0, transform=LogWeights(), dims=dims)
+
+    def means(self, mean_prior: str) -> Tensor:
+        prior, dims = self.prior, (self.feature_dim,)
+        standardised = Standardised(prior.center, self.declaration.unit)
+        center, spread = prior.center, prior.span
+        if mean_prior == "normal-gamma":
+            gamma = priors.Gamma, "shrinkage", prior.nu1, prior.nu2
+            shrinkage = self._add(*gamma, size=spread.shape, transform=log_transform, dims=dims)
+            center = self._add(priors.Center, "center", center, transform=standardised, dims=dims)
+            spread = pt.sqrt(shrinkage) * spread
+        normal, both = (priors.Means, "means", center, spread), (self.component_dim, *dims)
+        return self._add(*normal, size=(self.K,), transform=standardised, dims=both)
+
+    def precisions(self) -> Tensor:
+        prior, unit, dims = self.prior, self.declaration.unit, self.matrix_dims
+        c0, G0 = prior.c0, prior.G0
+        if self.declaration.adaptive:
+            pooling = self._add(
+                priors.LogNormal, "pooling", *prior.pooling, transform=log_transform
+            )
+            c0 = (self.declaration.r + 1) / 2 + pooling
+            G0 = pt.constant(G0 * prior.c0) / c0
+        scale = self._add(
+            priors.Wishart, "scale", prior.g0, G0, transform=LogCholesky(unit), dims=dims
+        )
+        wishart, each = (priors.Wishart, "precisions", c0, scale), (self.component_dim, *dims)
+        return self._add(*wishart, size=(self.K,), transform=LogCholesky(1 / unit), dims=each)
+
+    def rows(self, *parameters: Tensor) -> tuple[Tensor, Tensor | None]:
+        size, dims, observed = (self.layout.length,), self.layout.dims, self.layout.observed
+        values = self._add(rows.Rows, "rows", *parameters, size=size, dims=dims, observed=observed)
+        if self.declaration.marginalize:
+            return values, None
+        given = values, *parameters
+        allocations = self._add(rows.Allocations, "allocations", *given, size=size, dims=dims[:1])
+        counts = pt.zeros(self.K, "int64")[allocations].inc(pt.ones_like(allocations, "int64"))
+        counts = pm.Deterministic(f"{self.name}_counts", counts, dims=self.component_dim)
+        pm.Deterministic(f"{self.name}_n_clusters", (counts > 0).sum())
+        if (missing := self.declaration.missing) is not None:
+            self.model.add_coord(gap_dim := f"{self.name}_gap", range(missing.sum()))
+            given = values, allocations, *parameters[1:]
+            imputed = self._add(rows.Imputed, "imputed", *given, dims=(gap_dim,))
+            values = values[np.nonzero(missing)].set(imputed)
+        return values, allocations

@@ -1,0 +1,1 @@
+"""From a trace to clusters: array cores under a thin xarray layer."""

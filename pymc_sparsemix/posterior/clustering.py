@@ -1,0 +1,269 @@
+"""The result: `identify`, and the `Clustering` that it returns."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_sparsemix.checks import one_of, warn, whole_number
+from pymc_sparsemix.data import Table, match_columns
+from pymc_sparsemix.limits import require_memory
+from pymc_sparsemix.posterior import diagnostics, partitions, prediction, report
+from pymc_sparsemix.posterior.progress import showing
+from pymc_sparsemix.posterior.relabel import METHODS
+from pymc_sparsemix.posterior.relabelled import Relabelled, relabel
+from pymc_sparsemix.posterior.relevance import relevance
+from pymc_sparsemix.posterior.trace import MixtureTrace, affordable, spaced
+
+_MOST_PAIRED_ROWS = 10_000
+
+
+class Clustering:
+    """An identified mixture, as `identify` and `fit` return it.
+
+    Attributes
+    ----------
+    n_clusters : int
+        The number of clusters: the posterior mode, unless another was asked for.
+    n_clusters_posterior : Series
+        Pr(K0 = h) for h from 1 to K.
+    n_draws : int
+        The paper's M0: how many draws, over all chains, have ``n_clusters`` filled components.
+    non_permutation_rate : float
+        The share of those in which two components are nearest to the same cluster.
+    diagnostics : Series
+        Label-free measures of convergence.
+    warnings : tuple of str
+        Every reason found to doubt the result.
+    trace : InferenceData or DataTree
+        What `pm.sample` returned, unchanged.
+    """
+
+    def __init__(self, identified: Relabelled, progressbar: bool = True) -> None:
+        self._identified, self._trace = identified, identified.trace
+        self._progressbar, trace = progressbar, identified.trace
+        frequencies = np.bincount(trace.n_filled, minlength=trace.K + 1)
+        self.trace = trace.idata
+        self.n_clusters = int(identified.components.shape[1])
+        self.n_draws = int(frequencies[self.n_clusters])
+        self.n_clusters_posterior = pd.Series(
+            frequencies[1:] / trace.size,
+            index=pd.RangeIndex(1, trace.K + 1, name="n_clusters"),
+            name="probability",
+        )
+        self.non_permutation_rate = identified.non_permutation_rate
+        self.diagnostics = diagnostics.diagnose(trace)
+        self.warnings = tuple(diagnostics.concerns(identified, self.diagnostics))
+
+    @cached_property
+    def membership(self) -> pd.DataFrame:
+        """Each row's probability of belonging to each cluster."""
+        with showing(self._progressbar):
+            values = prediction.membership(self._identified)
+        return pd.DataFrame(values, index=self._trace.index, columns=self._identified.names)
+
+    @cached_property
+    def labels(self) -> pd.Series:
+        """Each row's most probable cluster. 0 is the heaviest; known classes keep their names."""
+        return _most_probable(self.membership)
+
+    @cached_property
+    def idata(self) -> Any:
+        """The relabelled draws, in the container that `pm.sample` returns, ready for ArviZ.
+
+        Chains are thinned to a common length, and one with few such draws may be left out.
+        """
+        return self._identified.to_idata()
+
+    def summary(self, prob: float = 0.95) -> pd.DataFrame:
+        """Tabulate the clusters' weights and means, one cluster a row.
+
+        Each quantity has four columns: ``mean``, ``sd``, and the ``lower`` and ``upper`` ends of
+        its central interval of probability ``prob``.
+        """
+        identified = self._identified
+        quantities = [identified.weights, *np.moveaxis(identified.means, -1, 0)]
+        tables = [
+            pd.DataFrame(prediction.describe(draws, prob), identified.names) for draws in quantities
+        ]
+        features = list(self._trace.features.to_flat_index())
+        keys = pd.Index([_unused("weight", features), *features], tupleize_cols=False)
+        return pd.concat(tables, axis=1).set_axis(
+            pd.MultiIndex.from_product([keys, tables[0].columns]), axis=1
+        )
+
+    def _read(self, rows: Any) -> Table:
+        features = self._trace.features
+        return match_columns(rows, features, not features.equals(pd.RangeIndex(len(features))))
+
+    def predict_proba(self, rows: Any) -> pd.DataFrame:
+        """Give new rows their probability of belonging to each cluster.
+
+        A frame's columns are matched by name, and rows may have gaps. If the model has an
+        offset, subtract it from the rows first.
+        """
+        table = self._read(rows)
+        with showing(self._progressbar):
+            values = prediction.probabilities(self._identified, table.values)
+        return pd.DataFrame(values, index=table.index, columns=self._identified.names)
+
+    def predict(self, rows: Any) -> pd.Series:
+        """Give new rows their most probable cluster; see `predict_proba`."""
+        return _most_probable(self.predict_proba(rows))
+
+    def score_samples(self, rows: Any) -> pd.Series:
+        """Give new rows their log posterior predictive density, over all numbers of clusters."""
+        table = self._read(rows)
+        with showing(self._progressbar):
+            values = prediction.log_density(self._trace, table.values)
+        return pd.Series(values, index=table.index, name="log_density")
+
+    def imputed(self, prob: float = 0.95) -> pd.DataFrame:
+        """Tabulate the missing cells, by row and feature, with the columns of `summary`."""
+        with showing(self._progressbar):
+            return prediction.imputed(self._trace, prob)
+
+    def relevance(self, threshold: float = 0.05, prob: float = 0.95) -> pd.DataFrame:
+        """Say which features separate the clusters.
+
+        Parameters
+        ----------
+        threshold : float
+            The least share of a feature's variance that counts as separating.
+        prob : float
+            The probability of the interval, and the one needed for the verdict.
+
+        Returns
+        -------
+        DataFrame
+            By feature: the ``effect``, which is the share of its variance that lies between the
+            clusters, with ``lower`` and ``upper``; the ``probability`` that it exceeds the
+            threshold; the median ``shrinkage`` λ, if there is one; and the verdict ``relevant``.
+        """
+        return relevance(self._identified, threshold, prob)
+
+    def coclustering(self, rows: Any = None) -> pd.DataFrame:
+        """Give each pair of rows its probability of sharing a cluster, however many there are.
+
+        ``rows`` chooses rows by position; at most 10,000 can be paired.
+        """
+        trace = self._trace
+        chosen = np.arange(trace.n_rows)[slice(None) if rows is None else rows]
+        if len(chosen) > _MOST_PAIRED_ROWS:
+            raise ValueError(
+                f"A matrix of {len(chosen):,} rows by as many is too large. Choose up to "
+                f"{_MOST_PAIRED_ROWS:,} with `rows=`, or use `partition()`, which needs no matrix."
+            )
+        draws = spaced(trace.size, affordable(max(1, len(chosen) ** 2 // 1000), 4000))
+        with showing(self._progressbar):
+            matrix = partitions.coclustering(trace.partitions(draws, chosen))
+        return pd.DataFrame(matrix, index=trace.index[chosen], columns=trace.index[chosen])
+
+    def partition(
+        self, loss: str = "vi", prob: float = 0.95, draws: int | None = None
+    ) -> partitions.PartitionEstimate:
+        """Find the partition of least expected loss, however many clusters, and its credible ball.
+
+        Parameters
+        ----------
+        loss : {"vi", "binder"}
+            The variation of information, or Binder's loss, which favours small extra clusters.
+        prob : float
+            The probability of the ball.
+        draws : int, optional
+            How many draws to use. By default all, unless rows times draws exceed 20 million.
+        """
+        trace = self._trace
+        one_of("loss", loss, partitions.LOSSES)
+        if not 0 < prob < 1:
+            raise ValueError(f"`prob` must lie between 0 and 1, not {prob}.")
+        most = (
+            affordable(trace.n_rows, trace.size) if draws is None else whole_number("draws", draws)
+        )
+        chosen = spaced(trace.size, most)
+        per_draw = 4 * (trace.n_rows + (int(trace.n_filled.max()) + 1) ** 2)
+        require_memory(per_draw * len(chosen), "The partition", "Lower `draws`.")
+        with showing(self._progressbar):
+            numbered = np.array([partitions.by_size(labels) for labels in trace.partitions(chosen)])
+            return partitions.estimate(numbered, trace.index, loss, prob)
+
+    def _report(self) -> tuple[str, pd.DataFrame, tuple[str, ...]]:
+        identified, trace = self._identified, self._trace
+        names = [str(feature) for feature in trace.features]
+        table = pd.DataFrame(identified.means.mean(axis=0), identified.names, names)
+        table.insert(0, _unused("weight", names), identified.weights.mean(axis=0).round(3))
+        sizes = identified.take(trace.counts).mean(axis=0).round().astype(int)
+        table.insert(0, _unused("rows", names), sizes)
+        title = report.headline(self.n_clusters, self.n_clusters_posterior, trace.n_rows)
+        return title, table, self.warnings
+
+    def __repr__(self) -> str:
+        return report.as_text(*self._report())
+
+    def _repr_html_(self) -> str:
+        return report.as_html(*self._report())
+
+
+def _unused(name: str, taken: list[Any]) -> str:
+    return _unused(f"cluster {name}", taken) if name in taken else name
+
+
+def _most_probable(probabilities: pd.DataFrame) -> pd.Series:
+    labels = probabilities.columns[probabilities.to_numpy().argmax(axis=1)]
+    return pd.Series(labels, index=probabilities.index, name="cluster")
+
+
+def identify(
+    idata: Any,
+    name: str | None = None,
+    *,
+    n_clusters: int | None = None,
+    method: str = "assignment",
+    progressbar: bool = True,
+) -> Clustering:
+    """Count the clusters in a trace and undo its label switching, as in the paper's Appendix 2.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        What `pm.sample` returned, perhaps read back from a file. It is not changed.
+    name : str, optional
+        Which mixture, if there are several.
+    n_clusters : int, optional
+        Identify this number of clusters instead of the most probable one.
+    method : {"assignment", "mahalanobis", "kmeans"}
+        How the draws are clustered. ``"mahalanobis"`` is the paper's K-centroids and
+        ``"kmeans"`` its comparison; both drop draws that give no permutation. ``"assignment"``
+        scores by Gaussian density and finds the best permutation for every draw.
+    progressbar : bool
+        Show progress if work on the rows takes long.
+
+    Returns
+    -------
+    Clustering
+
+    Warns
+    -----
+    SparseMixtureWarning
+        If the chains disagree, all components are filled, the non-permutation rate is high or a
+        cluster has no width.
+    """
+    one_of("method", method, METHODS)
+    with showing(progressbar):
+        return identify_trace(MixtureTrace(idata, name), n_clusters, method, progressbar)
+
+
+def identify_trace(
+    trace: MixtureTrace, n_clusters: int | None, method: str, progressbar: bool
+) -> Clustering:
+    """Do the work of `identify` on a trace that has been read."""
+    if n_clusters is None:
+        n_clusters = int(np.bincount(trace.n_filled).argmax())
+    elif whole_number("n_clusters", n_clusters) not in trace.n_filled:
+        visited = ", ".join(map(str, np.unique(trace.n_filled)))
+        raise ValueError(f"No draw has `n_clusters`={n_clusters}. Choose from {visited}.")
+    clustering = Clustering(relabel(trace, n_clusters, method), progressbar)
+    for message in clustering.warnings:
+        warn(message)
+    return clustering

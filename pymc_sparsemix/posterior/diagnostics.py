@@ -1,0 +1,124 @@
+"""Judge a run on quantities that have no labels, and say what to do about a bad one.
+
+The r-hat of permuted draws is near 1 whatever the chains do, so it is of no use here.
+"""
+
+import numpy as np
+import pandas as pd
+
+from pymc_sparsemix._compat import ess, rhat
+from pymc_sparsemix.checks import quoted
+from pymc_sparsemix.posterior.partitions import coclustering
+from pymc_sparsemix.posterior.relabelled import Relabelled
+from pymc_sparsemix.posterior.trace import MixtureTrace, affordable, spaced
+
+_FEWEST_DRAWS = 20  # a chain, below which nothing can be judged
+_COUNT_GAP, _PARTITION_GAP, _RHAT = 0.25, 0.02, 1.1
+_ALL_FILLED, _NON_PERMUTATIONS = 0.05, 0.1
+_COLLAPSED = 1e-5  # A cluster's thinnest width, as a share of the span.
+
+_LONGER = 'Sample for longer (`draws`, `tune` or `thin`), with scheme="auto".'
+
+
+def _count_gap(trace: MixtureTrace) -> float:
+    """Find the largest total variation between two chains' distributions of the count."""
+    chains = trace.n_filled.reshape(trace.n_chains, -1)
+    shares = (
+        np.array([np.bincount(chain, minlength=trace.K + 1) for chain in chains]) / trace.n_draws
+    )
+    return float(np.abs(shares[:, None] - shares).sum(axis=-1).max() / 2)
+
+
+def _partition_gap(trace: MixtureTrace) -> float:
+    """Find the largest mean squared difference between two chains' co-clustering matrices."""
+    if trace.n_chains == 1 or (trace.allocations is None and not trace.rows_suffice):
+        return np.nan
+    rows = np.sort(np.random.default_rng(0).permutation(trace.n_rows)[:300])
+    matrices = [coclustering(trace.partitions(draws, rows)) for draws in trace.by_chain(200)]
+    return max(float(np.mean((a - b) ** 2)) for a in matrices for b in matrices)
+
+
+def _log_likelihood_rhat(trace: MixtureTrace) -> float:
+    if not trace.has_residuals or trace.n_draws < _FEWEST_DRAWS:
+        return np.nan
+    draws = trace.by_chain(affordable(10 * trace.n_rows, 400))
+    values = np.reshape(
+        [
+            classify(*trace.parameters(draw))[1].sum()
+            for draw, classify in trace.classifiers(draws.ravel())
+        ],
+        draws.shape,
+    )
+    if trace.n_chains == 1:
+        values = values[0, : values.size // 2 * 2].reshape(2, -1)
+    return rhat(values) if np.ptp(values) else 1.0
+
+
+def diagnose(trace: MixtureTrace) -> pd.Series:
+    """Measure how well the chains mixed and agree. What cannot be measured is NaN."""
+    counts = trace.n_filled.reshape(trace.n_chains, -1)
+    varies = np.ptp(counts) > 0 and trace.n_draws >= _FEWEST_DRAWS
+    return pd.Series(
+        {
+            "n_clusters_ess": ess(counts) if varies else np.nan,
+            "n_clusters_gap": _count_gap(trace),
+            "partition_gap": _partition_gap(trace),
+            "log_likelihood_rhat": _log_likelihood_rhat(trace),
+        }
+    )
+
+
+def _mixing_concern(trace: MixtureTrace, measures: pd.Series) -> str | None:
+    counts = trace.n_filled.reshape(trace.n_chains, -1)
+    if measures["n_clusters_gap"] > _COUNT_GAP or measures["partition_gap"] > _PARTITION_GAP:
+        modes = ", ".join(str(np.bincount(chain).argmax()) for chain in counts)
+        return (
+            f"The chains disagree on the clustering (their commonest numbers of clusters are "
+            f"{modes}), so the result depends on the start. {_LONGER}"
+        )
+    if measures["log_likelihood_rhat"] > _RHAT:
+        return (
+            f"The chains disagree on the log likelihood, or still drift (r-hat "
+            f"{measures['log_likelihood_rhat']:.2f}). {_LONGER}"
+        )
+    if np.ptp(counts) == 0 or trace.n_draws < _FEWEST_DRAWS:
+        return None
+    second, first = np.argsort(np.bincount(counts.ravel()))[-2:]
+    lead = (counts == first).astype(float) - (counts == second)
+    if lead.mean() < 2.5 * lead.std() / np.sqrt(ess(lead)):
+        return (
+            f"{first} and {second} clusters are too close to call in this run. Look at both with "
+            f"`n_clusters=`. {_LONGER}"
+        )
+    return None
+
+
+def _collapsed_features(identified: Relabelled) -> pd.Index:
+    trace, chosen = identified.trace, spaced(len(identified.draws), 100)
+    precisions = trace.precisions[identified.draws[chosen, None], identified.components[chosen]]
+    widths = np.median(np.diagonal(precisions, axis1=-2, axis2=-1), axis=0) ** -0.5
+    return trace.features[(widths < _COLLAPSED * np.array(trace.about["span"])).any(axis=0)]
+
+
+def concerns(identified: Relabelled, measures: pd.Series) -> list[str]:
+    """Word every reason to doubt the result, each with its remedy."""
+    trace, found = identified.trace, []
+    if mixing := _mixing_concern(trace, measures):
+        found.append(mixing)
+    if trace.K > 1 and (share := np.mean(trace.n_filled == trace.K)) > _ALL_FILLED:
+        found.append(
+            f"All K = {trace.K} components were filled in {share:.0%} of the draws, so there may "
+            "be more clusters. Raise `K`."
+        )
+    if identified.non_permutation_rate > _NON_PERMUTATIONS:
+        found.append(
+            f"The non-permutation rate is {identified.non_permutation_rate:.0%}: the clusters' "
+            "draws overlap, a sign of too many clusters. Lower `e0`, or try a smaller `n_clusters`."
+        )
+    if len(features := _collapsed_features(identified)):
+        found.append(
+            f"A cluster has next to no width in {quoted(features)}: its rows are tied or exactly "
+            "related there. Drop duplicated rows, or give the rounding step as "
+            "`prior=MixturePrior.from_data(data, resolution=...)`."
+        )
+    return found

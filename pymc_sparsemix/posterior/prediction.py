@@ -1,0 +1,89 @@
+"""Averages over draws, row by row: memberships, densities and missing cells."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from pymc_sparsemix.classifier import Classifier
+from pymc_sparsemix.posterior.progress import watched
+from pymc_sparsemix.posterior.relabelled import Relabelled
+from pymc_sparsemix.posterior.trace import Array, Indices, MixtureTrace, affordable, spaced
+
+
+def _average(identified: Relabelled, chosen: Indices, classifiers: Iterable[Classifier]) -> Array:
+    total = np.zeros((1, 1))
+    for m, classifier in zip(chosen, classifiers, strict=False):
+        components = identified.components[m]
+        # Sorted, the components of known classes come first, as the classifier expects.
+        order = np.argsort(components)
+        parameters = identified.trace.parameters(identified.draws[m], components[order])
+        total = total + classifier(*parameters)[0][np.argsort(order)]
+    probabilities = total.T / len(chosen)
+    blank = classifier.missing.all(axis=1)
+    blank[classifier.tied] = False
+    probabilities[blank] = identified.weights.mean(axis=0)
+    return probabilities
+
+
+def membership(identified: Relabelled) -> Array:
+    """Compute each row's probability (N, cluster) of belonging to each cluster.
+
+    Where possible this averages the conditional probabilities, which are less noisy than the
+    allocations and do not need them.
+    """
+    trace, n = identified.trace, len(identified.trace.index)
+    if trace.rows_suffice:
+        chosen = spaced(len(identified.draws), affordable(n))
+        classifiers = (classifier for _, classifier in trace.classifiers(identified.draws[chosen]))
+        return _average(identified, chosen, classifiers)
+    votes, cluster_of = np.zeros((n, identified.components.shape[1])), np.zeros(trace.K, int)
+    partitions = trace.partitions(identified.draws)
+    for components, allocations in zip(identified.components, partitions, strict=True):
+        cluster_of[components] = np.arange(len(components))
+        votes[np.arange(n), cluster_of[allocations]] += 1
+    return votes / len(identified.draws)
+
+
+def probabilities(identified: Relabelled, rows: Array) -> Array:
+    """Compute the clusters' probabilities (N, cluster) for new rows."""
+    chosen = spaced(len(identified.draws), affordable(identified.trace.n_rows))
+    classifier = Classifier(rows, blur=identified.trace.blur)
+    return _average(identified, chosen, (classifier for _ in watched(chosen, "Predicting")))
+
+
+def log_density(trace: MixtureTrace, rows: Array) -> Array:
+    """Compute the log posterior predictive density of new rows, whatever the number of clusters."""
+    chosen, classifier = spaced(trace.size, affordable(trace.n_rows, 4000)), Classifier(rows)
+    total = np.full(len(rows), -np.inf)
+    for draw in watched(chosen, "Scoring"):
+        np.logaddexp(total, classifier(*trace.parameters(draw))[1], out=total)
+    return np.asarray(total - np.log(len(chosen)))
+
+
+def imputed(trace: MixtureTrace, prob: float) -> pd.DataFrame:
+    """Summarise the posterior of the missing cells, recorded or else drawn now."""
+    missing = np.zeros((0, 0), bool) if trace.rows is None else np.isnan(trace.rows[0])
+    lines, columns = np.nonzero(missing)
+    values = trace.draws(f"{trace.name}_imputed", 1) if len(lines) else np.zeros((1, 0))
+    if values is None:
+        rng, gappy = np.random.default_rng(0), np.unique(lines)
+        chosen = spaced(trace.size, affordable(len(lines), 4000))
+        values = np.empty((len(chosen), len(lines)))
+        pairs = zip(trace.classifiers(chosen, gappy), trace.partitions(chosen, gappy), strict=True)
+        for m, ((draw, classifier), allocations) in enumerate(pairs):
+            values[m] = classifier.impute(allocations, *trace.parameters(draw)[1:], rng)
+            values[m] += 0 if trace.offsets is None else trace.offsets[draw][missing]
+    index = pd.MultiIndex.from_arrays(
+        [trace.index[lines].to_flat_index(), trace.features[columns].to_flat_index()],
+        names=["row", "feature"],
+    )
+    return pd.DataFrame(describe(values, prob), index=index)
+
+
+def describe(draws: Array, prob: float) -> dict[str, Array]:
+    """Give the mean, the deviation and the central interval along the first axis."""
+    if not 0 < prob < 1:
+        raise ValueError(f"`prob` must lie between 0 and 1, not {prob}.")
+    lower, upper = np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
+    return {"mean": draws.mean(axis=0), "sd": draws.std(axis=0), "lower": lower, "upper": upper}

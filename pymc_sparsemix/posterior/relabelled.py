@@ -1,0 +1,145 @@
+"""The identified draws: which components of which draws make up each cluster."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_sparsemix._compat import container, group
+from pymc_sparsemix.declaration import FORMAT_VERSION
+from pymc_sparsemix.posterior.relabel import classify_draws, is_permutation
+from pymc_sparsemix.posterior.trace import Array, Indices, MixtureTrace, spaced
+
+
+def invert(precisions: Array) -> Array:
+    """Invert a stack of precisions, whatever the features' units."""
+    scale = np.sqrt(np.diagonal(precisions, axis1=-2, axis2=-1))
+    area = scale[..., :, None] * scale[..., None, :]
+    inverse = np.linalg.inv(precisions / area + 1e-14 * np.eye(precisions.shape[-1]))
+    return np.asarray((inverse + inverse.mT) / 2 / area)
+
+
+@dataclass(frozen=True)
+class Relabelled:
+    """Cluster c of the m-th identified draw is component ``components[m, c]`` of ``draws[m]``."""
+
+    trace: MixtureTrace
+    draws: Indices
+    components: Indices
+    non_permutation_rate: float
+
+    def take(self, values: Any) -> Any:
+        """Relabel an array (draw, K, ...) to (identified draw, cluster, ...)."""
+        return values[self.draws[:, None], self.components]
+
+    @cached_property
+    def weights(self) -> Array:
+        """The clusters' weights, scaled to sum to 1 without the empty components."""
+        weights: Array = self.take(self.trace.weights)
+        return weights / weights.sum(axis=1, keepdims=True)
+
+    @cached_property
+    def means(self) -> Array:
+        """The clusters' means."""
+        return np.asarray(self.take(self.trace.means))
+
+    @cached_property
+    def covariances(self) -> Array:
+        """The clusters' covariances."""
+        return invert(self.take(self.trace.precisions))
+
+    @cached_property
+    def names(self) -> pd.Index:
+        """The clusters' names: their ranks by weight, or known classes and unused names."""
+        classes, n = self.trace.about["classes"], self.components.shape[1]
+        if not classes:
+            return pd.RangeIndex(n, name="cluster")
+        if isinstance(classes[0], str):
+            fresh: Any = (name for i in range(1, 2 * n) if (name := f"new {i}") not in classes)
+        else:
+            fresh = iter(range(int(max(classes)) + 1, int(max(classes)) + 1 + n))
+        names = [classes[k] if k < len(classes) else next(fresh) for k in self.components[0]]
+        return pd.Index(names, name="cluster")
+
+    def _rectangle(self) -> Indices:
+        """Choose as many draws as possible, equally many from each chain used, as (chain, draw).
+
+        A chain that seldom had this number of clusters is left out, lest it cut the others short.
+        Two chains stay if that is at all reasonable, since r-hat needs them.
+        """
+        chains = self.draws // self.trace.n_draws
+        sizes = np.bincount(chains)
+        ranked = np.argsort(-sizes, kind="stable")
+        areas = sizes[ranked] * np.arange(1, len(sizes) + 1)
+        first = int(len(sizes) > 1 and sizes[ranked[1]] >= max(4, sizes.max() / 20))
+        used = np.sort(ranked[: first + areas[first:].argmax() + 1])
+        return np.array(
+            [np.flatnonzero(chains == c)[spaced(sizes[c], sizes[used].min())] for c in used]
+        )
+
+    def to_idata(self) -> Any:
+        """Wrap the draws for ArviZ. Every variable on the component dimension is relabelled."""
+        trace, kept = self.trace, self._rectangle()
+        name, dim = trace.name, trace.component_dim
+        chains, draws = np.divmod(self.draws[kept], trace.n_draws)
+        at = {
+            "chain": xr.Variable(("chain", "draw"), chains),
+            "draw": xr.Variable(("chain", "draw"), draws),
+        }
+        at[dim] = xr.Variable(("chain", "draw", dim), self.components[kept])
+        coords = {
+            "chain": trace.posterior["chain"].values[chains[:, 0]],
+            "draw": np.arange(kept.shape[1]),
+        }
+
+        def gather(dataset: xr.Dataset) -> xr.Dataset:
+            variables = {
+                key: array.variable.isel(at, missing_dims="ignore").transpose(*array.dims)
+                for key, array in dataset.items()
+            }
+            others = {key: c for key, c in dataset.coords.items() if at.keys().isdisjoint(c.dims)}
+            return xr.Dataset(variables, others | coords, dataset.attrs)
+
+        spent = [f"{name}_allocations", f"{name}_n_clusters"]
+        posterior = gather(trace.posterior.drop_vars(spent, errors="ignore"))
+        posterior = posterior.assign_coords({dim: self.names.tolist()})
+        dims = "chain", "draw", dim, trace.feature_dim, f"{name}_feature_bis"
+        posterior[f"{name}_weights"] = dims[:3], self.weights[kept]
+        posterior[f"{name}_means"] = dims[:4], self.means[kept]
+        posterior[f"{name}_covariances"] = dims, self.covariances[kept]
+        posterior.attrs = posterior.attrs | {"sparsemix_format_version": FORMAT_VERSION}
+        groups = {"posterior": posterior, "observed_data": trace.observed.copy(deep=True)}
+        for extra in ("sample_stats", "log_likelihood"):
+            if (found := group(trace.idata, extra)).sizes.get("draw") == trace.n_draws:
+                groups[extra] = gather(found)
+        return container(**{key: dataset for key, dataset in groups.items() if dataset.data_vars})
+
+
+def relabel(trace: MixtureTrace, n_clusters: int, method: str) -> Relabelled:
+    """Identify the draws that have ``n_clusters`` filled components, heaviest cluster first."""
+    draws = np.flatnonzero(trace.n_filled == n_clusters)
+    filled = np.nonzero(trace.counts[draws])[1].reshape(len(draws), n_clusters)
+    points, r = trace.means[draws[:, None], filled], trace.r
+    if method == "assignment":  # One more coordinate tells apart clusters that share a mean.
+        volumes = np.linalg.slogdet(trace.precisions[draws[:, None], filled])[1]
+        points = np.concatenate([points, volumes[..., None]], axis=-1)
+
+    def dispersions(m: int) -> Array:
+        result = np.tile(2.0 * r * np.eye(points.shape[-1]), (n_clusters, 1, 1))
+        result[:, :r, :r] = invert(trace.precisions[draws[m], filled[m]])
+        return np.asarray(result / trace.counts[draws[m], filled[m], None, None])
+
+    classes, rate = classify_draws(points, dispersions, method, len(trace.about["classes"]))
+    if not (unique := is_permutation(classes)).any():
+        raise ValueError(
+            f"With method={method!r}, no draw of {n_clusters} clusters could be relabelled. "
+            'Use method="assignment", or a smaller `n_clusters`.'
+        )
+    components = np.take_along_axis(filled[unique], classes[unique].argsort(axis=1), axis=1)
+    weights = trace.weights[draws[unique, None], components].mean(axis=0)
+    return Relabelled(
+        trace, draws[unique], components[:, np.argsort(-weights, kind="stable")], rate
+    )

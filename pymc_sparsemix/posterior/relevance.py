@@ -1,0 +1,25 @@
+"""Which features separate the clusters."""
+
+import numpy as np
+import pandas as pd
+
+from pymc_sparsemix.posterior.prediction import describe
+from pymc_sparsemix.posterior.relabelled import Relabelled
+
+
+def relevance(identified: Relabelled, threshold: float, prob: float) -> pd.DataFrame:
+    """Tabulate the share of each feature's variance that lies between the clusters."""
+    if not 0 < threshold < 1:
+        raise ValueError(f"`threshold` is a share of variance, between 0 and 1, not {threshold}.")
+    trace, weights, means = identified.trace, identified.weights[..., None], identified.means
+    center = (weights * means).sum(axis=1, keepdims=True)
+    between = (weights * (means - center) ** 2).sum(axis=1)
+    within = (weights * np.diagonal(identified.covariances, axis1=-2, axis2=-1)).sum(axis=1)
+    effects = between / (between + within)
+    table = pd.DataFrame(describe(effects, prob), index=trace.features)
+    table = table.drop(columns="sd").rename(columns={"mean": "effect"})
+    table["probability"] = (effects > threshold).mean(axis=0)
+    if (shrinkage := trace.draws(f"{trace.name}_shrinkage", 1)) is not None:
+        table["shrinkage"] = np.median(shrinkage[identified.draws], axis=0)
+    table["relevant"] = table["probability"] >= prob
+    return table

@@ -1,0 +1,209 @@
+"""Read one mixture out of a trace, without the model."""
+
+import json
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from pymc_sparsemix._compat import group
+from pymc_sparsemix.checks import quoted
+from pymc_sparsemix.classifier import Classifier, draw_categories
+from pymc_sparsemix.coordinates import decode_index
+from pymc_sparsemix.declaration import FORMAT_VERSION
+from pymc_sparsemix.posterior.progress import watched
+
+Array = NDArray[np.float64]
+Indices = NDArray[np.intp]
+
+_MARK = "_format_version"
+
+
+def spaced(n: int, most: int) -> Indices:
+    """Pick at most ``most`` of the numbers below ``n``, evenly."""
+    return np.arange(min(n, most)) * n // max(1, min(n, most))
+
+
+def affordable(n_rows: int, most: int = 1000) -> int:
+    """Say over how many draws to average something that visits every row."""
+    return int(np.clip(20_000_000 // n_rows, min(50, most), most))
+
+
+def _find_name(constants: xr.Dataset, name: str | None) -> str:
+    names = [str(key).removesuffix(_MARK) for key in constants if str(key).endswith(_MARK)]
+    if not names:
+        raise ValueError(
+            "`idata` holds no sparse mixture. Pass all that `pm.sample` returned, with its "
+            "`constant_data`, for a model that uses `sparse_mixture`."
+        )
+    if name is None and len(names) == 1:
+        return names[0]
+    matches = [found for found in names if found == name or found.endswith(f"::{name}")]
+    if name not in names and len(matches) != 1:
+        raise ValueError(
+            f"`name` must be one of the trace's mixtures, {quoted(names)}, not {name!r}."
+        )
+    return name if name in names else matches[0]
+
+
+class MixtureTrace:
+    """The draws of one mixture, numbered through all chains, chain after chain."""
+
+    def __init__(self, idata: Any, name: str | None) -> None:
+        self.idata, self.posterior = idata, group(idata, "posterior")
+        self.constants, self.observed = group(idata, "constant_data"), group(idata, "observed_data")
+        self.name = name = _find_name(self.constants, name)
+        mark = self.constants[name + _MARK]
+        if (version := int(mark.values[0])) > FORMAT_VERSION:
+            raise ValueError(
+                f"The trace has format {version}, and this release reads up to {FORMAT_VERSION}. "
+                "Upgrade pymc_sparsemix."
+            )
+        self.about = json.loads(str(mark[mark.dims[0]].values[0]))
+        self.row_dim, self.feature_dim, self.component_dim = self.about["dims"]
+        self.n_chains, self.n_draws = (
+            self.posterior.sizes.get(dim, 0) for dim in ("chain", "draw")
+        )
+        self.size = self.n_chains * self.n_draws
+        if not self.size:
+            raise ValueError(
+                "`idata` has no posterior draws. Let `pm.sample` run past its warm-up."
+            )
+        self.weights = self._required("weights", 1)
+        self.means = self._required("means", 2)
+        self.precisions = self._required("precisions", 3)
+        self.K, self.r = self.means.shape[1:]
+        self.blur = np.array(self.about["resolution"]) ** 2 / 12
+        self.known = self.constants[f"{name}_known"].values if self.about["classes"] else None
+        # Other variables that depend on the allocations say something about them too.
+        self.has_outcome = f"{name}_outside_logp" in group(idata, "sample_stats")
+
+    def draws(self, name: str, ndim: int) -> NDArray[Any] | None:
+        """Return a variable of ``ndim`` dimensions as (draw, ...), also if it was fixed."""
+        if name in self.posterior:
+            values = self.posterior[name].transpose("chain", "draw", ...).values
+            return values.reshape(self.size, *values.shape[2:])
+        for fixed in (self.observed, self.constants):
+            if name in fixed and fixed[name].ndim == ndim:
+                return np.broadcast_to(fixed[name].values, (self.size, *fixed[name].shape))
+        return None
+
+    def _required(self, part: str, ndim: int) -> Array:
+        values = self.draws(name := f"{self.name}_{part}", ndim)
+        if values is None:
+            raise ValueError(f"The trace lacks {name!r}. Add it to `var_names` and sample again.")
+        return values
+
+    def _labels(self, dim: str, description: dict[str, Any]) -> pd.Index | None:
+        for dataset in (self.observed, self.posterior, self.constants):
+            if dim in dataset.dims:
+                return decode_index(dataset[dim].values, description)
+        return None
+
+    @cached_property
+    def index(self) -> pd.Index:
+        """The rows' labels."""
+        index = self._labels(self.row_dim, self.about["row_labels"])
+        if index is None:
+            raise self._lacks_rows()
+        return index
+
+    @cached_property
+    def features(self) -> pd.Index:
+        """The features' names."""
+        features = self._labels(self.feature_dim, self.about["feature_labels"])
+        return pd.RangeIndex(self.r) if features is None else features
+
+    @cached_property
+    def allocations(self) -> NDArray[np.integer] | None:
+        """The allocations (draw, N), if they were recorded."""
+        return self.draws(f"{self.name}_allocations", 1)
+
+    @cached_property
+    def rows(self) -> Array | None:
+        """The rows (draw, N, r), observed or latent, if the trace has them."""
+        return self.draws(self.name, 2)
+
+    @cached_property
+    def offsets(self) -> Array | None:
+        """The offsets (draw, N, r), if there are any and they were recorded."""
+        return self.draws(f"{self.name}_offset", 2) if self.about["has_offset"] else None
+
+    @property
+    def has_residuals(self) -> bool:
+        """Whether the rows less their offset can be had for each draw."""
+        return self.rows is not None and (self.offsets is not None or not self.about["has_offset"])
+
+    @property
+    def rows_suffice(self) -> bool:
+        """Whether the allocations' conditional follows from the rows and parameters in the trace."""
+        fixed = f"{self.name}_allocations" in self.observed
+        return self.has_residuals and not self.has_outcome and not fixed
+
+    def _lacks_rows(self) -> ValueError:
+        return ValueError(
+            f"In this model the clusters of the rows cannot be recovered from the parameters. Add "
+            f"'{self.name}_allocations' to `var_names` and sample again."
+        )
+
+    def residuals(self, draw: int) -> Array:
+        """Return the rows less their offset (N, r), with NaN in the gaps."""
+        if self.rows is None or not self.has_residuals:
+            raise ValueError(
+                f"The trace lacks the latent rows or the offset of {self.name!r}. Record the rows, "
+                f"or the offset as a `pm.Deterministic` (N, r) named '{self.name}_offset'."
+            )
+        return np.asarray(self.rows[draw] - (0 if self.offsets is None else self.offsets[draw]))
+
+    def classifiers(
+        self, draws: Indices, rows: Any = slice(None)
+    ) -> Iterator[tuple[int, Classifier]]:
+        """Pair each of the draws with a classifier for the chosen rows."""
+        fixed, classifier = self.name in self.observed and self.offsets is None, None
+        known = None if self.known is None else self.known[rows]
+        for draw in watched(draws, "Classifying rows"):
+            if classifier is None or not fixed:
+                classifier = Classifier(self.residuals(draw)[rows], known, self.blur)
+            yield draw, classifier
+
+    def parameters(self, draw: int, components: Any = slice(None)) -> tuple[Array, Array, Array]:
+        """Return one draw's weights, means and precisions."""
+        parts = self.weights, self.means, self.precisions
+        return tuple(part[draw, components] for part in parts)  # type: ignore[return-value]
+
+    def partitions(self, draws: Indices, rows: Any = slice(None)) -> Iterator[NDArray[np.integer]]:
+        """Yield the allocations of the draws: as recorded, or else drawn now, reproducibly."""
+        if self.allocations is not None:
+            yield from (self.allocations[draw][rows] for draw in draws)
+        elif self.rows_suffice:
+            rng = np.random.default_rng(0)
+            for draw, classifier in self.classifiers(draws, rows):
+                yield draw_categories(classifier(*self.parameters(draw))[0], rng)
+        else:
+            raise self._lacks_rows()
+
+    @cached_property
+    def counts(self) -> NDArray[np.integer]:
+        """The number of rows in each component (draw, K)."""
+        if (recorded := self.draws(f"{self.name}_counts", 1)) is not None:
+            return recorded
+        partitions = self.partitions(np.arange(self.size))
+        return np.array([np.bincount(partition, minlength=self.K) for partition in partitions])
+
+    @property
+    def n_rows(self) -> int:
+        """The number of rows."""
+        return int(self.counts[0].sum())
+
+    @cached_property
+    def n_filled(self) -> NDArray[np.integer]:
+        """The paper's K0 for each draw (eq. 4)."""
+        return np.asarray((self.counts > 0).sum(axis=1))
+
+    def by_chain(self, most: int) -> Indices:
+        """Pick the same, evenly spaced draws from every chain, as (chain, draw)."""
+        return np.arange(self.n_chains)[:, None] * self.n_draws + spaced(self.n_draws, most)

@@ -1,0 +1,1 @@
+"""Step methods: read the graph through PyTensor, call the kernels, report statistics."""

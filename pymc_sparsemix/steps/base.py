@@ -1,0 +1,136 @@
+"""What PyMC asks of a step method, for any set of a mixture's blocks."""
+
+from collections.abc import Callable
+from typing import Any
+
+import pymc as pm
+from pymc.blocking import PointType, StatsType
+from pymc.step_methods.compound import BlockedStep, StepMethodState
+from pymc.util import get_random_generator
+from rich.progress import TextColumn
+from rich.table import Column
+
+from pymc_sparsemix._compat import sample_request
+from pymc_sparsemix.checks import quoted
+from pymc_sparsemix.distributions.base import part_op
+from pymc_sparsemix.limits import require_memory
+from pymc_sparsemix.model import SparseMixture
+from pymc_sparsemix.steps.chain import Chain
+from pymc_sparsemix.steps.graph import MixtureGraph, mixtures_in
+
+
+def find_parts(model: pm.Model, variables: Any) -> list[tuple[MixtureGraph, set[str]]]:
+    """Sort variables by mixture. A whole mixture stands for all its free parts, None for all."""
+    declarations = {declaration.name: declaration for declaration in mixtures_in(model)}
+    if not declarations:
+        raise ValueError(
+            "The model has no sparse mixture with allocations. Declare one with `sparse_mixture`, "
+            "without `marginalize=True`."
+        )
+    graphs = {name: MixtureGraph(model, declaration) for name, declaration in declarations.items()}
+    if variables is None:
+        return [(graph, set(graph.free)) for graph in graphs.values()]
+    parts: dict[str, set[str]] = {}
+    for variable in variables if isinstance(variables, list | tuple) else [variables]:
+        op = None
+        if not isinstance(variable, SparseMixture):
+            op = part_op(model.values_to_rvs.get(variable, variable))
+        name = op.declaration.name if op else getattr(variable, "name", variable)
+        if name not in graphs or (op and op.part not in {"rows", *graphs[name].free}):
+            raise ValueError(
+                f"{str(variable)!r} is no free part of the mixtures {quoted(graphs)}. "
+                "Leave it to another step."
+            )
+        whole = op is None or op.part == "rows"
+        parts.setdefault(name, set()).update({op.part} if op and not whole else graphs[name].free)
+    return [(graphs[name], owned) for name, owned in parts.items()]
+
+
+class MixtureStep(BlockedStep):
+    """Runs one `Chain` for each mixture."""
+
+    _state_class = StepMethodState
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
+        # PyMC's own version insists on a list of variables and splits unblocked steps.
+        step = object.__new__(cls)
+        step.stats_dtypes, step.stats_dtypes_shapes = [{}], {}
+        return step
+
+    def __getnewargs_ex__(self) -> Any:
+        return (), {}
+
+    def __init__(self, chains: list[Chain], variables: list[Any], rng: Any) -> None:
+        self.chains, self.vars, self.tune = chains, variables, True
+        self.rng, self._running = get_random_generator(rng), None
+        self._counted = [chain for chain in chains if "allocations" in chain.owned]
+        for chain in self._counted:
+            self.stats_dtypes[0][f"{chain.declaration.name}_filled"] = int
+            if "allocations" in chain.terms:  # Tells `identify` that rows alone do not suffice.
+                self.stats_dtypes[0][f"{chain.declaration.name}_outside_logp"] = float
+        self.stats_dtypes_shapes = {name: (kind, []) for name, kind in self.stats_dtypes[0].items()}
+        self._check_request()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_running": None}
+
+    def _check_request(self) -> None:
+        if (request := sample_request()) and request.in_memory:
+            self.check_memory(request.length, request.chains, request.var_names)
+
+    def check_memory(self, length: int, chains: int, var_names: Any = None) -> None:
+        """Raise a MemoryError if a trace of these chains cannot fit."""
+        per_draw = 0.0
+        for chain in self.chains:
+            d, n = chain.declaration, chain.n
+            sizes = {
+                f"{d.name}_precisions": 12 * d.K * d.r**2,
+                f"{d.name}_means": 16 * d.K * d.r,
+                f"{d.name}_allocations": n * (1 if d.allocation_dtype == "int8" else 2),
+                f"{d.name}_imputed": 0 if d.missing is None else 8 * int(d.missing.sum()),
+            }
+            kept = sizes if var_names is None else var_names
+            per_draw += sum(sizes.get(name, 0) for name in kept)
+        require_memory(
+            1.5 * per_draw * length * chains,  # PyMC copies the draws at the end.
+            f"A trace of {chains} chains of {length:,} iterations",
+            "Ask for fewer `draws` with a larger `thin`, lower `K`, or leave the allocations out "
+            "with `var_names`, as `fit` does.",
+        )
+
+    def set_rng(self, rng: Any) -> None:
+        """Begin a chain, in PyMC before 6.3."""
+        self.rng, self.tune, self._running = get_random_generator(rng, copy=False), True, None
+        self._check_request()
+
+    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+        """Begin a chain."""
+        self.set_rng(rng)
+
+    def step(self, point: PointType) -> tuple[PointType, StatsType]:
+        """Update this step's variables once."""
+        if self._running is not self.rng:
+            self._running = self.rng  # type: ignore[assignment]
+            for chain in self.chains:
+                chain.reset(self.rng)
+        point, stats = point.copy(), {}
+        for chain in self.chains:
+            n_filled, name = chain.step(point, self.tune), chain.declaration.name
+            if "allocations" in chain.owned:
+                stats[f"{name}_filled"] = n_filled
+                if "allocations" in chain.terms:
+                    stats[f"{name}_outside_logp"] = chain.outcome_density(point)  # type: ignore[assignment]
+        return point, [stats]
+
+    def _progressbar_config(self, n_chains: int = 1) -> Any:  # type: ignore[override]
+        if not self._counted:
+            return [], {}
+        column = TextColumn("{task.fields[filled]}", table_column=Column("Filled", ratio=1))
+        return [column], {"filled": [""] * n_chains}
+
+    def _make_progressbar_update_functions(self) -> tuple[Callable[..., Any]]:  # type: ignore[override]
+        def shown(stats: dict[str, Any]) -> dict[str, str]:
+            counts = [str(n) for name, n in stats.items() if name.endswith("_filled")]
+            return {"filled": ", ".join(counts)} if counts else {}
+
+        return (shown,)

@@ -1,0 +1,185 @@
+"""Run the chosen blocks of one mixture, chain after chain."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.random import Generator
+from pymc.blocking import PointType
+from pymc.exceptions import SamplingError
+
+from pymc_sparsemix.checks import quoted
+from pymc_sparsemix.kernels.state import SPAN
+from pymc_sparsemix.kmeans import group_means
+from pymc_sparsemix.steps.corrections import Corrected
+from pymc_sparsemix.steps.graph import MixtureGraph, Reader, total
+from pymc_sparsemix.steps.outcomes import OutcomeAllocations
+from pymc_sparsemix.steps.start import first_allocations, read_init
+from pymc_sparsemix.steps.sweep import PER_COMPONENT, Stage, bind, paper_sweep, plan_sweep
+from pymc_sparsemix.steps.workspace import Workspace, make_state, outside_table
+
+# Rows that other steps move (latent, or less an offset) mean nothing at first. Warm-up holds one
+# wide component up to the first of these iterations, fits one up to the second, and then starts.
+_WIDE_UNTIL, _SINGLE_UNTIL = 15, 60
+
+# Reallocating rows one by one pays while a row still sways a covariance: up to this many times r².
+_FEW_ROWS = 10
+
+
+@dataclass(frozen=True)
+class Options:
+    """The step's options; see `SparseMixtureGibbs`."""
+
+    scheme: str = "paper"
+    init: Any = None
+    permute: bool = False
+    thin: int = 1
+    threads: int = 1
+
+
+class Chain:
+    """Updates the ``owned`` parts of a mixture, given everything else in the point."""
+
+    def __init__(
+        self, graph: MixtureGraph, owned: set[str], options: Options, compile_kwargs: Any
+    ) -> None:
+        self.declaration, self.owned, self.options = graph.declaration, owned, options
+        self.names = {part: str(value.name) for part, value in graph.free.items()}
+        self.plain = owned - graph.outside.keys()
+        self.written = owned | (PER_COMPONENT if options.permute else set())
+        self.input_parts = list(graph.inputs)
+        self.inputs = Reader(graph.model, list(graph.inputs.values()), compile_kwargs)
+        self.rows_move = graph.rows_move
+        self.dependents = {name for part in owned for name in graph.outside.get(part, ())}
+        self.terms = {
+            part: Reader(graph.model, list(graph.outside[part].values()), compile_kwargs)
+            for part in owned - self.plain
+        }
+        self.n = graph.n_rows
+        self.init = read_init(options.init, self.declaration.K, self.n)
+        self.reset(np.random.default_rng(0))  # Compile now, and not in every worker.
+
+    def __getstate__(self) -> dict[str, Any]:
+        compiled = ("space", "sweep", "settling")
+        return {name: value for name, value in vars(self).items() if name not in compiled}
+
+    def reset(self, rng: Generator) -> None:
+        """Forget the last chain, and draw from ``rng`` from now on."""
+        declaration, options = self.declaration, self.options
+        settings = {"moves_scale": declaration.adaptive and "scale" in self.plain}
+        if "allocations" in self.terms:
+            settings["outside"] = outside_table(declaration, self.n)
+        state = make_state(declaration, self.n, rng, "imputed" in self.owned, **settings)
+        self.space = Workspace(declaration, self.names, state, options.threads)
+        few_rows = self.n <= _FEW_ROWS * declaration.r**2
+        stages = plan_sweep(self.owned, self.plain, options.scheme, options.permute, few_rows)
+        self.sweep = [self._bind(stage) for stage in stages]
+        self.settling = []
+        if self.rows_move and self.owned >= PER_COMPONENT:
+            fitted = self.plain & {"precisions", "means"}
+            self.settling = [self._bind(s) for s in paper_sweep() if fitted.issuperset(s.parts)]
+        self.iteration, self.started, self.checked = 0, False, not self.terms
+        self.inputs.seen = None
+
+    def _bind(self, stage: Stage) -> Callable[[], Any]:
+        corrected = [part for part in stage.parts if part in self.terms]
+        if corrected == ["allocations"]:
+            return OutcomeAllocations(self.space, self.terms["allocations"])
+        if isinstance(stage.kernel, str):
+            return getattr(self.space.passes, stage.kernel)  # type: ignore[no-any-return]
+        kernel = bind(stage.kernel, self.space.state)
+        if not corrected:
+            return kernel
+        return Corrected(self.space, corrected[0], kernel, self.terms[corrected[0]])
+
+    def step(self, point: PointType, tune: bool) -> int:
+        """Update ``point`` in place, and count the filled components."""
+        space = self.space
+        if self.inputs.is_stale():
+            space.set_inputs(dict(zip(self.input_parts, self.inputs(point), strict=True)))
+        space.read(point)
+        space.state.tuning[0] = tune
+        if not self.started:
+            self._begin(tune)
+        if self.started:
+            for _ in range(self.options.thin):
+                for stage in self.sweep:
+                    stage()
+        n_filled = space.write(self.written)
+        if not (self.checked or tune):
+            self._check_support()
+        return n_filled
+
+    def _begin(self, tune: bool) -> None:
+        space, declaration = self.space, self.declaration
+        self.iteration += 1
+        if "allocations" not in self.names or (self.iteration == 1 and self._takes_point()):
+            self.started = True
+        elif tune and self.settling and self.iteration <= _SINGLE_UNTIL:
+            space.allocations[...] = np.maximum(space.state.known, 0)
+            space.passes.summarise()
+            if self.iteration <= _WIDE_UNTIL:
+                space.state.means[...] = 0
+                space.state.roots[...] = np.eye(declaration.r) * 2 / SPAN
+            else:
+                for stage in self.settling:
+                    stage()
+        else:
+            self._start_from_groups()
+            self.started = True
+
+    def _takes_point(self) -> bool:
+        """Adopt the first point if it holds a start of the user's, or of an earlier step."""
+        space, declaration = self.space, self.declaration
+        if self.init is not None:
+            return False
+        if not np.array_equal(space.allocations, declaration.first_allocations(self.n)):
+            if self._means_are_default():
+                self._center_means()
+                space.write(self.names)
+            return True
+        if "means" in self.names and ("means" not in self.owned or self._means_are_default()):
+            return False
+        space.passes.allocate()
+        space.write(self.names)
+        return True
+
+    def _means_are_default(self) -> bool:
+        declaration = self.declaration
+        default = (declaration.first_means - declaration.prior.center) / declaration.unit
+        return "means" in self.names and np.allclose(self.space.state.means, default)
+
+    def _center_means(self) -> None:
+        space = self.space
+        space.state.means[...] = group_means(space.rows, space.allocations, space.state.means)
+
+    def _start_from_groups(self) -> None:
+        space, state = self.space, self.space.state
+        space.write(self.names)
+        before = dict(space.point)
+        space.allocations[...] = first_allocations(
+            space.rows, state.known, self.declaration.K, self.init, state.rng
+        )
+        if "means" in self.names:
+            self._center_means()
+        space.passes.summarise()
+        space.write(self.names)
+        if self._outside_density(space.point) == -np.inf < self._outside_density(before):
+            space.point.update(before)
+            space.read(space.point)
+
+    def outcome_density(self, point: PointType) -> float:
+        """Add up the terms that depend on the allocations."""
+        return total(self.terms["allocations"](point))
+
+    def _outside_density(self, point: PointType) -> float:
+        return sum(total(terms(point)) for terms in self.terms.values())
+
+    def _check_support(self) -> None:
+        self.checked = True
+        if self._outside_density(self.space.point) == -np.inf:
+            raise SamplingError(
+                f"Warm-up found no state of {self.declaration.name!r} that "
+                f"{quoted(sorted(self.dependents))} allows. Pass `initvals` that satisfy it."
+            )

@@ -1,0 +1,188 @@
+"""What the model's graph says about one mixture: its free parts, its inputs, its dependents."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from numpy.typing import NDArray
+from pymc.blocking import PointType
+from pymc.distributions.transforms import log as log_transform
+from pymc.pytensorf import compile as compile_graph
+from pytensor.compile import SharedVariable
+
+from pymc_sparsemix._compat import UNCOMPILED, ancestors
+from pymc_sparsemix.checks import quoted
+from pymc_sparsemix.declaration import Declaration
+from pymc_sparsemix.distributions.base import Tensor, part_op
+from pymc_sparsemix.distributions.transforms import LogCholesky, LogWeights, Standardised
+
+# Each part, with the parts whose conditionals rely on its prior.
+_PARENTS = {
+    "e0": (),
+    "weights": ("e0",),
+    "shrinkage": (),
+    "center": (),
+    "means": ("shrinkage", "center"),
+    "pooling": (),
+    "scale": ("pooling",),
+    "precisions": ("scale", "pooling"),
+    "rows": ("weights", "means", "precisions", "allocations"),
+    "allocations": ("weights", "means", "precisions"),
+    "imputed": ("weights", "means", "precisions", "allocations"),
+}
+
+
+class Reader:
+    """Tensors of the model as a compiled function of the point."""
+
+    def __init__(self, model: pm.Model, outputs: Sequence[Tensor], compile_kwargs: Any) -> None:
+        sources = set(ancestors(outputs))
+        inputs = [value for value in model.value_vars if value in sources]
+        self.names = [value.name for value in inputs]
+        self.shared = [source for source in sources if isinstance(source, SharedVariable)]
+        self.seen: list[Any] | None = None
+        options = dict(compile_kwargs or {}) if inputs else {"mode": UNCOMPILED}
+        self.function = compile_graph(inputs, list(outputs), **options)
+
+    def __call__(self, point: PointType) -> list[NDArray[Any]]:
+        self.seen = [variable.container.storage[0] for variable in self.shared]
+        return list(self.function(*[point[name] for name in self.names]))
+
+    def is_stale(self) -> bool:
+        """Tell whether the result may have changed since the last call."""
+        if self.names or self.seen is None:
+            return True
+        pairs = zip(self.shared, self.seen, strict=True)
+        return bool(self.shared) and any(
+            now.container.storage[0] is not then for now, then in pairs
+        )
+
+
+class MixtureGraph:
+    """One mixture inside a model.
+
+    Attributes
+    ----------
+    free : dict
+        The value variable of each part that is sampled, by whichever step.
+    inputs : dict
+        As functions of value variables: the ``"rows"`` less their offset, the ``"offset"``, and
+        every part that is fixed, observed or computed, all in the form that the kernels take.
+    outside : dict
+        For each free part, the log density terms of other variables that depend on it, by name.
+    """
+
+    def __init__(self, model: pm.Model, declaration: Declaration) -> None:
+        self.model, self.declaration = model, declaration
+        names = {part: f"{declaration.name}_{part}" for part in _PARENTS} | {
+            "rows": declaration.name
+        }
+        self.parts = {part: model[name] for part, name in names.items() if name in model.named_vars}
+        self.intact = {part: rv for part, rv in self.parts.items() if self._is_ours(rv)}
+        self.free = {
+            part: model.rvs_to_values[rv]
+            for part, rv in self.intact.items()
+            if rv in model.free_RVs and part != "rows"
+        }
+        self._refuse_surgery()
+        self.inputs = self._find_inputs()
+        self.outside = self._find_dependents()
+        self.rows_move = not set(ancestors([self.inputs["rows"]])).isdisjoint(model.value_vars)
+        size = self.parts["rows"].owner.inputs[1]
+        self.n_rows = int(size.eval(mode=UNCOMPILED)[0])
+
+    def _is_ours(self, variable: Tensor) -> bool:
+        op = part_op(variable)
+        return op is not None and op.declaration.name == self.declaration.name
+
+    def _transform(self, part: str) -> Any:
+        center, unit = self.declaration.prior.center, self.declaration.unit
+        return {
+            "weights": LogWeights(),
+            "center": Standardised(center, unit),
+            "means": Standardised(center, unit),
+            "scale": LogCholesky(unit),
+            "precisions": LogCholesky(1 / unit),
+            "allocations": None,
+            "imputed": None,
+        }.get(part, log_transform)
+
+    def _refuse_surgery(self) -> None:
+        name = self.declaration.name
+        for part in ("rows", "allocations"):
+            if part not in self.intact:
+                raise ValueError(
+                    f"The {part} of mixture {name!r} were replaced or removed, as by `pm.do`, which "
+                    "cuts them from the mixture. Use `pm.observe`, or `labels=` for known classes."
+                )
+        for part in self.parts.keys() - self.intact.keys():
+            if cut := [self.parts[parent].name for parent in _PARENTS[part] if parent in self.free]:
+                raise ValueError(
+                    f"`pm.do` on {self.parts[part].name!r} cuts it from {quoted(cut)}, which the "
+                    "Gibbs step cannot follow. Use `pm.observe`, or pass `prune_vars=True`."
+                )
+        for part in self.free:
+            transform = self.model.rvs_to_transforms[self.parts[part]]
+            if type(transform) is not type(self._transform(part)):
+                raise ValueError(
+                    f"The transform of {self.parts[part].name!r} was changed, and the Gibbs step "
+                    "needs its own. Sample the original model, or use `marginalize=True`."
+                )
+
+    def _find_inputs(self) -> dict[str, Tensor]:
+        declaration, rows = self.declaration, self.parts["rows"]
+        given = {part: tensor for part, tensor in self.parts.items() if part not in self.free}
+        if "e0" not in self.free and "weights" in self.intact:
+            given["e0"] = self.parts["weights"].owner.inputs[-1]
+        inputs = {
+            part: pt.as_tensor(tensor) if transform is None else transform.forward(tensor)
+            for part, tensor in given.items()
+            for transform in [None if part == "rows" else self._transform(part)]
+        }
+        offset = rows.owner.inputs[-1]
+        inputs["rows"] = (rows - offset - declaration.prior.center) / declaration.unit
+        if declaration.missing is not None:
+            inputs["offset"] = offset
+        inputs = dict(
+            zip(inputs, self.model.replace_rvs_by_values(list(inputs.values())), strict=True)
+        )
+        if circular := set(ancestors(inputs.values())) & set(self.free.values()):
+            raise ValueError(
+                f"An input of mixture {declaration.name!r} depends on its own "
+                f"{quoted(value.name for value in circular)}. Use `marginalize=True` for that."
+            )
+        return inputs
+
+    def _find_dependents(self) -> dict[str, dict[str, Tensor]]:
+        model, ours = self.model, set(self.intact.values())
+        others = [factor for factor in model.basic_RVs + model.potentials if factor not in ours]
+        outside: dict[str, dict[str, Tensor]] = {}
+        if not set(ancestors(others)) & {self.parts[part] for part in self.free}:
+            return outside
+        # A transform can pass dependence on, so the terms themselves are searched.
+        for factor, term in zip(others, model.logp(vars=others, sum=False), strict=True):
+            sources = set(ancestors([term]))
+            for part, value in self.free.items():
+                if value in sources:
+                    outside.setdefault(part, {})[factor.name] = term
+        if "imputed" in outside:
+            raise ValueError(
+                f"{quoted(outside['imputed'])} depends on the imputed cells of "
+                f"{self.declaration.name!r}, which the Gibbs step cannot sample exactly. Declare "
+                "latent rows with `shape=`, and a likelihood of your own for the cells seen."
+            )
+        return outside
+
+
+def mixtures_in(model: pm.Model) -> list[Declaration]:
+    """List the mixtures of a model that have allocations."""
+    ops = [op for op in map(part_op, model.basic_RVs) if op and not op.declaration.marginalize]
+    return list({op.declaration.name: op.declaration for op in ops}.values())
+
+
+def total(terms: Sequence[NDArray[Any]]) -> float:
+    """Add up log density terms. An undefined density counts as zero."""
+    result = float(sum(term.sum() for term in terms))
+    return -np.inf if np.isnan(result) else result
