@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_sparsemix.kernels.jit import helper, inlined, kernel
+from pymc_sparsemix.kernels.jit import inlined, kernel, leaf
 from pymc_sparsemix.kernels.lanes import (
     WIDTH,
     Lanes,
@@ -23,7 +23,7 @@ from pymc_sparsemix.kernels.variates import keyed_uniform
 NEGLIGIBLE = 40.0
 
 
-@helper
+@leaf
 def peak_score(log_weight: float, root: Floats, blur: Floats) -> float:
     """Compute a component's score at its own mean, less the constant in 2π."""
     penalty = 0.0

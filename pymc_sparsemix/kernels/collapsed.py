@@ -7,9 +7,17 @@ there are. Here each row is judged by the other rows of a component alone.
 import math
 
 import numpy as np
+from numpy.random import Generator
 
-from pymc_sparsemix.kernels.jit import helper, kernel
-from pymc_sparsemix.kernels.linalg import add_outer, inverse_root, squared_length
+from pymc_sparsemix.kernels.jit import kernel, leaf
+from pymc_sparsemix.kernels.linalg import (
+    Floats,
+    Integers,
+    add_outer,
+    count_true,
+    inverse_root,
+    squared_length,
+)
 from pymc_sparsemix.kernels.precisions import posterior_rate, square
 from pymc_sparsemix.kernels.state import State
 from pymc_sparsemix.kernels.variates import categorical, pick
@@ -17,12 +25,53 @@ from pymc_sparsemix.kernels.variates import categorical, pick
 _MOST_ROWS = 1000
 
 
-@helper
-def _log_constant(s: State, n: int, log_rate: float) -> float:
-    """Compute what a row's score for joining ``n`` others has besides its distance."""
-    shape = s.c0 + (n + 1) / 2
-    ratio = math.lgamma(shape) - math.lgamma(shape - len(s.center) / 2)
-    return math.log(n + s.e0) + ratio - log_rate / 2
+@leaf
+def _log_constant(n: int, r: int, c0: float, e0: float) -> float:
+    """Compute what a row's score for joining ``n`` others owes to their number."""
+    shape = c0 + (n + 1) / 2
+    return math.log(n + e0) + math.lgamma(shape) - math.lgamma(shape - r / 2)
+
+
+@leaf
+def _scan(
+    rng: Generator,
+    data: tuple[Floats, Integers, Integers],
+    components: tuple[Integers, Floats, Floats],
+    scratch: tuple[Floats, Floats, Floats, Floats, Floats],
+    c0: float,
+    e0: float,
+) -> None:
+    (rows, known, allocations), (counts, means, rates) = data, components
+    roots, residuals, joining, staying, scores = scratch
+    (K, r), first = means.shape, pick(rng, len(known))
+    joining.fill(np.nan)  # NaN marks a component whose root is out of date.
+    for visit in range(min(len(known), _MOST_ROWS)):
+        i = (first + visit) % len(known)
+        home = allocations[i]
+        if counts[home] == 1 or known[i] >= 0:
+            continue
+        for k in range(K):
+            n, scores[k] = counts[k], -np.inf
+            if n == 0:
+                continue
+            if math.isnan(joining[k]):
+                log_rate = inverse_root(rates[k], roots[k])
+                joining[k] = _log_constant(n, r, c0, e0) - log_rate / 2
+                staying[k] = _log_constant(n - 1, r, c0, e0) - log_rate / 2
+            for j in range(r):
+                residuals[k, j] = rows[j, i] - means[k, j]
+            distance = squared_length(roots[k], residuals[k]) / 2
+            if k == home:
+                scores[k] = staying[k] + (c0 + (n - 1) / 2) * math.log(max(1 - distance, 1e-300))
+            else:
+                scores[k] = joining[k] - (c0 + (n + 1) / 2) * math.log(1 + distance)
+        chosen = categorical(rng, scores)
+        if chosen != home:
+            add_outer(residuals[home], -0.5, rates[home])
+            add_outer(residuals[chosen], 0.5, rates[chosen])
+            counts[home] -= 1
+            counts[chosen] += 1
+            allocations[i], joining[home], joining[chosen] = chosen, np.nan, np.nan
 
 
 @kernel
@@ -32,41 +81,11 @@ def reallocate_collapsed(s: State) -> None:
     The statistics, weights and precisions must be renewed afterwards. The rank-one updates do
     not hold for rounded data, which are left alone.
     """
-    rows, allocations, counts, means, c0 = s.rows, s.allocations, s.counts, s.means, s.c0
-    K, r = means.shape
-    for variance in s.blur:
-        if variance > 0:
-            return
-    scale, rates, roots = square(s.scale_root), np.empty((K, r, r)), np.empty((K, r, r))
-    joining, staying, scores, residuals = np.empty(K), np.empty(K), np.empty(K), np.empty((K, r))
-    stale = np.ones(K, np.bool_)
+    if count_true(s.blur):
+        return
+    counts, means, (K, r) = s.counts, s.means, s.means.shape
+    scale, rates = square(s.scale_root), np.empty((K, r, r))
     for k in range(K):
         posterior_rate(scale, s.blur, counts[k], s.centroids[k], s.scatters[k], means[k], rates[k])
-    first = pick(s.rng, s.n_rows)
-    for visit in range(min(s.n_rows, _MOST_ROWS)):
-        i = (first + visit) % s.n_rows
-        home = allocations[i]
-        if counts[home] == 1 or s.known[i] >= 0:
-            continue
-        for k in range(K):
-            n, scores[k] = counts[k], -np.inf
-            if n == 0:
-                continue
-            if stale[k]:
-                log_rate, stale[k] = inverse_root(rates[k], roots[k]), False
-                joining[k] = _log_constant(s, n, log_rate)
-                staying[k] = _log_constant(s, n - 1, log_rate)
-            for j in range(r):
-                residuals[k, j] = rows[j, i] - means[k, j]
-            distance = squared_length(roots[k], residuals[k]) / 2
-            if k == home:
-                scores[k] = staying[k] + (c0 + (n - 1) / 2) * math.log(max(1 - distance, 1e-300))
-            else:
-                scores[k] = joining[k] - (c0 + (n + 1) / 2) * math.log(1 + distance)
-        chosen = categorical(s.rng, scores)
-        if chosen != home:
-            add_outer(residuals[home], -0.5, rates[home])
-            add_outer(residuals[chosen], 0.5, rates[chosen])
-            counts[home] -= 1
-            counts[chosen] += 1
-            allocations[i], stale[home], stale[chosen] = chosen, True, True
+    scratch = np.empty((K, r, r)), np.empty((K, r)), np.empty(K), np.empty(K), np.empty(K)
+    _scan(s.rng, (s.rows, s.known, s.allocations), (counts, means, rates), scratch, s.c0, s.e0)

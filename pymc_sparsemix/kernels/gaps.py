@@ -6,7 +6,7 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_sparsemix.kernels.allocations import NEGLIGIBLE
-from pymc_sparsemix.kernels.jit import helper, inlined, kernel
+from pymc_sparsemix.kernels.jit import helper, inlined, kernel, leaf
 from pymc_sparsemix.kernels.linalg import Flags, Floats, Integers, add_square, cholesky
 from pymc_sparsemix.kernels.state import State
 from pymc_sparsemix.kernels.variates import categorical
@@ -32,7 +32,7 @@ def list_gaps(gaps: Flags, out: Integers) -> int:
     return n
 
 
-@helper
+@leaf
 def condition(
     rows: Floats,
     row: int,

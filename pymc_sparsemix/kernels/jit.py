@@ -12,10 +12,12 @@ from typing import Any, TypeVar, cast
 
 import numba
 from filelock import FileLock
-from numba.extending import register_jitable
+from numba.core.types import unliteral
 from platformdirs import user_cache_dir
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 _log = logging.getLogger("pymc.sparsemix")
 
@@ -46,21 +48,32 @@ def kernel(function: Function) -> Function:
     settings: Any = numba.config
     usual, settings.CACHE_DIR = settings.CACHE_DIR, str(folder or "")
     try:
-        options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-        return cast(Function, numba.njit(cache=folder is not None, **options)(function))
+        return cast(Function, numba.njit(cache=folder is not None, nogil=True, **_OPTIONS)(function))
     finally:
         settings.CACHE_DIR = usual
 
 
+def _internal(function: Function, **options: bool) -> Function:
+    compiled = numba.njit(no_cpython_wrapper=True, **_OPTIONS, **options)(function)
+    # Numba would compile a copy for every constant that a caller passes.
+    resolve = compiled.get_call_template
+    compiled.get_call_template = lambda args, kws: resolve(tuple(map(unliteral, args)), kws)
+    return cast(Function, compiled)
+
+
 def helper(function: Function) -> Function:
-    """Let kernels call a function. From Python it stays plain Python."""
-    return cast(Function, register_jitable(error_model="numpy")(function))
+    """Compile a function that only compiled code calls."""
+    return _internal(function, _nrt=True)
+
+
+def leaf(function: Function) -> Function:
+    """Like `helper`, but it counts no references, so it can neither allocate nor read a state."""
+    return _internal(function, _nrt=False)
 
 
 def inlined(function: Function) -> Function:
-    """Like `helper`, for the innermost loops: always inlined, and it may not allocate."""
-    options = {"error_model": "numpy", "forceinline": True, "_nrt": False}
-    return cast(Function, register_jitable(**options)(function))
+    """Like `leaf`, for the innermost loops."""
+    return _internal(function, _nrt=False, forceinline=True)
 
 
 _announced = False

@@ -9,7 +9,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_sparsemix.kernels.jit import helper, inlined
+from pymc_sparsemix.kernels.jit import inlined, leaf
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.integer]
@@ -26,7 +26,16 @@ def copy(source: Floats, out: Floats) -> None:
         out.flat[i] = source.flat[i]
 
 
-@helper
+@inlined
+def count_true(values: Integers | Flags | Floats) -> int:
+    """Count the entries that are not zero."""
+    count = 0
+    for value in values:
+        count += value != 0
+    return count
+
+
+@leaf
 def cholesky(matrix: Floats, out: Floats, size: int) -> None:
     """Find the root of the leading ``size`` by ``size`` block. ``out`` may be ``matrix``."""
     for i in range(size):
@@ -41,7 +50,7 @@ def cholesky(matrix: Floats, out: Floats, size: int) -> None:
                 out[i, i] = math.sqrt(max(rest, _SMALLEST_PIVOT * matrix[i, i]))
 
 
-@helper
+@leaf
 def reverse_cholesky(matrix: Floats, out: Floats) -> float:
     """Find the lower triangle T with T'T = matrix, and return log |matrix|.
 
@@ -72,7 +81,7 @@ def reverse_cholesky(matrix: Floats, out: Floats) -> float:
     return log_determinant + math.log(product)
 
 
-@helper
+@leaf
 def inverse_root(matrix: Floats, out: Floats) -> float:
     """Find the root of the inverse, and return log |matrix|. ``out`` may be ``matrix``."""
     log_determinant = reverse_cholesky(matrix, out)
@@ -87,7 +96,7 @@ def inverse_root(matrix: Floats, out: Floats) -> float:
     return log_determinant
 
 
-@helper
+@leaf
 def add_square(root: Floats, weight: float, out: Floats) -> None:
     """Add ``weight * root @ root.T`` to a symmetric matrix."""
     for i in range(len(root)):
@@ -120,7 +129,7 @@ def squared_length(root: Floats, vector: Floats) -> float:
     return length
 
 
-@helper
+@leaf
 def log_determinant(root: Floats) -> float:
     """Compute log |root root'|."""
     result = 0.0
@@ -129,7 +138,7 @@ def log_determinant(root: Floats) -> float:
     return 2 * result
 
 
-@helper
+@leaf
 def trace_with_square(matrix: Floats, root: Floats) -> float:
     """Compute tr(matrix root root') for a matrix with both triangles filled."""
     result = 0.0

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.random import Generator
 
-from pymc_sparsemix.kernels.jit import helper, kernel
+from pymc_sparsemix.kernels.jit import helper, kernel, leaf
 from pymc_sparsemix.kernels.linalg import Floats, add_square, copy, inverse_root
 from pymc_sparsemix.kernels.state import SPAN, State
 from pymc_sparsemix.kernels.variates import gig
@@ -13,7 +13,7 @@ from pymc_sparsemix.kernels.variates import gig
 _ROUNDING = 1e-32  # Squared distances between means cannot be told from zero below this.
 
 
-@helper
+@leaf
 def solve_normal(precision: Floats, pull: Floats, root: Floats) -> float:
     """Turn ``pull`` into ``inv(precision) @ pull``; also find `inverse_root` of the precision."""
     log_determinant = inverse_root(precision, root)
@@ -29,7 +29,7 @@ def solve_normal(precision: Floats, pull: Floats, root: Floats) -> float:
     return log_determinant
 
 
-@helper
+@leaf
 def add_noise(rng: Generator, root: Floats, out: Floats) -> None:
     """Add a draw from N(0, root root')."""
     for j in range(len(out)):

@@ -2,7 +2,7 @@
 
 import math
 
-from pymc_sparsemix.kernels.jit import helper, kernel
+from pymc_sparsemix.kernels.jit import kernel, leaf
 from pymc_sparsemix.kernels.linalg import Floats
 from pymc_sparsemix.kernels.state import State
 
@@ -27,7 +27,7 @@ def value_views(values: Floats, K: int, r: int) -> dict[str, Floats]:
     return views
 
 
-@helper
+@leaf
 def _write_root(root: Floats, values: Floats, at: int) -> int:
     for i in range(len(root)):
         for j in range(i):
@@ -37,7 +37,7 @@ def _write_root(root: Floats, values: Floats, at: int) -> int:
     return at
 
 
-@helper
+@leaf
 def _read_root(root: Floats, values: Floats, at: int) -> int:
     for i in range(len(root)):
         for j in range(i):

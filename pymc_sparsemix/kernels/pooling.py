@@ -9,7 +9,13 @@ import math
 import numpy as np
 
 from pymc_sparsemix.kernels.jit import helper, kernel
-from pymc_sparsemix.kernels.linalg import Floats, copy, log_determinant, reverse_cholesky
+from pymc_sparsemix.kernels.linalg import (
+    Floats,
+    copy,
+    count_true,
+    log_determinant,
+    reverse_cholesky,
+)
 from pymc_sparsemix.kernels.precisions import (
     log_evidence_of_filled,
     log_scale_prior,
@@ -54,7 +60,7 @@ def _log_given_both(s: State, c0: float, n: int, log_product: float) -> float:
 @kernel
 def draw_pooling(s: State) -> None:
     """Walk on c0 given C0 and the precisions."""
-    n, log_product = np.count_nonzero(s.selected), _log_precision_product(s)
+    n, log_product = count_true(s.selected), _log_precision_product(s)
     current = _log_given_both(s, s.c0, n, log_product)
     for _ in range(_STEPS):
         c0 = _propose(s, s.c0)

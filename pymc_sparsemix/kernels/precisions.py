@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_sparsemix.kernels.jit import helper, kernel
+from pymc_sparsemix.kernels.jit import helper, kernel, leaf
 from pymc_sparsemix.kernels.linalg import (
     Floats,
     add_square,
@@ -23,7 +23,7 @@ def square(root: Floats) -> Floats:
     return result
 
 
-@helper
+@leaf
 def posterior_rate(
     scale: Floats,
     blur: Floats,
@@ -112,7 +112,7 @@ def log_scale_prior(s: State, c0: float, scale_root: Floats) -> float:
     return float(s.g0 * log_size - trace_with_square(s.G0_times_c0, scale_root) / c0)
 
 
-@helper
+@leaf
 def log_evidence(n: int, c0: float, log_scale: float, rate: Floats) -> float:
     """Compute log p(a group's rows | μ_k) with Q_k integrated out, less its constant in 2π.
 

@@ -18,6 +18,7 @@ from pymc_sparsemix.kernels.linalg import (
     add_square,
     cholesky,
     copy,
+    count_true,
     inverse_root,
     log_determinant,
     reverse_cholesky,
@@ -30,9 +31,9 @@ from pymc_sparsemix.kernels.precisions import (
     posterior_rate,
     square,
 )
-from pymc_sparsemix.kernels.split_proposal import divide
+from pymc_sparsemix.kernels.split_proposal import Halves, divide, new_halves
 from pymc_sparsemix.kernels.state import SPAN, State
-from pymc_sparsemix.kernels.statistics import absorb_centroid, absorb_group
+from pymc_sparsemix.kernels.statistics import absorb_group
 from pymc_sparsemix.kernels.variates import log_uniform, pick, shuffle
 
 
@@ -50,7 +51,9 @@ class _Pair(NamedTuple):
 def _new_pair(s: State) -> _Pair:
     r = len(s.center)
     counts, scatters = np.zeros(2, np.int64), np.zeros((2, r, r))
-    return _Pair(counts, np.zeros((2, r)), scatters, np.zeros((2, r)), s.scale_root.copy())
+    pair = _Pair(counts, np.zeros((2, r)), scatters, np.zeros((2, r)), np.empty((r, r)))
+    copy(s.scale_root, pair.scale_root)
+    return pair
 
 
 @helper
@@ -155,7 +158,7 @@ def _log_gain(s: State, first: int, second: int, old: _Pair, new: _Pair) -> floa
     # A split picks a filled and an empty component, a merge two filled ones; both pick anchors.
     splitting = old.counts[1] == 0
     n_first, n_second = (new if splitting else old).counts
-    n, n_merged = n_first + n_second, np.count_nonzero(s.counts) - (0 if splitting else 1)
+    n, n_merged = n_first + n_second, count_true(s.counts) - (0 if splitting else 1)
     choices = (len(s.counts) - n_merged) / (n_merged + 1) * (n / n_first) * ((n - 1) / n_second)
     return gain + (math.log(choices) if splitting else -math.log(choices))
 
@@ -194,15 +197,8 @@ def _try_split(s: State, first: int, second: int) -> None:
     if len(members) < 2 or s.known[members[1]] >= 0:
         return
     old, new, sides = _read_pair(s, first, second), _new_pair(s), np.zeros(len(members), np.bool_)
-    log_division = divide(s, members, sides, square(old.scale_root), True, -np.inf)
-    rows, row = s.rows, np.empty(len(s.rows))
-    counts, centroids, scatters = new.counts, new.centroids, new.scatters
-    for m in range(len(members)):
-        g = int(sides[m])
-        for j in range(len(row)):
-            row[j] = rows[j, members[m]]
-        absorb_centroid(counts[g], centroids[g], scatters[g], 1, row)
-        counts[g] += 1
+    halves = Halves(new.counts, new.centroids, new.scatters)
+    log_division = divide(s, members, sides, old.scale_root, True, -np.inf, halves)
     if log_uniform(s.rng) < _log_gain(s, first, second, old, new) - log_division:
         _write_pair(s, first, second, new)
         for m in range(len(members)):
@@ -225,7 +221,7 @@ def _try_merge(s: State, first: int, second: int) -> None:
     sides = np.zeros(len(members), np.bool_)
     for m in range(len(members)):
         sides[m] = s.allocations[members[m]] == second
-    if divide(s, members, sides, square(new.scale_root), False, least) > least:
+    if divide(s, members, sides, new.scale_root, False, least, new_halves(s)) > least:
         _write_pair(s, first, second, new)
         for i in members:
             s.allocations[i] = first

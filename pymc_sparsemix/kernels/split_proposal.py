@@ -9,11 +9,14 @@ Nothing here may depend on how the rows are divided now.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 
-from pymc_sparsemix.kernels.jit import helper
+from pymc_sparsemix.kernels.jit import helper, inlined, leaf
 from pymc_sparsemix.kernels.linalg import Flags, Floats, Integers, inverse_root, squared_length
+from pymc_sparsemix.kernels.precisions import square
 from pymc_sparsemix.kernels.state import State
 from pymc_sparsemix.kernels.statistics import absorb_centroid
 from pymc_sparsemix.kernels.variates import pick
@@ -21,6 +24,21 @@ from pymc_sparsemix.kernels.variates import pick
 _GUIDED_SHARE = 0.25
 _GUIDE_ROWS = 256
 _GUIDE_ROUNDS = 4
+
+
+class Halves(NamedTuple):
+    """The sufficient statistics of the two sides."""
+
+    counts: Integers
+    centroids: Floats
+    scatters: Floats
+
+
+@helper
+def new_halves(s: State) -> Halves:
+    """Make two empty sides."""
+    r = len(s.center)
+    return Halves(np.zeros(2, np.int64), np.zeros((2, r)), np.zeros((2, r, r)))
 
 
 @helper
@@ -52,67 +70,96 @@ def _two_means(s: State, members: Integers) -> Flags:
     return sides
 
 
-@helper
+@inlined
+def _place(rows: Floats, row: int, side: int, halves: Halves, work: Floats) -> None:
+    for j in range(len(work)):
+        work[j] = rows[j, row]
+    absorb_centroid(halves.counts[side], halves.centroids[side], halves.scatters[side], 1, work)
+    halves.counts[side] += 1
+
+
+@leaf
+def _tally(rows: Floats, members: Integers, sides: Flags, halves: Halves, work: Floats) -> None:
+    """Start the statistics afresh from the leading members, one for each of ``sides``."""
+    halves.counts.fill(0)
+    halves.centroids.fill(0.0)
+    halves.scatters.fill(0.0)
+    for m in range(len(sides)):
+        _place(rows, members[m], int(sides[m]), halves, work)
+
+
+@leaf
 def _fit_predictive(
-    s: State, scale: Floats, n: int, scatter: Floats, root: Floats
+    scale: Floats, blur: Floats, c0: float, n: int, scatter: Floats, root: Floats
 ) -> tuple[float, float]:
     """Find the root, constant and power of a side's Student-t predictive, times its size."""
     r, widening = len(root), 1 + 1 / n
     for i in range(r):
         for j in range(i + 1):
             root[i, j] = (2 * scale[i, j] + scatter[i, j]) * widening
-        root[i, i] += n * s.blur[i] * widening
-    power = s.c0 + n / 2
+        root[i, i] += n * blur[i] * widening
+    power = c0 + n / 2
     ratio = math.lgamma(power) - math.lgamma(power - r / 2)
     return math.log(n) + ratio - inverse_root(root, root) / 2, power
 
 
+@leaf
+def _walk(
+    rng: Generator,
+    data: tuple[Floats, Integers, Integers, Flags],
+    prior: tuple[Floats, Floats, float],
+    halves: Halves,
+    scratch: tuple[Floats, Floats, Floats],
+    draw: bool,
+    least: float,
+) -> float:
+    (rows, known, members, sides), (scale, blur, c0), (roots, fits, work) = data, prior, scratch
+    counts, centroids, log_probability = halves.counts, halves.centroids, 0.0
+    for m in range(2, len(members)):
+        row = members[m]
+        if known[row] >= 0:
+            _place(rows, row, 0, halves, work)
+            continue
+        lead = 0.0  # of the second side
+        for g in range(2):
+            if counts[g] >= fits[g, 2]:  # Refit as a side grows by a quarter.
+                fit = _fit_predictive(scale, blur, c0, counts[g], halves.scatters[g], roots[g])
+                fits[g, 0], fits[g, 1], fits[g, 2] = fit[0], fit[1], 1.25 * counts[g]
+            for j in range(len(work)):
+                work[j] = rows[j, row] - centroids[g, j]
+            lead = fits[g, 0] - fits[g, 1] * math.log(1 + squared_length(roots[g], work)) - lead
+        total = 1 + math.exp(-abs(lead))
+        if draw:
+            sides[m] = (rng.random() * total < 1) == (lead > 0)
+        log_probability -= math.log(total) + (abs(lead) if sides[m] != (lead > 0) else 0.0)
+        if log_probability < least:
+            break
+        _place(rows, row, int(sides[m]), halves, work)
+    return log_probability
+
+
 @helper
 def divide(
-    s: State, members: Integers, sides: Flags, scale: Floats, draw: bool, least: float
+    s: State,
+    members: Integers,
+    sides: Flags,
+    scale_root: Floats,
+    draw: bool,
+    least: float,
+    halves: Halves,
 ) -> float:
     """Draw ``sides`` for the members, or follow the given ones; return their log probability.
 
     Rows of a given class stay on the first side. The walk ends early once the log probability
-    has fallen below ``least``.
+    has fallen below ``least``. After a draw, ``halves`` holds the sides' statistics.
     """
-    rows, known, rng, r = s.rows, s.known, s.rng, len(s.rows)
-    sizes, centroids, scatters = np.zeros(2, np.int64), np.zeros((2, r)), np.zeros((2, r, r))
-    roots, constants, powers = np.empty((2, r, r)), np.empty(2), np.empty(2)
-    due, row, residual = np.zeros(2, np.int64), np.empty(r), np.empty(r)
+    r, guided = len(s.rows), s.rng.random() < _GUIDED_SHARE
+    work = np.empty(r)
     sides[0], sides[1] = False, True
-    guide = _two_means(s, members) if rng.random() < _GUIDED_SHARE else sides[:2]
-    log_probability = 0.0
-    # The guide's rows, which include the anchors, are counted first and not scored.
-    for step in range(len(guide) + len(members) - 2):
-        m = step if step < len(guide) else step - len(guide) + 2
-        for j in range(r):
-            row[j] = rows[j, members[m]]
-        if step < len(guide):
-            side = int(guide[m])
-        elif known[members[m]] >= 0:
-            side, sides[m] = 0, False
-        else:
-            lead = 0.0
-            for g in range(2):
-                if sizes[g] >= due[g]:  # Refit as a side grows by an eighth: linear time.
-                    constants[g], powers[g] = _fit_predictive(
-                        s, scale, sizes[g], scatters[g], roots[g]
-                    )
-                    due[g] = sizes[g] + 1 + sizes[g] // 8
-                for j in range(r):
-                    residual[j] = row[j] - centroids[g, j]
-                distance = squared_length(roots[g], residual)
-                lead = constants[g] - powers[g] * math.log(1 + distance) - lead
-            odds_against = math.exp(-abs(lead))
-            if draw:
-                sides[m] = (rng.random() * (1 + odds_against) < 1) == (lead > 0)
-            log_probability -= math.log(1 + odds_against)
-            if sides[m] != (lead > 0):
-                log_probability -= abs(lead)
-            if log_probability < least:
-                break
-            side = int(sides[m])
-        absorb_centroid(sizes[side], centroids[side], scatters[side], 1, row)
-        sizes[side] += 1
+    _tally(s.rows, members, _two_means(s, members) if guided else sides[:2], halves, work)
+    data, prior = (s.rows, s.known, members, sides), (square(scale_root), s.blur, s.c0)
+    scratch = np.empty((2, r, r)), np.zeros((2, 3)), work
+    log_probability = _walk(s.rng, data, prior, halves, scratch, draw, least)
+    if draw and guided:  # The guide's rows were counted twice.
+        _tally(s.rows, members, sides, halves, work)
     return log_probability

@@ -6,7 +6,7 @@ and merged by the formula of Chan, Golub and LeVeque, so no precision is lost to
 
 import numpy as np
 
-from pymc_sparsemix.kernels.jit import helper, inlined, kernel
+from pymc_sparsemix.kernels.jit import inlined, kernel, leaf
 from pymc_sparsemix.kernels.lanes import WIDTH, load, spread, store, total
 from pymc_sparsemix.kernels.linalg import Floats
 from pymc_sparsemix.kernels.state import State
@@ -26,7 +26,7 @@ def absorb_centroid(n: int, centroid: Floats, scatter: Floats, m: int, other: Fl
         centroid[i] += share * (other[i] - centroid[i])
 
 
-@helper
+@leaf
 def absorb_group(
     n: int, centroid: Floats, scatter: Floats, m: int, other: Floats, other_scatter: Floats
 ) -> None:
@@ -37,7 +37,7 @@ def absorb_group(
             scatter[i, j] += other_scatter[i, j]
 
 
-@helper
+@leaf
 def _absorb_batch(
     n: int, centroid: Floats, scatter: Floats, m: int, batch: Floats, mean: Floats
 ) -> None:

@@ -5,23 +5,23 @@ import math
 import numpy as np
 from numpy.random import Generator
 
-from pymc_sparsemix.kernels.jit import helper, inlined
+from pymc_sparsemix.kernels.jit import inlined, leaf
 from pymc_sparsemix.kernels.linalg import Floats, Integers, reverse_cholesky
 
 
-@helper
+@leaf
 def log_uniform(rng: Generator) -> float:
     """Draw the logarithm of a uniform variate. It is never infinite."""
     return math.log(1.0 - rng.random())
 
 
-@helper
+@leaf
 def pick(rng: Generator, n: int) -> int:
     """Draw one of 0, ..., n - 1."""
     return min(int(rng.random() * n), n - 1)
 
 
-@helper
+@leaf
 def shuffle(rng: Generator, items: Integers, first: int) -> None:
     """Put ``items[first:]`` in random order."""
     for i in range(len(items) - 1, first, -1):
@@ -29,14 +29,14 @@ def shuffle(rng: Generator, items: Integers, first: int) -> None:
         items[i], items[j] = items[j], items[i]
 
 
-@helper
+@leaf
 def categorical(rng: Generator, scores: Floats) -> int:
     """Draw an index with probability proportional to ``exp(scores)``, which replaces them."""
     best, mass = -np.inf, 0.0
     for score in scores:
         best = max(best, score)
     for k in range(len(scores)):
-        scores[k] = math.exp(scores[k] - best)
+        scores[k] = math.exp(scores[k] - best) if scores[k] > best - 50 else 0.0
         mass += scores[k]
     target, chosen = rng.random() * mass, 0
     for k in range(len(scores)):
@@ -45,13 +45,13 @@ def categorical(rng: Generator, scores: Floats) -> int:
     return chosen
 
 
-@helper
+@leaf
 def random_step(rng: Generator) -> float:
     """Draw a symmetric step whose scale is itself random, between 0.02 and 2: it needs no tuning."""
     return rng.standard_normal() * 2 * 0.01 ** rng.random()
 
 
-@helper
+@leaf
 def log_gamma_variate(rng: Generator, shape: float) -> float:
     """Draw log G for G ~ Gamma(shape, 1), which stays finite where G itself underflows."""
     if shape >= 1:
@@ -59,7 +59,7 @@ def log_gamma_variate(rng: Generator, shape: float) -> float:
     return math.log(rng.standard_gamma(shape + 1)) + log_uniform(rng) / shape
 
 
-@helper
+@leaf
 def wishart_root(rng: Generator, shape: float, rate: Floats, out: Floats) -> None:
     """Draw the root of X ~ W(shape, rate), with density ∝ |X|^(shape - (r+1)/2) exp(-tr rate X).
 
@@ -78,12 +78,12 @@ def wishart_root(rng: Generator, shape: float, rate: Floats, out: Floats) -> Non
             out[i, j] *= reciprocal
 
 
-@helper
+@leaf
 def _gig_fall(x: float, above: float, below: float) -> float:
     return above * (math.expm1(x) - x) + below * (math.expm1(-x) + x)
 
 
-@helper
+@leaf
 def _gig_shoulder(above: float, below: float) -> tuple[float, float]:
     x = min(1.0, math.sqrt(2 / (above + below)))
     while _gig_fall(x, above, below) < 0.5:
@@ -91,7 +91,7 @@ def _gig_shoulder(above: float, below: float) -> tuple[float, float]:
     return x, _gig_fall(x, above, below)
 
 
-@helper
+@leaf
 def gig(rng: Generator, p: float, a: float, b: float) -> float:
     """Draw from the generalised inverse Gaussian, with density ∝ x^(p-1) exp(-(a x + b/x) / 2).
 
@@ -135,7 +135,7 @@ def keyed_uniform(key: np.uint64, position: int) -> float:
     return (np.int64(z >> np.uint64(12)) + 0.5) * 2.0**-52  # type: ignore[return-value]
 
 
-@helper
+@leaf
 def log_multigamma(a: float, r: int) -> float:
     """Compute the logarithm of the multivariate gamma function, less its constant in π."""
     result = 0.0

@@ -2,7 +2,7 @@
 
 import math
 
-from pymc_sparsemix.kernels.jit import helper, kernel
+from pymc_sparsemix.kernels.jit import helper, kernel, leaf
 from pymc_sparsemix.kernels.linalg import Floats
 from pymc_sparsemix.kernels.state import State
 from pymc_sparsemix.kernels.variates import log_gamma_variate, log_uniform, random_step
@@ -10,7 +10,7 @@ from pymc_sparsemix.kernels.variates import log_gamma_variate, log_uniform, rand
 _BEST_ACCEPTANCE = 0.44  # of a random walk in one dimension
 
 
-@helper
+@leaf
 def log_total(logs: Floats) -> float:
     """Compute log Σ exp(logs)."""
     best, mass = logs[0], 0.0
@@ -32,13 +32,13 @@ def draw_weights(s: State) -> None:
         logs[k] -= shift
 
 
-@helper
+@leaf
 def _log_e0_prior(e0: float, a: float, K: int) -> float:
     """Eq. 3, as a density of log e0."""
     return a * (math.log(e0) - K * e0)
 
 
-@helper
+@leaf
 def _log_e0_given_weights(e0: float, a: float, K: int, log_product: float) -> float:
     return _log_e0_prior(e0, a, K) + math.lgamma(K * e0) - K * math.lgamma(e0) + e0 * log_product
 
