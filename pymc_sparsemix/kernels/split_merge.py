@@ -160,7 +160,7 @@ def _log_gain(s: State, first: int, second: int, old: _Pair, new: _Pair) -> floa
     n_first, n_second = (new if splitting else old).counts
     n, n_merged = n_first + n_second, count_true(s.counts) - (0 if splitting else 1)
     choices = (len(s.counts) - n_merged) / (n_merged + 1) * (n / n_first) * ((n - 1) / n_second)
-    return gain + (math.log(choices) if splitting else -math.log(choices))
+    return gain + (1 if splitting else -1) * (math.log(choices) + s.bonus[0])
 
 
 @helper

@@ -77,6 +77,7 @@ class State(structref.StructRefProxy):
     e0_step: float
     n_tuned: int
     attempts: float  # split-merge proposals in a sweep
+    bonus: Floats  # (1,), log odds in favour of more clusters; 0 except in early warm-up
     moves_scale: bool  # whether a split or merge may carry C0 along
 
 
@@ -151,6 +152,7 @@ def new_state(rng: Generator, K: int, known: Integers, missing: Flags, **setting
         "peaks": np.zeros(K),
         "key": np.uint64(0),
         "tuning": np.zeros(1, bool),
+        "bonus": np.zeros(1),
         "e0_step": 0.5,
         "n_tuned": 0,
     } | settings

@@ -1,0 +1,59 @@
+import warnings
+
+import numpy as np
+import pymc as pm
+
+import pymc_sparsemix as smx
+
+Z = 4.5  # Monte Carlo standard errors; about 1 false alarm in 100,000 comparisons.
+
+QUIET = {"progressbar": False, "compute_convergence_checks": False}
+
+
+def sample(model, draws=200, tune=100, chains=1, **options):
+    options = {"cores": 1, "random_seed": 1} | QUIET | options
+    return pm.sample(draws, tune=tune, chains=chains, model=model, **options)
+
+
+def quick_fit(data, **options):
+    defaults = {"draws": 200, "tune": 200, "thin": 2, "cores": 1, "random_seed": 1}
+    return smx.fit(data, progressbar=False, **(defaults | options))
+
+
+def ignoring_doubts(function, *arguments, **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", smx.SparseMixtureWarning)
+        return function(*arguments, **options)
+
+
+def mixture_model(data, **options):
+    with pm.Model() as model:
+        smx.sparse_mixture("y", data, **options)
+    return model
+
+
+def blobs(n=60, r=2, gap=12.0, seed=0):
+    """Two well-separated clusters; the first is the heavier."""
+    classes = (np.arange(n) % 3 == 0).astype(int)
+    return np.random.default_rng(seed).normal(size=(n, r)) + gap * classes[:, None], classes
+
+
+def iterate(step, point, n, burn=200):
+    for i in range(burn + n):
+        if i == burn:
+            step.stop_tuning()
+        point, _ = step.step(point)
+        if i >= burn:
+            yield point
+
+
+def batch_error(series, batches=30):
+    """Standard error of the mean of a correlated series."""
+    series = np.asarray(series, float)
+    means = series[: len(series) // batches * batches].reshape(batches, -1, *series.shape[1:]).mean(1)
+    return means.std(axis=0, ddof=1) / np.sqrt(batches)
+
+
+def worst_z(series, expected, expected_error=0.0):
+    error = np.sqrt(batch_error(series) ** 2 + np.square(expected_error) + len(series) ** -2.0)
+    return np.max(np.abs(np.mean(series, axis=0) - expected) / error)
