@@ -23,8 +23,6 @@ from pymc_sparsemix.layout import Layout, add_dims, read_layout, read_offset
 from pymc_sparsemix.limits import check_size
 from pymc_sparsemix.prior import MixturePrior
 
-_DEFAULT_E0: dict[str, Any] = {"normal-gamma": 0.01, "standard": "gamma"}
-
 # Tied rows can make the posterior improper towards a singular C0, so its prior ends at this
 # share of each feature's range.
 _FLOOR = 1e-6
@@ -63,7 +61,7 @@ def sparse_mixture(
     observed: Any = None,
     *,
     K: int = 15,
-    mean_prior: str = "normal-gamma",
+    mean_prior: str = "standard",
     e0: Any = None,
     covariance: str = "adaptive",
     prior: MixturePrior | None = None,
@@ -83,12 +81,13 @@ def sparse_mixture(
         Rows by features; one dimension means one feature. Missing cells are imputed.
     K : int
         Upper bound on the number of clusters.
-    mean_prior : {"normal-gamma", "standard"}
-        The paper's eq. 6, which shrinks the means together in irrelevant features, or eq. 5.
+    mean_prior : {"standard", "normal-gamma"}
+        The paper's eq. 5, or eq. 6, which shrinks the means together in irrelevant features.
     e0 : float, "gamma" or scalar variable, optional
         The weights' Dirichlet parameter: the smaller, the fewer clusters. ``"gamma"`` is the
-        hyperprior of eq. 3. The default is 0.01 for the normal-gamma prior and ``"gamma"`` for
-        the standard one.
+        hyperprior of eq. 3. The default is a number that falls with the number of features;
+        with ``covariance="full"`` it is the paper's, ``"gamma"`` for the standard prior and 0.01
+        for the normal-gamma one.
     covariance : {"adaptive", "full"}
         ``"full"`` is the paper's hierarchical Wishart prior. ``"adaptive"`` also learns its shape
         c0, and so how alike the clusters' covariances are.
@@ -126,15 +125,15 @@ def sparse_mixture(
     name = model.name_for(name)
     if name in model.named_vars:
         raise ValueError(f"The model already has a variable {name!r}. Choose another `name`.")
-    one_of("mean_prior", mean_prior, _DEFAULT_E0)
+    one_of("mean_prior", mean_prior, ("standard", "normal-gamma"))
     one_of("covariance", covariance, ("adaptive", "full"))
-    e0 = _read_e0(_DEFAULT_E0[mean_prior] if e0 is None else e0)
     layout = read_layout(model, name, observed, shape, dims)
     shift = read_offset(offset, layout)
     known, classes = encode_labels(labels, layout.index)
     declaration = _declare(
         name, layout, whole_number("K", K), prior, covariance == "adaptive", marginalize, known
     )
+    e0 = _read_e0(_default_e0(declaration, mean_prior) if e0 is None else e0)
 
     # All arguments are sound, so only now does the model change.
     row_labels, feature_labels = add_dims(model, layout)
@@ -168,6 +167,17 @@ def _record_offset(name: str, layout: Layout, shift: Tensor, varies: bool, neede
         pm.Data(f"{name}_offset", everywhere.eval(mode=UNCOMPILED).copy())
     elif needed:
         pm.Deterministic(f"{name}_offset", everywhere, dims=layout.dims)
+
+
+def _default_e0(declaration: Declaration, mean_prior: str) -> float | str:
+    """Make a cluster dearer with every feature, since each is one more way to be non-Gaussian.
+
+    The normal-gamma prior puts spare components near the data, so it needs less (Section 3.2).
+    """
+    if not declaration.adaptive:
+        return "gamma" if mean_prior == "standard" else 0.01
+    decades = declaration.r * (0.75 if mean_prior == "standard" else 1.0)
+    return float(15 / declaration.K * 10 ** -np.clip(decades, 2, 20))
 
 
 def _read_e0(e0: Any) -> Any:

@@ -8,8 +8,8 @@ from pymc_sparsemix.data import Table
 
 # A column's range, in interquartile ranges of its distinct values. A normal sample has about 5.
 _WIDE, _TOO_WIDE = 50, 1e4
-# A column counts as rounded if it has this few distinct values, each taken this often on average.
-_FEW_VALUES, _REPEATS = 20, 4
+# A column can count as rounded only if it has this few distinct values.
+_FEW_VALUES = 20
 # Columns are dependent if a combination of them varies by less than this share of their spread.
 _DEPENDENT = 1e-5
 
@@ -89,15 +89,15 @@ def find_resolution(table: Table) -> NDArray[np.float64]:
     resolution = np.zeros(len(table.columns))
     for j, (name, column) in enumerate(zip(table.columns, table.values.T, strict=True)):
         seen = column[~np.isnan(column)]
-        distinct = np.unique(seen)
-        if len(distinct) > min(_FEW_VALUES, len(seen) / _REPEATS):
-            continue
-        if len(distinct) == 2:
+        distinct, ties = np.unique(seen, return_counts=True)
+        if len(distinct) == 2 and len(seen) >= 8:
             raise ValueError(
                 f"Column {str(name)!r} takes only the values {distinct[0]:g} and {distinct[1]:g}, "
                 "which no Gaussian describes. Drop it, or pass it as `labels=` if it holds classes."
             )
-        resolution[j] = np.median(np.diff(distinct))
+        # From this many ties on, a spike beside two clusters has infinite posterior mass.
+        if len(distinct) <= _FEW_VALUES and ties.max() >= 2 * len(resolution) + 10:
+            resolution[j] = np.median(np.diff(distinct))
     if (rounded := resolution > 0).any():
         warn(
             f"Column {quoted(table.columns[rounded])} takes few distinct values and is treated as "

@@ -1,6 +1,14 @@
 """Sweeps in which one move does the work, followed by whatever it has integrated out."""
 
-from pymc_sparsemix.kernels import collapsed, means, pooling, precisions, split_merge, state, weights
+from pymc_sparsemix.kernels import (
+    collapsed,
+    means,
+    pooling,
+    precisions,
+    split_merge,
+    state,
+    weights,
+)
 from pymc_sparsemix.steps.sweep import Stage
 
 _RESTORE = [Stage(precisions.draw_precisions), Stage(means.draw_means), Stage(weights.draw_weights)]

@@ -132,7 +132,7 @@ class TestGraphs:
             pm.Normal("o", theta[mix.allocations][owners], observed=rows[owners, 0])
             step = smx.AllocationsStep(rng=1)
         step.step(model.initial_point())
-        np.testing.assert_array_equal(step.chains[0].sweep[0].owners[0], owners)
+        np.testing.assert_array_equal(step.chains[0].sweep.calls[0].owners[0], owners)
 
     def test_identify_relabels_theta_and_trusts_the_outcome(self):
         rows, classes = blobs()
@@ -140,7 +140,7 @@ class TestGraphs:
             mix = smx.sparse_mixture("y", rows, K=K)
             theta = pm.Normal("theta", 0, 5, dims=mix.component_dim)
             pm.Normal("o", theta[mix.allocations], 0.5, observed=4.0 * classes - 1)
-            idata = sample(model, 200, tune=400, chains=2, step=pm.Slice([theta]))
+            idata = sample(model, 200, tune=300, chains=2, step=pm.Metropolis([theta]))
         clusters = ignoring_doubts(smx.identify, idata)
         np.testing.assert_array_equal(clusters.labels, classes)
         found = clusters.idata.posterior["theta"].mean(("chain", "draw"))
@@ -176,7 +176,7 @@ class TestGraphs:
 
     def test_observed_allocations_are_honoured(self):
         rows, classes = blobs()
-        model = pm.observe(mixture_model(rows, K=K), {"y_allocations": 2 * classes})
+        model = pm.observe(mixture_model(rows, K=K), {"y_allocations": 2 * classes.astype("int8")})
         means = sample(model).posterior["y_means"].mean(("chain", "draw"))
         np.testing.assert_allclose(means[2], rows[classes == 1].mean(0), atol=0.15)
 

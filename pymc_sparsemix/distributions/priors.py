@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from scipy.special import softmax
 
 from pymc_sparsemix.distributions.base import MixturePart, Tensor
+from pymc_sparsemix.distributions.transforms import bounded_sum
 
 Array = NDArray[np.float64]
 
@@ -62,7 +63,8 @@ class SparseDirichlet(MixturePart):
     def log_density(self, value: Tensor, *parameters: Tensor) -> Tensor:
         (e0,), K = parameters, self.declaration.K
         # PyTensor cancels this log against the transform's exp, so underflow does no harm.
-        density = pt.gammaln(K * e0) - K * pt.gammaln(e0) + (e0 - 1) * pt.log(value).sum(-1)
+        logs = pt.log(value)
+        density = pt.gammaln(K * e0) - K * pt.gammaln(e0) + e0 * logs.sum(-1) - bounded_sum(logs)
         return pt.where((e0 > 0) & pt.isclose(value.sum(-1), 1), density, -np.inf)
 
     def support_point(self, rv: Tensor, size: Tensor, *parameters: Tensor) -> Tensor:

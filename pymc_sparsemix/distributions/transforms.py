@@ -17,6 +17,15 @@ def log_total(logs: Tensor) -> Tensor:
     return best + pt.log(pt.sum(pt.exp(logs - best), axis=-1, keepdims=True))
 
 
+def bounded_sum(log_weights: Tensor) -> Tensor:
+    """Add up log weights for the term that the Dirichlet density and its Jacobian share.
+
+    The two cancel, but for a tiny e0 their rounding errors would swamp the rest of the model's
+    log density. Both therefore stop at the same bound, far below the smallest double's logarithm.
+    """
+    return pt.maximum(log_weights, -1e6).sum(-1)
+
+
 class LogWeights(Transform):
     """Weights as their K logarithms, up to a common shift.
 
@@ -36,7 +45,7 @@ class LogWeights(Transform):
 
     def log_jac_det(self, value: Tensor, *inputs: Any) -> Tensor:
         shift = log_total(value)
-        return (value - shift).sum(-1) + pm.logp(pm.Normal.dist(0, 0.1), shift[..., 0])
+        return bounded_sum(value - shift) + pm.logp(pm.Normal.dist(0, 0.1), shift[..., 0])
 
 
 class Standardised(Transform):

@@ -45,7 +45,7 @@ def _find_name(constants: xr.Dataset, name: str | None) -> str:
     matches = [found for found in names if found == name or found.endswith(f"::{name}")]
     if name not in names and len(matches) != 1:
         raise ValueError(
-            f"`name` must be one of the trace's mixtures, {quoted(names)}, not {name!r}."
+            f"`name` must be one of the trace's mixtures, {quoted(sorted(names))}, not {name!r}."
         )
     return name if name in names else matches[0]
 

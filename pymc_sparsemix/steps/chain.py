@@ -1,6 +1,5 @@
 """Run the chosen blocks of one mixture, chain after chain."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,12 +10,10 @@ from pymc.exceptions import SamplingError
 
 from pymc_sparsemix.checks import quoted
 from pymc_sparsemix.kernels.state import SPAN
-from pymc_sparsemix.kmeans import group_means
-from pymc_sparsemix.steps.corrections import Corrected
 from pymc_sparsemix.steps.graph import MixtureGraph, Reader, total
-from pymc_sparsemix.steps.outcomes import OutcomeAllocations
-from pymc_sparsemix.steps.start import first_allocations, read_init
-from pymc_sparsemix.steps.sweep import PER_COMPONENT, Stage, bind, paper_sweep, plan_sweep
+from pymc_sparsemix.steps.runner import COOLING, Runner
+from pymc_sparsemix.steps.start import MANY_ROWS, center_means, read_init, start
+from pymc_sparsemix.steps.sweep import PER_COMPONENT, paper_sweep, plan_sweep
 from pymc_sparsemix.steps.workspace import Workspace, make_state, outside_table
 
 # Rows that other steps move (latent, or less an offset) mean nothing at first. Warm-up holds one
@@ -74,24 +71,14 @@ class Chain:
         self.space = Workspace(declaration, self.names, state, options.threads)
         few_rows = self.n <= _FEW_ROWS * declaration.r**2
         stages = plan_sweep(self.owned, self.plain, options.scheme, options.permute, few_rows)
-        self.sweep = [self._bind(stage) for stage in stages]
-        self.settling = []
+        self.sweep, self.heat = Runner(self.space, stages, self.terms), 0
+        self.settling = None
         if self.rows_move and self.owned >= PER_COMPONENT:
             fitted = self.plain & {"precisions", "means"}
-            self.settling = [self._bind(s) for s in paper_sweep() if fitted.issuperset(s.parts)]
+            stages = [stage for stage in paper_sweep() if fitted.issuperset(stage.parts)]
+            self.settling = Runner(self.space, stages, {})
         self.iteration, self.started, self.checked = 0, False, not self.terms
         self.inputs.seen = None
-
-    def _bind(self, stage: Stage) -> Callable[[], Any]:
-        corrected = [part for part in stage.parts if part in self.terms]
-        if corrected == ["allocations"]:
-            return OutcomeAllocations(self.space, self.terms["allocations"])
-        if isinstance(stage.kernel, str):
-            return getattr(self.space.passes, stage.kernel)  # type: ignore[no-any-return]
-        kernel = bind(stage.kernel, self.space.state)
-        if not corrected:
-            return kernel
-        return Corrected(self.space, corrected[0], kernel, self.terms[corrected[0]])
 
     def step(self, point: PointType, tune: bool) -> int:
         """Update ``point`` in place, and count the filled components."""
@@ -102,10 +89,15 @@ class Chain:
         space.state.tuning[0] = tune
         if not self.started:
             self._begin(tune)
-        if self.started:
-            for _ in range(self.options.thin):
-                for stage in self.sweep:
-                    stage()
+            heats = self.started and tune and self.sweep.splits and self.n <= MANY_ROWS
+            self.heat = COOLING if heats else 0
+        while self.heat:  # If warm-up ends first, the rest of the cooling happens at once.
+            self.heat -= 1
+            self.sweep.run_heated(self.options.thin, self.heat)
+            if tune:
+                break
+        else:
+            self.sweep.run(self.options.thin if self.started else 0)
         n_filled = space.write(self.written)
         if not (self.checked or tune):
             self._check_support()
@@ -123,8 +115,7 @@ class Chain:
                 space.state.means[...] = 0
                 space.state.roots[...] = np.eye(declaration.r) * 2 / SPAN
             else:
-                for stage in self.settling:
-                    stage()
+                self.settling.run(1)
         else:
             self._start_from_groups()
             self.started = True
@@ -136,7 +127,7 @@ class Chain:
             return False
         if not np.array_equal(space.allocations, declaration.first_allocations(self.n)):
             if self._means_are_default():
-                self._center_means()
+                center_means(space)
                 space.write(self.names)
             return True
         if "means" in self.names and ("means" not in self.owned or self._means_are_default()):
@@ -150,20 +141,11 @@ class Chain:
         default = (declaration.first_means - declaration.prior.center) / declaration.unit
         return "means" in self.names and np.allclose(self.space.state.means, default)
 
-    def _center_means(self) -> None:
-        space = self.space
-        space.state.means[...] = group_means(space.rows, space.allocations, space.state.means)
-
     def _start_from_groups(self) -> None:
-        space, state = self.space, self.space.state
+        space = self.space
         space.write(self.names)
         before = dict(space.point)
-        space.allocations[...] = first_allocations(
-            space.rows, state.known, self.declaration.K, self.init, state.rng
-        )
-        if "means" in self.names:
-            self._center_means()
-        space.passes.summarise()
+        start(self.sweep, self.init)
         space.write(self.names)
         if self._outside_density(space.point) == -np.inf < self._outside_density(before):
             space.point.update(before)

@@ -1,6 +1,7 @@
 """Where a chain begins."""
 
 import numbers
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,11 @@ from numpy.typing import NDArray
 
 from pymc_sparsemix.checks import whole_number
 from pymc_sparsemix.kmeans import group_means, kmeans
+from pymc_sparsemix.steps.runner import COOLING, Runner
+from pymc_sparsemix.steps.workspace import Workspace, make_state
+
+# Beyond this many rows, surplus groups take too long to merge, and the start is rehearsed.
+MANY_ROWS = 4000
 
 Init = int | NDArray[np.integer] | None
 
@@ -31,7 +37,7 @@ def read_init(init: Any, K: int, n: int) -> Init:
     return groups  # type: ignore[no-any-return]
 
 
-def first_allocations(
+def _first_allocations(
     rows: NDArray[np.float64], known: NDArray[np.integer], K: int, init: Init, rng: Generator
 ) -> NDArray[np.integer]:
     """Divide complete rows (N, r) as ``init`` says, by default into K groups by k-means."""
@@ -52,3 +58,47 @@ def first_allocations(
         for k, group in enumerate(np.setdiff1d(groups, groups[known >= 0])[: K - n_classes]):
             allocations[groups == group] = n_classes + k
     return allocations
+
+
+def center_means(space: Workspace) -> None:
+    """Put each filled component's mean at its centroid."""
+    space.state.means[...] = group_means(space.rows, space.allocations, space.state.means)
+
+
+def start(runner: Runner, init: Init) -> None:
+    """Set the allocations, and the means unless they are fixed."""
+    space, state = runner.space, runner.space.state
+    if runner.splits and state.n_rows > MANY_ROWS and not isinstance(init, np.ndarray):
+        _rehearse(runner, init)
+        return
+    K = space.declaration.K
+    space.allocations[...] = _first_allocations(space.rows, state.known, K, init, state.rng)
+    if runner.splits or "means" in space.names:
+        center_means(space)
+    space.passes.summarise()
+
+
+def _rehearse(runner: Runner, init: Init) -> None:
+    """Start and sweep on a tenth of the rows, then allocate all of them by the result."""
+    space, state, declaration = runner.space, runner.space.state, runner.space.declaration
+    rows = state.rng.permutation(state.n_rows)[: max(MANY_ROWS // 2, state.n_rows // 10)]
+    known, missing = (a if a is None else a[rows] for a in (declaration.known, declaration.missing))
+    declaration = replace(declaration, known=known, missing=missing)
+    imputes = len(state.gap_rows) > 0
+    sample = make_state(declaration, len(rows), state.rng, imputes, moves_scale=state.moves_scale)
+    small = Workspace(declaration, {}, sample, space.passes.threads)
+    small.rows[...] = space.rows[rows]
+    _hand_over(space, small)
+    rehearsal = Runner(small, [s for s in runner.stages if runner.terms.keys().isdisjoint(s.parts)], {})
+    start(rehearsal, init)
+    for heat in reversed(range(COOLING if len(rows) <= MANY_ROWS else 0)):
+        rehearsal.run_heated(1, heat)
+    rehearsal.run(COOLING)
+    _hand_over(small, space)
+    space.passes.allocate()
+
+
+def _hand_over(source: Workspace, target: Workspace) -> None:
+    source.pack()
+    target.state.values[...] = source.state.values
+    target.unpack()

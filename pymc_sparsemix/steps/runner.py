@@ -1,0 +1,52 @@
+"""A sweep, tied to one workspace."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from pymc_sparsemix.kernels.split_merge import split_or_merge
+from pymc_sparsemix.steps.corrections import Corrected
+from pymc_sparsemix.steps.graph import Reader
+from pymc_sparsemix.steps.outcomes import OutcomeAllocations
+from pymc_sparsemix.steps.sweep import Stage, bind
+from pymc_sparsemix.steps.workspace import Workspace
+
+COOLING = 200  # iterations
+_BONUS_PER_PARAMETER = 0.1
+
+
+class Runner:
+    """Runs stages, each corrected for the ``terms`` that depend on its part."""
+
+    def __init__(self, space: Workspace, stages: list[Stage], terms: Mapping[str, Reader]) -> None:
+        self.space, self.stages, self.terms = space, stages, terms
+        self.calls = [self._bind(stage) for stage in stages]
+        self.splits = any(stage.kernel is split_or_merge for stage in stages)
+
+    def _bind(self, stage: Stage) -> Callable[[], Any]:
+        corrected = [part for part in stage.parts if part in self.terms]
+        if corrected == ["allocations"]:
+            return OutcomeAllocations(self.space, self.terms["allocations"])
+        if isinstance(stage.kernel, str):
+            return getattr(self.space.passes, stage.kernel)  # type: ignore[no-any-return]
+        kernel = bind(stage.kernel, self.space.state)
+        if not corrected:
+            return kernel
+        return Corrected(self.space, corrected[0], kernel, self.terms[corrected[0]])
+
+    def run(self, n_sweeps: int) -> None:
+        """Sweep."""
+        for _ in range(n_sweeps):
+            for call in self.calls:
+                call()
+
+    def run_heated(self, n_sweeps: int, heat: int) -> None:
+        """Sweep with a bonus for splits, which falls to nothing as ``heat`` falls from `COOLING`.
+
+        This is for warm-up only. Without it the first merges would be whichever are proposed
+        first, not the best, and splits that pay only in pairs would never be made.
+        """
+        r, bonus = self.space.declaration.r, self.space.state.bonus
+        full = _BONUS_PER_PARAMETER * r * (r + 3) / 2 + max(0.0, -float(self.space.views["e0"]))
+        bonus[0] = full * heat / COOLING
+        self.run(n_sweeps)
+        bonus[0] = 0
