@@ -50,7 +50,9 @@ def iterate(step, point, n, burn=200):
 def batch_error(series, batches=30):
     """Standard error of the mean of a correlated series."""
     series = np.asarray(series, float)
-    means = series[: len(series) // batches * batches].reshape(batches, -1, *series.shape[1:]).mean(1)
+    means = (
+        series[: len(series) // batches * batches].reshape(batches, -1, *series.shape[1:]).mean(1)
+    )
     return means.std(axis=0, ddof=1) / np.sqrt(batches)
 
 

@@ -95,7 +95,9 @@ def joint_logp(state, prior, mean_prior, e0, covariance):
         logp += stats.lognorm.logpdf(state["c0"] - (r + 1) / 2, sigma, scale=np.exp(mu))
     logp += wishart(prior.g0, prior.G0 * prior.c0 / state["c0"]).logpdf(state["scale"])
     logp += sum(wishart(state["c0"], state["scale"]).logpdf(q) for q in state["precisions"])
-    scores = state["log_weights"] + component_densities(state["rows"], state["means"], state["precisions"])
+    scores = state["log_weights"] + component_densities(
+        state["rows"], state["means"], state["precisions"]
+    )
     return logp + scores[np.arange(len(scores)), state["allocations"]].sum()
 
 
@@ -236,5 +238,7 @@ def enumerate_posterior(y, prior, K, mean_prior, e0, covariance, *, noise=0.0, x
     for labels in partitions:
         blocks = [weight_of[tuple(np.flatnonzero(labels == k))] for k in range(labels.max() + 1)]
         weight = np.mean(np.prod(blocks, axis=0) / special.poch(K * alpha, n))
-        weights.append(special.perm(K, len(blocks)) * weight * np.exp(factor(labels) if factor else 0))
+        weights.append(
+            special.perm(K, len(blocks)) * weight * np.exp(factor(labels) if factor else 0)
+        )
     return np.array(weights) @ partition_features(partitions) / sum(weights)

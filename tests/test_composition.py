@@ -45,7 +45,9 @@ def test_offset_and_a_hyperprior_of_the_users():
     x = np.array([-1.0, 0.5, -1.0, 1.0, 0.0, 2.0])
     with pm.Model() as model:
         declare(offset=x * pm.Normal("beta"), e0=pm.LogNormal("alpha", -0.5, 0.7))
-    assert_follows(sampled_partitions(model), expected(x=x, e0=stats.lognorm(0.7, scale=np.exp(-0.5))))
+    assert_follows(
+        sampled_partitions(model), expected(x=x, e0=stats.lognorm(0.7, scale=np.exp(-0.5)))
+    )
 
 
 def outcome_evidence(labels):
@@ -162,13 +164,17 @@ class TestGraphs:
         assert "a_weights" in pm.model_to_graphviz(model).source
 
     def test_do_on_a_hyperparameter_is_honoured(self):
-        model = pm.do(mixture_model(Y, K=K, prior=PRIOR, **(PLAIN | {"e0": "gamma"})), {"y_e0": 0.4})
+        model = pm.do(
+            mixture_model(Y, K=K, prior=PRIOR, **(PLAIN | {"e0": "gamma"})), {"y_e0": 0.4}
+        )
         assert z_score(run(model), exact(*PLAIN.values())) < Z
 
     @pytest.mark.parametrize("fix", [pm.do, pm.observe])
     def test_fixed_means_and_weights_are_honoured(self, fix):
         means, weights = np.array([[-1.0], [1.0], [3.0], [50.0]]), np.array([0.3, 0.3, 0.3, 0.1])
-        model = fix(mixture_model(Y, K=K, prior=PRIOR, **PLAIN), {"y_means": means, "y_weights": weights})
+        model = fix(
+            mixture_model(Y, K=K, prior=PRIOR, **PLAIN), {"y_means": means, "y_weights": weights}
+        )
         idata = sample(model)
         clusters = ignoring_doubts(smx.identify, idata)
         found = clusters.summary()[0]["mean"][clusters.labels]
@@ -181,7 +187,8 @@ class TestGraphs:
         np.testing.assert_allclose(means[2], rows[classes == 1].mean(0), atol=0.15)
 
     @pytest.mark.parametrize(
-        ("name", "value"), [("y_precisions", np.ones((K, 1, 1))), ("y_allocations", np.zeros(6, "int8"))]
+        ("name", "value"),
+        [("y_precisions", np.ones((K, 1, 1))), ("y_allocations", np.zeros(6, "int8"))],
     )
     def test_do_that_cuts_the_mixture_is_refused(self, name, value):
         with pytest.raises(ValueError, match=r"pm\.do.*pm\.observe"):
@@ -195,6 +202,6 @@ class TestGraphs:
 
     def test_a_permutation_that_leaves_something_behind_is_refused(self):
         with pm.Model():
-            pm.Potential("first", -declare().means[0, 0] ** 2)
+            pm.Potential("first", -(declare().means[0, 0] ** 2))
             with pytest.raises(ValueError, match="'first' behind"):
                 smx.PermutationStep()

@@ -27,7 +27,9 @@ def conditional_draws(block, model, state=STATE, prior=PRIOR):
 
 def precisions():
     residuals = [rows - mean for rows, mean in zip(MEMBERS, STATE["means"], strict=True)]
-    return [reference.wishart(PRIOR.c0 + len(d) / 2, STATE["scale"] + d.T @ d / 2) for d in residuals]
+    return [
+        reference.wishart(PRIOR.c0 + len(d) / 2, STATE["scale"] + d.T @ d / 2) for d in residuals
+    ]
 
 
 def means():
@@ -77,13 +79,18 @@ def logp(model):
 def test_continuous_block(block, part, conditional, model, logp):
     draws, factors = conditional_draws(block, model), conditional()
     values = np.array([draw[part] for draw in draws])
-    values, factors = (values, factors) if isinstance(factors, list) else (values[:, None], [factors])
+    values, factors = (
+        (values, factors) if isinstance(factors, list) else (values[:, None], [factors])
+    )
     for k, factor in enumerate(factors):
         theirs = factor.rvs(size=N_DRAWS, random_state=6)
         assert np.min(stats.ks_2samp(values[:, k], theirs).pvalue) > LEAST_P
         ours, theirs = (x.reshape(N_DRAWS, -1).sum(1) for x in (values[:, k], theirs))
         assert stats.ks_2samp(ours, theirs).pvalue > LEAST_P  # This sees the correlations.
-    gaps = [logp(draws[m]) - sum(f.logpdf(v) for f, v in zip(factors, values[m], strict=True)) for m in range(4)]
+    gaps = [
+        logp(draws[m]) - sum(f.logpdf(v) for f, v in zip(factors, values[m], strict=True))
+        for m in range(4)
+    ]
     assert np.ptp(gaps) < 1e-7
 
 
@@ -97,7 +104,10 @@ def test_weights(model, logp):
 
 
 def test_allocations(model, logp):
-    state = STATE | {"precisions": STATE["precisions"] / 30, "log_weights": np.log([0.4, 0.3, 0.1, 0.2])}
+    state = STATE | {
+        "precisions": STATE["precisions"] / 30,
+        "log_weights": np.log([0.4, 0.3, 0.1, 0.2]),
+    }
     draws = conditional_draws(smx.AllocationsStep, model, state)
     scores = reference.component_densities(state["rows"], state["means"], state["precisions"])
     logs = special.log_softmax(scores + state["log_weights"], axis=1)
@@ -127,7 +137,9 @@ def test_center_under_the_flat_prior_is_step_3d():
 
 def test_permutation_is_uniform_and_keeps_the_density(model, logp):
     draws = conditional_draws(smx.PermutationStep, model)
-    _, counts = np.unique([draw["means"][:, 0].argsort() for draw in draws], axis=0, return_counts=True)
+    _, counts = np.unique(
+        [draw["means"][:, 0].argsort() for draw in draws], axis=0, return_counts=True
+    )
     assert len(counts) == 24
     assert stats.chisquare(counts).pvalue > LEAST_P
     assert np.ptp([logp(state) for state in [STATE, *draws[:5]]]) < 1e-7

@@ -32,7 +32,9 @@ def make_sweep(options, prior=PRIOR, **step_options):
 
     def sweep(state):
         rows.set_value(state["rows"])
-        return reference.from_point(step.step(reference.to_point(state, PRIOR, model))[0], PRIOR, state)
+        return reference.from_point(
+            step.step(reference.to_point(state, PRIOR, model))[0], PRIOR, state
+        )
 
     return sweep
 

@@ -32,7 +32,9 @@ def test_gig_matches_quadrature(p, a, b):
 
 
 def test_gig_check_notices_a_wrong_order():
-    assert gig_p_value(gigs(np.random.default_rng(1), -7.0, 1.0, 0.1, 20_000), -7.5, 1, 0.1) < LEAST_P
+    assert (
+        gig_p_value(gigs(np.random.default_rng(1), -7.0, 1.0, 0.1, 20_000), -7.5, 1, 0.1) < LEAST_P
+    )
 
 
 @pytest.mark.parametrize("shape", [1e-8, 1e-3, 0.7, 1.0, 250.0])

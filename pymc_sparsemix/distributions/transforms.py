@@ -41,7 +41,7 @@ class LogWeights(Transform):
         return pt.log(value)
 
     def backward(self, value: Tensor, *inputs: Any) -> Tensor:
-        return pt.exp(value - log_total(value))
+        return pt.exp(value - pt.log(pt.exp(value).sum(-1, keepdims=True)))
 
     def log_jac_det(self, value: Tensor, *inputs: Any) -> Tensor:
         shift = log_total(value)

@@ -76,7 +76,7 @@ def allocate_stripe(s: State, stripe: int) -> None:
     allocations, held, outside, key = s.allocations, s.held, s.outside, s.key
     K, r = means.shape
     residuals, scores, lanes = np.empty((r, WIDTH)), np.empty((K, WIDTH)), np.empty((1, WIDTH))
-    kept = np.zeros(K, np.int16)
+    kept = np.zeros(K)
     for start in range(stripe * s.stripe, min((stripe + 1) * s.stripe, s.n_rows), WIDTH):
         best, cutoff, n_kept = spread(-np.inf), -np.inf, 0
         for place in range(K):
@@ -100,11 +100,11 @@ def allocate_stripe(s: State, stripe: int) -> None:
             store(scores, place, 0, mass)
         for lane in range(WIDTH):
             lanes[0, lane] = keyed_uniform(key, start + lane)
-        target, passed = load(lanes, 0, 0) * mass, spread(0.0)
-        for place in range(n_kept - 1):
-            passed = passed + is_below(load(scores, place, 0), target)
-        store(lanes, 0, 0, passed)
+        target, chosen = load(lanes, 0, 0) * mass, spread(kept[0])
+        for place in range(1, n_kept):
+            passed = is_below(load(scores, place - 1, 0), target)
+            chosen = chosen + passed * spread(kept[place] - kept[place - 1])
+        store(lanes, 0, 0, chosen)
         for lane in range(WIDTH):
             row = np.uint64(start + lane)
-            if not held[row]:
-                allocations[row] = kept[np.uint32(lanes[0, lane])]
+            allocations[row] = allocations[row] if held[row] else np.int16(lanes[0, lane])

@@ -48,7 +48,9 @@ def kernel(function: Function) -> Function:
     settings: Any = numba.config
     usual, settings.CACHE_DIR = settings.CACHE_DIR, str(folder or "")
     try:
-        return cast(Function, numba.njit(cache=folder is not None, nogil=True, **_OPTIONS)(function))
+        return cast(
+            Function, numba.njit(cache=folder is not None, nogil=True, **_OPTIONS)(function)
+        )
     finally:
         settings.CACHE_DIR = usual
 

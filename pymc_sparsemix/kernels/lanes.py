@@ -110,13 +110,18 @@ def _pick(comparison: str) -> Callable[[Any, Any, Any], Any]:
     return lambda builder, a, b: builder.select(builder.fcmp_ordered(comparison, a, b), a, b)
 
 
+def _is_below(builder: Any, a: Any, b: Any) -> Any:
+    ones, zeros = _DOUBLES([1.0] * WIDTH), _DOUBLES([0.0] * WIDTH)
+    return builder.select(builder.fcmp_ordered("<", a, b), ones, zeros)
+
+
 def _shift_exponent(builder: Any, vector: Any, power: Any) -> Any:
     bits = builder.shl(builder.bitcast(power, _INTEGERS), _INTEGERS([52] * WIDTH))
     return builder.bitcast(builder.add(builder.bitcast(vector, _INTEGERS), bits), _DOUBLES)
 
 
 maximum = _lanewise(_pick(">"))
-is_below = _lanewise(lambda to, a, b: to.uitofp(to.fcmp_ordered("<", a, b), _DOUBLES))
+is_below = _lanewise(_is_below)
 total = _across(lambda to, a, b: to.fadd(a, b))
 smallest = _across(_pick("<"))
 largest = _across(_pick(">"))

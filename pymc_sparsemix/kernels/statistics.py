@@ -1,6 +1,6 @@
 """Each component's count, centroid and scatter.
 
-Rows are sorted into a small batch for each component. A full batch is centred on its own mean
+A cache-sized block of rows is sorted by component. Each run is then centred on its own mean
 and merged by the formula of Chan, Golub and LeVeque, so no precision is lost to cancellation.
 """
 
@@ -8,10 +8,10 @@ import numpy as np
 
 from pymc_sparsemix.kernels.jit import inlined, kernel, leaf
 from pymc_sparsemix.kernels.lanes import WIDTH, load, spread, store, total
-from pymc_sparsemix.kernels.linalg import Floats
+from pymc_sparsemix.kernels.linalg import Floats, Integers
 from pymc_sparsemix.kernels.state import State
 
-_BATCH = 4 * WIDTH
+_BLOCK = 32 * WIDTH
 
 
 @inlined
@@ -38,57 +38,69 @@ def absorb_group(
 
 
 @leaf
-def _absorb_batch(
-    n: int, centroid: Floats, scatter: Floats, m: int, batch: Floats, mean: Floats
+def _absorb_run(
+    n: int, centroid: Floats, scatter: Floats, block: Floats, first: int, m: int, mean: Floats
 ) -> None:
-    end = -(-m // WIDTH) * WIDTH
+    """Add the ``m`` rows from ``first`` on, which have the rest of their last tile to spare."""
+    end = first + -(-m // WIDTH) * WIDTH
     for i in range(len(mean)):
-        for spare in range(m, end):
-            batch[i, spare] = 0.0
+        for spare in range(first + m, end):
+            block[i, spare] = 0.0
         sums = spread(0.0)
-        for start in range(0, end, WIDTH):
-            sums = sums + load(batch, i, start)
+        for start in range(first, end, WIDTH):
+            sums = sums + load(block, i, start)
         mean[i] = total(sums) / m
-        for spare in range(m, end):
-            batch[i, spare] = mean[i]
-        for start in range(0, end, WIDTH):
-            store(batch, i, start, load(batch, i, start) - spread(mean[i]))
+        for spare in range(first + m, end):
+            block[i, spare] = mean[i]
+        for start in range(first, end, WIDTH):
+            store(block, i, start, load(block, i, start) - spread(mean[i]))
         for j in range(i + 1):
             sums = spread(0.0)
-            for start in range(0, end, WIDTH):
-                sums = sums + load(batch, i, start) * load(batch, j, start)
+            for start in range(first, end, WIDTH):
+                sums = sums + load(block, i, start) * load(block, j, start)
             scatter[i, j] += total(sums)
     absorb_centroid(n, centroid, scatter, m, mean)
+
+
+@leaf
+def _sort_block(
+    rows: Floats, first: int, labels: Integers, runs: Integers, places: Integers, block: Floats
+) -> None:
+    """Copy rows into ``block`` by label; ``runs`` (2, K) gets each label's start and length."""
+    runs.fill(0)
+    for i in range(len(labels)):  # Unsigned indices spare the check for negative ones.
+        k = np.uint16(labels[i])
+        places[i] = runs[1, k]
+        runs[1, k] += 1
+    for k in range(1, runs.shape[1]):
+        runs[0, k] = runs[0, k - 1] + -(-runs[1, k - 1] // WIDTH) * WIDTH
+    for i in range(len(labels)):
+        places[i] += runs[0, np.uint16(labels[i])]
+    for j in range(len(rows)):
+        source, target = rows[j, first:], block[j]
+        for i in range(len(labels)):
+            target[places[i]] = source[i]
 
 
 @kernel
 def summarise_stripe(s: State, stripe: int) -> None:
     """Compute the statistics of one stripe of rows."""
-    rows, allocations, counts = s.rows, s.allocations, s.stripe_counts[stripe]
-    centroids, scatters = s.stripe_centroids[stripe], s.stripe_scatters[stripe]
-    K, r = centroids.shape
-    batches, waiting, mean = np.empty((K, r, _BATCH)), np.zeros(K, np.uint64), np.empty(r)
+    counts, centroids = s.stripe_counts[stripe], s.stripe_centroids[stripe]
+    scatters, (K, r) = s.stripe_scatters[stripe], centroids.shape
+    block, mean = np.empty((r, _BLOCK + K * WIDTH)), np.empty(r)
+    runs, places = np.empty((2, K), np.int64), np.empty(_BLOCK, np.uint32)
     counts.fill(0)
     centroids.fill(0.0)
     scatters.fill(0.0)
-    # Unsigned indices spare the check for negative ones.
-    first, last = np.uint64(stripe * s.stripe), np.uint64(min((stripe + 1) * s.stripe, s.n_rows))
-    for row in range(first, last):
-        k = np.uint16(allocations[row])
-        place = waiting[k]
-        for j in range(r):
-            batches[k, j, place] = rows[j, row]
-        waiting[k] = place + np.uint64(1)
-        if place == np.uint64(_BATCH - 1):
-            _absorb_batch(counts[k], centroids[k], scatters[k], _BATCH, batches[k], mean)
-            counts[k] += _BATCH
-            waiting[k] = 0
-    for c in range(K):
-        if waiting[c]:
-            _absorb_batch(
-                counts[c], centroids[c], scatters[c], np.int64(waiting[c]), batches[c], mean
-            )
-            counts[c] += np.int64(waiting[c])
+    last = min((stripe + 1) * s.stripe, s.n_rows)
+    for first in range(stripe * s.stripe, last, _BLOCK):
+        labels = s.allocations[first : min(first + _BLOCK, last)]
+        _sort_block(s.rows, first, labels, runs, places, block)
+        for k in range(K):
+            m = runs[1, k]
+            if m:
+                _absorb_run(counts[k], centroids[k], scatters[k], block, runs[0, k], m, mean)
+                counts[k] += m
 
 
 @kernel

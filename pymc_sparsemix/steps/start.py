@@ -89,7 +89,9 @@ def _rehearse(runner: Runner, init: Init) -> None:
     small = Workspace(declaration, {}, sample, space.passes.threads)
     small.rows[...] = space.rows[rows]
     _hand_over(space, small)
-    rehearsal = Runner(small, [s for s in runner.stages if runner.terms.keys().isdisjoint(s.parts)], {})
+    rehearsal = Runner(
+        small, [s for s in runner.stages if runner.terms.keys().isdisjoint(s.parts)], {}
+    )
     start(rehearsal, init)
     for heat in reversed(range(COOLING if len(rows) <= MANY_ROWS else 0)):
         rehearsal.run_heated(1, heat)

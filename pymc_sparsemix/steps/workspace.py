@@ -121,21 +121,17 @@ class Workspace:
             )
         return n_filled
 
-    def value(self, part: str) -> Any:
-        """Return a copy of a part as the point holds it. Call `pack` first."""
-        if part == "allocations":
-            return self.allocations.astype(self.declaration.allocation_dtype)
-        if part == "imputed":
-            return self.rows[self._cells] * self._gap_unit + self._gap_origin
-        return self.views[part].copy()
-
     def write(self, parts: Any) -> int:
-        """Put the parts into the point, and count the filled components."""
-        n_filled, point, names = self.pack(), self.point, self.names
+        """Put copies of the parts into the point, and count the filled components."""
+        n_filled, point, names, views = self.pack(), self.point, self.names, self.views
         for part in parts:
-            point[names[part]] = self.value(part)
-        if "allocations" in names:
-            self._summarised = point[names["allocations"]].tobytes()
+            if part in views:
+                point[names[part]] = views[part].copy()
+        if name := names.get("allocations", ""):
+            point[name] = self.allocations.astype(self.declaration.allocation_dtype)
+            self._summarised = point[name].tobytes()
+        if "imputed" in parts:
+            point[names["imputed"]] = self.rows[self._cells] * self._gap_unit + self._gap_origin
         return n_filled
 
 
