@@ -10,6 +10,13 @@ from pymc_sparsemix.count_prior import e0_for_mean, n_clusters_prior
 from pymc_sparsemix.fitting import fit
 from pymc_sparsemix.metrics import mean_squared_error, misclassification_rate
 from pymc_sparsemix.model import SparseMixture, sparse_mixture
+from pymc_sparsemix.plots.clusters import plot_clusters
+from pymc_sparsemix.plots.coclustering import plot_coclustering
+from pymc_sparsemix.plots.n_clusters import plot_n_clusters
+from pymc_sparsemix.plots.occupancy import plot_occupancy
+from pymc_sparsemix.plots.point_process import plot_point_process
+from pymc_sparsemix.plots.shrinkage import plot_shrinkage
+from pymc_sparsemix.plots.weights import plot_weights
 from pymc_sparsemix.posterior.clustering import Clustering, identify
 from pymc_sparsemix.posterior.partitions import PartitionEstimate
 from pymc_sparsemix.prior import MixturePrior
@@ -51,5 +58,12 @@ __all__ = [
     "mean_squared_error",
     "misclassification_rate",
     "n_clusters_prior",
+    "plot_clusters",
+    "plot_coclustering",
+    "plot_n_clusters",
+    "plot_occupancy",
+    "plot_point_process",
+    "plot_shrinkage",
+    "plot_weights",
     "sparse_mixture",
 ]

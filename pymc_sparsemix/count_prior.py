@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import optimize, special, stats
+from scipy import optimize, special
 
 from pymc_sparsemix.checks import one_of, positive_number, whole_number
 from pymc_sparsemix.kernels.urn import filled_distribution
@@ -33,7 +33,7 @@ def n_clusters_prior(N: int, K: int, e0: Any, *, a: float = 10.0) -> pd.Series:
     if isinstance(e0, str):
         one_of("e0", e0, ["gamma"])
         nodes, masses = special.roots_legendre(_N_NODES)
-        values = stats.gamma.ppf((nodes + 1) / 2, positive_number("a", a)) / (a * K)
+        values = special.gammaincinv(positive_number("a", a), (nodes + 1) / 2) / (a * K)
         probabilities = masses @ np.array([filled_distribution(N, K, v) for v in values]) / 2
     else:
         probabilities = filled_distribution(N, K, positive_number("e0", e0))

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor
+from pytensor.graph.basic import Variable
 
-from pymc_sparsemix._compat import UNCOMPILED
 from pymc_sparsemix.checks import quoted, whole_number
 from pymc_sparsemix.data import as_table
 from pymc_sparsemix.model import sparse_mixture
 from pymc_sparsemix.posterior.clustering import Clustering, identify_trace
 from pymc_sparsemix.posterior.progress import showing
 from pymc_sparsemix.posterior.trace import MixtureTrace
+from pymc_sparsemix.recording import deferred_trace
 from pymc_sparsemix.steps.gibbs import SparseMixtureGibbs
 
 _NAME = "y"
@@ -28,8 +28,8 @@ _CELLS_PER_DRAW, _MOST_THINNING = 50_000, 10
 def fit(
     data: Any,
     *,
-    draws: int = 1000,
-    tune: int = 500,
+    draws: int = 500,
+    tune: int = 300,
     chains: int = 2,
     cores: int | None = None,
     random_seed: Any = None,
@@ -71,6 +71,8 @@ def fit(
             f"`fit` has no argument {quoted(sorted(unknown))}. Besides those of sampling, it takes "
             f"{quoted(_MODEL_OPTIONS + _STEP_OPTIONS, 20)}."
         )
+    if isinstance(options.get("e0"), Variable) or isinstance(options.get("offset"), Variable):
+        raise TypeError("`fit` takes no tensors. Use `sparse_mixture` in a `pm.Model` of your own.")
     table = as_table(data, "data")
     step_options = {name: options.pop(name) for name in _STEP_OPTIONS if name in options}
     cores = whole_number("cores", _available_cores() if cores is None else cores)
@@ -112,6 +114,5 @@ def _sample(model: pm.Model, options: dict[str, Any], request: dict[str, Any], k
         together = {bulky[0]: np.zeros(chain.n, chain.declaration.allocation_dtype)}
         starts = [together if c % 2 else {} for c in range(request["chains"])]
     step.check_memory(request["draws"] + request["tune"], request["chains"], names)
-    # Compiling the function that records a draw would take longer than running it as it is.
-    with pytensor.config.change_flags(mode=UNCOMPILED):
-        return pm.sample(step=step, var_names=names, initvals=starts, **request)
+    backend = deferred_trace(model, _NAME, chain.declaration.K, omit=[] if keep else list(bulky))
+    return pm.sample(step=step, trace=backend, initvals=starts, **request)

@@ -94,6 +94,8 @@ class LogCholesky(Transform):
         lower = (np.tri(r, k=-1) * self.unit[:, None]).ravel()
         root = pt.exp(entries * eye) * np.diag(self.unit).ravel() + entries * lower
         root = root.reshape((*value.shape[:-1], r, r))
+        if r <= 6:  # Quicker than a call to BLAS for each matrix.
+            return (root[..., :, None, :] * root[..., None, :, :]).sum(-1)
         return root @ root.mT
 
     def log_jac_det(self, value: Tensor, *inputs: Any) -> Tensor:

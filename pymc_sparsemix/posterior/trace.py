@@ -139,6 +139,11 @@ class MixtureTrace:
         return self.rows is not None and (self.offsets is not None or not self.about["has_offset"])
 
     @property
+    def rows_are_fixed(self) -> bool:
+        """Whether the rows less their offset are the same in every draw."""
+        return self.name not in self.posterior and f"{self.name}_offset" not in self.posterior
+
+    @property
     def rows_suffice(self) -> bool:
         """Whether the allocations' conditional follows from the rows and parameters in the trace."""
         fixed = f"{self.name}_allocations" in self.observed
@@ -163,10 +168,10 @@ class MixtureTrace:
         self, draws: Indices, rows: Any = slice(None)
     ) -> Iterator[tuple[int, Classifier]]:
         """Pair each of the draws with a classifier for the chosen rows."""
-        fixed, classifier = self.name in self.observed and self.offsets is None, None
+        classifier = None
         known = None if self.known is None else self.known[rows]
         for draw in watched(draws, "Classifying rows"):
-            if classifier is None or not fixed:
+            if classifier is None or not self.rows_are_fixed:
                 classifier = Classifier(self.residuals(draw)[rows], known, self.blur)
             yield draw, classifier
 

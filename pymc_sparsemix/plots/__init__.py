@@ -1,0 +1,1 @@
+"""One figure a file. Matplotlib is imported only when something is drawn."""

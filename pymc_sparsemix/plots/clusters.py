@@ -1,0 +1,91 @@
+"""The data by cluster."""
+
+from typing import Any
+
+import numpy as np
+
+from pymc_sparsemix.plots.style import (
+    NEUTRAL,
+    PLAIN,
+    Axes,
+    add_legend,
+    choose_features,
+    colours,
+    looks,
+    new_axes,
+)
+from pymc_sparsemix.posterior.clustering import Clustering
+from pymc_sparsemix.posterior.trace import Array, spaced
+
+_MOST_ROWS = 5000
+_SURE = 0.9
+_RADIUS = np.sqrt(-2 * np.log(0.05))  # holds 95% of a bivariate normal
+
+
+def plot_clusters(clusters: Clustering, ax: Axes = None, *, features: Any = None) -> Axes:
+    """Draw the rows by cluster, with 95% ellipses, or densities for a single feature.
+
+    Hollow markers are rows whose cluster has a probability under 90%; faint curves are posterior
+    draws. ``features`` names one or two features, by default the most relevant. Latent rows stand
+    at their posterior mean, and any offset is subtracted.
+    """
+    ax = new_axes(clusters, ax)
+    trace, chosen = clusters._trace, choose_features(clusters, features)
+    some = np.random.default_rng(0).permutation(trace.n_rows)[:_MOST_ROWS]
+    draws = spaced(trace.size, 1 if trace.rows_are_fixed else 200)
+    rows = np.mean([trace.residuals(draw)[np.ix_(some, chosen)] for draw in draws], axis=0)
+    membership = clusters.membership.to_numpy()[some]
+    if len(chosen) == 1:
+        _densities(clusters, ax, chosen[0], rows[:, 0])
+        rows = np.column_stack([rows, np.full(len(rows), -0.03 * ax.get_ylim()[1])])
+    else:
+        _ellipses(clusters, ax, chosen)
+    dots = {"s": 18 if len(rows) < 1000 else 6, "linewidths": 0.8}
+    for c, look in enumerate(looks(clusters)):
+        sure = membership[:, c] >= _SURE
+        ax.scatter(*rows[sure].T, **look, **(dots | {"linewidths": 0}))
+        unsure = rows[(membership.argmax(axis=1) == c) & ~sure]
+        ax.scatter(
+            *unsure.T, marker=look["marker"], facecolor="none", edgecolor=look["color"], **dots
+        )
+    ax.set_xlabel(str(trace.features[chosen[0]]), **PLAIN)
+    ax.set_ylabel(str(trace.features[chosen[1]]) if len(chosen) == 2 else "density", **PLAIN)
+    add_legend(clusters, ax)
+    return ax
+
+
+def _ellipses(clusters: Clustering, ax: Axes, chosen: list[int]) -> None:
+    identified, angles = clusters._identified, np.linspace(0, 2 * np.pi, 100)
+    circle = _RADIUS * np.array([np.cos(angles), np.sin(angles)])
+    means, covariances = (
+        identified.means[..., chosen],
+        identified.covariances[..., chosen, :][..., chosen],
+    )
+    for c, colour in enumerate(colours(clusters.n_clusters)):
+        for m in spaced(len(means), 15):
+            curve = means[m, c, :, None] + np.linalg.cholesky(covariances[m, c]) @ circle
+            ax.plot(*curve, color=colour, alpha=0.15, linewidth=0.7)
+        root = np.linalg.cholesky(covariances[:, c].mean(axis=0))
+        ax.plot(*(means[:, c].mean(axis=0)[:, None] + root @ circle), color=colour, linewidth=1.4)
+
+
+def _densities(clusters: Clustering, ax: Axes, j: int, values: Array) -> None:
+    identified, seen = clusters._identified, values[~np.isnan(values)]
+    ax.hist(
+        seen,
+        bins=int(np.clip(2 * len(seen) ** 0.5, 10, 80)),
+        density=True,
+        color=NEUTRAL,
+        alpha=0.3,
+    )
+    some, grid = spaced(len(identified.draws), 400), np.linspace(*ax.get_xlim(), 400)
+    means, variances = (
+        identified.means[some, :, j, None],
+        identified.covariances[some, :, j, j, None],
+    )
+    heights = identified.weights[some, :, None] / np.sqrt(2 * np.pi * variances)
+    curves = heights * np.exp(-((grid - means) ** 2) / (2 * variances))
+    for c, colour in enumerate(colours(clusters.n_clusters)):
+        band = np.quantile(curves[:, c], [0.025, 0.975], axis=0)
+        ax.fill_between(grid, *band, color=colour, alpha=0.25, linewidth=0)
+        ax.plot(grid, curves[:, c].mean(axis=0), color=colour)

@@ -1,0 +1,34 @@
+"""The co-clustering heat map."""
+
+import numpy as np
+
+from pymc_sparsemix.plots.style import (
+    PLAIN,
+    Axes,
+    colours,
+    new_axes,
+)
+from pymc_sparsemix.posterior.clustering import Clustering
+
+_MOST_ROWS = 600
+
+
+def plot_coclustering(clusters: Clustering, ax: Axes = None) -> Axes:
+    """Draw how probably two rows share a cluster, for up to 600 rows, sorted by cluster."""
+    ax = new_axes(clusters, ax)
+    membership = clusters.membership.to_numpy()
+    some = np.random.default_rng(0).permutation(len(membership))[:_MOST_ROWS]
+    rows = some[np.lexsort([-membership[some].max(axis=1), membership[some].argmax(axis=1)])]
+    n, matrix = len(rows), clusters.coclustering(rows).to_numpy()
+    image = ax.imshow(
+        matrix, cmap="Greys", vmin=0, vmax=1, extent=(0, n, n, 0), interpolation="nearest"
+    )
+    ax.figure.colorbar(image, ax=ax, label="probability of sharing a cluster")
+    sizes = np.bincount(membership[rows].argmax(axis=1), minlength=clusters.n_clusters)
+    starts, edge, palette = np.cumsum(sizes) - sizes, -0.03 * n, colours(clusters.n_clusters)
+    ax.bar(starts, edge, width=sizes, align="edge", color=palette)
+    ax.barh(starts, edge, height=sizes, align="edge", color=palette)
+    ax.set_yticks(starts + sizes / 2, [str(name) for name in clusters.membership.columns], **PLAIN)
+    ax.set(xlim=(edge, n), ylim=(n, edge), xticks=[], xlabel=f"{n} rows", ylabel="cluster")
+    ax.grid(False)
+    return ax

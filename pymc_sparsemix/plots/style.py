@@ -1,0 +1,87 @@
+"""What the figures share: axes, each cluster's colour and marker, and the choice of features."""
+
+from itertools import cycle, islice
+from typing import Any
+
+import numpy as np
+
+from pymc_sparsemix.checks import quoted
+from pymc_sparsemix.posterior.clustering import Clustering
+
+Axes = Any
+
+NEUTRAL = "0.6"
+PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}  # Names are never read as TeX.
+
+# Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
+_SAFE = ["#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#000000"]
+_MARKERS = "os^DvP*"
+
+
+def new_axes(clusters: Clustering, ax: Axes, n: int = 1) -> Axes:
+    """Return ``ax``, or the axes of a new figure of ``n`` panels."""
+    import matplotlib.pyplot as plt
+
+    if not isinstance(clusters, Clustering):
+        raise TypeError(
+            f"Plots take a Clustering, not a {type(clusters).__name__}. Call `identify` first."
+        )
+    if ax is not None:
+        return ax
+    width, height = plt.rcParams["figure.figsize"]
+    size = (width, height) if n == 1 else (max(width, 3.6 * n), min(height, 3.8))
+    return plt.subplots(1, n, figsize=size, layout="constrained")[1]
+
+
+def colours(n: int) -> list[Any]:
+    """Give clusters the active style's colours, or a safe palette in place of Matplotlib's own."""
+    import matplotlib as mpl
+
+    active = mpl.rcParams["axes.prop_cycle"]
+    styled = active != mpl.rcParamsDefault["axes.prop_cycle"] and "color" in active.keys
+    return list(islice(cycle(active.by_key()["color"] if styled else _SAFE), n))
+
+
+def looks(clusters: Clustering) -> list[dict[str, Any]]:
+    """Give each cluster its colour and marker, the same in every figure."""
+    pairs = zip(colours(clusters.n_clusters), cycle(_MARKERS), strict=False)
+    return [{"color": colour, "marker": marker} for colour, marker in pairs]
+
+
+def add_legend(clusters: Clustering, ax: Axes) -> None:
+    """Name the clusters, beside the axes."""
+    from matplotlib.lines import Line2D
+
+    handles = [Line2D([], [], linestyle="", **look) for look in looks(clusters)]
+    names = [str(name) for name in clusters._identified.names]
+    legend = ax.legend(
+        handles, names, title="cluster", loc="upper left", bbox_to_anchor=(1, 1), frameon=False
+    )
+    for text in legend.get_texts():
+        text.set(**PLAIN)
+
+
+def choose_features(clusters: Clustering, features: Any) -> list[int]:
+    """Find the positions of one or two named features; by default, of the most relevant."""
+    names = list(clusters._trace.features)
+    if features is None:
+        effects = clusters.relevance()["effect"].to_numpy()
+        return sorted(np.argsort(-effects, kind="stable")[:2].tolist())
+    wanted = [features] if features in names or np.isscalar(features) else list(features)
+    if len(wanted) not in (1, 2) or any(name not in names for name in wanted):
+        raise ValueError(f"`features` must be one or two of {quoted(names)}, not {features!r}.")
+    return [names.index(name) for name in wanted]
+
+
+def boxes(ax: Axes, draws: Any, fills: list[Any], orientation: str = "vertical") -> None:
+    """Draw a box for each column of ``draws``, with whiskers at the central 95%."""
+    parts = ax.boxplot(
+        draws,
+        whis=(2.5, 97.5),
+        showfliers=False,
+        patch_artist=True,
+        orientation=orientation,
+        medianprops={"color": "black"},
+    )
+    for box, fill in zip(parts["boxes"], fills, strict=True):
+        box.set_facecolor(fill)

@@ -1,0 +1,144 @@
+"""Gaps, partial labels and degenerate data, through `fit`."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import pymc_sparsemix as smx
+from tests import reference
+from tests.helpers import Z, blobs, ignoring_doubts, iterate, mixture_model, quick_fit, worst_z
+
+SEEDS = [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 20))]
+
+
+def assert_finite(clusters):
+    assert np.isfinite(clusters.summary()).all(axis=None)
+    assert np.isfinite(clusters.membership).all(axis=None)
+    assert np.isfinite(clusters.idata.posterior["y_covariances"]).all()
+
+
+def test_gap_rows_are_allocated_and_imputed_from_the_right_conditional():
+    prior, options = reference.make_prior(3), reference.OPTIONS[0]
+    state = reference.draw_state(np.random.default_rng(2), prior, 3, 2, **options)
+    state |= {
+        "log_weights": np.log([0.5, 0.3, 0.2]),
+        "imputed": np.zeros(2),
+        "precisions": state["precisions"] / 5,
+    }
+    rows = state["rows"].copy()
+    rows[1, [0, 2]] = np.nan
+    model = mixture_model(rows, K=3, prior=prior, **options)
+    points = list(
+        iterate(
+            smx.AllocationsStep(model=model, rng=1), reference.to_point(state, prior, model), 6000
+        )
+    )
+    S, cells = (
+        np.array([p["y_allocations"][1] for p in points]),
+        np.array([p["y_imputed"] for p in points]),
+    )
+    scores = reference.component_densities(rows, state["means"], state["precisions"])[1]
+    shares = np.exp(scores + state["log_weights"])
+    assert worst_z(S[:, None] == np.arange(3), shares / shares.sum()) < Z
+    white = []
+    for k, (mean, V) in enumerate(
+        zip(state["means"], np.linalg.inv(state["precisions"]), strict=True)
+    ):
+        slope = V[[0, 2], 1] / V[1, 1]
+        root = np.linalg.cholesky(V[::2, ::2] - np.outer(slope, slope) * V[1, 1])
+        white += list(
+            np.linalg.solve(root, (cells[S == k] - mean[::2] - slope * (rows[1, 1] - mean[1])).T).T
+        )
+    assert stats.kstest(np.ravel(white), "norm").pvalue > 1e-4
+    assert abs(np.corrcoef(np.transpose(white))[0, 1]) < Z / np.sqrt(len(white))
+
+
+@pytest.mark.parametrize("keep", [False, True])
+def test_a_fifth_of_the_cells_missing(keep):
+    full, _ = smx.datasets.simulate(1000, random_seed=1)
+    rows = full.mask(np.random.default_rng(1).random(full.shape) < 0.2)
+    clusters = quick_fit(rows, draws=300, keep_allocations=keep)
+    assert clusters.n_clusters == 4
+    cells = clusters.imputed(0.9)
+    truth = full.stack().loc[cells.index]
+    assert len(cells) == rows.isna().sum(axis=None)
+    assert (
+        abs(truth.between(cells["lower"], cells["upper"]).mean() - 0.9)
+        < Z * 0.3 / len(cells) ** 0.5
+    )
+
+
+def test_penguins_keep_their_empty_rows():
+    rows, species = smx.datasets.load_penguins()
+    clusters, empty = quick_fit(rows, thin=10), rows.isna().all(axis=1)
+    np.testing.assert_allclose(
+        clusters.membership[empty], [clusters.summary()["weight", "mean"]] * 2
+    )
+    assert smx.misclassification_rate(species[~empty], clusters.labels[~empty]) < 0.03
+
+
+def test_airquality():
+    clusters = ignoring_doubts(quick_fit, smx.datasets.load_airquality())
+    cells = clusters.imputed()
+    assert len(cells) == 44
+    assert (cells["lower"] < cells["mean"]).all()
+    assert_finite(clusters)
+
+
+@pytest.mark.parametrize(("names", "new"), [(["b", "a"], "new 1"), ([7, 3], 8)])
+def test_known_classes_keep_their_names_and_new_ones_appear(names, new):
+    classes = np.repeat([0, 1, 2], [20, 30, 50])
+    rows = np.random.default_rng(0).normal(size=(100, 2)) + 9 * classes[:, None]
+    labels = pd.Series({0: names[0], 1: names[0], 20: names[1], 21: names[1]})
+    clusters = quick_fit(rows, labels=labels)
+    assert clusters.labels.tolist() == [[*names, new][c] for c in classes]
+    assert clusters.predict([[9, 9]]).tolist() == [names[1]]
+    assert clusters.membership.loc[0, names[0]] == 1
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+class TestDegenerate:
+    @pytest.mark.parametrize("r", [1, 2, 5])
+    def test_identical_rows_over_a_long_run(self, seed, r):
+        rows = np.vstack([np.random.default_rng(seed).normal(size=(100, r)), np.full((10, r), 3.0)])
+        clusters = ignoring_doubts(quick_fit, rows, thin=30, random_seed=seed)
+        assert_finite(clusters)
+        assert clusters.labels[100:].nunique() == 1
+        assert clusters.labels[:100].value_counts().max() >= 90
+
+    def test_heavily_rounded_values(self, seed):
+        rows, classes = blobs(600, gap=6.0, seed=seed)
+        with pytest.warns(smx.SparseMixtureWarning, match="treated as rounded"):
+            clusters = quick_fit(rows.round(), random_seed=seed)
+        assert clusters.n_clusters == 2
+        assert smx.misclassification_rate(classes, clusters.labels) < 0.01
+
+    def test_a_cluster_of_two(self, seed):
+        rows = np.random.default_rng(seed).normal(size=(20, 2))
+        rows[18:] += 15
+        clusters = ignoring_doubts(quick_fit, rows, random_seed=seed)
+        assert clusters.labels.tolist() == [0] * 18 + [1] * 2
+
+    @pytest.mark.parametrize(("n", "K"), [(3, 15), (6, 15), (30, 1)])
+    def test_few_rows_or_one_component(self, seed, n, K):
+        rows = np.random.default_rng(seed).normal(size=(n, 2))
+        clusters = ignoring_doubts(quick_fit, rows, K=K, random_seed=seed)
+        assert_finite(clusters)
+        assert clusters.n_clusters <= min(n, K)
+
+    def test_a_missing_value_code_does_not_merge_clusters(self, seed):
+        rows, classes = blobs(150, gap=6.0, seed=seed)
+        rows[0, 0] = -999
+        with pytest.warns(smx.SparseMixtureWarning, match="outlier -999"):
+            clusters = quick_fit(rows, random_seed=seed)
+        assert smx.misclassification_rate(classes[1:], clusters.labels[1:]) < 0.02
+
+    def test_unscreened_degenerate_columns_stay_finite_and_are_reported(self, seed):
+        rows = blobs(seed=seed)[0]
+        rows = np.column_stack([rows, rows[:, 0], np.ones(60)])
+        with pytest.warns(smx.SparseMixtureWarning) as caught:
+            assert_finite(
+                quick_fit(rows, prior=smx.MixturePrior(np.zeros(4), 15), random_seed=seed)
+            )
+        assert any("no width" in str(warning.message) for warning in caught)

@@ -1,0 +1,69 @@
+"""`fit` finds what is there, from any start."""
+
+import numpy as np
+import pytest
+
+import pymc_sparsemix as smx
+from tests.helpers import ignoring_doubts, quick_fit
+
+UNEQUAL = [0.02, 0.33, 0.33, 0.32]
+
+
+def default_fit(rows, seed, **options):
+    return smx.fit(rows, random_seed=seed, progressbar=False, **options)
+
+
+@pytest.mark.parametrize("init", [1, 30])
+@pytest.mark.parametrize("mean_prior", ["standard", "normal-gamma"])
+def test_crabs_from_either_extreme(init, mean_prior):
+    crabs, classes = smx.datasets.load_crabs()
+    options = {"K": 30, "covariance": "full", "mean_prior": mean_prior, "thin": 10, "chains": 1}
+    clusters = quick_fit(crabs, init=init, **options)
+    assert clusters.n_clusters == 4
+    assert smx.misclassification_rate(classes, clusters.labels) < 0.1
+
+
+@pytest.mark.parametrize("r", [1, 2, 20])
+def test_one_gaussian_is_one_cluster(r):
+    assert quick_fit(np.random.default_rng(r).normal(size=(300, r))).n_clusters == 1
+
+
+def test_the_two_percent_cluster_survives():
+    rows, classes = smx.datasets.simulate(1000, UNEQUAL, random_seed=0)
+    clusters = quick_fit(rows, thin=5)
+    assert clusters.n_clusters == 4
+    assert smx.misclassification_rate(classes, clusters.labels) < 0.06
+
+
+def test_many_rows_with_gaps_and_labels():
+    rows, classes = smx.datasets.simulate(25_000, random_seed=0)
+    rows.iloc[::50, 0] = np.nan
+    clusters = quick_fit(rows, labels=classes[:8], draws=100, tune=100, thin=1)
+    assert clusters.n_clusters == 4
+    assert smx.misclassification_rate(classes, clusters.labels) < 0.06
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("K", [15, 30])
+@pytest.mark.parametrize("mean_prior", ["standard", "normal-gamma"])
+def test_crabs_in_twenty_seeds(K, mean_prior):
+    crabs, options = smx.datasets.load_crabs()[0], {"K": K, "mean_prior": mean_prior}
+    counts = [
+        default_fit(crabs, seed, covariance="full", **options).n_clusters for seed in range(20)
+    ]
+    assert counts == [4] * 20
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("n_noise", [0, 10])
+@pytest.mark.parametrize("weights", [None, UNEQUAL])
+@pytest.mark.parametrize("mean_prior", ["standard", "normal-gamma"])
+def test_relevant_features_in_twenty_data_sets(mean_prior, weights, n_noise):
+    right = 0
+    for seed in range(20):
+        rows, _ = smx.datasets.simulate(1000, weights, seed, n_noise=n_noise)
+        verdicts = ignoring_doubts(default_fit, rows, seed, mean_prior=mean_prior).relevance()[
+            "relevant"
+        ]
+        right += verdicts.tolist() == [True, True] + [False] * (2 + n_noise)
+    assert right >= 19
