@@ -11,13 +11,6 @@ import xarray as xr
 from numpy.typing import NDArray
 from pytensor.compile.mode import Mode
 
-try:
-    from pytensor.graph.traversal import ancestors
-except ImportError:
-    from pytensor.graph.basic import ancestors  # type: ignore[attr-defined, no-redef]
-
-__all__ = ["ancestors"]
-
 _PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
 
 # Runs a graph in NumPy as it stands: slow to call, but there is nothing to compile.

@@ -69,7 +69,7 @@ class Classifier:
 def draw_categories(probabilities: Array, rng: Generator) -> NDArray[np.int16]:
     """Draw one category for each column of (K, N)."""
     rest = rng.random(probabilities.shape[1])
-    categories = np.zeros(len(rest), np.int16)
+    categories = np.zeros(probabilities.shape[1], np.int16)
     for line in probabilities[:-1]:
         rest -= line
         categories += rest > 0

@@ -48,6 +48,7 @@ def decode_index(coordinates: NDArray[Any], description: dict[str, Any]) -> pd.I
     levels = []
     for place, (name, dtype) in enumerate(zip(names, description["dtypes"], strict=True)):
         level = pd.Index([label[place] for label in labels], object, name=name, tupleize_cols=False)
+        level = level.infer_objects() if dtype == "category" else level
         try:
             zoned = dtype.startswith("datetime64") and "," in dtype
             level = (pd.to_datetime(level, utc=True, format="ISO8601") if zoned else level).astype(

@@ -67,7 +67,7 @@ def _as_frame(data: Any, argument: str) -> tuple[pd.DataFrame, bool]:
     if array.dtype.kind in "US" and isinstance(data, list | tuple):
         array = np.array(data, dtype=object)  # One text cell must not turn the rest into text.
     if isinstance(array, np.ma.MaskedArray) and array.dtype.kind in "biuf":
-        array = array.astype(float).filled(np.nan)
+        array = np.ma.filled(array.astype(float), np.nan)
     return pd.DataFrame(array), array.dtype.names is not None
 
 
@@ -131,7 +131,7 @@ def match_columns(data: Any, columns: pd.Index, named: bool) -> Table:
 
 
 def encode_labels(labels: Any, index: pd.Index) -> tuple[NDArray[np.int16], list[Any]]:
-    """Number the known classes from 0, with -1 for unknown rows, and list their names."""
+    """Count the known classes from 0, with -1 for unknown rows, and list their names."""
     if labels is None:
         return np.full(len(index), -1, np.int16), []
     if isinstance(labels, pd.Series) and not labels.index.equals(index):

@@ -50,6 +50,6 @@ class Declaration:
         return "int8" if self.K <= 128 else "int16"
 
     def first_allocations(self, n: int) -> NDArray[np.integer]:
-        """The allocations' support point: rows dealt out in turn, which no real start resembles."""
+        """Deal out the rows in turn: a support point that no real start resembles."""
         dealt = np.arange(n) % self.K
         return dealt if self.known is None else np.where(self.known < 0, dealt, self.known)

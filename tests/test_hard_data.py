@@ -48,7 +48,7 @@ def test_gap_rows_are_allocated_and_imputed_from_the_right_conditional():
         slope = V[[0, 2], 1] / V[1, 1]
         root = np.linalg.cholesky(V[::2, ::2] - np.outer(slope, slope) * V[1, 1])
         white += list(
-            np.linalg.solve(root, (cells[S == k] - mean[::2] - slope * (rows[1, 1] - mean[1])).T).T
+            np.linalg.solve(root, (cells[k == S] - mean[::2] - slope * (rows[1, 1] - mean[1])).T).T
         )
     assert stats.kstest(np.ravel(white), "norm").pvalue > 1e-4
     assert abs(np.corrcoef(np.transpose(white))[0, 1]) < Z / np.sqrt(len(white))

@@ -6,7 +6,7 @@ import pytest
 from matplotlib.colors import to_hex
 
 import pymc_sparsemix as smx
-from tests.helpers import blobs, mixture_model, quick_fit, sample
+from tests.helpers import blobs, ignoring_doubts, mixture_model, quick_fit, sample
 
 mpl.use("Agg")
 
@@ -57,5 +57,5 @@ def test_clusters_keep_the_active_styles_colours(iris_fit):
 @pytest.mark.usefixtures("uncompiled")
 def test_occupancy_includes_warm_up_that_was_kept():
     idata = sample(mixture_model(blobs()[0]), 50, 300, discard_tuned_samples=False)
-    iterations = smx.plot_occupancy(smx.identify(idata)).lines[0].get_xdata()
+    iterations = smx.plot_occupancy(ignoring_doubts(smx.identify, idata)).lines[0].get_xdata()
     assert (iterations[0], iterations[-1]) == (-300, 49)

@@ -18,6 +18,7 @@ def model():
 
 
 def means(model, **options):
+    options = {"step": smx.SparseMixtureGibbs(model=model)} | options
     return sample(model, 20, tune=20, chains=2, **options).posterior["y_means"].values
 
 
@@ -86,9 +87,8 @@ def test_the_start_and_the_permutation_follow_the_options():
     model = mixture_model(rows, K=5)
 
     def allocations(initvals=None, **options):
-        idata = sample(
-            model, 20, 0, initvals=initvals, sparse_mixture={"scheme": "paper"} | options
-        )
+        step = smx.SparseMixtureGibbs(model=model, scheme="paper", **options)
+        idata = sample(model, 20, 0, initvals=initvals, step=step)
         return idata.posterior["y_allocations"].values[0]
 
     assert (allocations(init=classes, permute=False) == classes).all()
@@ -105,9 +105,10 @@ def test_fit_records_what_pymc_would(model):
     xr.testing.assert_allclose(group(ours.trace, "posterior"), group(theirs, "posterior"))
 
 
-def test_the_progress_bar_counts_filled_components(model, capsys):
-    sample(model, 5, 5, progressbar=True)
-    assert "Filled" in capsys.readouterr().out
+def test_the_progress_bar_counts_filled_components(capsys, monkeypatch):
+    monkeypatch.setenv("FORCE_COLOR", "1")
+    ignoring_doubts(smx.fit, blobs()[0], draws=5, tune=5, cores=1)
+    assert "Filled" in "".join(capsys.readouterr())
 
 
 @pytest.mark.parametrize(

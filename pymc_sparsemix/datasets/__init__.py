@@ -31,7 +31,8 @@ def _read(name: str) -> pd.DataFrame:
 def load_iris() -> tuple[pd.DataFrame, pd.Series]:
     """Return four measurements of 150 iris flowers, and their three species.
 
-    Collected by Anderson (1935) and analysed by Fisher (1936). From R's ``datasets`` (GPL-2 | GPL-3).
+    Collected by Anderson (1935) and analysed by Fisher (1936). From R's ``datasets``
+    (GPL-2 | GPL-3).
     """
     frame = _read("iris")
     return frame, frame.pop("Species")

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from scipy.special import softmax
 
 from pymc_sparsemix.distributions.base import MixturePart, Tensor
-from pymc_sparsemix.distributions.transforms import bounded_sum
+from pymc_sparsemix.distributions.transforms import bounded_sum, log_root_diagonal
 
 Array = NDArray[np.float64]
 
@@ -109,11 +109,6 @@ class Means(MixturePart):
         return pt.constant(self.declaration.first_means)
 
 
-def root_diagonal(matrix: Tensor) -> Tensor:
-    """Return the diagonal of the Cholesky factor, or NaN if there is none."""
-    return pt.diagonal(pt.linalg.cholesky(matrix), axis1=-2, axis2=-1)
-
-
 class Wishart(MixturePart):
     """The paper's W(c, C), with density ∝ |X|^(c - (r+1)/2) exp(-tr CX), for any real c."""
 
@@ -130,15 +125,15 @@ class Wishart(MixturePart):
 
     def log_density(self, value: Tensor, *parameters: Tensor) -> Tensor:
         (shape, rate), r = parameters, self.declaration.r
-        diagonal = root_diagonal(value)
+        diagonal = log_root_diagonal(value)
         density = (
-            2 * shape * pt.log(root_diagonal(rate)).sum(-1)
-            + (2 * shape - r - 1) * pt.log(diagonal).sum(-1)
+            2 * shape * log_root_diagonal(rate).sum(-1)
+            + (2 * shape - r - 1) * diagonal.sum(-1)
             - (rate * value).sum((-2, -1))
             - pt.gammaln(shape[..., None] - np.arange(r) / 2).sum(-1)
             - r * (r - 1) / 4 * np.log(np.pi)
         )
-        least = self.declaration.floor * (1 - 1e-3) if self.part == "scale" else 0
+        least = np.log(self.declaration.floor) - 1e-3 if self.part == "scale" else -np.inf
         return pt.where((diagonal > least).all(-1), density, -np.inf)
 
     def support_point(self, rv: Tensor, size: Tensor, *parameters: Tensor) -> Tensor:

@@ -10,16 +10,17 @@ import numpy as np
 import pytensor.tensor as pt
 from numpy.random import Generator
 from numpy.typing import NDArray
+from pytensor.tensor.blas import BatchedDot
 
 from pymc_sparsemix.classifier import Classifier, draw_categories
 from pymc_sparsemix.declaration import Declaration
 from pymc_sparsemix.distributions.base import MixturePart, Tensor, without_batch
-from pymc_sparsemix.distributions.priors import root_diagonal
-from pymc_sparsemix.distributions.transforms import log_total
+from pymc_sparsemix.distributions.transforms import log_root_diagonal, log_total
 
 Array = NDArray[np.float64]
 
 _LOG_ROOT_2PI = np.log(2 * np.pi) / 2
+_batched_dot = BatchedDot()  # What `@` compiles to, but far quicker to differentiate.
 
 
 def _normal_densities(
@@ -30,8 +31,8 @@ def _normal_densities(
         residuals = rows - means[:, None, :]
     else:
         residuals = (pt.where(missing, 0, rows) - means[:, None, :]) * ~missing
-    pulls = residuals @ precisions
-    peaks = (pt.log(root_diagonal(precisions)) - _LOG_ROOT_2PI).sum(-1)
+    pulls = _batched_dot(residuals, precisions)
+    peaks = (log_root_diagonal(precisions) - _LOG_ROOT_2PI).sum(-1)
     densities = peaks[:, None] - (pulls * residuals).sum(-1) / 2
     if missing is None:
         return densities.T
@@ -39,7 +40,7 @@ def _normal_densities(
     patterns, pattern_of = np.unique(missing, axis=0, return_inverse=True)
     among_gaps = patterns[:, :, None] & patterns[:, None, :]
     blocks = pt.where(among_gaps, precisions[:, None], np.eye(missing.shape[1]))
-    volumes = patterns.sum(-1) * _LOG_ROOT_2PI - pt.log(root_diagonal(blocks)).sum(-1)
+    volumes = patterns.sum(-1) * _LOG_ROOT_2PI - log_root_diagonal(blocks).sum(-1)
     pulls, inverses = pulls * missing, pt.linalg.inv(blocks)[:, pattern_of.ravel()]
     gains = (pulls[..., :, None] * inverses * pulls[..., None, :]).sum((-2, -1)) / 2
     return (densities + gains + volumes[:, pattern_of.ravel()]).T

@@ -6,7 +6,11 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import NDArray
+from pymc.logprob.abstract import ValuedRV
+from pymc.logprob.transform_value import TransformedValue
 from pymc.logprob.transforms import Transform
+from pytensor.graph.traversal import graph_inputs
+from pytensor.tensor.elemwise import DimShuffle
 
 from pymc_sparsemix.distributions.base import Tensor
 
@@ -94,11 +98,37 @@ class LogCholesky(Transform):
         lower = (np.tri(r, k=-1) * self.unit[:, None]).ravel()
         root = pt.exp(entries * eye) * np.diag(self.unit).ravel() + entries * lower
         root = root.reshape((*value.shape[:-1], r, r))
-        if r <= 6:  # Quicker than a call to BLAS for each matrix.
-            return (root[..., :, None, :] * root[..., None, :, :]).sum(-1)
-        return root @ root.mT
+        # For a few features, plain sums are quicker than a call to BLAS for each matrix.
+        matrix = (root[..., None, :] * root[..., None, :, :]).sum(-1) if r <= 6 else root @ root.mT
+        if value.name and not value.owner:
+            matrix.tag.built_by, matrix.tag.built_from = self, value.name
+        return matrix
 
     def log_jac_det(self, value: Tensor, *inputs: Any) -> Tensor:
         r = len(self.unit)
         powers = np.where(self.on_diagonal, r + 1 - self.lines, 0)
         return (value * powers).sum(-1) + r * np.log(2) + (r + 1) * np.log(self.unit).sum()
+
+
+def log_root_diagonal(matrix: Tensor) -> Tensor:
+    """Return the log diagonal of the Cholesky factor, or NaN if there is none.
+
+    Where the matrix was built from its factor, that is read back, which spares every log density
+    and gradient the decomposition.
+    """
+    source = matrix
+    while source.owner and _only_wraps(source.owner.op):
+        source = source.owner.inputs[0]
+    if transform := getattr(source.tag, "built_by", None):
+        for packed in graph_inputs([source]):
+            if packed.ndim == source.ndim - 1 and packed.name == source.tag.built_from:
+                logs = pt.take(packed, np.flatnonzero(transform.on_diagonal), axis=-1)
+                return pt.atleast_Nd(logs + np.log(transform.unit), n=matrix.ndim - 1)
+    return pt.log(pt.diagonal(pt.linalg.cholesky(matrix), axis1=-2, axis2=-1))
+
+
+def _only_wraps(op: Any) -> bool:
+    """Tell whether an operation does no more than mark a value, or add or drop leading axes."""
+    if isinstance(op, DimShuffle):
+        return list(op.new_order) in (["x", *range(op.input_ndim)], [*range(1, op.input_ndim)])
+    return isinstance(op, TransformedValue | ValuedRV)

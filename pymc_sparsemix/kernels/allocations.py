@@ -20,7 +20,9 @@ from pymc_sparsemix.kernels.state import State
 from pymc_sparsemix.kernels.variates import keyed_uniform
 
 # A score this far below a row's best has a probability under the rounding error of their sum.
-NEGLIGIBLE = 40.0
+NEGLIGIBLE = 37.0
+# Components this close to the largest log weight are so seldom skipped that checking costs more.
+_HEAVY = 4.0
 
 
 @leaf
@@ -76,7 +78,9 @@ def allocate_stripe(s: State, stripe: int) -> None:
     allocations, held, outside, key = s.allocations, s.held, s.outside, s.key
     K, r = means.shape
     residuals, scores, lanes = np.empty((r, WIDTH)), np.empty((K, WIDTH)), np.empty((1, WIDTH))
-    kept = np.zeros(K)
+    kept, n_heavy = np.zeros(K), 0
+    for log_weight in s.log_weights:
+        n_heavy += log_weight > s.log_weights[order[0]] - _HEAVY
     for start in range(stripe * s.stripe, min((stripe + 1) * s.stripe, s.n_rows), WIDTH):
         best, cutoff, n_kept = spread(-np.inf), -np.inf, 0
         for place in range(K):
@@ -87,12 +91,13 @@ def allocate_stripe(s: State, stripe: int) -> None:
             score = spread(peaks[k]) - spread(0.5) * distances
             if len(outside):
                 score = score + load(outside, k, start)
-            if not largest(score - best) < -NEGLIGIBLE:
+            if place < n_heavy or not largest(score - best) < -NEGLIGIBLE:
                 store(scores, n_kept, 0, score)
                 kept[n_kept] = k
                 n_kept += 1
                 best = maximum(best, score)
-                cutoff = smallest(best) - NEGLIGIBLE
+                if place >= n_heavy - 1:
+                    cutoff = smallest(best) - NEGLIGIBLE
 
         mass = spread(0.0)
         for place in range(n_kept):

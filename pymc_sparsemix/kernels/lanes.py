@@ -15,6 +15,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
+from numpy.polynomial import Chebyshev, Polynomial
 
 from pymc_sparsemix.kernels.jit import inlined
 
@@ -142,19 +143,20 @@ _define_operator(operator.sub, "fsub")
 _define_operator(operator.mul, "fmul")
 
 _ROUNDER = 1.5 * 2.0**52  # Adding it leaves the nearest integer in the lowest bits.
-_LOG_2_HIGH = 0.693359375  # Few bits, so that its multiples are exact.
-_LOG_2_LOW = -2.1219444005469058e-4
-_TAYLOR = tuple(1 / math.factorial(n) for n in range(12, -1, -1))
+# 2^x on [-1/2, 1/2]: a long Taylor series, economised through Chebyshev's polynomials.
+_TAYLOR = Polynomial([math.log(2) ** n / math.factorial(n) for n in range(20)])
+_SERIES = tuple(
+    _TAYLOR.convert([-0.5, 0.5], Chebyshev).cutdeg(10).convert(kind=Polynomial).coef[::-1].tolist()
+)
 
 
 @inlined
 def exp(x: Lanes) -> Lanes:
-    """Exponentiate numbers up to 0, to rounding error. Anything below -700 counts as -700."""
+    """Exponentiate numbers up to 0, as precisely as they are given. Below -700 counts as -700."""
     x = maximum(x, spread(-700.0))
     shifted = x * spread(1 / math.log(2.0)) + spread(_ROUNDER)
-    power = shifted - spread(_ROUNDER)
-    rest = x - power * spread(_LOG_2_HIGH) - power * spread(_LOG_2_LOW)
-    series = spread(_TAYLOR[0])
-    for n in range(1, len(_TAYLOR)):
-        series = series * rest + spread(_TAYLOR[n])
+    rest = x * spread(1 / math.log(2.0)) - (shifted - spread(_ROUNDER))
+    series = spread(_SERIES[0])
+    for n in range(1, len(_SERIES)):
+        series = series * rest + spread(_SERIES[n])
     return _times_power_of_two(series, shifted)

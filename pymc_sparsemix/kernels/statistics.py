@@ -69,9 +69,9 @@ def _sort_block(
     """Copy rows into ``block`` by label; ``runs`` (2, K) gets each label's start and length."""
     runs.fill(0)
     for i in range(len(labels)):  # Unsigned indices spare the check for negative ones.
-        k = np.uint16(labels[i])
-        places[i] = runs[1, k]
-        runs[1, k] += 1
+        label = np.uint16(labels[i])
+        places[i] = runs[1, label]
+        runs[1, label] += 1
     for k in range(1, runs.shape[1]):
         runs[0, k] = runs[0, k - 1] + -(-runs[1, k - 1] // WIDTH) * WIDTH
     for i in range(len(labels)):

@@ -47,7 +47,7 @@ def categorical(rng: Generator, scores: Floats) -> int:
 
 @leaf
 def random_step(rng: Generator) -> float:
-    """Draw a symmetric step whose scale is itself random, between 0.02 and 2: it needs no tuning."""
+    """Draw a symmetric step of a random scale between 0.02 and 2, which needs no tuning."""
     return rng.standard_normal() * 2 * 0.01 ** rng.random()
 
 

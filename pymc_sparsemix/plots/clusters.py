@@ -78,7 +78,8 @@ def _densities(clusters: Clustering, ax: Axes, j: int, values: Array) -> None:
         color=NEUTRAL,
         alpha=0.3,
     )
-    some, grid = spaced(len(identified.draws), 400), np.linspace(*ax.get_xlim(), 400)
+    left, right = ax.get_xlim()
+    some, grid = spaced(len(identified.draws), 400), np.linspace(left, right, 400)
     means, variances = (
         identified.means[some, :, j, None],
         identified.covariances[some, :, j, j, None],

@@ -76,7 +76,8 @@ def _mixing_concern(trace: MixtureTrace, measures: pd.Series) -> str | None:
             f"The chains disagree on the clustering (their commonest numbers of clusters are "
             f"{modes}), so the result depends on the start. {_LONGER}"
         )
-    if measures["log_likelihood_rhat"] > _RHAT:
+    # In short chains, r-hat is this high by chance.
+    if measures["log_likelihood_rhat"] > _RHAT + 10 / trace.n_draws:
         return (
             f"The chains disagree on the log likelihood, or still drift (r-hat "
             f"{measures['log_likelihood_rhat']:.2f}). {_LONGER}"

@@ -70,7 +70,7 @@ def _refit(points: Array, classes: Indices, clouds: _Clouds) -> _Clouds:
     for k in range(len(centers)):
         if len(members := points[classes == k]):
             centers[k] = members.mean(axis=0)
-            # The last dispersion counts as one more point, so that few draws cannot make it singular.
+            # The last dispersion counts as one more point, lest few draws make it singular.
             deviations = members - centers[k]
             dispersions[k] = (deviations.T @ deviations + dispersions[k]) / (len(members) + 1)
     return _Clouds(centers, _regular(dispersions))

@@ -77,7 +77,7 @@ class Relabelled:
         first = int(len(sizes) > 1 and sizes[ranked[1]] >= max(4, sizes.max() / 20))
         used = np.sort(ranked[: first + areas[first:].argmax() + 1])
         return np.array(
-            [np.flatnonzero(chains == c)[spaced(sizes[c], sizes[used].min())] for c in used]
+            [np.flatnonzero(chains == c)[spaced(sizes[c], int(sizes[used].min()))] for c in used]
         )
 
     def to_idata(self) -> Any:

@@ -32,4 +32,5 @@ def as_html(title: str, table: pd.DataFrame, warnings: Sequence[str]) -> str:
     """Lay out the report for a notebook, where names must be read neither as HTML nor as TeX."""
     body = table.to_html(float_format=_number, max_cols=_MOST_FEATURES + 2, border=0)
     notes = "".join(f"<p><b>Warning:</b> {escape(message)}</p>" for message in warnings)
-    return f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{escape(title)}</b></p>{body}{notes}</div>'
+    content = f"<p><b>{escape(title)}</b></p>{body}{notes}"
+    return f'<div class="tex2jax_ignore mathjax_ignore">{content}</div>'

@@ -159,7 +159,7 @@ class MixtureTrace:
         """Return the rows less their offset (N, r), with NaN in the gaps."""
         if self.rows is None or not self.has_residuals:
             raise ValueError(
-                f"The trace lacks the latent rows or the offset of {self.name!r}. Record the rows, "
+                f"The trace lacks the latent rows or offset of {self.name!r}. Record the rows, "
                 f"or the offset as a `pm.Deterministic` (N, r) named '{self.name}_offset'."
             )
         return np.asarray(self.rows[draw] - (0 if self.offsets is None else self.offsets[draw]))

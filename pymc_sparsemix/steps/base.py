@@ -52,7 +52,7 @@ class MixtureStep(BlockedStep):
     _state_class = StepMethodState
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
-        # PyMC's own version insists on a list of variables and splits unblocked steps.
+        """Skip PyMC's own version, which insists on a list of variables."""
         step = object.__new__(cls)
         step.stats_dtypes, step.stats_dtypes_shapes = [{}], {}
         return step
@@ -68,7 +68,9 @@ class MixtureStep(BlockedStep):
             self.stats_dtypes[0][f"{chain.declaration.name}_filled"] = int
             if "allocations" in chain.terms:  # Tells `identify` that rows alone do not suffice.
                 self.stats_dtypes[0][f"{chain.declaration.name}_outside_logp"] = float
-        self.stats_dtypes_shapes = {name: (kind, []) for name, kind in self.stats_dtypes[0].items()}
+        self.stats_dtypes_shapes: dict[str, Any] = {
+            name: (kind, []) for name, kind in self.stats_dtypes[0].items()
+        }
         self._check_request()
 
     def __getstate__(self) -> dict[str, Any]:

@@ -32,11 +32,14 @@ def _log_gammas(rng: Generator, shapes: Any) -> Array:
 class Corrected:
     """A kernel for one part, made exact for the ``terms`` that depend on that part."""
 
-    def __init__(self, space: Workspace, part: str, kernel: Callable[[], Any], terms: Reader):
+    def __init__(
+        self, space: Workspace, part: str, kernel: Callable[[], Any], terms: Reader
+    ) -> None:
         self.space, self.part, self.kernel, self.terms = space, part, kernel, terms
         self.rng, self.view, self.name = space.state.rng, space.views[part], space.names[part]
 
     def __call__(self) -> None:
+        """Update the part."""
         self.space.write(self.space.names)
         self.value, self.density = self.view.copy(), total(self.terms(self.space.point))
         if self.part == "means":

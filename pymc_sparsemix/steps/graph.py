@@ -11,8 +11,9 @@ from pymc.blocking import PointType
 from pymc.distributions.transforms import log as log_transform
 from pymc.pytensorf import compile as compile_graph
 from pytensor.compile import SharedVariable
+from pytensor.graph.traversal import ancestors
 
-from pymc_sparsemix._compat import UNCOMPILED, ancestors
+from pymc_sparsemix._compat import UNCOMPILED
 from pymc_sparsemix.checks import quoted
 from pymc_sparsemix.declaration import Declaration
 from pymc_sparsemix.distributions.base import Tensor, part_op
@@ -47,6 +48,7 @@ class Reader:
         self.function = compile_graph(inputs, list(outputs), **options)
 
     def __call__(self, point: PointType) -> list[NDArray[Any]]:
+        """Evaluate the tensors."""
         self.seen = [variable.container.storage[0] for variable in self.shared]
         return list(self.function(*[point[name] for name in self.names]))
 
@@ -114,8 +116,8 @@ class MixtureGraph:
         for part in ("rows", "allocations"):
             if part not in self.intact:
                 raise ValueError(
-                    f"The {part} of mixture {name!r} were replaced or removed, as by `pm.do`, which "
-                    "cuts them from the mixture. Use `pm.observe`, or `labels=` for known classes."
+                    f"The {part} of mixture {name!r} were replaced or removed, as by `pm.do`. "
+                    "Use `pm.observe`, or `labels=` for known classes."
                 )
         for part in self.parts.keys() - self.intact.keys():
             if cut := [self.parts[parent].name for parent in _PARENTS[part] if parent in self.free]:

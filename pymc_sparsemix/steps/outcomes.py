@@ -76,6 +76,7 @@ class OutcomeAllocations:
         return density - float(self.table[allocations, np.arange(self.n)].sum())
 
     def __call__(self) -> None:
+        """Update the allocations: all at once if the table explains them, else row by row."""
         space, rng = self.space, self.space.state.rng
         space.write(space.names)
         if not self.owners:

@@ -82,7 +82,8 @@ def _rehearse(runner: Runner, init: Init) -> None:
     """Start and sweep on a tenth of the rows, then allocate all of them by the result."""
     space, state, declaration = runner.space, runner.space.state, runner.space.declaration
     rows = state.rng.permutation(state.n_rows)[: max(MANY_ROWS // 2, state.n_rows // 10)]
-    known, missing = (a if a is None else a[rows] for a in (declaration.known, declaration.missing))
+    known = None if declaration.known is None else declaration.known[rows]
+    missing = None if declaration.missing is None else declaration.missing[rows]
     declaration = replace(declaration, known=known, missing=missing)
     imputes = len(state.gap_rows) > 0
     sample = make_state(declaration, len(rows), state.rng, imputes, moves_scale=state.moves_scale)

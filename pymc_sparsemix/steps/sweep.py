@@ -85,7 +85,7 @@ def plan_sweep(
 
     Moves that integrate out or relabel components need all of their parts to be plain.
     """
-    if scheme == "auto" and PER_COMPONENT <= set(plain):
+    if scheme == "auto" and set(plain) >= PER_COMPONENT:
         stages = collapsed_sweep({"pooling", "scale"} <= set(plain), few_rows)
     else:
         stages = paper_sweep()
@@ -131,7 +131,7 @@ class RowPasses:
                 job.result()
 
     def allocate(self) -> None:
-        """Draw the allocations and the missing cells, and summarise each stripe while it is cached."""
+        """Draw the allocations and missing cells, and summarise each stripe while it is cached."""
         self._prepare()
         self._allocate_gap_rows()
         self.impute()

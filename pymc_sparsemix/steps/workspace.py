@@ -51,7 +51,9 @@ class Workspace:
     ``names`` gives the point's key for each free part.
     """
 
-    def __init__(self, declaration: Declaration, names: dict[str, str], s: State, threads: int):
+    def __init__(
+        self, declaration: Declaration, names: dict[str, str], s: State, threads: int
+    ) -> None:
         self.declaration, self.names, self.state = declaration, names, s
         self.views = packing.value_views(s.values, declaration.K, declaration.r)
         self.allocations, self.rows = s.allocations[: s.n_rows], s.rows.T[: s.n_rows]

@@ -1,0 +1,17 @@
+# Usage: Rscript peers.R bayesm ROWS SWEEPS   prints the seconds of one sweep at K = 15
+#        Rscript peers.R mclust ROWS          prints each row's cluster
+arguments <- commandArgs(trailingOnly = TRUE)
+rows <- as.matrix(read.table(arguments[2]))
+set.seed(1)
+
+if (arguments[1] == "bayesm") {
+  library(bayesm)
+  sweeps <- as.integer(arguments[3])
+  prior <- list(ncomp = 15, a = rep(1 / 15, 15))
+  mcmc <- list(R = sweeps, keep = 1, nprint = 0)
+  seconds <- system.time(capture.output(invisible(rnmixGibbs(list(y = rows), prior, mcmc))))
+  cat(seconds[["elapsed"]] / sweeps)
+} else {
+  suppressMessages(library(mclust))
+  cat(Mclust(rows, verbose = FALSE)$classification)
+}

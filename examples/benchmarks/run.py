@@ -1,0 +1,43 @@
+"""Rerun the benchmarks, and print them as Markdown.
+
+The peers need R with bayesm and mclust (Debian: r-cran-bayesm, r-cran-mclust), and the extra
+``benchmarks`` of this package. Leave the machine idle meanwhile.
+"""
+
+import os
+
+for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+    os.environ.setdefault(variable, "1")
+
+import argparse  # noqa: E402
+
+import efficiency  # noqa: E402
+import pandas as pd  # noqa: E402
+import pymc as pm  # noqa: E402
+import quality  # noqa: E402
+import scale  # noqa: E402
+import speed  # noqa: E402
+
+BENCHMARKS = {
+    function.__name__: function
+    for function in (
+        *(speed.sweeps, speed.growth, speed.peak, speed.identification, speed.latent),
+        *(scale.large, scale.plain, scale.startup),
+        *(efficiency.count, efficiency.nuts),
+        *(quality.panel, quality.priors, quality.noise),
+    )
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"any of {', '.join(BENCHMARKS)}; by default all")
+    parser.add_argument("--data", nargs="*", default=[], help="CSV files with a column 'label'")
+    options = parser.parse_args()
+    if unknown := set(options.names) - BENCHMARKS.keys():
+        parser.error(f"there is no benchmark {', '.join(unknown)}")
+    print(f"PyMC {pm.__version__}, {os.cpu_count()} cores")
+    for name in options.names or BENCHMARKS:
+        function = BENCHMARKS[name]
+        lines = function(options.data) if name in ("panel", "priors") else function()
+        table = pd.DataFrame(lines).to_markdown(index=False, floatfmt=".3g")
+        print(f"\n## {name}\n\n{function.__doc__}\n\n{table}", flush=True)

@@ -1,0 +1,78 @@
+"""Whole jobs, each in a new process: their time and their memory."""
+
+import contextlib
+import os
+import subprocess
+import sys
+import tempfile
+import time
+
+import psutil
+from common import timed
+
+_JOB = """
+import time, pymc as pm, pymc_sparsemix as smx
+from sklearn.mixture import BayesianGaussianMixture
+rows = smx.datasets.simulate({n}, random_seed=1)[0]
+def sample(**options):
+    with pm.Model():
+        smx.sparse_mixture("y", rows)
+        return smx.identify(pm.sample(random_seed=1, progressbar=False, **options))
+start = time.perf_counter()
+labels = {labels}
+print(time.perf_counter() - start, len(set(labels)))
+"""
+_FIT = "smx.fit(rows, random_seed=1, progressbar=False).labels"
+
+
+def _job(what, n, labels):
+    """Run with every core, and watch the memory of all processes, shared pages counted once."""
+    free = {name: value for name, value in os.environ.items() if not name.endswith("NUM_THREADS")}
+    code, most = _JOB.format(n=n, labels=labels), 0
+    process = psutil.Popen([sys.executable, "-c", code], stdout=subprocess.PIPE, env=free)
+    while process.poll() is None:
+        with contextlib.suppress(psutil.Error):
+            family = [member.memory_full_info() for member in [process, *process.children(True)]]
+            most = max(most, sum(getattr(memory, "pss", memory.rss) for memory in family))
+        time.sleep(0.2)
+    seconds, clusters = process.stdout.read().split()
+    return {
+        "job": what,
+        "N": n,
+        "seconds": float(seconds),
+        "GB": most / 1e9,
+        "clusters": int(clusters),
+    }
+
+
+def large():
+    """`fit` at its defaults beside scikit-learn's BayesianGaussianMixture at its own."""
+    peer = "BayesianGaussianMixture(n_components=15, random_state=1).fit_predict(rows)"
+    return [_job("scikit-learn", 10**5, peer), _job("fit", 10**5, _FIT), _job("fit", 10**6, _FIT)]
+
+
+def plain():
+    """`pm.sample` and `identify`, at the defaults and with the arguments that save most."""
+    names = ["y_weights", "y_means", "y_precisions", "y_counts"]
+    lean = f"draws=500, tune=300, var_names={names}, compute_convergence_checks=False"
+    return [_job("lean", 10**5, f"sample({lean}).labels"), _job("plain", 10**5, "sample().labels")]
+
+
+def startup():
+    """Seconds for a new process to fit Iris, beside one that only imports PyMC."""
+    fit = "import pymc_sparsemix as smx; smx.fit(smx.datasets.load_iris()[0]).labels"
+    with tempfile.TemporaryDirectory() as cache:
+
+        def seconds(code):
+            options = {"env": os.environ | {"NUMBA_CACHE_DIR": cache}, "capture_output": True}
+            return timed(subprocess.run, [sys.executable, "-c", code], check=True, **options)[1]
+
+        first = seconds(fit)
+        turns = [(seconds("import pymc"), seconds(fit)) for _ in range(3)]
+    bare, cached = map(min, zip(*turns, strict=True))
+    yield {
+        "import pymc": bare,
+        "fit, cached": cached,
+        "ratio": cached / bare,
+        "fit, first time": first,
+    }
