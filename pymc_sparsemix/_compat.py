@@ -19,6 +19,14 @@ UNCOMPILED = Mode(linker="py", optimizer=None)
 # PyMC 6 compiles with Numba, which hands our forward draws back to NumPy, as intended.
 warnings.filterwarnings("ignore", "Numba will use object mode to run sparsemix_")
 
+# PyMC 6 remarks that replicating the rows leaves the allocations as sampled. That is right:
+# replicates draw their own. The warning still shows if data changed or other variables are named.
+warnings.filterwarnings(
+    "ignore",
+    r"The following trace variables were implicitly frozen[^:]*: "
+    r"('[^']*_(allocations|imputed)' \(ancestor is resampled \([^,)]*\)\)(; )?)+\. ",
+)
+
 
 def call_random(op: Any, *parameters: Any, size: Any = None) -> Any:
     """Apply a random variable to its parameters, with a fresh generator."""

@@ -145,7 +145,7 @@ class MixtureTrace:
 
     @property
     def rows_suffice(self) -> bool:
-        """Whether the allocations' conditional follows from the rows and parameters in the trace."""
+        """Whether the allocations' conditional follows from the trace's rows and parameters."""
         fixed = f"{self.name}_allocations" in self.observed
         return self.has_residuals and not self.has_outcome and not fixed
 

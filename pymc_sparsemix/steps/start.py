@@ -82,6 +82,8 @@ def _rehearse(runner: Runner, init: Init) -> None:
     """Start and sweep on a tenth of the rows, then allocate all of them by the result."""
     space, state, declaration = runner.space, runner.space.state, runner.space.declaration
     rows = state.rng.permutation(state.n_rows)[: max(MANY_ROWS // 2, state.n_rows // 10)]
+    for k in range(state.n_classes):  # A class without its rows would settle on any cluster.
+        rows = np.union1d(rows, np.flatnonzero(state.known == k)[:10])
     known = None if declaration.known is None else declaration.known[rows]
     missing = None if declaration.missing is None else declaration.missing[rows]
     declaration = replace(declaration, known=known, missing=missing)
