@@ -43,6 +43,12 @@ def test_many_rows_with_gaps_and_labels():
     assert smx.misclassification_rate(classes, clusters.labels) < 0.06
 
 
+def test_a_hundred_thousand_rows_from_both_starts():
+    rows, _ = smx.datasets.simulate(100_000, random_seed=1)
+    clusters = default_fit(rows, 1, draws=100, tune=100)
+    assert clusters.n_clusters_posterior[4] > 0.9
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("K", [15, 30])
 @pytest.mark.parametrize("mean_prior", ["standard", "normal-gamma"])

@@ -11,7 +11,8 @@ import psutil
 from common import timed
 
 _JOB = """
-import time, pymc as pm, pymc_sparsemix as smx
+import logging, time, pymc as pm, pymc_sparsemix as smx
+logging.getLogger("pymc").setLevel(logging.ERROR)
 from sklearn.mixture import BayesianGaussianMixture
 rows = smx.datasets.simulate({n}, random_seed=1)[0]
 def sample(**options):

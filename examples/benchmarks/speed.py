@@ -2,6 +2,7 @@
 
 import time
 import timeit
+from functools import partial
 
 import numba
 import numpy as np
@@ -62,7 +63,7 @@ def peak():
         model = mixture(simulate(n, r))
         step = smx.SparseMixtureGibbs(model=model, rng=1, **PAPER)
         step.step(model.initial_point())
-        draw = step.chains[0].space.passes.propose
+        draw = partial(step.chains[0].space.passes.run, "propose")
         ours = min(timeit.repeat(draw, number=1, repeat=30))
         machine = min(timeit.repeat(lambda: multiply_and_add(rounds, 0.5), number=1, repeat=30))
         # For each row and component: residual, triangular product, length, score, exponential.

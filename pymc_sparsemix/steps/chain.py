@@ -110,7 +110,7 @@ class Chain:
             self.started = True
         elif tune and self.settling and self.iteration <= _SINGLE_UNTIL:
             space.allocations[...] = np.maximum(space.state.known, 0)
-            space.passes.summarise()
+            space.passes.run("summarise")
             if self.iteration <= _WIDE_UNTIL:
                 space.state.means[...] = 0
                 space.state.roots[...] = np.eye(declaration.r) * 2 / SPAN
@@ -126,13 +126,17 @@ class Chain:
         if self.init is not None:
             return False
         if not np.array_equal(space.allocations, declaration.first_allocations(self.n)):
-            if self._means_are_default():
+            together = not space.allocations[space.state.known < 0].any()
+            if together and self.sweep.splits and self.n > MANY_ROWS and self._means_are_default():
+                start(self.sweep, 1)  # A bad split of many rows takes long to undo.
+                space.write(self.names)
+            elif self._means_are_default():
                 center_means(space)
                 space.write(self.names)
             return True
         if "means" in self.names and ("means" not in self.owned or self._means_are_default()):
             return False
-        space.passes.allocate()
+        space.passes.run("allocate")
         space.write(self.names)
         return True
 

@@ -84,7 +84,7 @@ class OutcomeAllocations:
         self._tabulate()
         current = space.allocations.copy()
         leftover = self._leftover(current)
-        space.passes.propose()
+        space.passes.run("propose")
         tabulated = all(owner is not None for owner in self.owners)
         for rows in [slice(None)] if tabulated else np.flatnonzero(space.allocations != current):
             proposal = current.copy()
@@ -92,5 +92,5 @@ class OutcomeAllocations:
             if accepts(rng, proposed := self._leftover(proposal), leftover):
                 current, leftover = proposal, proposed
         space.allocations[...] = current
-        space.passes.impute()
-        space.passes.summarise()
+        space.passes.run("impute")
+        space.passes.run("summarise")

@@ -1,13 +1,12 @@
 """A sweep, tied to one workspace."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Mapping
 
 from pymc_sparsemix.kernels.split_merge import split_or_merge
 from pymc_sparsemix.steps.corrections import Corrected
 from pymc_sparsemix.steps.graph import Reader
 from pymc_sparsemix.steps.outcomes import OutcomeAllocations
-from pymc_sparsemix.steps.sweep import Stage, bind
+from pymc_sparsemix.steps.sweep import Call, Stage, bind
 from pymc_sparsemix.steps.workspace import Workspace
 
 COOLING = 200  # iterations
@@ -19,19 +18,19 @@ class Runner:
 
     def __init__(self, space: Workspace, stages: list[Stage], terms: Mapping[str, Reader]) -> None:
         self.space, self.stages, self.terms = space, stages, terms
-        self.calls = [self._bind(stage) for stage in stages]
+        self.calls = [call for stage in stages for call in self._bind(stage)]
         self.splits = any(stage.kernel is split_or_merge for stage in stages)
 
-    def _bind(self, stage: Stage) -> Callable[[], Any]:
+    def _bind(self, stage: Stage) -> list[Call]:
         corrected = [part for part in stage.parts if part in self.terms]
         if corrected == ["allocations"]:
-            return OutcomeAllocations(self.space, self.terms["allocations"])
+            return [OutcomeAllocations(self.space, self.terms["allocations"])]
         if isinstance(stage.kernel, str):
-            return getattr(self.space.passes, stage.kernel)  # type: ignore[no-any-return]
+            return self.space.passes.calls[stage.kernel]
         kernel = bind(stage.kernel, self.space.state)
         if not corrected:
-            return kernel
-        return Corrected(self.space, corrected[0], kernel, self.terms[corrected[0]])
+            return [kernel]
+        return [Corrected(self.space, corrected[0], kernel, self.terms[corrected[0]])]
 
     def run(self, n_sweeps: int) -> None:
         """Sweep."""

@@ -75,7 +75,7 @@ def start(runner: Runner, init: Init) -> None:
     space.allocations[...] = _first_allocations(space.rows, state.known, K, init, state.rng)
     if runner.splits or "means" in space.names:
         center_means(space)
-    space.passes.summarise()
+    space.passes.run("summarise")
 
 
 def _rehearse(runner: Runner, init: Init) -> None:
@@ -100,7 +100,7 @@ def _rehearse(runner: Runner, init: Init) -> None:
         rehearsal.run_heated(1, heat)
     rehearsal.run(COOLING)
     _hand_over(small, space)
-    space.passes.allocate()
+    space.passes.run("allocate")
 
 
 def _hand_over(source: Workspace, target: Workspace) -> None:

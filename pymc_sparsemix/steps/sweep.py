@@ -20,6 +20,8 @@ from pymc_sparsemix.kernels import (
 )
 from pymc_sparsemix.kernels.jit import entry_point
 
+Call = Callable[[], Any]
+
 PER_COMPONENT = frozenset({"weights", "means", "precisions", "allocations"})
 
 
@@ -91,60 +93,61 @@ def plan_sweep(
         stages = paper_sweep()
     stages = [stage for stage in stages if set(stage.parts) <= set(owned)]
     if "imputed" in owned and "allocations" not in owned:
-        stages += [_stage(gaps.impute), _stage("summarise")]
+        stages += [_stage("impute"), _stage("summarise")]
     return stages + [_stage(permutation.permute)] * permute
 
 
-def bind(kernel: Any, s: state.State) -> Callable[[], Any]:
+def bind(kernel: Any, s: state.State) -> Call:
     """Compile a kernel, and tie it to a state."""
     return partial(entry_point(kernel, s), s)
 
 
 class RowPasses:
-    """The passes over all rows. Stripes are independent, so threads may share them out."""
+    """The passes over all rows, each a list of calls. Threads may share out the stripes.
+
+    ``"allocate"`` draws the allocations and missing cells, and summarises each stripe while it
+    is cached. ``"propose"`` draws the allocations alone; ``"impute"`` and ``"summarise"`` follow.
+    """
 
     def __init__(self, s: state.State, threads: int) -> None:
         self.state, self.stripes = s, range(len(s.stripe_counts))
         self.threads = min(threads, len(self.stripes))
-        self._prepare = bind(allocations.prepare_allocations, s)
-        self._allocate = entry_point(allocations.allocate_stripe, s, 0)
-        self._summarise = entry_point(statistics.summarise_stripe, s, 0)
-        self._pool = bind(statistics.pool_stripes, s)
         gappy = len(s.gap_rows) > 0
-        self._allocate_gap_rows = bind(gaps.allocate_gap_rows, s) if gappy else lambda: None
-        self.impute = bind(gaps.impute, s) if gappy else lambda: None
+        impute = [bind(gaps.impute, s)] if gappy else []
+        prepare = [bind(allocations.prepare_allocations, s)]
+        prepare += [bind(gaps.allocate_gap_rows, s)] if gappy else []
+        draw = entry_point(allocations.allocate_stripe, s, 0)
+        summarise = entry_point(statistics.summarise_stripe, s, 0)
+        pool = bind(statistics.pool_stripes, s)
+        self.calls = {
+            "allocate": [*prepare, *impute, *self._over_stripes(draw, summarise), pool],
+            "propose": [*prepare, *self._over_stripes(draw)],
+            "impute": impute,
+            "summarise": [*self._over_stripes(summarise), pool],
+        }
 
-    def _visit(self, stripes: range, *kernels: Any) -> None:
-        for stripe in stripes:
-            for kernel in kernels:
-                kernel(self.state, stripe)
+    def _over_stripes(self, *kernels: Any) -> list[Call]:
+        shares: list[list[Call]] = [
+            [partial(kernel, self.state, stripe) for stripe in share for kernel in kernels]
+            for share in (self.stripes[first :: self.threads] for first in range(self.threads))
+        ]
+        return shares[0] if self.threads == 1 else [partial(_in_threads, shares)]
 
-    def _visit_all(self, *kernels: Any) -> None:
-        if self.threads == 1:
-            return self._visit(self.stripes, *kernels)
-        # No thread outlives the pass, so the process stays safe to fork.
-        shares = [self.stripes[first :: self.threads] for first in range(self.threads)]
-        with ThreadPoolExecutor(self.threads - 1) as pool:
-            jobs = [pool.submit(self._visit, share, *kernels) for share in shares[1:]]
-            self._visit(shares[0], *kernels)
-            for job in jobs:
-                job.result()
+    def run(self, *names: str) -> None:
+        """Make the named passes."""
+        for name in names:
+            _in_turn(self.calls[name])
 
-    def allocate(self) -> None:
-        """Draw the allocations and missing cells, and summarise each stripe while it is cached."""
-        self._prepare()
-        self._allocate_gap_rows()
-        self.impute()
-        self._visit_all(self._allocate, self._summarise)
-        self._pool()
 
-    def propose(self) -> None:
-        """Draw the allocations alone; `impute` and `summarise` must follow."""
-        self._prepare()
-        self._allocate_gap_rows()
-        self._visit_all(self._allocate)
+def _in_turn(calls: list[Call]) -> None:
+    for call in calls:
+        call()
 
-    def summarise(self) -> None:
-        """Renew the sufficient statistics."""
-        self._visit_all(self._summarise)
-        self._pool()
+
+def _in_threads(shares: list[list[Call]]) -> None:
+    # No thread outlives the pass, so the process stays safe to fork.
+    with ThreadPoolExecutor(len(shares) - 1) as pool:
+        jobs = [pool.submit(_in_turn, share) for share in shares[1:]]
+        _in_turn(shares[0])
+        for job in jobs:
+            job.result()

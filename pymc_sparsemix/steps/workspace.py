@@ -111,7 +111,7 @@ class Workspace:
             if point[name].tobytes() == self._summarised:
                 return
             self._set_allocations(point[name])
-        self.passes.summarise()
+        self.passes.run("summarise")
 
     def pack(self) -> int:
         """Bring ``views`` up to date, and count the filled components."""
