@@ -19,6 +19,7 @@ class Declaration:
     name: str
     K: int
     prior: MixturePrior
+    shrinks: bool  # whether the means have the normal-gamma prior
     adaptive: bool
     marginalize: bool
     floor: NDArray[np.float64]  # (r,), the least diagonal of the Cholesky factor of C0
@@ -33,6 +34,16 @@ class Declaration:
     def r(self) -> int:
         """Number of features."""
         return len(self.prior.center)
+
+    def has(self, part: str) -> bool:
+        """Tell whether a part was declared; if not, its name is free for the user's own use."""
+        optional = {
+            "shrinkage": self.shrinks,
+            "center": self.shrinks,
+            "pooling": self.adaptive,
+            "imputed": self.missing is not None,
+        }
+        return optional.get(part, True)
 
     @cached_property
     def unit(self) -> NDArray[np.float64]:

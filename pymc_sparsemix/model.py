@@ -130,15 +130,16 @@ def sparse_mixture(
     layout = read_layout(model, name, observed, shape, dims)
     shift = read_offset(offset, layout)
     known, classes = encode_labels(labels, layout.index)
+    kind = {"shrinks": mean_prior == "normal-gamma", "adaptive": covariance == "adaptive"}
     declaration = _declare(
-        name, layout, whole_number("K", K), prior, covariance == "adaptive", marginalize, known
+        name, layout, whole_number("K", K), prior, known, bool(marginalize), **kind
     )
-    e0 = _read_e0(_default_e0(declaration, mean_prior) if e0 is None else e0)
+    e0 = _read_e0(_default_e0(declaration) if e0 is None else e0)
 
     # All arguments are sound, so only now does the model change.
     row_labels, feature_labels = add_dims(model, layout)
     parts = _Parts(model, declaration, layout)
-    parameters = parts.weights(e0), parts.means(mean_prior), parts.precisions()
+    parameters = parts.weights(e0), parts.means(), parts.precisions()
     values, allocations = parts.rows(*parameters, shift)
     if offset is not None:
         _record_offset(name, layout, shift, isinstance(offset, Variable), marginalize)
@@ -169,14 +170,14 @@ def _record_offset(name: str, layout: Layout, shift: Tensor, varies: bool, neede
         pm.Deterministic(f"{name}_offset", everywhere, dims=layout.dims)
 
 
-def _default_e0(declaration: Declaration, mean_prior: str) -> float | str:
+def _default_e0(declaration: Declaration) -> float | str:
     """Make a cluster dearer with every feature, since each is one more way to be non-Gaussian.
 
     The normal-gamma prior puts spare components near the data, so it needs less (Section 3.2).
     """
     if not declaration.adaptive:
-        return "gamma" if mean_prior == "standard" else 0.01
-    decades = declaration.r * (0.75 if mean_prior == "standard" else 1.0)
+        return 0.01 if declaration.shrinks else "gamma"
+    decades = declaration.r * (1.0 if declaration.shrinks else 0.75)
     return float(15 / declaration.K * 10 ** -np.clip(decades, 2, 20))
 
 
@@ -191,7 +192,7 @@ def _read_e0(e0: Any) -> Any:
 
 
 def _declare(
-    name: str, layout: Layout, K: int, prior: Any, adaptive: bool, marginalize: bool, known: Any
+    name: str, layout: Layout, K: int, prior: Any, known: Any, marginalize: bool, **kind: bool
 ) -> Declaration:
     table, r = layout.table, len(layout.columns)
     check_size(K, r)
@@ -222,12 +223,12 @@ def _declare(
         name=name,
         K=K,
         prior=prior,
-        adaptive=adaptive,
-        marginalize=bool(marginalize),
+        marginalize=marginalize,
         floor=_FLOOR * extent,
         first_means=first_means,
         known=known if known.max() >= 0 else None,
         missing=missing if missing is not None and missing.any() else None,
+        **kind,
     )
 
 
@@ -268,11 +269,11 @@ class _Parts:
         dims = (self.component_dim,)
         return self._add(priors.SparseDirichlet, "weights", e0, transform=LogWeights(), dims=dims)
 
-    def means(self, mean_prior: str) -> Tensor:
+    def means(self) -> Tensor:
         prior, dims = self.prior, (self.feature_dim,)
         standardised = Standardised(prior.center, self.declaration.unit)
         center, spread = prior.center, prior.span
-        if mean_prior == "normal-gamma":
+        if self.declaration.shrinks:
             gamma = priors.Gamma, "shrinkage", prior.nu1, prior.nu2
             shrinkage = self._add(*gamma, size=spread.shape, transform=log_transform, dims=dims)
             center = self._add(priors.Center, "center", center, transform=standardised, dims=dims)

@@ -163,6 +163,13 @@ class TestGraphs:
             smx.identify(idata)
         assert "a_weights" in pm.model_to_graphviz(model).source
 
+    def test_variables_of_the_users_are_not_mistaken_for_parts(self):
+        with pm.Model() as model:
+            pm.Data("y_center", [40.0])
+            pm.Data("y_e0", 30.0)
+            declare()
+        assert z_score(run(model), exact(*PLAIN.values())) < Z
+
     def test_do_on_a_hyperparameter_is_honoured(self):
         model = pm.do(
             mixture_model(Y, K=K, prior=PRIOR, **(PLAIN | {"e0": "gamma"})), {"y_e0": 0.4}

@@ -110,6 +110,15 @@ def test_prior_predictive_of_the_default_prior(r, options):
     np.testing.assert_allclose(idata.prior["y_weights"].sum("y_component"), 1)
 
 
+def test_prior_predictive_with_gaps_and_labels():
+    rows = blobs()[0]
+    rows[2, 0] = np.nan
+    with mixture_model(rows, labels=["a", "b"] + [None] * 58):
+        prior = pm.sample_prior_predictive(10, random_seed=1).prior
+    assert (prior["y_allocations"][..., :2] == [0, 1]).all()
+    assert np.isfinite(prior["y_imputed"]).all()
+
+
 def test_the_flat_prior_explains_that_it_has_no_draws():
     rows = blobs()[0]
     prior = smx.MixturePrior.from_data(rows, M0=np.inf)

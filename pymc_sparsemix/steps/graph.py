@@ -78,9 +78,8 @@ class MixtureGraph:
 
     def __init__(self, model: pm.Model, declaration: Declaration) -> None:
         self.model, self.declaration = model, declaration
-        names = {part: f"{declaration.name}_{part}" for part in _PARENTS} | {
-            "rows": declaration.name
-        }
+        names = {part: f"{declaration.name}_{part}" for part in _PARENTS if declaration.has(part)}
+        names["rows"] = declaration.name
         self.parts = {part: model[name] for part, name in names.items() if name in model.named_vars}
         self.intact = {part: rv for part, rv in self.parts.items() if self._is_ours(rv)}
         self.free = {
@@ -136,6 +135,7 @@ class MixtureGraph:
     def _find_inputs(self) -> dict[str, Tensor]:
         declaration, rows = self.declaration, self.parts["rows"]
         given = {part: tensor for part, tensor in self.parts.items() if part not in self.free}
+        given.pop("e0", None)  # Whatever its name, e0 is what the weights' prior was given.
         if "e0" not in self.free and "weights" in self.intact:
             given["e0"] = self.parts["weights"].owner.inputs[-1]
         inputs = {
