@@ -1,5 +1,7 @@
 """Sweeps in which one move does the work, followed by whatever it has integrated out."""
 
+import pytest
+
 from pymc_sparsemix.kernels import (
     collapsed,
     means,
@@ -10,6 +12,7 @@ from pymc_sparsemix.kernels import (
     weights,
 )
 from pymc_sparsemix.steps.sweep import Stage
+from tests.reference import OPTIONS, option_id
 
 _RESTORE = [Stage(precisions.draw_precisions), Stage(means.draw_means), Stage(weights.draw_weights)]
 _EMPTY = [Stage(state.select_empty), *_RESTORE[:2], Stage(state.select_all)]
@@ -34,6 +37,12 @@ MOVES = {
         *_EMPTY,
     ],
 }
+
+every_move = pytest.mark.parametrize(
+    ("options", "move"),
+    [(o, move) for o in OPTIONS for move in MOVES if move != "pooling" or "adaptive" in o.values()],
+    ids=lambda value: option_id(value) if isinstance(value, dict) else value,
+)
 
 
 def use_stages(monkeypatch, stages):

@@ -10,7 +10,7 @@ import pymc_sparsemix as smx
 from pymc_sparsemix.steps.sweep import paper_sweep
 from tests import reference
 from tests.helpers import Z, iterate, mixture_model, sample, worst_z
-from tests.moves import MOVES, use_stages
+from tests.moves import MOVES, every_move, use_stages
 from tests.reference import OPTIONS, option_id
 
 K, Y = 4, np.array([-1.2, -0.7, 0.6, 1.1, 2.6, 3.4])
@@ -39,8 +39,7 @@ def test_whole_sweep(options, scheme):
     assert z_score(labels, exact(*options.values())) < Z
 
 
-@pytest.mark.parametrize("move", MOVES)
-@pytest.mark.parametrize("options", OPTIONS, ids=option_id)
+@every_move
 def test_each_move(options, move, monkeypatch):
     # The paper's steps supply only what the move itself cannot change.
     covered = {"split-merge": {"allocations"}, "single rows": set(), "pooling": {"pooling"}}

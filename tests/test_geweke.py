@@ -9,7 +9,7 @@ import pytest
 import pymc_sparsemix as smx
 from tests import reference
 from tests.helpers import Z, worst_z
-from tests.moves import MOVES, use_stages
+from tests.moves import MOVES, every_move, use_stages
 from tests.reference import OPTIONS, option_id
 
 K, N, R = 4, 7, 2
@@ -62,11 +62,7 @@ def test_whole_sweep(options, scheme):
     assert successive_z(make_sweep(options, scheme=scheme), options, 6000) < Z
 
 
-@pytest.mark.parametrize(
-    ("options", "move"),
-    [(o, move) for o in OPTIONS for move in MOVES if move != "pooling" or "adaptive" in o.values()],
-    ids=lambda value: option_id(value) if isinstance(value, dict) else value,
-)
+@every_move
 def test_each_move(options, move, monkeypatch):
     use_stages(monkeypatch, MOVES[move])
     assert paired_z(make_sweep(options, thin=5), options) < Z

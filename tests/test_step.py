@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -105,10 +108,10 @@ def test_fit_records_what_pymc_would(model):
     xr.testing.assert_allclose(group(ours.trace, "posterior"), group(theirs, "posterior"))
 
 
-def test_the_progress_bar_counts_filled_components(capsys, monkeypatch):
-    monkeypatch.setenv("FORCE_COLOR", "1")
-    ignoring_doubts(smx.fit, blobs()[0], draws=5, tune=5, cores=1)
-    assert "Filled" in "".join(capsys.readouterr())
+def test_the_progress_bar_counts_filled_components():
+    code = "import pymc_sparsemix as smx; smx.fit(smx.datasets.load_iris()[0], draws=5, cores=1)"
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+    assert b"Filled" in subprocess.run([sys.executable, "-c", code], check=True, **pipes).stdout
 
 
 @pytest.mark.parametrize(
