@@ -88,8 +88,7 @@ def fit(
     with pm.Model(model=None) as model:
         mixture = sparse_mixture(_NAME, table, **options)
         if mixture.allocations is not None:
-            thin = int(np.clip(_CELLS_PER_DRAW // table.values.size, 1, _MOST_THINNING))
-            defaults = {"thin": thin, "threads": max(1, cores // chains)}
+            defaults = {"thin": _thinning(*table.values.shape), "threads": max(1, cores // chains)}
             idata = _sample(model, defaults | step_options, request, keep_allocations)
         elif step_options:
             raise TypeError(f"With `marginalize=True` NUTS samples. Drop {quoted(step_options)}.")
@@ -99,6 +98,11 @@ def fit(
     trace.index, trace.features = table.index, table.columns  # The originals, whatever their type.
     with showing(progressbar):
         return identify_trace(trace, None, "assignment", progressbar)
+
+
+def _thinning(n: int, r: int) -> int:
+    cells = n * r * max(1, r / 10)  # Among many features, each costs more.
+    return int(np.clip(_CELLS_PER_DRAW // cells, 1, _MOST_THINNING))
 
 
 def _available_cores() -> int:

@@ -178,7 +178,7 @@ def _default_e0(declaration: Declaration) -> float | str:
     if not declaration.adaptive:
         return 0.01 if declaration.shrinks else "gamma"
     decades = declaration.r * (1.0 if declaration.shrinks else 0.75)
-    return float(15 / declaration.K * 10 ** -np.clip(decades, 2, 20))
+    return float(15 / declaration.K * 10 ** -np.clip(decades, 2, 9))
 
 
 def _read_e0(e0: Any) -> Any:

@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 
 from pymc_sparsemix.checks import positive_number
 from pymc_sparsemix.data import as_table
-from pymc_sparsemix.screening import find_resolution, screen
+from pymc_sparsemix.rounding import find_resolution
+from pymc_sparsemix.screening import screen
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,8 +8,6 @@ from pymc_sparsemix.data import Table
 
 # A column's range, in interquartile ranges of its distinct values. A normal sample has about 5.
 _WIDE, _TOO_WIDE = 50, 1e4
-# A column can count as rounded only if it has this few distinct values.
-_FEW_VALUES = 20
 # Columns are dependent if a combination of them varies by less than this share of their spread.
 _DEPENDENT = 1e-5
 
@@ -79,29 +77,3 @@ def _check_dependence(table: Table) -> None:
             f"Columns {quoted(table.columns[involved])} are linearly dependent: one is a copy or a "
             "combination of the others, as with shares that sum to 1. Drop one of them."
         )
-
-
-def find_resolution(table: Table) -> NDArray[np.float64]:
-    """Give the rounding step of each coarsely rounded column, and 0 for the others.
-
-    Without it, every repeated value would make a cluster of zero width and infinite likelihood.
-    """
-    resolution = np.zeros(len(table.columns))
-    for j, (name, column) in enumerate(zip(table.columns, table.values.T, strict=True)):
-        seen = column[~np.isnan(column)]
-        distinct, ties = np.unique(seen, return_counts=True)
-        if len(distinct) == 2 and len(seen) >= 8:
-            raise ValueError(
-                f"Column {str(name)!r} takes only the values {distinct[0]:g} and {distinct[1]:g}, "
-                "which no Gaussian describes. Drop it, or pass it as `labels=` if it holds classes."
-            )
-        # From this many ties on, a spike beside two clusters has infinite posterior mass.
-        if len(distinct) <= _FEW_VALUES and ties.max() >= 2 * len(resolution) + 10:
-            resolution[j] = np.median(np.diff(distinct))
-    if (rounded := resolution > 0).any():
-        warn(
-            f"Column {quoted(table.columns[rounded])} takes few distinct values and is treated as "
-            f"rounded, to steps of {', '.join(f'{step:g}' for step in resolution[rounded])}. "
-            "To say otherwise, pass `prior=MixturePrior.from_data(data, resolution=...)`."
-        )
-    return resolution

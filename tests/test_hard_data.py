@@ -97,6 +97,15 @@ def test_known_classes_keep_their_names_and_new_ones_appear(names, new):
     assert clusters.membership.loc[0, names[0]] == 1
 
 
+def test_one_heaped_column_marks_all_tied_columns_as_rounded():
+    rows = np.random.default_rng(0).normal(0, 10, (600, 3))
+    rows[:, :2] = rows[:, :2].round()
+    assert not smx.MixturePrior.from_data(rows).resolution.any()
+    rows[:100, 0] = 0
+    with pytest.warns(smx.SparseMixtureWarning, match="treated as rounded"):
+        assert smx.MixturePrior.from_data(rows).resolution.tolist() == [1, 1, 0]
+
+
 @pytest.mark.parametrize("seed", SEEDS)
 class TestDegenerate:
     @pytest.mark.parametrize("r", [1, 2, 5])

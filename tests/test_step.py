@@ -72,7 +72,7 @@ def test_the_bonus_for_splits_never_outlasts_warm_up(model, tune):
 
     def note(trace, draw):
         if not draw.tuning:
-            bonuses.append(step.chains[0].heat + step.chains[0].space.state.bonus[0])
+            bonuses.append(bool(step.chains[0].search) + step.chains[0].space.state.bonus[0])
 
     sample(model, 3, tune, step=step, callback=note)
     assert bonuses == [0, 0, 0]

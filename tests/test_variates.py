@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from pymc_sparsemix.kernels import lanes, linalg, variates
+from pymc_sparsemix.kernels import exponential, lanes, linalg, variates
 from tests.reference import wishart
 
 LEAST_P = 1e-4
@@ -66,7 +66,10 @@ def test_wishart_matches_scipy(shape):
 
 @numba.njit
 def uniforms(key, n):
-    return np.array([variates.keyed_uniform(np.uint64(key), i) for i in range(n)])
+    out = np.empty((1, n))
+    for start in range(0, n, lanes.WIDTH):
+        lanes.store(out, 0, start, lanes.uniforms(np.uint64(key), start))
+    return out[0]
 
 
 def test_keyed_uniforms_are_uniform_and_unrelated():
@@ -80,7 +83,7 @@ def test_keyed_uniforms_are_uniform_and_unrelated():
 def vector_exp(x):
     out = np.empty(x.shape)
     for line in range(len(x)):
-        lanes.store(out, line, 0, lanes.exp(lanes.load(x, line, 0)))
+        lanes.store(out, line, 0, exponential.exp(lanes.load(x, line, 0)))
     return out
 
 

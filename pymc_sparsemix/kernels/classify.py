@@ -5,11 +5,12 @@ import math
 import numpy as np
 from numpy.random import Generator
 
-from pymc_sparsemix.kernels.allocations import peak_score, tile_distances
+from pymc_sparsemix.kernels.exponential import exp
 from pymc_sparsemix.kernels.gaps import condition, fill_gaps, list_gaps
 from pymc_sparsemix.kernels.jit import kernel
-from pymc_sparsemix.kernels.lanes import WIDTH, exp, load, maximum, spread, store
+from pymc_sparsemix.kernels.lanes import WIDTH, load, maximum, spread, store
 from pymc_sparsemix.kernels.linalg import Flags, Floats, Integers, cholesky
+from pymc_sparsemix.kernels.scores import prepare_component, read_tile, tile_scores
 
 _LOG_ROOT_2PI = math.log(2 * math.pi) / 2
 
@@ -20,14 +21,16 @@ def score_rows(
 ) -> Floats:
     """Write log η_k + log N(y_i; μ_k, Σ_k) to ``out`` (K, N padded), and return the peaks."""
     K, r = means.shape
-    roots, peaks, residuals = np.empty((K, r, r)), np.empty(K), np.empty((r, WIDTH))
+    root, whiteners = np.empty((r, r)), np.empty((K, r * (r + 3) // 2))
+    peaks, tile = np.empty(K), np.empty((r, WIDTH))
     for k in range(K):
-        cholesky(precisions[k], roots[k], r)
-        peaks[k] = peak_score(log_weights[k], roots[k], blur) - r * _LOG_ROOT_2PI
+        cholesky(precisions[k], root, r)
+        peaks[k] = prepare_component(log_weights[k], means[k], root, blur, whiteners[k])
+        peaks[k] -= r * _LOG_ROOT_2PI
     for start in range(0, rows.shape[1], WIDTH):
+        read_tile(rows, start, tile)
         for k in range(K):
-            distances = tile_distances(rows, start, means, roots, k, residuals)
-            store(out, k, start, spread(peaks[k]) - spread(0.5) * distances)
+            store(out, k, start, tile_scores(tile, whiteners, k, peaks[k]))
     return peaks
 
 

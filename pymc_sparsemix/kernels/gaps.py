@@ -5,11 +5,13 @@ import math
 import numpy as np
 from numpy.random import Generator
 
-from pymc_sparsemix.kernels.allocations import NEGLIGIBLE
 from pymc_sparsemix.kernels.jit import helper, inlined, kernel, leaf
 from pymc_sparsemix.kernels.linalg import Flags, Floats, Integers, add_square, cholesky
 from pymc_sparsemix.kernels.state import State
 from pymc_sparsemix.kernels.variates import categorical
+
+# A score this far below a row's best has a probability under the rounding error of their sum.
+_NEGLIGIBLE = 37.0
 
 
 @helper
@@ -96,7 +98,7 @@ def allocate_gap_rows(s: State) -> None:
         m, best = list_gaps(s.gaps[g], holes), -np.inf
         for k in order:
             scores[k] = -np.inf
-            if len(outside) or bounds[k] > best - NEGLIGIBLE:
+            if len(outside) or bounds[k] > best - _NEGLIGIBLE:
                 scores[k] = peaks[k] + (outside[k, i] if len(outside) else 0.0)
                 scores[k] += condition(rows, i, holes[:m], means[k], precisions[k], root, residual)
                 best = max(best, scores[k])

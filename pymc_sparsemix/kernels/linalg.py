@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from pymc_sparsemix.kernels.jit import inlined, leaf
 
 Floats = NDArray[np.float64]
+Singles = NDArray[np.float32]
 Integers = NDArray[np.integer]
 Flags = NDArray[np.bool_]
 

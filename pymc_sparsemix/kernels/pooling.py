@@ -92,7 +92,7 @@ def draw_pooling_and_scale(s: State) -> None:
 
 @helper
 def _log_given_rows(s: State, c0: float, scale_root: Floats) -> float:
-    evidence = log_evidence_of_filled(s, c0, scale_root, -1, -1)
+    evidence = log_evidence_of_filled(s, c0, scale_root)
     return _log_prior(s, c0) + log_scale_prior(s, c0, scale_root) + evidence
 
 

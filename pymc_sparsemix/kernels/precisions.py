@@ -12,7 +12,7 @@ from pymc_sparsemix.kernels.linalg import (
     trace_with_square,
 )
 from pymc_sparsemix.kernels.state import State
-from pymc_sparsemix.kernels.variates import log_multigamma, wishart_root
+from pymc_sparsemix.kernels.variates import factored_wishart_root, log_multigamma, wishart_root
 
 
 @helper
@@ -47,10 +47,14 @@ def draw_precisions(s: State) -> None:
     scale, rate = square(s.scale_root), np.empty(s.scale_root.shape)
     counts, centroids, scatters = s.counts, s.centroids, s.scatters
     means, roots, blur, rng = s.means, s.roots, s.blur, s.rng
+    prior_factor, selected, c0 = np.empty(scale.shape), s.selected, s.c0
+    reverse_cholesky(scale, prior_factor)
     for k in range(len(counts)):
-        if s.selected[k]:
+        if selected[k] and counts[k]:
             posterior_rate(scale, blur, counts[k], centroids[k], scatters[k], means[k], rate)
-            wishart_root(rng, s.c0 + counts[k] / 2, rate, roots[k])
+            wishart_root(rng, c0 + counts[k] / 2, rate, roots[k])
+        elif selected[k]:
+            factored_wishart_root(rng, c0, prior_factor, roots[k])
 
 
 @helper
@@ -124,12 +128,12 @@ def log_evidence(n: int, c0: float, log_scale: float, rate: Floats) -> float:
 
 
 @helper
-def log_evidence_of_filled(s: State, c0: float, scale_root: Floats, but: int, nor: int) -> float:
-    """Add up `log_evidence` over the filled components other than ``but`` and ``nor``."""
+def log_evidence_of_filled(s: State, c0: float, scale_root: Floats) -> float:
+    """Add up `log_evidence` over the filled components."""
     scale, rate = square(scale_root), np.empty(scale_root.shape)
     log_scale, result = log_determinant(scale_root), 0.0
     for k, n in enumerate(s.counts):
-        if n and k != but and k != nor:
+        if n:
             posterior_rate(scale, s.blur, n, s.centroids[k], s.scatters[k], s.means[k], rate)
             result += log_evidence(n, c0, log_scale, rate)
     return result

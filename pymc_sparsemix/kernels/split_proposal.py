@@ -9,11 +9,11 @@ Nothing here may depend on how the rows are divided now.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 
+from pymc_sparsemix.kernels.groups import Groups
 from pymc_sparsemix.kernels.jit import helper, inlined, leaf
 from pymc_sparsemix.kernels.linalg import Flags, Floats, Integers, inverse_root, squared_length
 from pymc_sparsemix.kernels.precisions import square
@@ -24,21 +24,6 @@ from pymc_sparsemix.kernels.variates import pick
 _GUIDED_SHARE = 0.25
 _GUIDE_ROWS = 256
 _GUIDE_ROUNDS = 4
-
-
-class Halves(NamedTuple):
-    """The sufficient statistics of the two sides."""
-
-    counts: Integers
-    centroids: Floats
-    scatters: Floats
-
-
-@helper
-def new_halves(s: State) -> Halves:
-    """Make two empty sides."""
-    r = len(s.center)
-    return Halves(np.zeros(2, np.int64), np.zeros((2, r)), np.zeros((2, r, r)))
 
 
 @helper
@@ -71,7 +56,7 @@ def _two_means(s: State, members: Integers) -> Flags:
 
 
 @inlined
-def _place(rows: Floats, row: int, side: int, halves: Halves, work: Floats) -> None:
+def _place(rows: Floats, row: int, side: int, halves: Groups, work: Floats) -> None:
     for j in range(len(work)):
         work[j] = rows[j, row]
     absorb_centroid(halves.counts[side], halves.centroids[side], halves.scatters[side], 1, work)
@@ -79,11 +64,12 @@ def _place(rows: Floats, row: int, side: int, halves: Halves, work: Floats) -> N
 
 
 @leaf
-def _tally(rows: Floats, members: Integers, sides: Flags, halves: Halves, work: Floats) -> None:
+def _tally(rows: Floats, members: Integers, sides: Flags, halves: Groups, work: Floats) -> None:
     """Start the statistics afresh from the leading members, one for each of ``sides``."""
-    halves.counts.fill(0)
-    halves.centroids.fill(0.0)
-    halves.scatters.fill(0.0)
+    for side in range(2):
+        halves.counts[side] = 0
+        halves.centroids[side].fill(0.0)
+        halves.scatters[side].fill(0.0)
     for m in range(len(sides)):
         _place(rows, members[m], int(sides[m]), halves, work)
 
@@ -108,7 +94,7 @@ def _walk(
     rng: Generator,
     data: tuple[Floats, Integers, Integers, Flags],
     prior: tuple[Floats, Floats, float],
-    halves: Halves,
+    halves: Groups,
     scratch: tuple[Floats, Floats, Floats],
     draw: bool,
     least: float,
@@ -146,12 +132,13 @@ def divide(
     scale_root: Floats,
     draw: bool,
     least: float,
-    halves: Halves,
+    halves: Groups,
 ) -> float:
     """Draw ``sides`` for the members, or follow the given ones; return their log probability.
 
     Rows of a given class stay on the first side. The walk ends early once the log probability
-    has fallen below ``least``. After a draw, ``halves`` holds the sides' statistics.
+    has fallen below ``least``. The first two of ``halves`` are overwritten; after a draw
+    they hold the sides' statistics.
     """
     r, guided = len(s.rows), s.rng.random() < _GUIDED_SHARE
     work = np.empty(r)

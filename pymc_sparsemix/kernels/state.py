@@ -70,14 +70,16 @@ class State(structref.StructRefProxy):
 
     # Working state
     selected: Flags  # (K,), the components that the conditionals see; the rest is integrated out
-    order: Integers  # (K,), components by falling weight
+    order: Integers  # (K,), components by falling peak
     peaks: Floats  # (K,), the highest score that each component can give a row
+    ranking: Floats  # (3, K + 1), see `allocations`
+    whiteners: Floats  # (K, r (r + 3) / 2), see `prepare_component`
     key: np.uint64  # of the uniforms for the next allocation draw
     tuning: Flags  # (1,)
     e0_step: float
     n_tuned: int
     attempts: float  # split-merge proposals in a sweep
-    bonus: Floats  # (1,), log odds in favour of more clusters; 0 except in early warm-up
+    bonus: Floats  # (1,), log odds in favour of more clusters; 0 except in the warm-up's search
     moves_scale: bool  # whether a split or merge may carry C0 along
 
 
@@ -150,6 +152,8 @@ def new_state(rng: Generator, K: int, known: Integers, missing: Flags, **setting
         "selected": np.ones(K, bool),
         "order": np.arange(K, dtype=np.int64),
         "peaks": np.zeros(K),
+        "ranking": np.zeros((3, K + 1)),
+        "whiteners": np.zeros((K, triangle + r)),
         "key": np.uint64(0),
         "tuning": np.zeros(1, bool),
         "bonus": np.zeros(1),

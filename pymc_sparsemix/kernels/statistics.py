@@ -1,7 +1,7 @@
 """Each component's count, centroid and scatter.
 
-A cache-sized block of rows is sorted by component. Each run is then centred on its own mean
-and merged by the formula of Chan, Golub and LeVeque, so no precision is lost to cancellation.
+A cache-sized block of rows is sorted by component. Each run is measured from its first row, and
+merged by the formula of Chan, Golub and LeVeque, so a tight cluster far out keeps its precision.
 """
 
 import numpy as np
@@ -11,7 +11,7 @@ from pymc_sparsemix.kernels.lanes import WIDTH, load, spread, store, total
 from pymc_sparsemix.kernels.linalg import Floats, Integers
 from pymc_sparsemix.kernels.state import State
 
-_BLOCK = 32 * WIDTH
+_BLOCK = 2048
 
 
 @inlined
@@ -38,69 +38,71 @@ def absorb_group(
 
 
 @leaf
-def _absorb_run(
-    n: int, centroid: Floats, scatter: Floats, block: Floats, first: int, m: int, mean: Floats
+def _sort_block(
+    rows: Floats, first: int, labels: Integers, sizes: Integers, members: Integers, block: Floats
 ) -> None:
-    """Add the ``m`` rows from ``first`` on, which have the rest of their last tile to spare."""
-    end = first + -(-m // WIDTH) * WIDTH
-    for i in range(len(mean)):
-        for spare in range(first + m, end):
-            block[i, spare] = 0.0
-        sums = spread(0.0)
-        for start in range(first, end, WIDTH):
-            sums = sums + load(block, i, start)
-        mean[i] = total(sums) / m
-        for spare in range(first + m, end):
-            block[i, spare] = mean[i]
-        for start in range(first, end, WIDTH):
-            store(block, i, start, load(block, i, start) - spread(mean[i]))
-        for j in range(i + 1):
-            sums = spread(0.0)
-            for start in range(first, end, WIDTH):
-                sums = sums + load(block, i, start) * load(block, j, start)
-            scatter[i, j] += total(sums)
-    absorb_centroid(n, centroid, scatter, m, mean)
+    """Copy rows into ``block`` by label, less each label's first row; zeros fill up the tiles."""
+    sizes.fill(0)
+    for i in range(len(labels)):  # Unsigned indices spare the check for negative ones.
+        label = np.uint16(labels[i])
+        size = sizes[label]
+        members[label, size], sizes[label] = i, size + 1
+    for j in range(len(rows)):
+        values, start = rows[j, first:], 0
+        for k in range(len(sizes)):
+            if sizes[k]:
+                end = start + _whole_tiles(sizes[k])
+                store(block, j, end - WIDTH, spread(0.0))
+                origin, run = values[members[k, 0]], block[j, start:]
+                for place in range(sizes[k]):
+                    run[place] = values[members[k, place]] - origin
+                start = end
+
+
+@inlined
+def _whole_tiles(n: int) -> int:
+    return (n + WIDTH - 1) // WIDTH * WIDTH
 
 
 @leaf
-def _sort_block(
-    rows: Floats, first: int, labels: Integers, runs: Integers, places: Integers, block: Floats
-) -> None:
-    """Copy rows into ``block`` by label; ``runs`` (2, K) gets each label's start and length."""
-    runs.fill(0)
-    for i in range(len(labels)):  # Unsigned indices spare the check for negative ones.
-        label = np.uint16(labels[i])
-        places[i] = runs[1, label]
-        runs[1, label] += 1
-    for k in range(1, runs.shape[1]):
-        runs[0, k] = runs[0, k - 1] + -(-runs[1, k - 1] // WIDTH) * WIDTH
-    for i in range(len(labels)):
-        places[i] += runs[0, np.uint16(labels[i])]
-    for j in range(len(rows)):
-        source, target = rows[j, first:], block[j]
-        for i in range(len(labels)):
-            target[places[i]] = source[i]
+def _add_scatter(block: Floats, first: int, m: int, mean: Floats, scatter: Floats) -> None:
+    """Find the mean of the run of ``m`` rows from ``first`` on, and add its scatter."""
+    tiles = range(first, first + m, WIDTH)
+    for i in range(len(mean)):
+        sums = spread(0.0)
+        for start in tiles:
+            sums = sums + load(block, i, start)
+        mean[i] = total(sums) / m
+        for j in range(i + 1):
+            sums = spread(0.0)
+            for start in tiles:
+                sums = sums + load(block, i, start) * load(block, j, start)
+            scatter[i, j] += total(sums) - m * mean[i] * mean[j]
 
 
 @kernel
 def summarise_stripe(s: State, stripe: int) -> None:
     """Compute the statistics of one stripe of rows."""
-    counts, centroids = s.stripe_counts[stripe], s.stripe_centroids[stripe]
+    rows, counts, centroids = s.rows, s.stripe_counts[stripe], s.stripe_centroids[stripe]
     scatters, (K, r) = s.stripe_scatters[stripe], centroids.shape
     block, mean = np.empty((r, _BLOCK + K * WIDTH)), np.empty(r)
-    runs, places = np.empty((2, K), np.int64), np.empty(_BLOCK, np.uint32)
+    # Lines a power of two apart would compete for the same few places in the cache.
+    sizes, members = np.empty(K, np.uint32), np.empty((K, _BLOCK + 40), np.uint16)
     counts.fill(0)
     centroids.fill(0.0)
     scatters.fill(0.0)
     last = min((stripe + 1) * s.stripe, s.n_rows)
     for first in range(stripe * s.stripe, last, _BLOCK):
-        labels = s.allocations[first : min(first + _BLOCK, last)]
-        _sort_block(s.rows, first, labels, runs, places, block)
+        labels, start = s.allocations[first : min(first + _BLOCK, last)], 0
+        _sort_block(rows, first, labels, sizes, members, block)
         for k in range(K):
-            m = runs[1, k]
+            m = int(sizes[k])
             if m:
-                _absorb_run(counts[k], centroids[k], scatters[k], block, runs[0, k], m, mean)
-                counts[k] += m
+                _add_scatter(block, start, m, mean, scatters[k])
+                for j in range(r):
+                    mean[j] += rows[j, first + members[k, 0]]
+                absorb_centroid(counts[k], centroids[k], scatters[k], m, mean)
+                counts[k], start = counts[k] + m, start + _whole_tiles(m)
 
 
 @kernel

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.random import Generator
 
-from pymc_sparsemix.kernels.jit import inlined, leaf
+from pymc_sparsemix.kernels.jit import leaf
 from pymc_sparsemix.kernels.linalg import Floats, Integers, reverse_cholesky
 
 
@@ -63,17 +63,23 @@ def log_gamma_variate(rng: Generator, shape: float) -> float:
 def wishart_root(rng: Generator, shape: float, rate: Floats, out: Floats) -> None:
     """Draw the root of X ~ W(shape, rate), with density ∝ |X|^(shape - (r+1)/2) exp(-tr rate X).
 
-    This is Bartlett's decomposition, solved against the factor of ``rate``, which is destroyed.
+    ``rate`` is destroyed.
     """
     reverse_cholesky(rate, rate)
+    factored_wishart_root(rng, shape, rate, out)
+
+
+@leaf
+def factored_wishart_root(rng: Generator, shape: float, factor: Floats, out: Floats) -> None:
+    """Solve Bartlett's decomposition against ``factor``, the `reverse_cholesky` of the rate."""
     for i in range(len(out)):
         for j in range(len(out)):
             out[i, j] = rng.standard_normal() * math.sqrt(0.5) if j < i else 0.0
         out[i, i] = math.sqrt(max(rng.standard_gamma(shape - i / 2), 1e-200))
         for m in range(i):
             for j in range(m + 1):
-                out[i, j] -= rate[i, m] * out[m, j]
-        reciprocal = 1 / rate[i, i]
+                out[i, j] -= factor[i, m] * out[m, j]
+        reciprocal = 1 / factor[i, i]
         for j in range(i + 1):
             out[i, j] *= reciprocal
 
@@ -120,19 +126,6 @@ def gig(rng: Generator, p: float, a: float, b: float) -> float:
             x = right * fall / right_fall
         if abs(x) < 700 and log_uniform(rng) <= fall - _gig_fall(x, above, below):
             return mode * math.exp(x)
-
-
-@inlined
-def keyed_uniform(key: np.uint64, position: int) -> float:
-    """Return the SplitMix64 variate at a position of the stream ``key``, inside (0, 1).
-
-    Any thread can compute any position, so the draws do not depend on who visits which rows.
-    """
-    z = key + np.uint64(position) * np.uint64(0x9E3779B97F4A7C15)
-    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    z = z ^ (z >> np.uint64(31))
-    return (np.int64(z >> np.uint64(12)) + 0.5) * 2.0**-52  # type: ignore[return-value]
 
 
 @leaf

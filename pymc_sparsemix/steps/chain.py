@@ -11,14 +11,18 @@ from pymc.exceptions import SamplingError
 from pymc_sparsemix.checks import quoted
 from pymc_sparsemix.kernels.state import SPAN
 from pymc_sparsemix.steps.graph import MixtureGraph, Reader, total
-from pymc_sparsemix.steps.runner import COOLING, Runner
-from pymc_sparsemix.steps.start import MANY_ROWS, center_means, read_init, start
+from pymc_sparsemix.steps.runner import Runner
+from pymc_sparsemix.steps.search import Search
+from pymc_sparsemix.steps.start import MANY_ROWS, read_init, start
 from pymc_sparsemix.steps.sweep import PER_COMPONENT, paper_sweep, plan_sweep
 from pymc_sparsemix.steps.workspace import Workspace, make_state, outside_table
 
 # Rows that other steps move (latent, or less an offset) mean nothing at first. Warm-up holds one
 # wide component up to the first of these iterations, fits one up to the second, and then starts.
 _WIDE_UNTIL, _SINGLE_UNTIL = 15, 60
+
+# The rest of a larger model gets this long to follow each round of the search.
+_ITERATIONS_PER_ROUND = 4
 
 # Reallocating rows one by one pays while a row still sways a covariance: up to this many times r².
 _FEW_ROWS = 10
@@ -58,20 +62,21 @@ class Chain:
         self.reset(np.random.default_rng(0))  # Compile now, and not in every worker.
 
     def __getstate__(self) -> dict[str, Any]:
-        compiled = ("space", "sweep", "settling")
+        compiled = ("space", "sweep", "settling", "search")
         return {name: value for name, value in vars(self).items() if name not in compiled}
 
     def reset(self, rng: Generator) -> None:
         """Forget the last chain, and draw from ``rng`` from now on."""
         declaration, options = self.declaration, self.options
-        settings = {"moves_scale": declaration.adaptive and "scale" in self.plain}
+        settings = {"moves_scale": "scale" in self.plain}
         if "allocations" in self.terms:
             settings["outside"] = outside_table(declaration, self.n)
         state = make_state(declaration, self.n, rng, "imputed" in self.owned, **settings)
         self.space = Workspace(declaration, self.names, state, options.threads)
         few_rows = self.n <= _FEW_ROWS * declaration.r**2
         stages = plan_sweep(self.owned, self.plain, options.scheme, options.permute, few_rows)
-        self.sweep, self.heat = Runner(self.space, stages, self.terms), 0
+        self.sweep = Runner(self.space, stages, self.terms)
+        self.search: Search | None = None
         self.settling = None
         if self.rows_move and self.owned >= PER_COMPONENT:
             fitted = self.plain & {"precisions", "means"}
@@ -89,19 +94,23 @@ class Chain:
         space.state.tuning[0] = tune
         if not self.started:
             self._begin(tune)
-            heats = self.started and tune and self.sweep.splits and self.n <= MANY_ROWS
-            self.heat = COOLING if heats else 0
-        while self.heat:  # If warm-up ends first, the rest of the cooling happens at once.
-            self.heat -= 1
-            self.sweep.run_heated(self.options.thin, self.heat)
-            if tune:
-                break
-        else:
-            self.sweep.run(self.options.thin if self.started else 0)
+            if self.started and tune and self.sweep.splits and self.n <= MANY_ROWS:
+                self.search = Search(self.sweep)
+        if self.search:
+            self._search(self.search, tune)
+        self.sweep.run(self.options.thin if self.started else 0)
         n_filled = space.write(self.written)
         if not (self.checked or tune):
             self._check_support()
         return n_filled
+
+    def _search(self, search: Search, tune: bool) -> None:
+        self.iteration += 1
+        if not tune:  # Warm-up was too short, so the rest happens at once, unrecorded.
+            search.finish()
+        elif self.iteration % _ITERATIONS_PER_ROUND == 0:
+            search.advance()
+        self.search = None if search.done else search
 
     def _begin(self, tune: bool) -> None:
         space, declaration = self.space, self.declaration
@@ -131,7 +140,7 @@ class Chain:
                 start(self.sweep, 1)  # A bad split of many rows takes long to undo.
                 space.write(self.names)
             elif self._means_are_default():
-                center_means(space)
+                space.center_means()
                 space.write(self.names)
             return True
         if "means" in self.names and ("means" not in self.owned or self._means_are_default()):

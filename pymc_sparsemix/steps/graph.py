@@ -56,9 +56,9 @@ class Reader:
         """Tell whether the result may have changed since the last call."""
         if self.names or self.seen is None:
             return True
-        pairs = zip(self.shared, self.seen, strict=True)
         return bool(self.shared) and any(
-            now.container.storage[0] is not then for now, then in pairs
+            now.container.storage[0] is not then
+            for now, then in zip(self.shared, self.seen, strict=True)
         )
 
 

@@ -9,9 +9,6 @@ from pymc_sparsemix.steps.outcomes import OutcomeAllocations
 from pymc_sparsemix.steps.sweep import Call, Stage, bind
 from pymc_sparsemix.steps.workspace import Workspace
 
-COOLING = 200  # iterations
-_BONUS_PER_PARAMETER = 0.1
-
 
 class Runner:
     """Runs stages, each corrected for the ``terms`` that depend on its part."""
@@ -37,15 +34,3 @@ class Runner:
         for _ in range(n_sweeps):
             for call in self.calls:
                 call()
-
-    def run_heated(self, n_sweeps: int, heat: int) -> None:
-        """Sweep with a bonus for splits, which falls to nothing as ``heat`` falls from `COOLING`.
-
-        This is for warm-up only. Without it the first merges would be whichever are proposed
-        first, not the best, and splits that pay only in pairs would never be made.
-        """
-        r, bonus = self.space.declaration.r, self.space.state.bonus
-        full = _BONUS_PER_PARAMETER * r * (r + 3) / 2 + max(0.0, -float(self.space.views["e0"]))
-        bonus[0] = full * heat / COOLING
-        self.run(n_sweeps)
-        bonus[0] = 0

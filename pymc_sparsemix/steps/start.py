@@ -11,11 +11,13 @@ from numpy.typing import NDArray
 
 from pymc_sparsemix.checks import whole_number
 from pymc_sparsemix.kmeans import group_means, kmeans
-from pymc_sparsemix.steps.runner import COOLING, Runner
+from pymc_sparsemix.steps.runner import Runner
+from pymc_sparsemix.steps.search import Search
 from pymc_sparsemix.steps.workspace import Workspace, make_state
 
 # Beyond this many rows, surplus groups take too long to merge, and the start is rehearsed.
 MANY_ROWS = 4000
+_REHEARSAL_SWEEPS = 200
 
 Init = int | NDArray[np.integer] | None
 
@@ -60,11 +62,6 @@ def _first_allocations(
     return allocations
 
 
-def center_means(space: Workspace) -> None:
-    """Put each filled component's mean at its centroid."""
-    space.state.means[...] = group_means(space.rows, space.allocations, space.state.means)
-
-
 def start(runner: Runner, init: Init) -> None:
     """Set the allocations, and the means unless they are fixed."""
     space, state = runner.space, runner.space.state
@@ -74,7 +71,7 @@ def start(runner: Runner, init: Init) -> None:
     K = space.declaration.K
     space.allocations[...] = _first_allocations(space.rows, state.known, K, init, state.rng)
     if runner.splits or "means" in space.names:
-        center_means(space)
+        space.center_means()
     space.passes.run("summarise")
 
 
@@ -96,9 +93,9 @@ def _rehearse(runner: Runner, init: Init) -> None:
         small, [s for s in runner.stages if runner.terms.keys().isdisjoint(s.parts)], {}
     )
     start(rehearsal, init)
-    for heat in reversed(range(COOLING if len(rows) <= MANY_ROWS else 0)):
-        rehearsal.run_heated(1, heat)
-    rehearsal.run(COOLING)
+    if len(rows) <= MANY_ROWS:
+        Search(rehearsal).finish()
+    rehearsal.run(_REHEARSAL_SWEEPS)
     _hand_over(small, space)
     space.passes.run("allocate")
 

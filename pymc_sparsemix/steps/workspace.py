@@ -11,9 +11,10 @@ from pymc_sparsemix.declaration import Declaration
 from pymc_sparsemix.kernels import packing
 from pymc_sparsemix.kernels.lanes import padded
 from pymc_sparsemix.kernels.state import State, new_state
+from pymc_sparsemix.kmeans import group_means
 from pymc_sparsemix.steps.sweep import RowPasses, bind
 
-_ROWS_PER_ATTEMPT = 4000  # Split-merge proposals in a sweep, times N, within these bounds:
+_CELLS_PER_ATTEMPT = 16_000  # Split-merge proposals in a sweep, times N r, within these bounds:
 _FEWEST_ATTEMPTS, _MOST_ATTEMPTS = 0.25, 6.0
 
 
@@ -24,6 +25,7 @@ def make_state(
     prior, unit = declaration.prior, declaration.unit
     area, known, missing = np.outer(unit, unit), declaration.known, declaration.missing
     flat = np.ndim(prior.M0) == 0
+    attempts = _CELLS_PER_ATTEMPT / (n * max(declaration.r, 4))
     fields = {
         "blur": declaration.blur / unit**2,
         "a": prior.a,
@@ -37,7 +39,7 @@ def make_state(
         "adaptive": declaration.adaptive,
         "pooling_mu": prior.pooling[0],
         "pooling_sigma": prior.pooling[1],
-        "attempts": float(np.clip(_ROWS_PER_ATTEMPT / n, _FEWEST_ATTEMPTS, _MOST_ATTEMPTS)),
+        "attempts": float(np.clip(attempts, _FEWEST_ATTEMPTS, _MOST_ATTEMPTS)),
         "moves_scale": False,
     }
     known = np.full(n, -1, np.int16) if known is None else known
@@ -61,8 +63,10 @@ class Workspace:
         self.unpack, self._pack = bind(packing.unpack, s), bind(packing.pack, s)
         self.point: PointType = {}
         self._continuous = [
-            (names[part], view) for part, view in self.views.items() if part in names
+            (part, names[part], view) for part, view in self.views.items() if part in names
         ]
+        self._allocations_name = names.get("allocations")
+        self._allocations_type = np.dtype(declaration.allocation_dtype)
         self._summarised: bytes | None = None  # The allocations that the statistics belong to.
         if declaration.missing is not None:
             self._cells = np.nonzero(declaration.missing)
@@ -100,18 +104,22 @@ class Workspace:
     def read(self, point: PointType) -> None:
         """Load the point, and renew the statistics if it makes that necessary."""
         self.point = point
-        for name, view in self._continuous:
+        for _, name, view in self._continuous:
             view[...] = point[name]
         self.unpack()
         if self.declaration.missing is not None:
             imputed = point[self.names["imputed"]] if "imputed" in self.names else self._imputed
             self.rows[self._cells] = (imputed - self._gap_origin) / self._gap_unit
             self._summarised = None
-        if name := self.names.get("allocations", ""):
-            if point[name].tobytes() == self._summarised:
+        if key := self._allocations_name:
+            if point[key].tobytes() == self._summarised:
                 return
-            self._set_allocations(point[name])
+            self._set_allocations(point[key])
         self.passes.run("summarise")
+
+    def center_means(self) -> None:
+        """Put each filled component's mean at its centroid."""
+        self.state.means[...] = group_means(self.rows, self.allocations, self.state.means)
 
     def pack(self) -> int:
         """Bring ``views`` up to date, and count the filled components."""
@@ -125,15 +133,16 @@ class Workspace:
 
     def write(self, parts: Any) -> int:
         """Put copies of the parts into the point, and count the filled components."""
-        n_filled, point, names, views = self.pack(), self.point, self.names, self.views
-        for part in parts:
-            if part in views:
-                point[names[part]] = views[part].copy()
-        if name := names.get("allocations", ""):
-            point[name] = self.allocations.astype(self.declaration.allocation_dtype)
-            self._summarised = point[name].tobytes()
+        n_filled, point = self.pack(), self.point
+        for part, name, view in self._continuous:
+            if part in parts:
+                point[name] = view.copy()
+        if key := self._allocations_name:
+            point[key] = allocations = self.allocations.astype(self._allocations_type)
+            self._summarised = allocations.tobytes()
         if "imputed" in parts:
-            point[names["imputed"]] = self.rows[self._cells] * self._gap_unit + self._gap_origin
+            cells = self.rows[self._cells] * self._gap_unit + self._gap_origin
+            point[self.names["imputed"]] = cells
         return n_filled
 
 
