@@ -4,11 +4,9 @@ import inspect
 import warnings
 from typing import Any, NamedTuple
 
-import numpy as np
 import pymc as pm
 import pytensor
 import xarray as xr
-from numpy.typing import NDArray
 from pytensor.compile.mode import Mode
 
 _PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
@@ -51,26 +49,6 @@ def container(**groups: xr.Dataset) -> Any:
     import arviz
 
     return arviz.InferenceData(**groups)
-
-
-def _array_diagnostics() -> Any:
-    if _PYMC_6:
-        from arviz_stats.base import array_stats
-
-        return array_stats
-    import arviz
-
-    return arviz
-
-
-def rhat(draws: NDArray[Any]) -> float:
-    """Compute the rank-normalised split r-hat of (chain, draw)."""
-    return float(_array_diagnostics().rhat(draws))
-
-
-def ess(draws: NDArray[Any]) -> float:
-    """Compute the effective sample size for the mean of (chain, draw)."""
-    return float(_array_diagnostics().ess(np.asarray(draws, float), method="mean"))
 
 
 class SampleRequest(NamedTuple):

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import optimize, special
+import scipy
+from scipy import special
 
 from pymc_sparsemix.checks import one_of, positive_number, whole_number
 from pymc_sparsemix.kernels.urn import filled_distribution
@@ -57,4 +58,4 @@ def e0_for_mean(N: int, K: int, mean: float) -> float:
             f"With N={N} and K={K}, `mean` must lie strictly between 1 and {most:.4g}, not {mean}. "
             "For a larger mean, raise `K`."
         )
-    return float(np.exp(optimize.brentq(lambda log_e0: prior_mean(log_e0) - mean, *ends)))
+    return float(np.exp(scipy.optimize.brentq(lambda log_e0: prior_mean(log_e0) - mean, *ends)))

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
 from pytensor.graph.basic import Variable
 
 from pymc_sparsemix.checks import quoted, whole_number
@@ -22,7 +23,7 @@ _STEP_OPTIONS = ("scheme", "init", "permute", "thin", "threads")
 _MODEL_OPTIONS = tuple(inspect.signature(sparse_mixture).parameters)[2:]
 
 # Small data are cheap to sweep and leave the most in doubt: this many cells a draw, within bounds.
-_CELLS_PER_DRAW, _MOST_THINNING = 50_000, 10
+_CELLS_PER_DRAW, _MOST_THINNING = 50_000, 5
 
 
 def fit(
@@ -52,7 +53,7 @@ def fit(
     **options
         Arguments of `sparse_mixture`, such as ``K`` and ``labels``, and options of
         `SparseMixtureGibbs`. Unless ``init`` is given, every second chain starts from a single
-        group, so that a dependence on the start shows. ``thin`` defaults to 10 for small tables
+        group, so that a dependence on the start shows. ``thin`` defaults to 5 for small tables
         and falls to 1 for large ones.
 
     Returns
@@ -89,7 +90,8 @@ def fit(
         mixture = sparse_mixture(_NAME, table, **options)
         if mixture.allocations is not None:
             defaults = {"thin": _thinning(*table.values.shape), "threads": max(1, cores // chains)}
-            idata = _sample(model, defaults | step_options, request, keep_allocations)
+            with pytensor.config.change_flags(cxx=""):  # Nothing here is worth a C compiler.
+                idata = _sample(model, defaults | step_options, request, keep_allocations)
         elif step_options:
             raise TypeError(f"With `marginalize=True` NUTS samples. Drop {quoted(step_options)}.")
         else:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import linear_sum_assignment
+import scipy
 
 from pymc_sparsemix.posterior.clustering import Clustering
 
@@ -26,7 +26,7 @@ def misclassification_rate(classes: Any, labels: Any) -> float:
     if min(code.min() for code in codes) < 0:
         raise ValueError("`classes` or `labels` has missing entries. Leave those rows out.")
     table = pd.crosstab(*codes).to_numpy()
-    return float(1 - table[linear_sum_assignment(-table)].sum() / table.sum())
+    return float(1 - table[scipy.optimize.linear_sum_assignment(-table)].sum() / table.sum())
 
 
 def mean_squared_error(clusters: Clustering, means: Any, covariances: Any) -> float:
@@ -50,4 +50,4 @@ def mean_squared_error(clusters: Clustering, means: Any, covariances: Any) -> fl
     precisions = np.broadcast_to(np.linalg.inv(covariances), (K0, r, r))
     errors = draws[:, :, None] - means
     costs = np.einsum("mcki,kij,mckj->ck", errors, precisions, errors) / len(draws)
-    return float(costs[linear_sum_assignment(costs)].sum())
+    return float(costs[scipy.optimize.linear_sum_assignment(costs)].sum())

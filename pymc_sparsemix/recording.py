@@ -56,13 +56,11 @@ def deferred_trace(model: pm.Model, name: str, K: int, omit: list[str]) -> Defer
 
     later = [*deferred, f"{name}_counts", f"{name}_n_clusters"]
     variables = values + [model[key] for key in later]
-    shapes = {key: value.shape for key, value in model.initial_point().items()}
-    shapes |= {key: model[key].type.shape for key in later}
     trace = DeferredTrace(
         model=model,
         vars=variables,
         fn=read,
-        var_shapes={v.name: shapes[v.name] for v in variables},
+        var_shapes={v.name: v.type.shape for v in variables},
         var_dtypes={v.name: v.dtype for v in variables},
     )
     trace.deferred = deferred

@@ -19,7 +19,7 @@ def sweeps():
     """A draw through pm.sample beside a bayesm sweep; one core, the best of three turns each."""
     for n, r, ours, theirs in [
         (1000, 4, 10_000, 1000),
-        (100_000, 4, 300, 15),
+        (100_000, 4, 1000, 30),
         (10_000, 30, 200, 8),
     ]:
         rows = simulate(n, r)

@@ -6,8 +6,8 @@ The r-hat of permuted draws is near 1 whatever the chains do, so it is of no use
 import numpy as np
 import pandas as pd
 
-from pymc_sparsemix._compat import ess, rhat
 from pymc_sparsemix.checks import quoted
+from pymc_sparsemix.posterior.convergence import ess, rhat
 from pymc_sparsemix.posterior.partitions import coclustering
 from pymc_sparsemix.posterior.relabelled import Relabelled
 from pymc_sparsemix.posterior.trace import MixtureTrace, affordable, spaced
@@ -51,7 +51,7 @@ def _log_likelihood_rhat(trace: MixtureTrace) -> float:
     )
     if trace.n_chains == 1:
         values = values[0, : values.size // 2 * 2].reshape(2, -1)
-    return rhat(values) if np.ptp(values) else 1.0
+    return rhat(values)
 
 
 def diagnose(trace: MixtureTrace) -> pd.Series:

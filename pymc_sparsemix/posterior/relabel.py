@@ -4,8 +4,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy.optimize import linear_sum_assignment
 
 Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
@@ -61,7 +61,7 @@ def _classify(costs: Array, one_each: bool, n_fixed: int) -> tuple[Indices, Indi
     classes = nearest.copy()
     if one_each:
         for draw in np.flatnonzero(~is_permutation(nearest)):
-            classes[draw] = linear_sum_assignment(costs[draw])[1]
+            classes[draw] = scipy.optimize.linear_sum_assignment(costs[draw])[1]
     return classes, nearest
 
 
