@@ -61,7 +61,7 @@ def sparse_mixture(
     observed: Any = None,
     *,
     K: int = 15,
-    mean_prior: str = "standard",
+    mean_prior: str = "normal-gamma",
     e0: Any = None,
     covariance: str = "adaptive",
     prior: MixturePrior | None = None,
@@ -81,8 +81,8 @@ def sparse_mixture(
         Rows by features; one dimension means one feature. Missing cells are imputed.
     K : int
         Upper bound on the number of clusters.
-    mean_prior : {"standard", "normal-gamma"}
-        The paper's eq. 5, or eq. 6, which shrinks the means together in irrelevant features.
+    mean_prior : {"normal-gamma", "standard"}
+        The paper's eq. 6, which shrinks the means together in irrelevant features, or eq. 5.
     e0 : float, "gamma" or scalar variable, optional
         The weights' Dirichlet parameter: the smaller, the fewer clusters. ``"gamma"`` is the
         hyperprior of eq. 3. The default is a number that falls with the number of features;
@@ -177,8 +177,8 @@ def _default_e0(declaration: Declaration) -> float | str:
     """
     if not declaration.adaptive:
         return 0.01 if declaration.shrinks else "gamma"
-    decades = declaration.r * (1.0 if declaration.shrinks else 0.75)
-    return float(15 / declaration.K * 10 ** -np.clip(decades, 2, 9))
+    decades = np.clip(declaration.r, 2.5, 13) * (1.0 if declaration.shrinks else 0.7)
+    return float(15 / declaration.K * 10**-decades)
 
 
 def _read_e0(e0: Any) -> Any:

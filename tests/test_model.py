@@ -102,7 +102,7 @@ def test_prior_draws_match_the_reference():
 
 
 @pytest.mark.parametrize("r", [1, 30])
-@pytest.mark.parametrize("options", [{}, {"mean_prior": "normal-gamma", "e0": 1e-8}])
+@pytest.mark.parametrize("options", [{"mean_prior": "standard"}, {"e0": 1e-8}])
 def test_prior_predictive_of_the_default_prior(r, options):
     with mixture_model(blobs(r=r)[0], **options):
         idata = pm.sample_prior_predictive(10, random_seed=1)

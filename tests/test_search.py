@@ -6,7 +6,7 @@ import pytest
 import pymc_sparsemix as smx
 from pymc_sparsemix.steps.evidence import Evidence
 from pymc_sparsemix.steps.search import Search
-from tests.helpers import blobs, mixture_model, quick_fit
+from tests.helpers import blobs, ignoring_doubts, mixture_model, quick_fit
 
 
 def chain_at(rows, init, **options):
@@ -17,18 +17,20 @@ def chain_at(rows, init, **options):
     return step.chains[0]
 
 
-def test_scores_of_modes_give_the_odds_that_a_long_chain_finds():
+@pytest.mark.parametrize("mean_prior", ["standard", "normal-gamma"])
+def test_scores_of_modes_give_the_odds_that_a_long_chain_finds(mean_prior):
     rows, classes = blobs(60, gap=4.5)
     scores = []
     for labels in (0 * classes, classes):
-        chain, seen = chain_at(rows, labels, e0=1e-6), []
+        chain, seen = chain_at(rows, labels, e0=1e-6, mean_prior=mean_prior), []
         for _ in range(600):
             chain.sweep.run(1)
             chain.space.pack()
             seen.append(Evidence(chain.space).of_mode())
         scores.append(np.mean(seen[100:]))
     # The odds of a second cluster are proportional to e0, so this e0 should make them even.
-    even = quick_fit(rows, e0=1e-6 * np.exp(scores[0] - scores[1]), thin=20).n_clusters_posterior
+    options = {"e0": 1e-6 * np.exp(scores[0] - scores[1]), "mean_prior": mean_prior}
+    even = ignoring_doubts(quick_fit, rows, thin=20, **options).n_clusters_posterior
     assert abs(np.log(even[2] / even[1])) < 2.5
 
 

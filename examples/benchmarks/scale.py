@@ -60,8 +60,13 @@ def plain():
 
 
 def startup():
-    """Seconds for a new process to fit Iris, beside one that only imports PyMC."""
+    """Seconds for a new process to fit Iris, beside one that imports PyMC or samples a normal."""
     fit = "import pymc_sparsemix as smx; smx.fit(smx.datasets.load_iris()[0]).labels"
+    least = (
+        "import pymc as pm\nwith pm.Model(): "
+        "pm.sample(500, tune=300, chains=2, step=pm.Slice([pm.Normal('x')]), "
+        "compute_convergence_checks=False)"
+    )
     with tempfile.TemporaryDirectory() as cache:
 
         def seconds(code):
@@ -69,10 +74,11 @@ def startup():
             return timed(subprocess.run, [sys.executable, "-c", code], check=True, **options)[1]
 
         first = seconds(fit)
-        turns = [(seconds("import pymc"), seconds(fit)) for _ in range(3)]
-    bare, cached = map(min, zip(*turns, strict=True))
+        turns = [(seconds("import pymc"), seconds(least), seconds(fit)) for _ in range(4)]
+    bare, trivial, cached = map(min, zip(*turns, strict=True))
     yield {
         "import pymc": bare,
+        "one normal, Slice": trivial,
         "fit, cached": cached,
         "ratio": cached / bare,
         "fit, first time": first,

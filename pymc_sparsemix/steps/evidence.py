@@ -6,13 +6,14 @@ A rough answer here can cost a good start, but never the exactness of the sample
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammaln, log_softmax
+from scipy.special import gammaln, log_softmax, logsumexp
 
 from pymc_sparsemix.kernels.linalg import Floats, Integers
 from pymc_sparsemix.kernels.state import SPAN
 from pymc_sparsemix.steps.workspace import Workspace
 
 _ROUNDS = 8  # of EM for the best C0
+_SHRINKAGES = np.geomspace(1e-9, 100, 40)  # a grid for λ
 _MOST_PAIRS = 30  # Only so many of the closest pairs are considered for a merge.
 
 
@@ -40,15 +41,28 @@ class Evidence:
         self.clusters = _Clusters(n, s.centroids[self.filled], scatters)
 
     def _of_each(self, clusters: _Clusters, scale: Floats) -> Floats:
-        """Integrate out each cluster's weight, precision and mean, given C0."""
-        (n, centroids, scatters), s, c0 = clusters, self.space.state, self.c0
-        shapes, rates, steps = c0 + (n - 1) / 2, scale + scatters / 2, np.arange(len(scale)) / 2
+        """Integrate out each cluster's weight, precision and mean, the last under a flat prior."""
+        (n, _, scatters), c0, r = clusters, self.c0, len(scale)
+        shapes, steps = c0 + (n - 1) / 2, np.arange(r) / 2
         result = (gammaln(shapes[:, None] - steps) - gammaln(c0 - steps)).sum(axis=1)
-        result += c0 * _log_det(scale) - shapes * _log_det(rates)
-        variances = SPAN**2 * s.shrinkage + rates.diagonal(0, 1, 2) / (n * shapes)[:, None]
-        misfits = np.log(n[:, None] * variances) + (centroids - s.center) ** 2 / variances
-        result += gammaln(n + self.e0) - gammaln(self.e0) - misfits.sum(axis=1) / 2
+        result += c0 * _log_det(scale) - shapes * _log_det(scale + scatters / 2)
+        result += gammaln(n + self.e0) - gammaln(self.e0) - r / 2 * np.log(n)
         return result  # type: ignore[no-any-return]
+
+    def _of_means(self, scale: Floats) -> float:
+        """Give the prior density of the centroids, with any λ and b0 integrated out."""
+        (n, centroids, scatters), s = self.clusters, self.space.state
+        rates = (scale + scatters / 2).diagonal(0, 1, 2)
+        errors = rates / (n * (self.c0 + (n - 1) / 2))[:, None]
+        if not self.space.declaration.shrinks:
+            variances = SPAN**2 + errors
+            return -float(np.sum(np.log(variances) + centroids**2 / variances)) / 2
+        weights = 1 / (SPAN**2 * _SHRINKAGES[:, None, None] + errors)
+        center = np.average(np.broadcast_to(centroids, weights.shape), 1, weights, keepdims=True)
+        logs = np.sum(np.log(weights) - weights * (centroids - center) ** 2, axis=1)
+        logs -= np.log(weights.sum(axis=1))
+        prior = s.nu1 * np.log(_SHRINKAGES) - s.nu2 * _SHRINKAGES
+        return float(logsumexp(logs / 2 + prior[:, None], axis=0).sum())
 
     def of_mode(self) -> float:
         """Score the mode around the partition, with C0 integrated out by Laplace's method."""
@@ -65,7 +79,7 @@ class Evidence:
                 scale = (s.g0 + len(n) * c0) * np.linalg.inv(G0 + precisions)
             result += s.g0 * _log_det(scale / c0) - np.sum(G0 * scale)
             result -= r * (r + 1) / 4 * np.log1p(np.sum(c0 * halves / (c0 + halves)))
-        return float(result + self._of_each(self.clusters, scale).sum())
+        return float(result + self._of_each(self.clusters, scale).sum() + self._of_means(scale))
 
     def _surprise(self) -> float:
         """Tell how small a share of its mode the partition is, by the odds that it was drawn at."""
