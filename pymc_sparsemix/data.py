@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.typing import NDArray
 from pandas.api import types as dtypes
 
-from pymc_sparsemix.checks import quoted
+from pymc_sparsemix.checks import quoted, warn
 
 _NUMBER_TYPES = (numbers.Real, decimal.Decimal, np.bool_)
 
@@ -149,6 +149,8 @@ def encode_labels(labels: Any, index: pd.Index) -> tuple[NDArray[np.int16], list
         )
     entries = labels.tolist() if isinstance(labels, np.ma.MaskedArray) else list(labels)
     codes, classes = pd.factorize(pd.Series(entries, dtype=object))
+    for name in {-1, ""}.intersection(classes):
+        warn(f"`labels` has {name!r} as a class. If it means unknown, use None or NaN instead.")
     if all(isinstance(name, numbers.Real) and not isinstance(name, bool) for name in classes):
         # Whole numbers turn into floats when NaN stands beside them.
         return codes.astype(np.int16), [int(c) if c == int(c) else float(c) for c in classes]

@@ -29,16 +29,19 @@ def find_resolution(table: Table) -> NDArray[np.float64]:
             )
         if ties.max() < heavy:
             continue
+        usual = np.median(np.diff(distinct))
         if len(distinct) <= _FEW_VALUES:
-            steps[j], coarse = np.median(np.diff(distinct)), True
+            steps[j], coarse = usual, True
         else:
-            steps[j] = min(_room_around(distinct, ties * (ties >= heavy)), seen.std() / 2)
+            # Some rows may lack a digit. More room than that is a gap between clusters.
+            steps[j] = min(_room_around(distinct, ties * (ties >= heavy)), 10 * usual)
             coarse |= int(ties.max()) >= max(_SHARE * len(seen), _TIMES * heavy)
     if not coarse:
         return np.zeros(len(steps))
     warn(
-        f"Column {quoted(table.columns[steps > 0])} has many tied values and is treated as "
-        f"rounded, to steps of {', '.join(f'{step:.3g}' for step in steps[steps > 0])}. "
+        f"The many tied values of {quoted(table.columns[steps > 0])} are treated as rounded, to "
+        f"steps of {', '.join(f'{step:.3g}' for step in steps[steps > 0])}; no cluster gets much "
+        "narrower than that. "
         "To say otherwise, pass `prior=MixturePrior.from_data(data, resolution=...)`."
     )
     return steps

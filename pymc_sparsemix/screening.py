@@ -30,7 +30,7 @@ def screen(table: Table) -> None:
     if (constant := n_distinct == 1).any():
         raise ValueError(f"Column {quoted(table.columns[constant])} is constant. Drop it.")
     for name, column, values in zip(table.columns, table.values.T, distinct, strict=True):
-        _check_range(str(name), values)
+        _check_range(str(name), values, np.nanmedian(column))
         if n >= 10 and len(values) == n and values[0] % 1 == 0 and _counts_rows(column, values):
             warn(
                 f"Column {str(name)!r} looks like a row number. Drop it unless it is a measurement."
@@ -45,14 +45,14 @@ def _counts_rows(column: NDArray[np.float64], distinct: NDArray[np.float64]) -> 
     return bool(rising or (np.diff(distinct) == 1).all())
 
 
-def _check_range(name: str, distinct: NDArray[np.float64]) -> None:
+def _check_range(name: str, distinct: NDArray[np.float64], median: float) -> None:
     low, middle, high = np.quantile(distinct, [0.25, 0.5, 0.75])
     span = distinct[-1] - distinct[0]
     if not 1e-100 < span < 1e100:
         raise ValueError(f"Column {name!r} has a range of {span:g}. Change its unit.")
-    if span <= _WIDE * (high - low):
-        return
     farthest = distinct[np.abs(distinct - middle).argmax()]
+    if span <= _WIDE * (high - low) or farthest == median:  # Most rows cannot be outliers.
+        return
     message = (
         f"Column {name!r} has the outlier {farthest:g}, though its values mostly lie between "
         f"{low:g} and {high:g}. The prior is scaled by the range, so this can merge real clusters. "

@@ -106,6 +106,27 @@ def test_one_heaped_column_marks_all_tied_columns_as_rounded():
         assert smx.MixturePrior.from_data(rows).resolution.tolist() == [1, 1, 0]
 
 
+@pytest.mark.parametrize("n_zeros", [25, 100, 600])
+def test_a_group_of_exact_zeros_leaves_the_other_clusters_apart(n_zeros):
+    rng, classes = np.random.default_rng(0), np.repeat([0, 1, 2], [n_zeros, 100, 100])
+    spend = (80 + 20 * classes + rng.normal(0, 2, len(classes))) * (classes > 0)
+    clusters = ignoring_doubts(quick_fit, np.column_stack([spend, rng.normal(size=len(spend))]))
+    assert smx.misclassification_rate(classes, clusters.labels) < 0.01
+
+
+def test_the_commonest_value_is_no_outlier():
+    column = np.append(np.zeros(240), np.random.default_rng(0).normal(50, 0.5, 60))
+    with pytest.warns(smx.SparseMixtureWarning, match="treated as rounded") as caught:
+        smx.MixturePrior.from_data(column)
+    assert len(caught) == 1
+
+
+@pytest.mark.parametrize("labels", [[0, 1] + [-1] * 58, ["a", "b"] + [""] * 58])
+def test_other_codes_for_an_unknown_class_get_a_warning(labels):
+    with pytest.warns(smx.SparseMixtureWarning, match="use None or NaN"):
+        mixture_model(blobs()[0], labels=labels)
+
+
 @pytest.mark.parametrize("seed", SEEDS)
 class TestDegenerate:
     @pytest.mark.parametrize("r", [1, 2, 5])

@@ -71,10 +71,13 @@ def diagnose(trace: MixtureTrace) -> pd.Series:
 def _mixing_concern(trace: MixtureTrace, measures: pd.Series) -> str | None:
     counts = trace.n_filled.reshape(trace.n_chains, -1)
     if measures["n_clusters_gap"] > _COUNT_GAP or measures["partition_gap"] > _PARTITION_GAP:
-        modes = ", ".join(str(np.bincount(chain).argmax()) for chain in counts)
+        modes = [str(np.bincount(chain).argmax()) for chain in counts]
+        how = f"their commonest numbers of clusters are {', '.join(modes)}"
+        if len(set(modes)) == 1:
+            how = f"each mostly has {modes[0]} clusters, but they group the rows differently"
         return (
-            f"The chains disagree on the clustering (their commonest numbers of clusters are "
-            f"{modes}), so the result depends on the start. {_LONGER}"
+            f"The chains disagree on the clustering ({how}), so the result depends on the start. "
+            f"{_LONGER}"
         )
     # In short chains, r-hat is this high by chance.
     if measures["log_likelihood_rhat"] > _RHAT + 10 / trace.n_draws:

@@ -11,7 +11,7 @@ _MOST_FEATURES = 12
 def headline(n_clusters: int, posterior: pd.Series, n_rows: int) -> str:
     """Say how many clusters there are, and how sure that is."""
     rivals = posterior.drop(n_clusters).nlargest(3)
-    others = ", ".join(f"{h}: {p:.0%}" for h, p in rivals[rivals >= 0.005].items())
+    others = ", ".join(f"{h}: {p:.0%}" for h, p in rivals[rivals > 0.005].items())
     return (
         f"{n_clusters} cluster{'s' * (n_clusters != 1)} in {n_rows:,} rows, with posterior "
         f"probability {posterior[n_clusters]:.0%}" + (f" ({others})" if others else "")
