@@ -18,7 +18,7 @@ from pymc_sparsemix.steps.sweep import bind
 
 _SETTLING = 8  # sweeps before a state is judged
 _NOISE = 3.0  # Scores of one mode differ by this much.
-_PATIENCE_PER_CLUSTER, _MOST_PATIENCE, _MOST_ROUNDS = 5, 40, 120
+_PATIENCE_PER_CLUSTER, _PATIENCE_PER_FEATURE, _MOST_PATIENCE, _MOST_ROUNDS = 5, 1.5, 40, 120
 _MOST_SPLITS, _PROPOSALS, _PRICE_PER_PARAMETER = 3, 96, 0.1
 
 
@@ -30,7 +30,7 @@ class _Found(NamedTuple):
 
 
 class Search:
-    """Ends after some rounds in a row without a gain; the more clusters, the more rounds."""
+    """Ends after some rounds in a row without a gain; more for more clusters or features."""
 
     def __init__(self, sweep: Runner) -> None:
         self.space, self.split_or_merge = sweep.space, bind(split_or_merge, sweep.space.state)
@@ -57,8 +57,9 @@ class Search:
         self.rounds += 1
         self.idle = 0 if best.score > self.record + _NOISE else self.idle + 1
         self.record = max(self.record, best.score)
-        patience = min(_PATIENCE_PER_CLUSTER * best.n_filled, _MOST_PATIENCE)
-        self.done = self.idle >= patience or self.rounds >= _MOST_ROUNDS
+        r = self.space.declaration.r
+        patience = max(_PATIENCE_PER_CLUSTER * best.n_filled, _PATIENCE_PER_FEATURE * r)
+        self.done = self.idle >= min(patience, _MOST_PATIENCE) or self.rounds >= _MOST_ROUNDS
 
     def _settle(self) -> _Found:
         space = self.space
