@@ -62,3 +62,9 @@ def test_many_clusters_in_many_features_are_found_from_either_extreme(init):
     step.step(model.initial_point())
     Search(step.chains[0].sweep).finish()
     assert smx.misclassification_rate(classes, step.chains[0].space.allocations) < 0.02
+
+
+def test_splits_that_pay_only_in_pairs_are_found_from_one_group():
+    rows, classes = smx.datasets.simulate(1000, random_seed=0, n_noise=15)
+    clusters = quick_fit(rows, init=1, chains=1, draws=100, tune=50)
+    assert smx.misclassification_rate(classes, clusters.labels) < 0.08

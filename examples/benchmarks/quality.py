@@ -87,6 +87,6 @@ def _count_in_noise(n_noise, seed):
 def noise():
     """Clusters found in the simulation at N = 1,000 as noise features are added; four data sets."""
     with ProcessPoolExecutor() as pool:
-        for n_noise in (10, 20, 30, 40):
+        for n_noise in (10, 20, 25, 30, 40):
             counts = pool.map(partial(_count_in_noise, n_noise), range(4))
             yield {"added features": n_noise, "found": " ".join(map(str, counts))}

@@ -64,6 +64,16 @@ class Evidence:
         prior = s.nu1 * np.log(_SHRINKAGES) - s.nu2 * _SHRINKAGES
         return float(logsumexp(logs / 2 + prior[:, None], axis=0).sum())
 
+    def best_scale(self) -> Floats:
+        """Approach the mode of C0 given the partition."""
+        s, c0, (n, _, scatters) = self.space.state, self.c0, self.clusters
+        # The present C0 would bring its noise along, so it counts as one row only.
+        scale = (c0 * scatters.sum(axis=0) + self.scale) / n.sum()
+        for _ in range(_ROUNDS):
+            precisions = np.tensordot(c0 + (n - 1) / 2, np.linalg.inv(scale + scatters / 2), 1)
+            scale = (s.g0 + len(n) * c0) * np.linalg.inv(s.G0_times_c0 / c0 + precisions)
+        return scale  # type: ignore[no-any-return]
+
     def of_mode(self) -> float:
         """Score the mode around the partition, with C0 integrated out by Laplace's method."""
         s, c0, scale, (n, _, scatters) = self.space.state, self.c0, self.scale, self.clusters
@@ -72,11 +82,7 @@ class Evidence:
             return -np.inf  # Tied values make a singularity, which is no mode to look for.
         result = self._surprise() - gammaln(len(s.counts) - len(n) + 1)
         if s.moves_scale:
-            # The present C0 would bring its noise along, so it counts as one row only.
-            scale = (c0 * scatters.sum(axis=0) + scale) / n.sum()
-            for _ in range(_ROUNDS):
-                precisions = np.tensordot(c0 + halves, np.linalg.inv(scale + scatters / 2), 1)
-                scale = (s.g0 + len(n) * c0) * np.linalg.inv(G0 + precisions)
+            scale = self.best_scale()
             result += s.g0 * _log_det(scale / c0) - np.sum(G0 * scale)
             result -= r * (r + 1) / 4 * np.log1p(np.sum(c0 * halves / (c0 + halves)))
         return float(result + self._of_each(self.clusters, scale).sum() + self._of_means(scale))

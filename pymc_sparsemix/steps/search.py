@@ -2,9 +2,11 @@
 
 With many features or many clusters, even exact splits and merges cross between modes too seldom.
 A round of the search forces a few splits, makes the best merges one by one, and keeps the best
-state on the way.
+state on the way. Some rounds halve all clusters instead: where covariances are pooled, such
+splits may pay only together.
 """
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +22,7 @@ _SETTLING = 8  # sweeps before a state is judged
 _NOISE = 3.0  # Scores of one mode differ by this much.
 _PATIENCE_PER_CLUSTER, _PATIENCE_PER_FEATURE, _MOST_PATIENCE, _MOST_ROUNDS = 5, 1.5, 40, 120
 _MOST_SPLITS, _PROPOSALS, _PRICE_PER_PARAMETER = 3, 96, 0.1
+_ROUNDS_PER_HALVING = 3
 
 
 class _Found(NamedTuple):
@@ -46,7 +49,11 @@ class Search:
     def advance(self) -> None:
         """Make one round. The start is judged anew, since a larger model may have moved."""
         best = self._settle()
-        self._split(best.n_filled + 1 + int(self.space.state.rng.integers(_MOST_SPLITS)))
+        if self.rounds % _ROUNDS_PER_HALVING == 1:
+            for _ in range(2 if best.n_filled == 1 else 1):
+                self._halve_all()
+        else:
+            self._split(best.n_filled + 1 + int(self.space.state.rng.integers(_MOST_SPLITS)))
         while True:
             found = self._settle()
             best = found if found.score > best.score else best
@@ -78,12 +85,34 @@ class Search:
                 break
         s.bonus[0] = 0
 
+    def _halve_all(self) -> None:
+        """Cut every cluster at its centroid, across one of the features that look most bimodal."""
+        space, s = self.space, self.space.state
+        labels = space.allocations.copy()
+        residuals = space.rows - s.centroids[labels]
+        kurtosis = np.mean(residuals**4, axis=0) / (np.mean(residuals**2, axis=0) ** 2 + 1e-300)
+        feature = kurtosis.argsort()[(s.rng.geometric(0.5) - 1) % len(kurtosis)]
+        above = (residuals[:, feature] > 0) & (s.known < 0)
+        filled, empty = s.rng.permutation(np.flatnonzero(s.counts)), np.flatnonzero(s.counts == 0)
+        for old, new in zip(filled, empty, strict=False):
+            labels[above & (labels == old)] = new
+        self._regroup(labels)
+
+    def _regroup(self, allocations: Integers) -> None:
+        """Adopt a partition, and a C0 to match, lest the old one pull the clusters back."""
+        space, s = self.space, self.space.state
+        space.allocations[...] = allocations
+        space.center_means()
+        space.passes.run("summarise")
+        with suppress(np.linalg.LinAlgError):  # Degenerate data keep their C0.
+            root = np.linalg.cholesky(Evidence(space).best_scale())
+            if s.moves_scale and (root.diagonal() >= s.floor).all():
+                s.scale_root[...] = root
+
     def _merge(self) -> bool:
         space = self.space
         if pair := Evidence(space).best_merge():
-            space.allocations[space.allocations == pair[1]] = pair[0]
-            space.center_means()
-            space.passes.run("summarise")
+            self._regroup(np.where(space.allocations == pair[1], pair[0], space.allocations))
         return pair is not None
 
     def _restore(self, found: _Found) -> None:
