@@ -46,7 +46,21 @@ def test_every_row_inverts_its_exact_distribution(space, seed, sparsity, reach):
     s.log_weights[...] = -sparsity * rng.exponential(size=len(s.means))
     s.means[...] = rng.normal(size=s.means.shape)
     s.roots[...] = np.eye(len(s.center)) + np.tril(rng.uniform(-0.1, 0.1, s.roots.shape))
-    generator = np.random.default_rng()
+    assert_exact_labels(space)
+
+
+@pytest.mark.parametrize("width", [1e-1, 1e-2, 1e-3, 1e-4, 1e-6])
+def test_tight_clusters_far_out_survive_single_precision(space, width):
+    s, rng = space.state, np.random.default_rng(1)
+    space.rows[...] = 5 + width * rng.normal(size=space.rows.shape)
+    s.log_weights[...] = 0
+    s.means[...] = 5 + width * rng.normal(size=s.means.shape) / np.sqrt(len(s.center))
+    s.roots[...] = np.eye(len(s.center)) / width
+    assert_exact_labels(space)
+
+
+def assert_exact_labels(space):
+    s, generator = space.state, np.random.default_rng()
     generator.bit_generator.state = s.rng.bit_generator.state
     high, low = (int(u * 2**32) for u in generator.random(2))
     space.passes.run("propose")

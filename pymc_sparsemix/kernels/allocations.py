@@ -1,7 +1,7 @@
 """Step 2: Pr(S_i = k) ∝ η_k N(y_i; μ_k, Σ_k), for a tile of rows at a time.
 
-Each row inverts its distribution function at a uniform. A first try takes rough exponentials and
-only an upper bound of the lightest components. If no row of a tile falls within their error of a
+Each row inverts its distribution function at a uniform. A first try works in single precision, with
+only an upper bound of the lightest components. If no row of a tile falls within its error of a
 boundary, that gives the exact answer. Otherwise the tile is done in full, at the same uniforms.
 """
 
@@ -22,21 +22,24 @@ from pymc_sparsemix.kernels.lanes import (
     narrow,
     spread,
     spread_like,
+    square_root,
     store,
     store_labels,
     uniforms,
     where_below,
 )
-from pymc_sparsemix.kernels.linalg import Floats, Integers, Singles
+from pymc_sparsemix.kernels.linalg import Floats, Integers, Singles, copy
 from pymc_sparsemix.kernels.scores import prepare_component, read_tile, tile_scores
 from pymc_sparsemix.kernels.state import State
 
 # Components are only bounded while together they have less than this share of every row's mass.
 _LIGHT = 0.005
+_NEGLIGIBLE = 50.0  # A score this far below the best is lost in a sum of doubles.
 _SINGLE_ROUNDING, _LEAST_MASS = 2.0**-24, math.exp(-ROUGH_LIMIT)
-# The lines of `State.ranking`: the components by falling peak, their peaks on a common scale, and
-# the most mass from each place on. A last column of zeros ends them.
-_LABEL, _PEAK, _TAIL = 0, 1, 2
+# The lines of `State.ranking`: the components by falling peak, their peaks on a common scale, the
+# most mass from each place on, and the most that any score so far magnifies an error in its terms.
+# A last column of zeros ends them.
+_LABEL, _PEAK, _TAIL, _GAIN = 0, 1, 2, 3
 
 
 @kernel
@@ -56,6 +59,13 @@ def prepare_allocations(s: State) -> None:
         ranking[_LABEL, i], ranking[_PEAK, i] = order[i], peaks[order[i]] + shift
         most = math.exp(ranking[_PEAK, i]) if ranking[_PEAK, i] > -ROUGH_LIMIT else _LEAST_MASS
         ranking[_TAIL, i] = ranking[_TAIL, i + 1] + most
+    slope, size = 2.1 * math.sqrt(ranking[_PEAK, 0] + ROUGH_LIMIT), 0.0  # of a square, with slack
+    for i in range(K):
+        squares = 0.0
+        for factor in whiteners[order[i]]:
+            squares += factor * factor
+        size = max(size, squares)
+        ranking[_GAIN, i] = slope * math.sqrt(size)
     high, low = np.uint64(s.rng.random() * 2.0**32), np.uint64(s.rng.random() * 2.0**32)
     s.key = (high << np.uint64(32)) | low
 
@@ -72,49 +82,94 @@ def _invert(target: Lanes, sums: Floats | Singles, ranking: Floats, n: int) -> t
 
 
 @inlined
-def _draw_roughly(
-    chance: Lanes, tile: Floats, components: tuple[Integers, Floats, Floats], sums: Singles
-) -> tuple[Lanes, bool]:
-    """Give the tile's labels, and tell whether they are sure to be right."""
-    (order, ranking, whiteners), mass, n = components, spread_like(chance, 0.0), 0
-    while n == 0 or any_below(mass, spread_like(mass, ranking[_TAIL, n] / _LIGHT)):
+def _narrow_tile(rows: Floats, start: int, tile: Singles) -> Lanes:
+    """Copy a tile as singles, and find the length of each row with a 1 put before it."""
+    squares = narrow(spread(1.0))
+    for j in range(len(rows)):
+        values = narrow(load(rows, j, start))
+        store(tile, j, 0, values)
+        squares = squares + values * values
+    return square_root(squares)
+
+
+@inlined
+def _log_error(lengths: Lanes, r: int, ranking: Floats, n: int) -> Lanes:
+    """Bound the error in the logarithm of a rough mass, among the first ``n`` components.
+
+    Only scores above -`ROUGH_LIMIT` count. Each is r + 3 roundings from exact, as is each whitened
+    coordinate, whose terms the Cauchy-Schwarz inequality bounds.
+    """
+    rounding = (r + 3) * _SINGLE_ROUNDING
+    adding, whitening = ROUGH_ERROR + rounding * ROUGH_LIMIT, rounding * ranking[_GAIN, n - 1]
+    return spread_like(lengths, adding) + spread_like(lengths, whitening) * lengths
+
+
+@inlined
+def _is_sure(chance: Lanes, room: Lanes, mass: Lanes, error: Lanes, n: int, tail: float) -> bool:
+    """Tell whether every row has more room than all errors together can take up.
+
+    A boundary's log odds move by at most twice the error. That reaches a uniform u only from
+    within u (1 - u) (exp(2 error) - 1), and up to an error of 0.2 the last factor is below 2.5
+    errors.
+    """
+    one, stretch = spread_like(mass, 1.0), error * spread_like(mass, 2.5)
+    share = chance * (one - chance) * stretch + spread_like(mass, 2 * (n + 2) * _SINGLE_ROUNDING)
+    unseen = spread_like(mass, tail + 2 * n * _LEAST_MASS) * (one + stretch)
+    margin = where_below(
+        error, spread_like(mass, 0.2), mass * share + unseen, spread_like(mass, np.inf)
+    )
+    return not any_below(room, margin)
+
+
+@inlined
+def _add_roughly(
+    tile: Singles, order: Integers, ranking: Floats, whiteners: Singles, sums: Singles
+) -> tuple[Lanes, int]:
+    """Fill in running sums until the other components are light; give the last and their number."""
+    mass, n = narrow(spread(0.0)), 0
+    while n == 0 or any_below(mass, spread_like(mass, ranking[_TAIL, n] * (1 / _LIGHT))):
         first, n = n, n + 1
         while ranking[_TAIL, n] > _LIGHT:  # Heavy components go together, to overlap their work.
             n += 1
         for i in range(first, n):
-            store(sums, i, 0, narrow(tile_scores(tile, whiteners, order[i], ranking[_PEAK, i])))
+            store(sums, i, 0, tile_scores(tile, whiteners, order[i], ranking[_PEAK, i]))
         for i in range(first, n):
             mass = mass + rough_exp(load(sums, i, 0))
             store(sums, i, 0, mass)
-    label, room = _invert(chance * mass, sums, ranking, n)
-    share = 2 * (ROUGH_ERROR + (n + 2) * _SINGLE_ROUNDING)  # in a sum, and again in the target
-    unseen = ranking[_TAIL, n] + 2 * n * _LEAST_MASS
-    return label, not any_below(room, mass * spread_like(mass, share) + spread_like(mass, unseen))
+    return mass, n
 
 
 @kernel
 def allocate_stripe(s: State, stripe: int) -> None:
     """Draw the allocations of one stripe of rows, after `prepare_allocations`."""
     rows, outside, held, allocations, key = s.rows, s.outside, s.held, s.allocations, s.key
-    order, ranking, whiteners, K = s.order, s.ranking, s.whiteners, len(s.order)
-    tile, sums = np.empty((len(rows), WIDTH)), np.empty((K, WIDTH))
-    singles = np.empty((K, WIDTH), np.float32)
+    order, ranking, whiteners, K, r = s.order, s.ranking, s.whiteners, len(s.order), len(rows)
+    tile, sums = np.empty((r, WIDTH)), np.empty((K, WIDTH))
+    rough_tile, rough_sums = np.empty((r, WIDTH), np.float32), np.empty((K, WIDTH), np.float32)
+    rough_whiteners = np.empty(whiteners.shape, np.float32)
+    copy(whiteners, rough_whiteners)
     for start in range(stripe * s.stripe, min((stripe + 1) * s.stripe, s.n_rows), WIDTH):
-        read_tile(rows, start, tile)
         chance = uniforms(key, start)
         if not len(outside):
-            label, sure = _draw_roughly(narrow(chance), tile, (order, ranking, whiteners), singles)
-            if sure:
+            rough_chance = narrow(chance)
+            lengths = _narrow_tile(rows, start, rough_tile)
+            rough_mass, n = _add_roughly(rough_tile, order, ranking, rough_whiteners, rough_sums)
+            label, room = _invert(rough_chance * rough_mass, rough_sums, ranking, n)
+            error = _log_error(lengths, r, ranking, n)
+            if _is_sure(rough_chance, room, rough_mass, error, n, ranking[_TAIL, n]):
                 store_labels(allocations, start, label, held)
                 continue
-        best, mass = spread(-np.inf), spread(0.0)
-        for i in range(K):
-            score = tile_scores(tile, whiteners, order[i], ranking[_PEAK, i])
+        read_tile(rows, start, tile)
+        best, mass, n = spread(-np.inf), spread(0.0), 0
+        while n < K and (
+            n == 0 or len(outside) > 0 or any_below(best, spread(ranking[_PEAK, n] + _NEGLIGIBLE))
+        ):
+            score = tile_scores(tile, whiteners, order[n], ranking[_PEAK, n])
             if len(outside):
-                score = score + load(outside, order[i], start)
-            store(sums, i, 0, score)
-            best = maximum(best, score)
-        for i in range(K):
+                score = score + load(outside, order[n], start)
+            store(sums, n, 0, score)
+            best, n = maximum(best, score), n + 1
+        for i in range(n):
             mass = mass + exp(load(sums, i, 0) - best)
             store(sums, i, 0, mass)
-        store_labels(allocations, start, _invert(chance * mass, sums, ranking, K)[0], held)
+        store_labels(allocations, start, _invert(chance * mass, sums, ranking, n)[0], held)

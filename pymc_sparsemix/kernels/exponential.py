@@ -29,6 +29,6 @@ def _exponential(degree: int, digits: int, limit: float) -> Callable[[Lanes], La
     return inlined(exponentiate)
 
 
-ROUGH_LIMIT, ROUGH_ERROR = 80.0, 1.5e-5  # The error is relative, and covers `narrow`.
+ROUGH_LIMIT, ROUGH_ERROR = 80.0, 1.5e-5  # The error is relative.
 
 exp, rough_exp = _exponential(10, 52, 700.0), _exponential(4, 23, ROUGH_LIMIT)

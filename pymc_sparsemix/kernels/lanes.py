@@ -87,6 +87,23 @@ def load(_: Any, matrix: Any, line: Any, start: Any) -> Any:
 
 
 @intrinsic
+def gather(_: Any, matrix: Any, line: Any, first: Any, lists: Any, which: Any, start: Any) -> Any:
+    """Read ``matrix[line, first + lists[which, start : start + WIDTH]]``, for unsigned lists."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        values = _entry(context, builder, signature.args, arguments)
+        offsets = _entry(context, builder, signature.args[3:], arguments[3:])
+        vector = context.get_value_type(_DOUBLES)(None)
+        for lane in map(ir.IntType(32), range(WIDTH)):  # Quicker than most processors' own gather.
+            offset = builder.zext(builder.load(builder.gep(offsets, [lane])), ir.IntType(64))
+            value = builder.load(builder.gep(values, [offset]))
+            vector = builder.insert_element(vector, value, lane)
+        return vector
+
+    return _DOUBLES(matrix, line, first, lists, which, start), emit
+
+
+@intrinsic
 def store(_: Any, matrix: Any, line: Any, start: Any, vector: Any) -> Any:
     """Write ``matrix[line, start : start + WIDTH]`` of a C-ordered matrix."""
 
@@ -129,7 +146,7 @@ def spread_entry(_: Any, matrix: Any, line: Any, place: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return _splat(builder, builder.load(_entry(context, builder, signature.args, arguments)))
 
-    return _DOUBLES(matrix, line, place), emit
+    return _LanesType(matrix.dtype)(matrix, line, place), emit
 
 
 @intrinsic
@@ -137,6 +154,18 @@ def narrow(_: Any, vector: Any) -> Any:
     """Round doubles to singles, of which a register holds twice as many."""
     singles = ir.VectorType(ir.FloatType(), WIDTH)
     return _SINGLES(vector), lambda context, builder, signature, one: builder.fptrunc(*one, singles)
+
+
+@intrinsic
+def square_root(_: Any, vector: Any) -> Any:
+    """Take the square root of each lane."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind, name = arguments[0].type, f"llvm.sqrt.v{WIDTH}f{vector.dtype.bitwidth}"
+        root = cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind]), name)
+        return builder.call(root, arguments)
+
+    return vector(vector), emit
 
 
 @intrinsic

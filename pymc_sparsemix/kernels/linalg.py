@@ -21,7 +21,7 @@ _SMALLEST_PIVOT = 1e-15
 
 
 @inlined
-def copy(source: Floats, out: Floats) -> None:
+def copy(source: Floats, out: Floats | Singles) -> None:
     """Copy a contiguous array. Slice assignment does the same and takes seconds to compile."""
     for i in range(source.size):
         out.flat[i] = source.flat[i]
@@ -34,6 +34,13 @@ def count_true(values: Integers | Flags | Floats) -> int:
     for value in values:
         count += value != 0
     return count
+
+
+@inlined
+def _times(log_part: float, plain_part: float, factor: float) -> tuple[float, float]:
+    """Extend a product, taking a logarithm only when its plain part gets extreme."""
+    product = plain_part * factor
+    return (log_part, product) if 1e-100 < product < 1e100 else (log_part + math.log(product), 1.0)
 
 
 @leaf
@@ -67,9 +74,7 @@ def reverse_cholesky(matrix: Floats, out: Floats) -> float:
     log_determinant, product = 0.0, 1.0
     for i in range(r - 1, -1, -1):
         pivot = max(out[i, i], out[0, i] if i else least_first)
-        product *= pivot
-        if not 1e-100 < product < 1e100:
-            log_determinant, product = log_determinant + math.log(product), 1.0
+        log_determinant, product = _times(log_determinant, product, pivot)
         out[i, i] = math.sqrt(pivot)
         reciprocal = 1 / out[i, i]
         for j in range(i):
@@ -133,10 +138,10 @@ def squared_length(root: Floats, vector: Floats) -> float:
 @leaf
 def log_determinant(root: Floats) -> float:
     """Compute log |root root'|."""
-    result = 0.0
+    result, product = 0.0, 1.0
     for i in range(len(root)):
-        result += math.log(root[i, i])
-    return 2 * result
+        result, product = _times(result, product, root[i, i])
+    return 2 * (result + math.log(product))
 
 
 @leaf

@@ -3,8 +3,10 @@
 import math
 
 from pymc_sparsemix.kernels.jit import inlined, leaf
-from pymc_sparsemix.kernels.lanes import Lanes, load, spread, spread_entry, store
-from pymc_sparsemix.kernels.linalg import Floats, log_determinant
+from pymc_sparsemix.kernels.lanes import Lanes, load, spread_entry, spread_like, store
+from pymc_sparsemix.kernels.linalg import Floats, Singles, log_determinant
+
+Reals = Floats | Singles
 
 
 @leaf
@@ -36,7 +38,7 @@ def read_tile(rows: Floats, start: int, tile: Floats) -> None:
 
 
 @inlined
-def _subtract_squares(scores: Lanes, tile: Floats, whiteners: Floats, k: int, r: int) -> Lanes:
+def _subtract_squares(scores: Lanes, tile: Reals, whiteners: Reals, k: int, r: int) -> Lanes:
     a = 0
     for pair in range(r // 2):  # Two coordinates at a time share their loads.
         j = 2 * pair
@@ -56,13 +58,13 @@ def _subtract_squares(scores: Lanes, tile: Floats, whiteners: Floats, k: int, r:
 
 
 @inlined
-def tile_scores(tile: Floats, whiteners: Floats, k: int, peak: float) -> Lanes:
+def tile_scores(tile: Reals, whiteners: Reals, k: int, peak: float) -> Lanes:
     """Score a tile. For few features the loops would cost the most, so a constant unrolls them."""
-    r = len(tile)
+    r, top = len(tile), spread_like(load(tile, 0, 0), peak)
     if r == 2:
-        return _subtract_squares(spread(peak), tile, whiteners, k, 2)
+        return _subtract_squares(top, tile, whiteners, k, 2)
     if r == 3:
-        return _subtract_squares(spread(peak), tile, whiteners, k, 3)
+        return _subtract_squares(top, tile, whiteners, k, 3)
     if r == 4:
-        return _subtract_squares(spread(peak), tile, whiteners, k, 4)
-    return _subtract_squares(spread(peak), tile, whiteners, k, r)
+        return _subtract_squares(top, tile, whiteners, k, 4)
+    return _subtract_squares(top, tile, whiteners, k, r)

@@ -72,7 +72,7 @@ class State(structref.StructRefProxy):
     selected: Flags  # (K,), the components that the conditionals see; the rest is integrated out
     order: Integers  # (K,), components by falling peak
     peaks: Floats  # (K,), the highest score that each component can give a row
-    ranking: Floats  # (3, K + 1), see `allocations`
+    ranking: Floats  # (4, K + 1), see `allocations`
     whiteners: Floats  # (K, r (r + 3) / 2), see `prepare_component`
     key: np.uint64  # of the uniforms for the next allocation draw
     tuning: Flags  # (1,)
@@ -152,7 +152,7 @@ def new_state(rng: Generator, K: int, known: Integers, missing: Flags, **setting
         "selected": np.ones(K, bool),
         "order": np.arange(K, dtype=np.int64),
         "peaks": np.zeros(K),
-        "ranking": np.zeros((3, K + 1)),
+        "ranking": np.zeros((4, K + 1)),
         "whiteners": np.zeros((K, triangle + r)),
         "key": np.uint64(0),
         "tuning": np.zeros(1, bool),

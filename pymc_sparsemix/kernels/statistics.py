@@ -7,11 +7,11 @@ merged by the formula of Chan, Golub and LeVeque, so a tight cluster far out kee
 import numpy as np
 
 from pymc_sparsemix.kernels.jit import inlined, kernel, leaf
-from pymc_sparsemix.kernels.lanes import WIDTH, load, spread, store, total
+from pymc_sparsemix.kernels.lanes import WIDTH, gather, load, spread, store, total
 from pymc_sparsemix.kernels.linalg import Floats, Integers
 from pymc_sparsemix.kernels.state import State
 
-_BLOCK = 2048
+_BLOCK = 1024
 
 
 @inlined
@@ -38,45 +38,41 @@ def absorb_group(
 
 
 @leaf
-def _sort_block(
-    rows: Floats, first: int, labels: Integers, sizes: Integers, members: Integers, block: Floats
-) -> None:
-    """Copy rows into ``block`` by label, less each label's first row; zeros fill up the tiles."""
+def _list_members(labels: Integers, sizes: Integers, ranks: Integers, members: Integers) -> None:
+    """List each label's rows. The first of them is repeated to fill the last tile."""
     sizes.fill(0)
     for i in range(len(labels)):  # Unsigned indices spare the check for negative ones.
         label = np.uint16(labels[i])
-        size = sizes[label]
-        members[label, size], sizes[label] = i, size + 1
-    for j in range(len(rows)):
-        values, start = rows[j, first:], 0
-        for k in range(len(sizes)):
-            if sizes[k]:
-                end = start + _whole_tiles(sizes[k])
-                store(block, j, end - WIDTH, spread(0.0))
-                origin, run = values[members[k, 0]], block[j, start:]
-                for place in range(sizes[k]):
-                    run[place] = values[members[k, place]] - origin
-                start = end
+        ranks[i] = sizes[label]
+        sizes[label] += 1
+    for i in range(len(labels)):  # Within the first loop, each load would wait for this store.
+        members[np.uint16(labels[i]), ranks[i]] = i
+    for k in range(len(sizes)):
+        for place in range(sizes[k], (sizes[k] + WIDTH - 1) // WIDTH * WIDTH):
+            members[k, place] = members[k, 0]
 
 
 @inlined
-def _whole_tiles(n: int) -> int:
-    return (n + WIDTH - 1) // WIDTH * WIDTH
+def _copy_run(
+    rows: Floats, first: int, members: Integers, k: int, m: int, run: Floats, mean: Floats
+) -> None:
+    """Copy the ``m`` rows of label ``k``, less the first of them, and find their mean."""
+    for j in range(len(rows)):
+        origin, sums = spread(rows[j, first + members[k, 0]]), spread(0.0)
+        for start in range(0, m, WIDTH):
+            values = gather(rows, j, first, members, k, start) - origin
+            store(run, j, start, values)
+            sums = sums + values
+        mean[j] = total(sums) / m
 
 
-@leaf
-def _add_scatter(block: Floats, first: int, m: int, mean: Floats, scatter: Floats) -> None:
-    """Find the mean of the run of ``m`` rows from ``first`` on, and add its scatter."""
-    tiles = range(first, first + m, WIDTH)
+@inlined
+def _add_scatter(run: Floats, m: int, mean: Floats, scatter: Floats) -> None:
     for i in range(len(mean)):
-        sums = spread(0.0)
-        for start in tiles:
-            sums = sums + load(block, i, start)
-        mean[i] = total(sums) / m
         for j in range(i + 1):
             sums = spread(0.0)
-            for start in tiles:
-                sums = sums + load(block, i, start) * load(block, j, start)
+            for start in range(0, m, WIDTH):
+                sums = sums + load(run, i, start) * load(run, j, start)
             scatter[i, j] += total(sums) - m * mean[i] * mean[j]
 
 
@@ -85,24 +81,24 @@ def summarise_stripe(s: State, stripe: int) -> None:
     """Compute the statistics of one stripe of rows."""
     rows, counts, centroids = s.rows, s.stripe_counts[stripe], s.stripe_centroids[stripe]
     scatters, (K, r) = s.stripe_scatters[stripe], centroids.shape
-    block, mean = np.empty((r, _BLOCK + K * WIDTH)), np.empty(r)
     # Lines a power of two apart would compete for the same few places in the cache.
-    sizes, members = np.empty(K, np.uint32), np.empty((K, _BLOCK + 40), np.uint16)
+    run, members = np.empty((r, _BLOCK + 40)), np.empty((K, _BLOCK + 40), np.uint32)
+    sizes, ranks, mean = np.empty(K, np.uint32), np.empty(_BLOCK, np.uint32), np.empty(r)
     counts.fill(0)
     centroids.fill(0.0)
     scatters.fill(0.0)
     last = min((stripe + 1) * s.stripe, s.n_rows)
     for first in range(stripe * s.stripe, last, _BLOCK):
-        labels, start = s.allocations[first : min(first + _BLOCK, last)], 0
-        _sort_block(rows, first, labels, sizes, members, block)
+        _list_members(s.allocations[first : min(first + _BLOCK, last)], sizes, ranks, members)
         for k in range(K):
             m = int(sizes[k])
             if m:
-                _add_scatter(block, start, m, mean, scatters[k])
+                _copy_run(rows, first, members, k, m, run, mean)
+                _add_scatter(run, m, mean, scatters[k])
                 for j in range(r):
                     mean[j] += rows[j, first + members[k, 0]]
                 absorb_centroid(counts[k], centroids[k], scatters[k], m, mean)
-                counts[k], start = counts[k] + m, start + _whole_tiles(m)
+                counts[k] += m
 
 
 @kernel
