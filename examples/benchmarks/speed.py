@@ -10,7 +10,7 @@ import pymc as pm
 from common import MODELS, mixture, run_r, sample, simulate, timed
 
 import pymc_sparsemix as smx
-from pymc_sparsemix.kernels.lanes import WIDTH, spread, total
+from pymc_sparsemix.kernels.lanes import WIDTH, narrow, spread, spread_like, total
 
 PAPER = {"scheme": "paper"}
 
@@ -50,14 +50,17 @@ def growth():
 
 @numba.njit
 def multiply_and_add(n, factor):
-    a, b, c, f = spread(1.0), spread(2.0), spread(3.0), spread(factor)
+    """Run six independent chains of single-precision vectors, which hide each other's latency."""
+    x = narrow(spread(factor))
+    a, b, c = spread_like(x, 1.0), spread_like(x, 2.0), spread_like(x, 3.0)
+    d, e, f = spread_like(x, 4.0), spread_like(x, 5.0), spread_like(x, 6.0)
     for _ in range(n):
-        a, b, c = a * f + f, b * f + f, c * f + f
-    return total(a + b + c)
+        a, b, c, d, e, f = a * x + x, b * x + x, c * x + x, d * x + x, e * x + x, f * x + x
+    return total(a + b + c + d + e + f)
 
 
 def peak():
-    """The allocation kernel's share of one core's multiply-add rate, with 15 filled components."""
+    """The allocation kernel's share of a core's single-precision peak; 15 filled components."""
     n, rounds = 100_000, 10**6
     for r in (4, 30):
         model = mixture(simulate(n, r))
@@ -66,9 +69,9 @@ def peak():
         draw = partial(step.chains[0].space.passes.run, "propose")
         ours = min(timeit.repeat(draw, number=1, repeat=30))
         machine = min(timeit.repeat(lambda: multiply_and_add(rounds, 0.5), number=1, repeat=30))
-        # For each row and component: residual, triangular product, length, score, exponential.
-        flops = n * 15 * (r + r * r + 2 * r + 3 + 26) / ours / 1e9
-        most = rounds * 6 * WIDTH / machine / 1e9
+        # For each row and component: triangular product, length, exponential, sum and distance.
+        flops = n * 15 * (r * (r + 1) + 2 * r + 12 + 2) / ours / 1e9
+        most = rounds * 12 * WIDTH / machine / 1e9
         yield {"r": r, "GFLOP/s": flops, "peak": most, "share": f"{flops / most:.0%}"}
 
 
