@@ -80,13 +80,26 @@ def priors(paths):
     return _with_mean(lines, list(models))
 
 
-def _count_in_noise(n_noise, seed):
-    return _fit(smx.datasets.simulate(1000, None, seed, n_noise=n_noise)[0], seed)[0]
+def _fit_in_noise(weights, n_noise, seed):
+    rows = smx.datasets.simulate(1000, weights, seed, n_noise=n_noise)[0]
+    clusters = smx.fit(rows, random_seed=seed, progressbar=False, cores=1)
+    relevant = np.flatnonzero(clusters.relevance()["relevant"])
+    return clusters.n_clusters, relevant.tolist() == [0, 1]
 
 
 def noise():
-    """Clusters found in the simulation at N = 1,000 as noise features are added; four data sets."""
+    """The simulation at N = 1,000 as noise features are added; six data sets each."""
+    cases = [
+        ("equal", None, (0, 10, 20, 25, 30, 40)),
+        ("with a 2% cluster", (0.02, 0.33, 0.33, 0.32), (0, 5, 10)),
+    ]
     with ProcessPoolExecutor() as pool:
-        for n_noise in (10, 20, 25, 30, 40):
-            counts = pool.map(partial(_count_in_noise, n_noise), range(4))
-            yield {"added features": n_noise, "found": " ".join(map(str, counts))}
+        for name, weights, amounts in cases:
+            for n_noise in amounts:
+                runs = list(pool.map(partial(_fit_in_noise, weights, n_noise), range(6)))
+                yield {
+                    "weights": name,
+                    "added features": n_noise,
+                    "found": " ".join(str(count) for count, _ in runs),
+                    "exactly the first two relevant": sum(right for _, right in runs),
+                }
