@@ -24,6 +24,7 @@ class Table:
     index: pd.Index
     columns: pd.Index
     named: bool  # Whether the columns came with names.
+    indexed: bool  # Whether the rows came with an index.
 
 
 def as_table(data: Any, argument: str = "observed") -> Table:
@@ -40,7 +41,8 @@ def as_table(data: Any, argument: str = "observed") -> Table:
     values = np.empty(frame.shape)
     for j, (name, column) in enumerate(frame.items()):
         values[:, j] = _as_numbers(column, f"Column {str(name)!r} of `{argument}`")
-    return Table(values, frame.index.copy(), frame.columns.copy(), named)
+    indexed = isinstance(data, pd.DataFrame | pd.Series | xr.DataArray)
+    return Table(values, frame.index.copy(), frame.columns.copy(), named, indexed)
 
 
 def _as_frame(data: Any, argument: str) -> tuple[pd.DataFrame, bool]:
@@ -53,8 +55,19 @@ def _as_frame(data: Any, argument: str) -> tuple[pd.DataFrame, bool]:
     if isinstance(data, pd.Series):
         return data.to_frame(), False
     if isinstance(data, pd.DataFrame | dict):
-        frame = pd.DataFrame(data)
+        try:
+            frame = pd.DataFrame(data)
+        except ValueError as error:
+            raise ValueError(
+                f"The entries {quoted(data)} of `{argument}` are not columns of one length. "
+                "Pass only the table of rows by features."
+            ) from error
         return frame, not isinstance(frame.columns, pd.RangeIndex)
+    if isinstance(data, tuple) and any(getattr(part, "ndim", 0) == 2 for part in data):
+        raise ValueError(
+            f"`{argument}` is a tuple that holds a table. Unpack it, as in `rows, classes = ...`, "
+            "and pass the rows."
+        )
     try:
         array = np.asanyarray(data)
     except ValueError as error:
@@ -130,18 +143,30 @@ def match_columns(data: Any, columns: pd.Index, named: bool) -> Table:
     return as_table(frame, "rows")
 
 
-def encode_labels(labels: Any, index: pd.Index) -> tuple[NDArray[np.int16], list[Any]]:
+def _align(labels: pd.Series, index: pd.Index, indexed: bool) -> pd.Series:
+    """Order labels like the rows, which are counted from 0 unless they are ``indexed``."""
+    fits = index.is_unique and labels.index.is_unique and labels.index.isin(index).all()
+    if fits and not indexed and len(labels) == len(index):
+        raise ValueError(
+            "The index of `labels` is shuffled, and the data have none to match it with. Pass "
+            "`labels.to_numpy()` to match by position, or `labels.sort_index()` by row number."
+        )
+    if indexed and not fits:
+        raise ValueError(
+            "The index of `labels` does not match the data's. Align them, or pass "
+            "`labels.to_numpy()` to match by position."
+        )
+    return labels.reindex(index) if fits else labels
+
+
+def encode_labels(
+    labels: Any, index: pd.Index, indexed: bool
+) -> tuple[NDArray[np.int16], list[Any]]:
     """Count the known classes from 0, with -1 for unknown rows, and list their names."""
     if labels is None:
         return np.full(len(index), -1, np.int16), []
     if isinstance(labels, pd.Series) and not labels.index.equals(index):
-        if index.is_unique and labels.index.is_unique and labels.index.isin(index).all():
-            labels = labels.reindex(index)
-        elif not index.equals(pd.RangeIndex(len(index))):
-            raise ValueError(
-                "The index of `labels` does not match the data's. Align them, or pass "
-                "`labels.to_numpy()` to match by position."
-            )
+        labels = _align(labels, index, indexed)
     if np.ndim(labels) != 1 or len(labels) != len(index):
         raise ValueError(
             f"`labels` must have one entry for each of the {len(index)} rows, with None or NaN "

@@ -67,6 +67,11 @@ def fit(
     >>> clusters.n_clusters
     3
     """
+    if "n_clusters" in options:
+        raise TypeError(
+            "`fit` learns the number of clusters. To see the draws that have a given number, "
+            "call `identify(clusters.trace, n_clusters=...)` on its result."
+        )
     if unknown := options.keys() - {*_MODEL_OPTIONS, *_STEP_OPTIONS}:
         raise TypeError(
             f"`fit` has no argument {quoted(sorted(unknown))}. Besides those of sampling, it takes "

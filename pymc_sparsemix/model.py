@@ -129,7 +129,8 @@ def sparse_mixture(
     one_of("covariance", covariance, ("adaptive", "full"))
     layout = read_layout(model, name, observed, shape, dims)
     shift = read_offset(offset, layout)
-    known, classes = encode_labels(labels, layout.index)
+    indexed = layout.table is not None and layout.table.indexed
+    known, classes = encode_labels(labels, layout.index, indexed)
     kind = {"shrinks": mean_prior == "normal-gamma", "adaptive": covariance == "adaptive"}
     declaration = _declare(
         name, layout, whole_number("K", K), prior, known, bool(marginalize), **kind

@@ -27,11 +27,13 @@ def find_resolution(table: Table) -> NDArray[np.float64]:
                 f"Column {str(name)!r} takes only the values {distinct[0]:g} and {distinct[1]:g}, "
                 "which no Gaussian describes. Drop it, or pass it as `labels=` if it holds classes."
             )
-        if ties.max() < heavy:
+        few = 1 < len(distinct) <= min(_FEW_VALUES, len(seen) / 2)
+        if ties.max() < heavy and not few:
             continue
         usual = np.median(np.diff(distinct))
         if len(distinct) <= _FEW_VALUES:
-            steps[j], coarse = usual, True
+            steps[j] = usual
+            coarse |= int(ties.max()) >= heavy
         else:
             # Some rows may lack a digit. More room than that is a gap between clusters.
             steps[j] = min(_room_around(distinct, ties * (ties >= heavy)), 10 * usual)

@@ -131,6 +131,8 @@ def read(text, **options):
         (np.zeros((2, 2, 2)), "3 dimensions"),
         ("data.csv", "a single str"),
         ([[1, 2], [3]], "differ in length"),
+        ((FRAME, CLASSES), "tuple that holds a table. Unpack"),
+        ({"data": VALUES, "target": CLASSES}, "'data', 'target'.* not columns"),
         (FRAME[["a", "a"]], "duplicate columns 'a'"),
         (FRAME.assign(c=4.0), "Column 'c' is constant. Drop"),
         (FRAME.assign(c=np.nan), "missing in column 'c'. Drop"),
@@ -152,3 +154,19 @@ def test_unusable_data_are_refused_with_the_column_and_a_remedy(data, message):
 def test_a_row_number_gets_a_warning(numbers):
     with pytest.warns(smx.SparseMixtureWarning, match="'id' looks like a row number"):
         smx.MixturePrior.from_data(FRAME.assign(id=numbers))
+
+
+def test_labels_are_never_matched_by_a_guess():
+    classes = pd.Series(CLASSES).sample(frac=1, random_state=0)
+    with pytest.raises(ValueError, match="does not match the data's"):
+        smx.fit(FRAME, labels=classes.rename(str))
+    with pytest.raises(ValueError, match="is shuffled"):
+        smx.fit(VALUES[classes.index], labels=classes)
+    np.testing.assert_array_equal(quick_fit(FRAME, labels=classes).labels, CLASSES)
+    by_position = pd.Series(CLASSES).rename(str)
+    np.testing.assert_array_equal(quick_fit(VALUES, labels=by_position).labels, CLASSES)
+
+
+def test_fit_says_where_a_number_of_clusters_goes():
+    with pytest.raises(TypeError, match=r"identify\(clusters.trace, n_clusters="):
+        smx.fit(FRAME, n_clusters=3)

@@ -106,6 +106,12 @@ def test_one_heaped_column_marks_all_tied_columns_as_rounded():
         assert smx.MixturePrior.from_data(rows).resolution.tolist() == [1, 1, 0]
 
 
+def test_a_small_rounded_table_gets_a_step_in_every_column():
+    rows = np.random.default_rng(2).normal(size=(30, 2)).round()
+    with pytest.warns(smx.SparseMixtureWarning, match="to steps of 1, 1;"):
+        assert quick_fit(rows).n_clusters == 1
+
+
 @pytest.mark.parametrize("n_zeros", [25, 100, 600])
 def test_a_group_of_exact_zeros_leaves_the_other_clusters_apart(n_zeros):
     rng, classes = np.random.default_rng(0), np.repeat([0, 1, 2], [n_zeros, 100, 100])

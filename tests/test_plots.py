@@ -46,6 +46,15 @@ def test_plots_show_the_right_numbers_and_names(iris_fit):
         smx.plot_weights(iris_fit.trace)
 
 
+def test_a_sample_of_many_rows_keeps_a_small_cluster_whole():
+    rows = np.random.default_rng(0).normal(size=(12_000, 2))
+    rows[:20] += 12
+    ax = smx.plot_clusters(ignoring_doubts(quick_fit, rows, draws=50))
+    shown = np.vstack([points.get_offsets() for points in ax.collections])
+    assert (shown[:, 0] > 6).sum() == 20
+    assert 5000 <= len(shown) <= 5020
+
+
 def test_clusters_keep_the_active_styles_colours(iris_fit):
     palette = ["#111111", "#2222aa", "#33aa33"]
     with mpl.rc_context({"axes.prop_cycle": mpl.cycler(color=palette)}):

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pymc_sparsemix.plots.style import (
     NEUTRAL,
@@ -17,7 +18,7 @@ from pymc_sparsemix.plots.style import (
 from pymc_sparsemix.posterior.clustering import Clustering
 from pymc_sparsemix.posterior.trace import Array, spaced
 
-_MOST_ROWS = 5000
+_MOST_ROWS, _FEWEST_EACH = 5000, 100
 _SURE = 0.9
 _RADIUS = np.sqrt(-2 * np.log(0.05))  # holds 95% of a bivariate normal
 
@@ -27,16 +28,17 @@ def plot_clusters(clusters: Clustering, ax: Axes = None, *, features: Any = None
 
     Hollow markers are rows whose cluster has a probability under 90%; faint curves are posterior
     draws. ``features`` names one or two features, by default the most relevant. Latent rows stand
-    at their posterior mean, and any offset is subtracted.
+    at their posterior mean, and any offset is subtracted. Of a large table, 5,000 random rows are
+    drawn, and more where a cluster would show fewer than 100.
     """
     ax = new_axes(clusters, ax)
     trace, chosen = clusters._trace, choose_features(clusters, features)
-    some = np.random.default_rng(0).permutation(trace.n_rows)[:_MOST_ROWS]
+    some = _choose_rows(clusters)
     draws = spaced(trace.size, 1 if trace.rows_are_fixed else 200)
     rows = np.mean([trace.residuals(draw)[np.ix_(some, chosen)] for draw in draws], axis=0)
     membership = clusters.membership.to_numpy()[some]
     if len(chosen) == 1:
-        _densities(clusters, ax, chosen[0], rows[:, 0])
+        _densities(clusters, ax, chosen[0], rows[:_MOST_ROWS, 0])
         rows = np.column_stack([rows, np.full(len(rows), -0.03 * ax.get_ylim()[1])])
     else:
         _ellipses(clusters, ax, chosen)
@@ -52,6 +54,16 @@ def plot_clusters(clusters: Clustering, ax: Axes = None, *, features: Any = None
     ax.set_ylabel(str(trace.features[chosen[1]]) if len(chosen) == 2 else "density", **PLAIN)
     add_legend(clusters, ax)
     return ax
+
+
+def _choose_rows(clusters: Clustering) -> NDArray[np.int64]:
+    """List a random sample of the rows, and after it the further rows of small clusters."""
+    order = np.random.default_rng(0).permutation(len(clusters.labels))
+    labels = clusters.membership.to_numpy().argmax(axis=1)[order]
+    shown = np.arange(len(order)) < _MOST_ROWS
+    for c in range(clusters.n_clusters):
+        shown[np.flatnonzero(labels == c)[:_FEWEST_EACH]] = True
+    return order[shown]
 
 
 def _ellipses(clusters: Clustering, ax: Axes, chosen: list[int]) -> None:

@@ -92,7 +92,7 @@ def _mixing_concern(trace: MixtureTrace, measures: pd.Series) -> str | None:
     if lead.mean() < 2.5 * lead.std() / np.sqrt(ess(lead)):
         return (
             f"{first} and {second} clusters are too close to call in this run. Look at both with "
-            f"`n_clusters=`. {_LONGER}"
+            f"`identify(clusters.trace, n_clusters=...)`. {_LONGER}"
         )
     return None
 

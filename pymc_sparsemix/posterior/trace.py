@@ -38,7 +38,8 @@ def _find_name(constants: xr.Dataset, name: str | None) -> str:
     if not names:
         raise ValueError(
             "`idata` holds no sparse mixture. Pass all that `pm.sample` returned, with its "
-            "`constant_data`, for a model that uses `sparse_mixture`."
+            "`constant_data`, for a model that uses `sparse_mixture`. From a `Clustering`, pass "
+            "its `trace`; open a file with `arviz.from_netcdf` first."
         )
     if name is None and len(names) == 1:
         return names[0]
