@@ -1,7 +1,7 @@
 """The model builder."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -182,6 +182,17 @@ def _default_e0(declaration: Declaration) -> float | str:
     return float(15 / declaration.K * 10**-decades)
 
 
+def _widened(prior: MixturePrior, n: int) -> MixturePrior:
+    """Expect wider clusters where the default G0 would outweigh the rows.
+
+    It pulls a cluster's width to a tenth of the range, with a force that grows as r². Against few
+    rows, that splits pure noise. A factor above 2 would merge real clusters.
+    """
+    factor = min(len(prior.center) ** 2 / (5 * n), 2)
+    is_default = prior == replace(prior, G0=None)
+    return replace(prior, G0=prior.G0 / factor) if factor > 1 and is_default else prior
+
+
 def _read_e0(e0: Any) -> Any:
     if isinstance(e0, str):
         return one_of("e0", e0, ["gamma"])
@@ -213,6 +224,7 @@ def _declare(
     extent, missing = prior.span, None
     first_means = prior.center + np.outer((np.arange(K) + 0.5) / K - 0.5, prior.span) / 2
     if table is not None:
+        prior = _widened(prior, len(table.index)) if kind["adaptive"] else prior
         missing = np.isnan(table.values)
         filled = np.where(missing, prior.center, table.values)
         ranges = np.ptp(filled, axis=0)

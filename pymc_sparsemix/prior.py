@@ -31,7 +31,8 @@ class MixturePrior:
     g0 : float, default 0.5 + (r - 1) / 2
         Shape of the Wishart prior of C0.
     G0 : (r, r) array_like, default 100 g0 / c0 diag(1 / span²)
-        Rate of the Wishart prior of C0.
+        Rate of the Wishart prior of C0. With ``covariance="adaptive"`` and N observed rows, the
+        model divides the default by r² / 5N, held between 1 and 2.
     nu1, nu2 : float, default 0.5
         Shape and rate of the gamma prior of the shrinkage λ.
     M0 : (r, r) array_like, default diag((10 span)²)

@@ -28,6 +28,26 @@ def test_one_gaussian_is_one_cluster(r):
     assert quick_fit(np.random.default_rng(r).normal(size=(300, r))).n_clusters == 1
 
 
+@pytest.mark.parametrize("shape", [(40, 20), (60, 30)])
+def test_noise_in_a_wide_table_is_one_cluster(shape):
+    assert quick_fit(np.random.default_rng(1).normal(size=shape)).n_clusters == 1
+
+
+def test_real_clusters_in_a_wide_table_are_found():
+    classes = np.arange(60) % 2
+    rows = np.random.default_rng(1).normal(size=(60, 30)) + classes[:, None] * 10 / np.sqrt(30)
+    clusters = quick_fit(rows)
+    assert clusters.n_clusters == 2
+    assert smx.misclassification_rate(classes, clusters.labels) == 0
+
+
+def test_clusters_from_too_few_rows_come_with_a_warning():
+    noise = np.random.default_rng(1).normal(size=(26, 20))
+    clusters = ignoring_doubts(quick_fit, noise, covariance="full")
+    assert clusters.n_clusters > 1
+    assert any("only 26 rows for 20 features" in message for message in clusters.warnings)
+
+
 def test_the_two_percent_cluster_survives():
     rows, classes = smx.datasets.simulate(1000, UNEQUAL, random_seed=0)
     clusters = quick_fit(rows, thin=5)

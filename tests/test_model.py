@@ -138,6 +138,25 @@ def test_default_hyperparameters_are_the_papers(iris):
     assert prior == dataclasses.replace(prior) != dataclasses.replace(prior, a=3)
 
 
+@pytest.mark.parametrize(
+    ("n", "covariance", "own", "factor"),
+    [
+        (80, "adaptive", {}, 1),
+        (64, "adaptive", {}, 1.25),
+        (25, "adaptive", {}, 2),
+        (25, "adaptive", {"G0": 3.0}, 1),
+        (25, "full", {}, 1),
+    ],
+)
+def test_only_the_adaptive_default_widens_for_few_rows(n, covariance, own, factor):
+    rows = blobs(n, r=20)[0]
+    prior = smx.MixturePrior.from_data(rows, **own)
+    model = mixture_model(rows, prior=prior, covariance=covariance)
+    at_c0 = {"y_pooling": prior.c0 - 10.5} if covariance == "adaptive" else {}
+    rate = model["y_scale"].owner.inputs[-1].eval(at_c0)
+    np.testing.assert_allclose(rate, prior.G0 / factor)
+
+
 def test_names_become_coordinates():
     frame = pd.DataFrame(blobs()[0], columns=["a", "b"], index=[f"r{i}" for i in range(60)])
     model = mixture_model(frame, dims=("bird", "trait"))

@@ -246,8 +246,8 @@ def identify(
     Warns
     -----
     SparseMixtureWarning
-        If the chains disagree, all components are filled, the non-permutation rate is high or a
-        cluster has no width.
+        If the chains disagree, all components are filled, the non-permutation rate is high, a
+        cluster has no width or there are too few rows for the features.
     """
     one_of("method", method, METHODS)
     with showing(progressbar):

@@ -15,6 +15,7 @@ from pymc_sparsemix.posterior.trace import MixtureTrace, affordable, spaced
 _FEWEST_DRAWS = 20  # a chain, below which nothing can be judged
 _COUNT_GAP, _PARTITION_GAP, _RHAT = 0.25, 0.02, 1.1
 _ALL_FILLED, _NON_PERMUTATIONS = 0.05, 0.1
+_ROWS_PER_FEATURE = 2  # below which pure noise falls into clusters
 _COLLAPSED = 1e-5  # A cluster's thinnest width, as a share of the span.
 
 _LONGER = 'Sample for longer (`draws`, `tune` or `thin`), with scheme="auto".'
@@ -118,6 +119,12 @@ def concerns(identified: Relabelled, measures: pd.Series) -> list[str]:
         found.append(
             f"The non-permutation rate is {identified.non_permutation_rate:.0%}: the clusters' "
             "draws overlap, a sign of too many clusters. Lower `e0`, or try a smaller `n_clusters`."
+        )
+    n, r = trace.n_rows, len(trace.features)
+    if identified.components.shape[1] > 1 and n < _ROWS_PER_FEATURE * r:
+        found.append(
+            f"With only {n} rows for {r} features, even pure noise can fall into clusters. Keep "
+            "fewer features, or a few principal components."
         )
     if len(features := _collapsed_features(identified)):
         found.append(
