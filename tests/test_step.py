@@ -108,6 +108,7 @@ def test_fit_records_what_pymc_would(model):
     xr.testing.assert_allclose(group(ours.trace, "posterior"), group(theirs, "posterior"))
 
 
+@pytest.mark.usefixtures("uncompiled")
 def test_the_progress_bar_counts_filled_components():
     code = "import pymc_sparsemix as smx; smx.fit(smx.datasets.load_iris()[0], draws=5, cores=1)"
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
@@ -123,16 +124,19 @@ def test_the_progress_bar_counts_filled_components():
         ({"thin": 0}, "`thin`"),
     ],
 )
+@pytest.mark.usefixtures("uncompiled")
 def test_bad_options_are_named(model, options, message):
     with pytest.raises(ValueError, match=message):
         sample(model, sparse_mixture=options)
 
 
+@pytest.mark.usefixtures("uncompiled")
 def test_an_external_sampler_is_refused(model):
     with pytest.raises(ValueError, match=r"NUTS alone|differentiable"):
         sample(model, nuts_sampler="nutpie")
 
 
+@pytest.mark.usefixtures("uncompiled")
 def test_a_trace_that_cannot_fit_is_refused_at_once(model):
     with pytest.raises(MemoryError, match="fewer `draws`"):
         sample(model, 10**11)

@@ -59,7 +59,7 @@ def test_log_likelihood_matches_scipy_and_ranks_models():
         assert az.compare(traces).index[0] == "5"
 
 
-@pytest.mark.parametrize("sampler", ["pymc", "nutpie"])
+@pytest.mark.parametrize("sampler", ["pymc", pytest.param("nutpie", marks=pytest.mark.slow)])
 def test_nuts_on_the_marginal_model_agrees_with_gibbs(sampler):
     rows = blobs(60, r=1, gap=5.0)[0]
     options = {"K": 2, "e0": 2.0, "mean_prior": "normal-gamma", "covariance": "full"}
