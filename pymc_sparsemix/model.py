@@ -189,8 +189,9 @@ def _widened(prior: MixturePrior, n: int) -> MixturePrior:
     rows, that splits pure noise. A factor above 2 would merge real clusters.
     """
     factor = min(len(prior.center) ** 2 / (5 * n), 2)
-    is_default = prior == replace(prior, G0=None)
-    return replace(prior, G0=prior.G0 / factor) if factor > 1 and is_default else prior
+    if factor > 1 and prior == replace(prior, G0=None):
+        return replace(prior, G0=prior.G0 / factor)
+    return prior
 
 
 def _read_e0(e0: Any) -> Any:

@@ -108,7 +108,6 @@ def test_fit_records_what_pymc_would(model):
     xr.testing.assert_allclose(group(ours.trace, "posterior"), group(theirs, "posterior"))
 
 
-@pytest.mark.usefixtures("uncompiled")
 def test_the_progress_bar_counts_filled_components():
     code = "import pymc_sparsemix as smx; smx.fit(smx.datasets.load_iris()[0], draws=5, cores=1)"
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}

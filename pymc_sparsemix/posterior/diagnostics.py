@@ -120,11 +120,10 @@ def concerns(identified: Relabelled, measures: pd.Series) -> list[str]:
             f"The non-permutation rate is {identified.non_permutation_rate:.0%}: the clusters' "
             "draws overlap, a sign of too many clusters. Lower `e0`, or try a smaller `n_clusters`."
         )
-    n, r = trace.n_rows, len(trace.features)
-    if identified.components.shape[1] > 1 and n < _ROWS_PER_FEATURE * r:
+    if identified.components.shape[1] > 1 and trace.n_rows < _ROWS_PER_FEATURE * trace.r:
         found.append(
-            f"With only {n} rows for {r} features, even pure noise can fall into clusters. Keep "
-            "fewer features, or a few principal components."
+            f"With only {trace.n_rows} rows for {trace.r} features, even pure noise can fall into "
+            "clusters. Keep fewer features, or a few principal components."
         )
     if len(features := _collapsed_features(identified)):
         found.append(
