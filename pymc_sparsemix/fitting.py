@@ -15,7 +15,8 @@ from pymc_sparsemix.model import sparse_mixture
 from pymc_sparsemix.posterior.clustering import Clustering, identify_trace
 from pymc_sparsemix.posterior.progress import showing
 from pymc_sparsemix.posterior.trace import MixtureTrace
-from pymc_sparsemix.recording import deferred_trace
+from pymc_sparsemix.recording import Recording, initial_point
+from pymc_sparsemix.sampling import ThreadedChains
 from pymc_sparsemix.steps.gibbs import SparseMixtureGibbs
 
 _NAME = "y"
@@ -89,7 +90,6 @@ def fit(
         "cores": cores,
         "random_seed": random_seed,
         "progressbar": progressbar,
-        "compute_convergence_checks": False,  # `identify` has checks that are free of labels.
     }
     with pm.Model(model=None) as model:
         mixture = sparse_mixture(_NAME, table, **options)
@@ -99,8 +99,8 @@ def fit(
                 idata = _sample(model, defaults | step_options, request, keep_allocations)
         elif step_options:
             raise TypeError(f"With `marginalize=True` NUTS samples. Drop {quoted(step_options)}.")
-        else:
-            idata = pm.sample(**request)
+        else:  # `identify` has convergence checks that are free of labels.
+            idata = pm.sample(**request, compute_convergence_checks=False)
     trace = MixtureTrace(idata, _NAME)
     trace.index, trace.features = table.index, table.columns  # The originals, whatever their type.
     with showing(progressbar):
@@ -117,13 +117,15 @@ def _available_cores() -> int:
 
 
 def _sample(model: pm.Model, options: dict[str, Any], request: dict[str, Any], keep: bool) -> Any:
-    step = SparseMixtureGibbs(**options)
-    chain, bulky = step.chains[0], (f"{_NAME}_allocations", f"{_NAME}_imputed")
-    names = [rv.name for rv in model.unobserved_RVs if keep or rv.name not in bulky]
-    starts = None
+    draws, chains = request["draws"], request["chains"]
+    steps = [SparseMixtureGibbs(**options) for _ in range(min(chains, request["cores"]))]
+    chain, bulky = steps[0].chains[0], (f"{_NAME}_allocations", f"{_NAME}_imputed")
+    kept = [rv.name for rv in model.free_RVs if keep or rv.name not in bulky]
+    steps[0].check_memory(draws, chains, kept)
+    apart = together = initial_point(model)
     if chain.init is None and chain.options.scheme == "auto":
-        together = {bulky[0]: np.zeros(chain.n, chain.declaration.allocation_dtype)}
-        starts = [together if c % 2 else {} for c in range(request["chains"])]
-    step.check_memory(request["draws"] + request["tune"], request["chains"], names)
-    backend = deferred_trace(model, _NAME, chain.declaration.K, omit=[] if keep else list(bulky))
-    return pm.sample(step=step, trace=backend, initvals=starts, **request)
+        together = apart | {bulky[0]: np.zeros_like(apart[bulky[0]])}
+    starts = [together if c % 2 else apart for c in range(chains)]
+    recording = Recording(model, _NAME, kept, chains, draws)
+    run = ThreadedChains(steps, starts, recording, request["tune"])
+    return run.sample(request["random_seed"], request["progressbar"])

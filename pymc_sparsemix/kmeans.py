@@ -1,13 +1,14 @@
-"""K-means, for the sampler's start."""
+"""K-means, for the sampler's start.
 
-import warnings
+SciPy's warns of empty groups, which are harmless here, and threads cannot silence a warning safely.
+"""
 
 import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
-from scipy.cluster.vq import kmeans2, vq
 
 _MOST_ROWS = 5000  # The centroids are fitted to a sample of this size.
+_ROUNDS = 10
 
 
 def kmeans(rows: NDArray[np.float64], n_groups: int, rng: Generator) -> NDArray[np.integer]:
@@ -18,10 +19,27 @@ def kmeans(rows: NDArray[np.float64], n_groups: int, rng: Generator) -> NDArray[
         return np.zeros(len(rows), int)
     center, spread = sample.mean(axis=0), sample.std(axis=0)
     spread[spread == 0] = 1
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "One of the clusters is empty")
-        centroids, _ = kmeans2((sample - center) / spread, n_groups, minit="++", rng=rng)
-    return np.asarray(vq((rows - center) / spread, centroids)[0])
+    sample = (sample - center) / spread
+    centroids = _seeds(sample, n_groups, rng)
+    for _ in range(_ROUNDS):
+        centroids = group_means(sample, _nearest(sample, centroids), centroids)
+    batches = np.split(rows, range(_MOST_ROWS, len(rows), _MOST_ROWS))
+    return np.concatenate([_nearest((batch - center) / spread, centroids) for batch in batches])
+
+
+def _seeds(rows: NDArray[np.float64], n_groups: int, rng: Generator) -> NDArray[np.float64]:
+    """Pick rows by their squared distance from those picked before (k-means++)."""
+    picked, distances = [int(rng.integers(len(rows)))], np.full(len(rows), np.inf)
+    while len(picked) < n_groups:
+        distances = np.minimum(distances, np.square(rows - rows[picked[-1]]).sum(axis=1))
+        if not distances.any():
+            break
+        picked.append(rng.choice(len(rows), p=distances / distances.sum()))
+    return rows[picked]
+
+
+def _nearest(rows: NDArray[np.float64], centroids: NDArray[np.float64]) -> NDArray[np.intp]:
+    return np.asarray(np.argmax(rows @ centroids.T - np.square(centroids).sum(axis=1) / 2, axis=1))
 
 
 def group_means(

@@ -1,67 +1,103 @@
-"""A trace backend for `fit` that has nothing to compile.
+"""The trace of `fit`: what `pm.sample` would return, with nothing to compile.
 
 PyMC transforms each draw back as it comes, with a function whose compilation takes longer than
 most fits. This records the sampler's own values, and transforms them all at once at the end.
 """
 
+from datetime import UTC, datetime
 from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
-from pymc.backends import NDArray
+import xarray as xr
+from numpy.typing import NDArray
+from pymc.backends.arviz import coords_and_dims_for_inferencedata, find_constants, find_observations
+from pymc.blocking import PointType
+from pymc.initial_point import make_initial_point_expression
 
-from pymc_sparsemix._compat import UNCOMPILED
+from pymc_sparsemix._compat import UNCOMPILED, container
 
 _NUMBERS_AT_ONCE = 1_000_000
+_SAMPLE_DIMS = ["chain", "draw"]
 
 
-class DeferredTrace(NDArray):
-    """Fills in the variables that `deferred_trace` leaves blank, when a chain ends."""
-
-    deferred: dict[str, tuple[str, Any]]  # For each, its value variable and transform.
-
-    def setup(self, *args: Any, **kwargs: Any) -> None:
-        """Prepare for one chain."""
-        self.samples: dict[str, Any] = {}  # Chains get shallow copies of one backend.
-        super().setup(*args, **kwargs)
-
-    def close(self) -> None:
-        """Finish a chain, also an interrupted one."""
-        super().close()
-        for name, (source, transform) in self.deferred.items():
-            values, target = self.samples[source], self.samples[name]
-            step = 1 + _NUMBERS_AT_ONCE // int(np.prod(target.shape[1:]))
-            for start in range(0, len(values), step):
-                batch = pt.constant(values[start : start + step])
-                target[start : start + step] = transform.backward(batch).eval(mode=UNCOMPILED)
-
-
-def deferred_trace(model: pm.Model, name: str, K: int, omit: list[str]) -> DeferredTrace:
-    """Record a model that holds the mixture ``name`` alone, without the variables in ``omit``."""
-    free = [rv for rv in model.free_RVs if rv.name not in omit]
-    values = [model.rvs_to_values[rv] for rv in free]
-    places = [model.value_vars.index(value) for value in values]
-    allocations = model.value_vars.index(model.rvs_to_values[model[f"{name}_allocations"]])
-    deferred = {
-        rv.name: (value.name, transform)
-        for rv, value in zip(free, values, strict=True)
-        if (transform := model.rvs_to_transforms[rv]) is not None
-    }
-    blanks = [0.0] * len(deferred)
-
-    def read(*point: Any) -> list[Any]:
-        counts = np.bincount(point[allocations], minlength=K)
-        return [*(point[place] for place in places), *blanks, counts, np.count_nonzero(counts)]
-
-    later = [*deferred, f"{name}_counts", f"{name}_n_clusters"]
-    variables = values + [model[key] for key in later]
-    trace = DeferredTrace(
-        model=model,
-        vars=variables,
-        fn=read,
-        var_shapes={v.name: v.type.shape for v in variables},
-        var_dtypes={v.name: v.dtype for v in variables},
+def initial_point(model: pm.Model) -> PointType:
+    """Compute `model.initial_point()`, without rewriting its graph."""
+    tensors = make_initial_point_expression(
+        free_rvs=model.free_RVs,
+        rvs_to_transforms=model.rvs_to_transforms,
+        initval_strategies=model.rvs_to_initial_values,
+        return_transformed=True,
     )
-    trace.deferred = deferred
-    return trace
+    values = pytensor.function([], tensors, mode=UNCOMPILED)()
+    return dict(zip((model.rvs_to_values[rv].name for rv in model.free_RVs), values, strict=True))
+
+
+class Recording:
+    """Room for the ``kept`` free variables of a model that holds the mixture ``name`` alone."""
+
+    def __init__(
+        self, model: pm.Model, name: str, kept: list[str], chains: int, draws: int
+    ) -> None:
+        self.model, self.name, self.draws = model, name, draws
+        self.keys = {model[kept_name]: model.rvs_to_values[model[kept_name]] for kept_name in kept}
+        self.values = {
+            value.name: np.empty((chains, draws, *value.type.shape), value.dtype)
+            for value in self.keys.values()
+        }
+        self.counts = np.empty((chains, draws, *model[f"{name}_weights"].type.shape), np.int64)
+
+    def record(self, chain: int, draw: int, point: PointType, counts: NDArray[np.integer]) -> None:
+        """Keep one draw."""
+        for key, values in self.values.items():
+            values[chain, draw] = point[key]
+        self.counts[chain, draw] = counts
+
+    def trace(self, chains: list[int], draws: int, **attributes: Any) -> Any:
+        """Make a trace of the first ``draws`` of these chains."""
+        whole = (len(chains), draws) == self.counts.shape[:2]
+        kept: Any = ... if whole else (chains, slice(draws))
+        posterior = {
+            rv.name: self._transformed_back(rv, self.values[value.name][kept])
+            for rv, value in self.keys.items()
+        }
+        posterior[f"{self.name}_counts"] = counts = self.counts[kept]
+        posterior[f"{self.name}_n_clusters"] = filled = (counts > 0).sum(axis=-1)
+        stats = {f"{self.name}_filled": filled.copy()}
+        return container(
+            posterior=self._dataset(posterior, _SAMPLE_DIMS, **attributes),
+            sample_stats=self._dataset(stats, _SAMPLE_DIMS, **attributes),
+            observed_data=self._dataset(find_observations(self.model), []),
+            constant_data=self._dataset(find_constants(self.model), []),
+        )
+
+    def _transformed_back(self, rv: Any, values: NDArray[Any]) -> NDArray[Any]:
+        if (transform := self.model.rvs_to_transforms[rv]) is None:
+            return values
+        flat = values.reshape(-1, *values.shape[2:])
+        batch = pt.tensor(shape=(None, *flat.shape[1:]))
+        backward = pytensor.function([batch], transform.backward(batch), mode=UNCOMPILED)
+        result = np.empty((len(flat), *rv.type.shape))
+        step = 1 + _NUMBERS_AT_ONCE // result[0].size
+        for start in range(0, len(flat), step):
+            result[start : start + step] = backward(flat[start : start + step])
+        return result.reshape(values.shape[:2] + result.shape[1:])
+
+    def _dataset(self, arrays: dict[str, Any], leading: list[str], **attributes: Any) -> xr.Dataset:
+        coords, dims = coords_and_dims_for_inferencedata(self.model)
+        variables = {}
+        for name, array in arrays.items():
+            unnamed = [f"{name}_dim_{axis}" for axis in range(array.ndim - len(leading))]
+            variables[name] = [*leading, *dims.get(name, unnamed)], array
+        attributes |= {
+            "created_at": datetime.now(UTC).isoformat(),
+            "inference_library": "pymc",
+            "inference_library_version": pm.__version__,
+            "sample_dims": list(leading),
+        }
+        dataset = xr.Dataset(variables, attrs=attributes)
+        return dataset.assign_coords(
+            {dim: coords.get(str(dim), np.arange(size)) for dim, size in dataset.sizes.items()}
+        )

@@ -56,11 +56,11 @@ def kernel(function: Function) -> Function:
 
 
 def _internal(function: Function, **options: bool) -> Function:
-    compiled = numba.njit(no_cpython_wrapper=True, **_OPTIONS, **options)(function)
+    dispatcher = numba.njit(no_cpython_wrapper=True, **_OPTIONS, **options)(function)
     # Numba would compile a copy for every constant that a caller passes.
-    resolve = compiled.get_call_template
-    compiled.get_call_template = lambda args, kws: resolve(tuple(map(unliteral, args)), kws)
-    return cast(Function, compiled)
+    resolve = dispatcher.get_call_template
+    dispatcher.get_call_template = lambda args, kws: resolve(tuple(map(unliteral, args)), kws)
+    return cast(Function, dispatcher)
 
 
 def helper(function: Function) -> Function:
@@ -81,11 +81,10 @@ def inlined(function: Function) -> Function:
 _announced = False
 
 
-def entry_point(function: Any, *arguments: Any) -> Callable[..., Any]:
-    """Compile or load a kernel for arguments like these, and return it without its dispatcher.
+def compiled(function: Any, *arguments: Any) -> Any:
+    """Compile or load a kernel for arguments like these.
 
-    The dispatcher's type checks cost more than the small kernels themselves. Processes that
-    start together take turns, so that one compiles and the others load its result.
+    Processes that start together take turns, so that one compiles and the others load its result.
     """
     global _announced
     signature = tuple(numba.typeof(argument) for argument in arguments)
@@ -97,4 +96,9 @@ def entry_point(function: Any, *arguments: Any) -> Callable[..., Any]:
             _announced = True
         with FileLock(folder / "lock") if folder else nullcontext():
             function.compile(signature)
-    return cast(Callable[..., Any], function.overloads[signature].entry_point)
+    return function.overloads[signature]
+
+
+def entry_point(function: Any, *arguments: Any) -> Callable[..., Any]:
+    """Return a kernel without its dispatcher, whose type checks cost more than a small kernel."""
+    return cast(Callable[..., Any], compiled(function, *arguments).entry_point)

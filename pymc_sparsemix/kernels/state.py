@@ -4,7 +4,9 @@ from typing import Any
 
 import numpy as np
 from numba import types
+from numba.core import cgutils
 from numba.experimental import structref
+from numba.extending import intrinsic
 from numpy.random import Generator
 
 from pymc_sparsemix.kernels.jit import entry_point, kernel
@@ -93,9 +95,25 @@ _FIELDS = list(State.__annotations__)
 structref.define_proxy(State, _StateType, _FIELDS)
 
 
+@intrinsic
+def _borrowed(_: Any, fields: Any) -> Any:
+    """Disown the fields' memory, so that using one counts no reference. Python must keep them."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        values = cgutils.unpack_tuple(builder, arguments[0])
+        for i, kind in enumerate(fields):
+            if context.data_model_manager[kind].contains_nrt_meminfo():
+                field = context.make_helper(builder, kind, values[i])
+                field.meminfo = field.meminfo.type(None)
+                values[i] = field._getvalue()
+        return context.make_tuple(builder, fields, values)
+
+    return fields(fields), emit
+
+
 @kernel
 def _assemble(fields: Any) -> State:
-    return State(*fields)
+    return State(*_borrowed(fields))
 
 
 def new_state(rng: Generator, K: int, known: Integers, missing: Flags, **settings: Any) -> State:
@@ -162,8 +180,7 @@ def new_state(rng: Generator, K: int, known: Integers, missing: Flags, **setting
     } | settings
     ordered = tuple(fields[name] for name in _FIELDS)
     state: State = entry_point(_assemble, ordered)(ordered)
-    for name, value in fields.items():
-        setattr(state, name, value)
+    vars(state).update(fields, owned=ordered)
     return state
 
 

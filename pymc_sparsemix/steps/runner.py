@@ -2,11 +2,12 @@
 
 from collections.abc import Mapping
 
+from pymc_sparsemix.kernels.program import Call, Program, fuse, program
 from pymc_sparsemix.kernels.split_merge import split_or_merge
 from pymc_sparsemix.steps.corrections import Corrected
 from pymc_sparsemix.steps.graph import Reader
 from pymc_sparsemix.steps.outcomes import OutcomeAllocations
-from pymc_sparsemix.steps.sweep import Call, Stage, bind
+from pymc_sparsemix.steps.sweep import Stage
 from pymc_sparsemix.steps.workspace import Workspace
 
 
@@ -15,7 +16,7 @@ class Runner:
 
     def __init__(self, space: Workspace, stages: list[Stage], terms: Mapping[str, Reader]) -> None:
         self.space, self.stages, self.terms = space, stages, terms
-        self.calls = [call for stage in stages for call in self._bind(stage)]
+        self.calls = fuse(call for stage in stages for call in self._bind(stage))
         self.splits = any(stage.kernel is split_or_merge for stage in stages)
 
     def _bind(self, stage: Stage) -> list[Call]:
@@ -24,13 +25,16 @@ class Runner:
             return [OutcomeAllocations(self.space, self.terms["allocations"])]
         if isinstance(stage.kernel, str):
             return self.space.passes.calls[stage.kernel]
-        kernel = bind(stage.kernel, self.space.state)
+        kernel = program(self.space.state, [stage.kernel])
         if not corrected:
             return [kernel]
         return [Corrected(self.space, corrected[0], kernel, self.terms[corrected[0]])]
 
     def run(self, n_sweeps: int) -> None:
         """Sweep."""
+        if len(self.calls) == 1 and isinstance(whole := self.calls[0], Program):
+            whole.repeat(n_sweeps)
+            return
         for _ in range(n_sweeps):
             for call in self.calls:
                 call()

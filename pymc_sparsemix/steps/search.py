@@ -13,10 +13,10 @@ import numpy as np
 
 from pymc_sparsemix.kernels.linalg import Floats, Integers
 from pymc_sparsemix.kernels.permutation import permute
+from pymc_sparsemix.kernels.program import program
 from pymc_sparsemix.kernels.split_merge import split_or_merge
 from pymc_sparsemix.steps.evidence import Evidence
 from pymc_sparsemix.steps.runner import Runner
-from pymc_sparsemix.steps.sweep import bind
 
 _SETTLING = 8  # sweeps before a state is judged
 _NOISE = 3.0  # Scores of one mode differ by this much.
@@ -36,7 +36,7 @@ class Search:
     """Ends after some rounds in a row without a gain; more for more clusters or features."""
 
     def __init__(self, sweep: Runner) -> None:
-        self.space, self.split_or_merge = sweep.space, bind(split_or_merge, sweep.space.state)
+        self.space, self.split_or_merge = sweep.space, program(sweep.space.state, [split_or_merge])
         calm = [stage for stage in sweep.stages if stage.kernel not in (split_or_merge, permute)]
         self.calm = Runner(self.space, calm, sweep.terms)
         self.record, self.rounds, self.idle, self.done = -np.inf, 0, 0, False

@@ -1,26 +1,18 @@
 """The order of a sweep: Appendix 1, or the same conditionals with moves that mix better."""
 
-from collections.abc import Callable, Collection
-from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 from pymc_sparsemix.kernels import (
-    allocations,
     collapsed,
-    gaps,
     means,
     permutation,
     pooling,
     precisions,
     split_merge,
     state,
-    statistics,
     weights,
 )
-from pymc_sparsemix.kernels.jit import entry_point
-
-Call = Callable[[], Any]
 
 PER_COMPONENT = frozenset({"weights", "means", "precisions", "allocations"})
 
@@ -95,59 +87,3 @@ def plan_sweep(
     if "imputed" in owned and "allocations" not in owned:
         stages += [_stage("impute"), _stage("summarise")]
     return stages + [_stage(permutation.permute)] * permute
-
-
-def bind(kernel: Any, s: state.State) -> Call:
-    """Compile a kernel, and tie it to a state."""
-    return partial(entry_point(kernel, s), s)
-
-
-class RowPasses:
-    """The passes over all rows, each a list of calls. Threads may share out the stripes.
-
-    ``"allocate"`` draws the allocations and missing cells, and summarises each stripe while it
-    is cached. ``"propose"`` draws the allocations alone; ``"impute"`` and ``"summarise"`` follow.
-    """
-
-    def __init__(self, s: state.State, threads: int) -> None:
-        self.state, self.stripes = s, range(len(s.stripe_counts))
-        self.threads = min(threads, len(self.stripes))
-        gappy = len(s.gap_rows) > 0
-        impute = [bind(gaps.impute, s)] if gappy else []
-        prepare = [bind(allocations.prepare_allocations, s)]
-        prepare += [bind(gaps.allocate_gap_rows, s)] if gappy else []
-        draw = entry_point(allocations.allocate_stripe, s, 0)
-        summarise = entry_point(statistics.summarise_stripe, s, 0)
-        pool = bind(statistics.pool_stripes, s)
-        self.calls = {
-            "allocate": [*prepare, *impute, *self._over_stripes(draw, summarise), pool],
-            "propose": [*prepare, *self._over_stripes(draw)],
-            "impute": impute,
-            "summarise": [*self._over_stripes(summarise), pool],
-        }
-
-    def _over_stripes(self, *kernels: Any) -> list[Call]:
-        shares: list[list[Call]] = [
-            [partial(kernel, self.state, stripe) for stripe in share for kernel in kernels]
-            for share in (self.stripes[first :: self.threads] for first in range(self.threads))
-        ]
-        return shares[0] if self.threads == 1 else [partial(_in_threads, shares)]
-
-    def run(self, *names: str) -> None:
-        """Make the named passes."""
-        for name in names:
-            _in_turn(self.calls[name])
-
-
-def _in_turn(calls: list[Call]) -> None:
-    for call in calls:
-        call()
-
-
-def _in_threads(shares: list[list[Call]]) -> None:
-    # No thread outlives the pass, so the process stays safe to fork.
-    with ThreadPoolExecutor(len(shares) - 1) as pool:
-        jobs = [pool.submit(_in_turn, share) for share in shares[1:]]
-        _in_turn(shares[0])
-        for job in jobs:
-            job.result()

@@ -1,5 +1,6 @@
 """A chain's compiled state, and its traffic with PyMC's point."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,11 @@ from pymc.exceptions import SamplingError
 
 from pymc_sparsemix.declaration import Declaration
 from pymc_sparsemix.kernels import packing
+from pymc_sparsemix.kernels.jit import entry_point
 from pymc_sparsemix.kernels.lanes import padded
 from pymc_sparsemix.kernels.state import State, new_state
 from pymc_sparsemix.kmeans import group_means
-from pymc_sparsemix.steps.sweep import RowPasses, bind
+from pymc_sparsemix.steps.passes import RowPasses
 
 _CELLS_PER_ATTEMPT = 16_000  # Split-merge proposals in a sweep, times N r, within these bounds:
 _FEWEST_ATTEMPTS, _MOST_ATTEMPTS = 0.25, 6.0
@@ -60,7 +62,8 @@ class Workspace:
         self.views = packing.value_views(s.values, declaration.K, declaration.r)
         self.allocations, self.rows = s.allocations[: s.n_rows], s.rows.T[: s.n_rows]
         self.passes = RowPasses(s, threads)
-        self.unpack, self._pack = bind(packing.unpack, s), bind(packing.pack, s)
+        self.unpack = partial(entry_point(packing.unpack, s), s)
+        self._pack = partial(entry_point(packing.pack, s), s)
         self.point: PointType = {}
         self._continuous = [
             (part, names[part], view) for part, view in self.views.items() if part in names
