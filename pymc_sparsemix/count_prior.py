@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import scipy
-from scipy import special
 
 from pymc_sparsemix.checks import one_of, positive_number, whole_number
 from pymc_sparsemix.kernels.urn import filled_distribution
@@ -33,8 +32,8 @@ def n_clusters_prior(N: int, K: int, e0: Any, *, a: float = 10.0) -> pd.Series:
     N, K = whole_number("N", N), whole_number("K", K)
     if isinstance(e0, str):
         one_of("e0", e0, ["gamma"])
-        nodes, masses = special.roots_legendre(_N_NODES)
-        values = special.gammaincinv(positive_number("a", a), (nodes + 1) / 2) / (a * K)
+        nodes, masses = scipy.special.roots_legendre(_N_NODES)
+        values = scipy.special.gammaincinv(positive_number("a", a), (nodes + 1) / 2) / (a * K)
         probabilities = masses @ np.array([filled_distribution(N, K, v) for v in values]) / 2
     else:
         probabilities = filled_distribution(N, K, positive_number("e0", e0))
@@ -49,7 +48,8 @@ def e0_for_mean(N: int, K: int, mean: float) -> float:
     def prior_mean(log_e0: float) -> float:
         # A component stays empty with the beta-binomial probability of no success.
         own, rest = np.exp(log_e0), (K - 1) * np.exp(log_e0)
-        return float(-K * np.expm1(special.betaln(own, rest + N) - special.betaln(own, rest)))
+        log_empty = scipy.special.betaln(own, rest + N) - scipy.special.betaln(own, rest)
+        return float(-K * np.expm1(log_empty))
 
     ends = np.log(1e-12), np.log(1e6)
     most = prior_mean(ends[1]) if K > 1 else 1.0

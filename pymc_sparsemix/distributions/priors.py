@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+import scipy
 from numpy.random import Generator
 from numpy.typing import NDArray
-from scipy.special import softmax
 
 from pymc_sparsemix.distributions.base import MixturePart, Tensor
 from pymc_sparsemix.distributions.transforms import bounded_sum, log_root_diagonal
@@ -58,7 +58,8 @@ class SparseDirichlet(MixturePart):
 
     def rng_fn(self, rng: Generator, e0: Array, size: Any) -> Any:
         K = self.declaration.K
-        return softmax(np.log(rng.gamma(e0 + 1, size=K)) - rng.exponential(size=K) / e0)
+        logs = np.log(rng.gamma(e0 + 1, size=K)) - rng.exponential(size=K) / e0
+        return scipy.special.softmax(logs)
 
     def log_density(self, value: Tensor, *parameters: Tensor) -> Tensor:
         (e0,), K = parameters, self.declaration.K

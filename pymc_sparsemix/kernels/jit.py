@@ -12,6 +12,8 @@ from typing import Any, TypeVar, cast
 
 import numba
 from filelock import FileLock
+from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 from numba.core.types import unliteral
 from platformdirs import user_cache_dir
 
@@ -42,17 +44,30 @@ def cache_folder() -> Path | None:
     return folder if os.access(folder, os.W_OK) else None
 
 
+class _Cache(FunctionCache):
+    """Numba's cache, in a folder of our choice."""
+
+    def __init__(self, function: Any, folder: Path) -> None:
+        settings: Any = numba.config
+        usual, settings.CACHE_DIR = settings.CACHE_DIR, str(folder)
+        try:
+            super().__init__(function)
+        finally:
+            settings.CACHE_DIR = usual
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        """Start only Numba's allocator. It would set up its whole compiler, and import SciPy."""
+        rtsys.initialize(target_context)
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(sig, target_context)
+
+
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls. It is cached on disk and releases the GIL."""
-    folder = cache_folder()
-    settings: Any = numba.config
-    usual, settings.CACHE_DIR = settings.CACHE_DIR, str(folder or "")
-    try:
-        return cast(
-            Function, numba.njit(cache=folder is not None, nogil=True, **_OPTIONS)(function)
-        )
-    finally:
-        settings.CACHE_DIR = usual
+    dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)
+    if folder := cache_folder():
+        dispatcher._cache = _Cache(function, folder)
+    return cast(Function, dispatcher)
 
 
 def _internal(function: Function, **options: bool) -> Function:

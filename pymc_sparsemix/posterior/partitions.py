@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+import scipy
 from numpy.typing import NDArray
-from scipy.special import xlogy
 
 from pymc_sparsemix.kernels.partitions import cross_sums, improve
 from pymc_sparsemix.posterior.progress import watched
@@ -20,7 +20,7 @@ Labels = NDArray[np.integer]
 
 # Both losses are Σ f(sizes in a) + Σ f(sizes in b) - 2 Σ f(sizes in both), of shares of the rows.
 LOSSES: dict[str, Callable[[Array], Array]] = {
-    "vi": lambda share: xlogy(share, share) / np.log(2),
+    "vi": lambda share: scipy.special.xlogy(share, share) / np.log(2),
     "binder": np.square,
 }
 

@@ -1,6 +1,7 @@
 """Appendix 2: cluster the draws of the filled components in the point process representation."""
 
 from collections.abc import Callable
+from itertools import permutations
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ Indices = NDArray[np.intp]
 _N_STARTS = 5
 _SEARCH_DRAWS = 1000  # The starts compete on this many draws; the winner then sees all.
 _MOST_ROUNDS = 50
+_FEW_CLOUDS = 5  # Up to so many, trying all orders at once beats solving draw by draw.
 
 
 class _Clouds(NamedTuple):
@@ -60,9 +62,20 @@ def _classify(costs: Array, one_each: bool, n_fixed: int) -> tuple[Indices, Indi
     nearest = costs.argmin(axis=2)
     classes = nearest.copy()
     if one_each:
-        for draw in np.flatnonzero(~is_permutation(nearest)):
-            classes[draw] = scipy.optimize.linear_sum_assignment(costs[draw])[1]
+        clashing = ~is_permutation(nearest)
+        classes[clashing] = cheapest_orders(costs[clashing])
     return classes, nearest
+
+
+def cheapest_orders(costs: Array) -> Indices:
+    """Solve the assignment problem of each draw, from costs (M, K0 points, K0 clouds)."""
+    n = costs.shape[1]
+    if n > _FEW_CLOUDS:
+        solved = [scipy.optimize.linear_sum_assignment(table)[1] for table in costs]
+        return np.array(solved, np.intp).reshape(-1, n)
+    orders = np.array(list(permutations(range(n))))
+    totals = sum(costs[:, point, orders[:, point]] for point in range(n))
+    return np.asarray(orders[np.argmin(totals, axis=1)])
 
 
 def _refit(points: Array, classes: Indices, clouds: _Clouds) -> _Clouds:

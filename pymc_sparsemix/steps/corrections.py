@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
-from scipy.special import logsumexp
 
 from pymc_sparsemix.steps.graph import Reader, total
 from pymc_sparsemix.steps.workspace import Workspace
@@ -86,7 +85,7 @@ class Corrected:
         rng, shapes = self.rng, np.exp(self.space.views["e0"]) + self.space.state.counts
         new = np.sqrt(self._novelty(len(shapes))) * (1 - 1e-9)
         kept, lost, added = (_log_gammas(rng, shapes * share) for share in (1 - new, new, new))
-        logs = self.value - logsumexp(self.value) + _log_gammas(rng, shapes.sum())
+        logs = self.value - np.logaddexp.reduce(self.value) + _log_gammas(rng, shapes.sum())
         renewed = np.logaddexp(logs + kept - np.logaddexp(kept, lost), added)
         for k in range(len(logs)):
             proposal = logs.copy()

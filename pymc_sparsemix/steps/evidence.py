@@ -3,10 +3,10 @@
 A rough answer here can cost a good start, but never the exactness of the sampler.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammaln, log_softmax, logsumexp
 
 from pymc_sparsemix.kernels.linalg import Floats, Integers
 from pymc_sparsemix.kernels.state import SPAN
@@ -15,6 +15,8 @@ from pymc_sparsemix.steps.workspace import Workspace
 _ROUNDS = 8  # of EM for the best C0
 _SHRINKAGES = np.geomspace(1e-9, 100, 40)  # a grid for λ
 _MOST_PAIRS = 30  # Only so many of the closest pairs are considered for a merge.
+
+_log_gamma = np.vectorize(math.lgamma, otypes=[float])
 
 
 class _Clusters(NamedTuple):
@@ -44,9 +46,9 @@ class Evidence:
         """Integrate out each cluster's weight, precision and mean, the last under a flat prior."""
         (n, _, scatters), c0, r = clusters, self.c0, len(scale)
         shapes, steps = c0 + (n - 1) / 2, np.arange(r) / 2
-        result = (gammaln(shapes[:, None] - steps) - gammaln(c0 - steps)).sum(axis=1)
+        result = (_log_gamma(shapes[:, None] - steps) - _log_gamma(c0 - steps)).sum(axis=1)
         result += c0 * _log_det(scale) - shapes * _log_det(scale + scatters / 2)
-        result += gammaln(n + self.e0) - gammaln(self.e0) - r / 2 * np.log(n)
+        result += _log_gamma(n + self.e0) - math.lgamma(self.e0) - r / 2 * np.log(n)
         return result  # type: ignore[no-any-return]
 
     def _of_means(self, scale: Floats) -> float:
@@ -62,7 +64,7 @@ class Evidence:
         logs = np.sum(np.log(weights) - weights * (centroids - center) ** 2, axis=1)
         logs -= np.log(weights.sum(axis=1))
         prior = s.nu1 * np.log(_SHRINKAGES) - s.nu2 * _SHRINKAGES
-        return float(logsumexp(logs / 2 + prior[:, None], axis=0).sum())
+        return float(np.logaddexp.reduce(logs / 2 + prior[:, None]).sum())
 
     def best_scale(self) -> Floats:
         """Approach the mode of C0 given the partition."""
@@ -80,7 +82,7 @@ class Evidence:
         r, halves, G0 = len(scale), (n - 1) / 2, s.G0_times_c0 / c0
         if (scatters[n > r + 3].diagonal(0, 1, 2) <= s.floor**2).any():
             return -np.inf  # Tied values make a singularity, which is no mode to look for.
-        result = self._surprise() - gammaln(len(s.counts) - len(n) + 1)
+        result = self._surprise() - math.lgamma(len(s.counts) - len(n) + 1)
         if s.moves_scale:
             scale = self.best_scale()
             result += s.g0 * _log_det(scale / c0) - np.sum(G0 * scale)
@@ -93,7 +95,7 @@ class Evidence:
         rows, labels = self.space.rows[s.known < 0], self.space.allocations[s.known < 0]
         distances = [np.square((rows - s.means[k]) @ s.roots[k]).sum(axis=1) for k in self.filled]
         scores = s.peaks[self.filled, None] - np.array(distances) / 2
-        return -float(log_softmax(scores, axis=0)[labels == self.filled[:, None]].sum())
+        return float(np.sum(np.logaddexp.reduce(scores) - scores.T[labels[:, None] == self.filled]))
 
     def best_merge(self) -> tuple[int, int] | None:
         """Find the two components to merge, the one to keep first. Given classes stay apart."""
