@@ -36,24 +36,22 @@ def _log_constant(n: int, r: int, c0: float, e0: float) -> float:
 def _scan(
     rng: Generator,
     data: tuple[Floats, Integers, Integers],
-    components: tuple[Integers, Floats, Floats],
+    components: tuple[Integers, Integers, Floats, Floats],
     scratch: tuple[Floats, Floats, Floats, Floats, Floats],
     c0: float,
     e0: float,
 ) -> None:
-    (rows, known, allocations), (counts, means, rates) = data, components
+    (rows, known, allocations), (filled, counts, means, rates) = data, components
     roots, residuals, joining, staying, scores = scratch
-    (K, r), first = means.shape, pick(rng, len(known))
+    r, first = len(rows), pick(rng, len(known))
     joining.fill(np.nan)  # NaN marks a component whose root is out of date.
     for visit in range(min(len(known), _MOST_ROWS)):
         i = (first + visit) % len(known)
         home = allocations[i]
         if counts[home] == 1 or known[i] >= 0:
             continue
-        for k in range(K):
-            n, scores[k] = counts[k], -np.inf
-            if n == 0:
-                continue
+        for place, k in enumerate(filled):
+            n = counts[k]
             if math.isnan(joining[k]):
                 log_rate = inverse_root(rates[k], roots[k])
                 joining[k] = _log_constant(n, r, c0, e0) - log_rate / 2
@@ -62,10 +60,11 @@ def _scan(
                 residuals[k, j] = rows[j, i] - means[k, j]
             distance = squared_length(roots[k], residuals[k]) / 2
             if k == home:
-                scores[k] = staying[k] + (c0 + (n - 1) / 2) * math.log(max(1 - distance, 1e-300))
+                shrunk = max(1 - distance, 1e-300)
+                scores[place] = staying[k] + (c0 + (n - 1) / 2) * math.log(shrunk)
             else:
-                scores[k] = joining[k] - (c0 + (n + 1) / 2) * math.log(1 + distance)
-        chosen = categorical(rng, scores)
+                scores[place] = joining[k] - (c0 + (n + 1) / 2) * math.log(1 + distance)
+        chosen = np.int64(filled[categorical(rng, scores)])
         if chosen != home:
             add_outer(residuals[home], -0.5, rates[home])
             add_outer(residuals[chosen], 0.5, rates[chosen])
@@ -85,7 +84,11 @@ def reallocate_collapsed(s: State) -> None:
         return
     counts, means, (K, r) = s.counts, s.means, s.means.shape
     scale, rates = square(s.scale_root), np.empty((K, r, r))
-    for k in range(K):
-        posterior_rate(scale, s.blur, counts[k], s.centroids[k], s.scatters[k], means[k], rates[k])
-    scratch = np.empty((K, r, r)), np.empty((K, r)), np.empty(K), np.empty(K), np.empty(K)
-    _scan(s.rng, (s.rows, s.known, s.allocations), (counts, means, rates), scratch, s.c0, s.e0)
+    filled, place = np.empty(count_true(counts), np.uint32), 0
+    for k, n in enumerate(counts):
+        if n:
+            posterior_rate(scale, s.blur, n, s.centroids[k], s.scatters[k], means[k], rates[k])
+            filled[place], place = k, place + 1
+    scratch = np.empty((K, r, r)), np.empty((K, r)), np.empty(K), np.empty(K), np.empty(len(filled))
+    data = s.rows, s.known, s.allocations
+    _scan(s.rng, data, (filled, counts, means, rates), scratch, s.c0, s.e0)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_sparsemix.kernels.jit import helper
+from pymc_sparsemix.kernels.jit import helper, kernel
 from pymc_sparsemix.kernels.linalg import (
     Floats,
     Integers,
@@ -67,17 +67,13 @@ def write_groups(s: State, first: int, second: int, groups: Groups) -> None:
 
 
 @helper
-def _best_scale_root(s: State, groups: Groups) -> Floats:
-    """Approach the mode of C0 given the partition. The present C0 and means play no part."""
+def _improve_scale(
+    s: State, counts: Integers, centroids: Floats, scatters: Floats, scale: Floats, rounds: int
+) -> None:
+    """Move ``scale`` towards the mode of C0 given these clusters, by rounds of EM."""
     r, c0, blur, prior = len(s.center), s.c0, s.blur, s.G0_times_c0
-    counts, centroids, scatters = groups.counts, groups.centroids, groups.scatters
-    scale, rate, work = np.zeros((r, r)), np.empty((r, r)), np.empty((r, r))
-    for i in range(r):
-        scale[i, i] = c0 * (blur[i] + s.floor[i] ** 2 + 1e-6 / s.n_rows)
-        for j in range(i + 1):
-            for g in range(len(counts)):
-                scale[i, j] += c0 / s.n_rows * scatters[g, i, j]
-    for _ in range(_ROUNDS):
+    rate, work = np.empty((r, r)), np.empty((r, r))
+    for _ in range(rounds):
         for i in range(r):
             for j in range(r):
                 rate[i, j] = prior[i, j] / c0
@@ -90,6 +86,25 @@ def _best_scale_root(s: State, groups: Groups) -> Floats:
         inverse_root(rate, rate)
         scale.fill(0.0)
         add_square(rate, s.g0 + count_true(counts) * c0, scale)
+
+
+@kernel
+def improve_scale(s: State, scale: Floats, rounds: int) -> None:
+    """Do the same for the state's own clusters."""
+    _improve_scale(s, s.counts, s.centroids, s.scatters, scale, rounds)
+
+
+@helper
+def _best_scale_root(s: State, groups: Groups) -> Floats:
+    """Approach the mode of C0 given the partition. The present C0 and means play no part."""
+    r, c0, scatters = len(s.center), s.c0, groups.scatters
+    scale = np.zeros((r, r))
+    for i in range(r):
+        scale[i, i] = c0 * (s.blur[i] + s.floor[i] ** 2 + 1e-6 / s.n_rows)
+        for j in range(i + 1):
+            for g in range(len(scatters)):
+                scale[i, j] += c0 / s.n_rows * scatters[g, i, j]
+    _improve_scale(s, groups.counts, groups.centroids, scatters, scale, _ROUNDS)
     cholesky(scale, scale, r)
     return scale
 

@@ -72,18 +72,19 @@ def reverse_cholesky(matrix: Floats, out: Floats) -> float:
             out[i, j] = matrix[i, j]
     least_first = _SMALLEST_PIVOT * matrix[0, 0]
     log_determinant, product = 0.0, 1.0
-    for i in range(r - 1, -1, -1):
+    for done in range(r):
+        i = np.uint64(r - 1 - done)  # Unsigned indices spare the check for negative ones.
         pivot = max(out[i, i], out[0, i] if i else least_first)
         log_determinant, product = _times(log_determinant, product, pivot)
-        out[i, i] = math.sqrt(pivot)
-        reciprocal = 1 / out[i, i]
-        for j in range(i):
-            out[i, j] *= reciprocal
-            out[j, i] = 0.0
-        for j in range(i):
-            factor = out[i, j]
-            for m in range(j + 1):
+        reciprocal, root = 1 / pivot, math.sqrt(pivot)
+        for j in range(i):  # The next pivot need not wait for the square root.
+            factor = out[i, j] * reciprocal
+            for m in range(j + np.uint64(1)):
                 out[j, m] -= factor * out[i, m]
+        out[i, i] = root
+        for j in range(i):
+            out[i, j] *= reciprocal * root
+            out[j, i] = 0.0
     return log_determinant + math.log(product)
 
 

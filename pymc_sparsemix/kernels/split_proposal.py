@@ -100,7 +100,8 @@ def _walk(
     least: float,
 ) -> float:
     (rows, known, members, sides), (scale, blur, c0), (roots, fits, work) = data, prior, scratch
-    counts, centroids, log_probability = halves.counts, halves.centroids, 0.0
+    counts, centroids = halves.counts, halves.centroids
+    log_probability, divisor = 0.0, 1.0  # The divisor saves a logarithm for each row.
     for m in range(2, len(members)):
         row = members[m]
         if known[row] >= 0:
@@ -117,11 +118,14 @@ def _walk(
         total = 1 + math.exp(-abs(lead))
         if draw:
             sides[m] = (rng.random() * total < 1) == (lead > 0)
-        log_probability -= math.log(total) + (abs(lead) if sides[m] != (lead > 0) else 0.0)
+        log_probability -= abs(lead) if sides[m] != (lead > 0) else 0.0
+        divisor *= total
+        if divisor > 20:
+            log_probability, divisor = log_probability - math.log(divisor), 1.0
         if log_probability < least:
             break
         _place(rows, row, int(sides[m]), halves, work)
-    return log_probability
+    return log_probability - math.log(divisor)
 
 
 @helper

@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_sparsemix.kernels.groups import improve_scale
+from pymc_sparsemix.kernels.jit import entry_point
 from pymc_sparsemix.kernels.linalg import Floats, Integers
 from pymc_sparsemix.kernels.state import SPAN
 from pymc_sparsemix.steps.workspace import Workspace
@@ -71,9 +73,7 @@ class Evidence:
         s, c0, (n, _, scatters) = self.space.state, self.c0, self.clusters
         # The present C0 would bring its noise along, so it counts as one row only.
         scale = (c0 * scatters.sum(axis=0) + self.scale) / n.sum()
-        for _ in range(_ROUNDS):
-            precisions = np.tensordot(c0 + (n - 1) / 2, np.linalg.inv(scale + scatters / 2), 1)
-            scale = (s.g0 + len(n) * c0) * np.linalg.inv(s.G0_times_c0 / c0 + precisions)
+        entry_point(improve_scale, s, scale, _ROUNDS)(s, scale, _ROUNDS)
         return scale  # type: ignore[no-any-return]
 
     def of_mode(self) -> float:
