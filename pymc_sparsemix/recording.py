@@ -49,11 +49,12 @@ class Recording:
         }
         self.counts = np.empty((chains, draws, *model[f"{name}_weights"].type.shape), np.int64)
 
-    def record(self, chain: int, draw: int, point: PointType, counts: NDArray[np.integer]) -> None:
+    def record(self, chain: int, draw: int, point: PointType) -> None:
         """Keep one draw."""
         for key, values in self.values.items():
             values[chain, draw] = point[key]
-        self.counts[chain, draw] = counts
+        allocations = point[f"{self.name}_allocations"]
+        self.counts[chain, draw] = np.bincount(allocations, minlength=self.counts.shape[-1])
 
     def trace(self, chains: list[int], draws: int, **attributes: Any) -> Any:
         """Make a trace of the first ``draws`` of these chains."""

@@ -85,11 +85,10 @@ class ThreadedChains:
                 if self.stopped:
                     return
                 step.tune = draw < 0
-                point, _ = step.step(point)
-                counts = step.chains[0].space.state.counts
+                point, (stats,) = step.step(point)
                 if draw >= 0:
-                    self.recording.record(chain, draw, point, counts)
-                self.filled[chain] = int(np.count_nonzero(counts))
+                    self.recording.record(chain, draw, point)
+                self.filled[chain] = stats[f"{self.recording.name}_filled"]
                 self.iterations[chain] += 1
         finally:
             self.idle.put(step)

@@ -21,7 +21,7 @@ _SMALLEST_PIVOT = 1e-15
 
 
 @inlined
-def copy(source: Floats, out: Floats | Singles) -> None:
+def copy(source: Floats | Integers, out: Floats | Singles | Integers) -> None:
     """Copy a contiguous array. Slice assignment does the same and takes seconds to compile."""
     for i in range(source.size):
         out.flat[i] = source.flat[i]

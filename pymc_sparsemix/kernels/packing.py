@@ -8,7 +8,7 @@ from pymc_sparsemix.kernels.state import State
 
 
 def value_views(values: Floats, K: int, r: int) -> dict[str, Floats]:
-    """Cut ``values`` into one view for each part of the mixture."""
+    """Cut the last axis of ``values`` into one view for each part of the mixture."""
     triangle = r * (r + 1) // 2
     shapes: dict[str, tuple[int, ...]] = {
         "e0": (),
@@ -22,7 +22,9 @@ def value_views(values: Floats, K: int, r: int) -> dict[str, Floats]:
     }
     views, start = {}, 0
     for part, shape in shapes.items():
-        views[part] = values[start : start + math.prod(shape)].reshape(shape)
+        views[part] = values[..., start : start + math.prod(shape)].reshape(
+            values.shape[:-1] + shape
+        )
         start += math.prod(shape)
     return views
 

@@ -43,7 +43,8 @@ def _call_on_stripe(_: Any, address: Any, s: Any, stripe: Any) -> Any:
 
 
 @kernel
-def _execute(s: State, lines: Integers, repeats: int) -> None:
+def execute(s: State, lines: Integers, repeats: int) -> None:
+    """Run the lines of a `Program`, so many times over."""
     for _ in range(repeats):
         for i in range(len(lines)):
             if lines[i, 1] == _NO_STRIPE:
@@ -57,7 +58,7 @@ class Program:
 
     def __init__(self, s: State, lines: Integers) -> None:
         self.state, self.lines = s, lines
-        self.repeat = partial(entry_point(_execute, s, lines, 1), s, lines)
+        self.repeat = partial(entry_point(execute, s, lines, 1), s, lines)
 
     def __call__(self) -> None:
         """Run once."""

@@ -11,6 +11,7 @@ from pymc.exceptions import SamplingError
 from pymc_sparsemix.checks import quoted
 from pymc_sparsemix.kernels.state import SPAN
 from pymc_sparsemix.steps.graph import MixtureGraph, Reader, total
+from pymc_sparsemix.steps.lookahead import lookahead_for
 from pymc_sparsemix.steps.runner import Runner
 from pymc_sparsemix.steps.search import Search
 from pymc_sparsemix.steps.start import MANY_ROWS, read_init, start
@@ -62,7 +63,7 @@ class Chain:
         self.reset(np.random.default_rng(0))  # Compile now, and not in every worker.
 
     def __getstate__(self) -> dict[str, Any]:
-        compiled = ("space", "sweep", "settling", "search")
+        compiled = ("space", "sweep", "settling", "search", "lookahead")
         return {name: value for name, value in vars(self).items() if name not in compiled}
 
     def reset(self, rng: Generator) -> None:
@@ -76,6 +77,8 @@ class Chain:
         few_rows = self.n <= _FEW_ROWS * declaration.r**2
         stages = plan_sweep(self.owned, self.plain, options.scheme, options.permute, few_rows)
         self.sweep = Runner(self.space, stages, self.terms)
+        alone = self.owned == self.names.keys() and not (self.terms or self.inputs.names)
+        self.lookahead = lookahead_for(self.sweep, options.thin) if alone else None
         self.search: Search | None = None
         self.settling = None
         if self.rows_move and self.owned >= PER_COMPONENT:
@@ -90,6 +93,10 @@ class Chain:
         space = self.space
         if self.inputs.is_stale():
             space.set_inputs(dict(zip(self.input_parts, self.inputs(point), strict=True)))
+        elif self.lookahead and self.started and not (tune or space.state.tuning[0]):
+            return self.lookahead.step(point)
+        if self.lookahead:
+            self.lookahead.forget()
         space.read(point)
         space.state.tuning[0] = tune
         if not self.started:

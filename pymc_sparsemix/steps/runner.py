@@ -17,6 +17,8 @@ class Runner:
     def __init__(self, space: Workspace, stages: list[Stage], terms: Mapping[str, Reader]) -> None:
         self.space, self.stages, self.terms = space, stages, terms
         self.calls = fuse(call for stage in stages for call in self._bind(stage))
+        only = self.calls[0] if len(self.calls) == 1 else None
+        self.whole = only if isinstance(only, Program) else None  # if no stage needs Python
         self.splits = any(stage.kernel is split_or_merge for stage in stages)
 
     def _bind(self, stage: Stage) -> list[Call]:
@@ -32,8 +34,8 @@ class Runner:
 
     def run(self, n_sweeps: int) -> None:
         """Sweep."""
-        if len(self.calls) == 1 and isinstance(whole := self.calls[0], Program):
-            whole.repeat(n_sweeps)
+        if self.whole:
+            self.whole.repeat(n_sweeps)
             return
         for _ in range(n_sweeps):
             for call in self.calls:

@@ -134,6 +134,12 @@ class Workspace:
             )
         return n_filled
 
+    def note_allocations(self) -> Any:
+        """Copy the allocations, and remember that the statistics belong to them."""
+        allocations = self.allocations.astype(self._allocations_type)
+        self._summarised = allocations.tobytes()
+        return allocations
+
     def write(self, parts: Any) -> int:
         """Put copies of the parts into the point, and count the filled components."""
         n_filled, point = self.pack(), self.point
@@ -141,8 +147,7 @@ class Workspace:
             if part in parts:
                 point[name] = view.copy()
         if key := self._allocations_name:
-            point[key] = allocations = self.allocations.astype(self._allocations_type)
-            self._summarised = allocations.tobytes()
+            point[key] = self.note_allocations()
         if "imputed" in parts:
             cells = self.rows[self._cells] * self._gap_unit + self._gap_origin
             point[self.names["imputed"]] = cells
