@@ -15,9 +15,10 @@ from pymc_sparsemix.model import sparse_mixture
 from pymc_sparsemix.posterior.clustering import Clustering, identify_trace
 from pymc_sparsemix.posterior.progress import showing
 from pymc_sparsemix.posterior.trace import MixtureTrace
-from pymc_sparsemix.recording import Recording, initial_point
+from pymc_sparsemix.recording import Recording
 from pymc_sparsemix.sampling import ThreadedChains
 from pymc_sparsemix.steps.gibbs import SparseMixtureGibbs
+from pymc_sparsemix.steps.start import support_values
 
 _NAME = "y"
 _STEP_OPTIONS = ("scheme", "init", "permute", "thin", "threads")
@@ -122,7 +123,8 @@ def _sample(model: pm.Model, options: dict[str, Any], request: dict[str, Any], k
     chain, bulky = steps[0].chains[0], (f"{_NAME}_allocations", f"{_NAME}_imputed")
     kept = [rv.name for rv in model.free_RVs if keep or rv.name not in bulky]
     steps[0].check_memory(draws, chains, kept)
-    apart = together = initial_point(model)
+    values = support_values(chain.declaration, chain.n)
+    apart = together = {key: values[part] for part, key in chain.names.items()}
     if chain.init is None and chain.options.scheme == "auto":
         together = apart | {bulky[0]: np.zeros_like(apart[bulky[0]])}
     starts = [together if c % 2 else apart for c in range(chains)]

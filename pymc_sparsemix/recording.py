@@ -9,30 +9,16 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor
-import pytensor.tensor as pt
 import xarray as xr
 from numpy.typing import NDArray
 from pymc.backends.arviz import coords_and_dims_for_inferencedata, find_constants, find_observations
 from pymc.blocking import PointType
-from pymc.initial_point import make_initial_point_expression
+from pymc.logprob.transforms import LogTransform
 
-from pymc_sparsemix._compat import UNCOMPILED, container
+from pymc_sparsemix._compat import container
 
 _NUMBERS_AT_ONCE = 1_000_000
 _SAMPLE_DIMS = ["chain", "draw"]
-
-
-def initial_point(model: pm.Model) -> PointType:
-    """Compute `model.initial_point()`, without rewriting its graph."""
-    tensors = make_initial_point_expression(
-        free_rvs=model.free_RVs,
-        rvs_to_transforms=model.rvs_to_transforms,
-        initval_strategies=model.rvs_to_initial_values,
-        return_transformed=True,
-    )
-    values = pytensor.function([], tensors, mode=UNCOMPILED)()
-    return dict(zip((model.rvs_to_values[rv].name for rv in model.free_RVs), values, strict=True))
 
 
 class Recording:
@@ -78,12 +64,11 @@ class Recording:
         if (transform := self.model.rvs_to_transforms[rv]) is None:
             return values
         flat = values.reshape(-1, *values.shape[2:])
-        batch = pt.tensor(shape=(None, *flat.shape[1:]))
-        backward = pytensor.function([batch], transform.backward(batch), mode=UNCOMPILED)
+        restore = np.exp if isinstance(transform, LogTransform) else transform.restore
         result = np.empty((len(flat), *rv.type.shape))
         step = 1 + _NUMBERS_AT_ONCE // result[0].size
         for start in range(0, len(flat), step):
-            result[start : start + step] = backward(flat[start : start + step])
+            result[start : start + step] = restore(flat[start : start + step])
         return result.reshape(values.shape[:2] + result.shape[1:])
 
     def _dataset(self, arrays: dict[str, Any], leading: list[str], **attributes: Any) -> xr.Dataset:

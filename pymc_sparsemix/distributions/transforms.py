@@ -1,4 +1,7 @@
-"""How samplers see the parameters: unconstrained, and free of the data's units."""
+"""How samplers see the parameters: unconstrained, and free of the data's units.
+
+Each transform's ``restore`` is its ``backward`` for arrays of draws.
+"""
 
 from typing import Any
 
@@ -47,6 +50,9 @@ class LogWeights(Transform):
     def backward(self, value: Tensor, *inputs: Any) -> Tensor:
         return pt.exp(value - pt.log(pt.exp(value).sum(-1, keepdims=True)))
 
+    def restore(self, draws: NDArray[np.float64]) -> NDArray[np.float64]:
+        return np.asarray(np.exp(draws - np.logaddexp.reduce(draws, axis=-1, keepdims=True)))
+
     def log_jac_det(self, value: Tensor, *inputs: Any) -> Tensor:
         shift = log_total(value)
         return bounded_sum(value - shift) + pm.logp(pm.Normal.dist(0, 0.1), shift[..., 0])
@@ -66,6 +72,8 @@ class Standardised(Transform):
 
     def backward(self, value: Tensor, *inputs: Any) -> Tensor:
         return value * self.unit + self.center
+
+    restore = backward
 
     def log_jac_det(self, value: Tensor, *inputs: Any) -> Tensor:
         return pt.zeros_like(value.sum(-1)) + np.log(self.unit).sum()
@@ -103,6 +111,14 @@ class LogCholesky(Transform):
         if value.name and not value.owner:
             matrix.tag.built_by, matrix.tag.built_from = self, value.name
         return matrix
+
+    def restore(self, draws: NDArray[np.float64]) -> NDArray[np.float64]:
+        r = len(self.unit)
+        root = np.zeros((*draws.shape[:-1], r, r))
+        root[..., self.lines, self.columns] = draws
+        root[..., range(r), range(r)] = np.exp(draws[..., self.on_diagonal])
+        root *= self.unit[:, None]
+        return root @ root.mT
 
     def log_jac_det(self, value: Tensor, *inputs: Any) -> Tensor:
         r = len(self.unit)

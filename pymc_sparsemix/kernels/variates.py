@@ -130,8 +130,12 @@ def gig(rng: Generator, p: float, a: float, b: float) -> float:
 
 @leaf
 def log_multigamma(a: float, r: int) -> float:
-    """Compute the logarithm of the multivariate gamma function, less its constant in π."""
-    result = 0.0
-    for j in range(r):
-        result += math.lgamma(a - j / 2)
+    """Compute the logarithm of the multivariate gamma function, less its constant in π.
+
+    Its factors Γ(a - j / 2) pair up, since Γ(x) Γ(x + ½) = 2^(1 - 2x) √π Γ(2x).
+    """
+    result = math.lgamma(a) if r % 2 else 0.0
+    for pair in range(r // 2):
+        twice = 2 * a - r + 1 + 2 * pair
+        result += math.lgamma(twice) + (1 - twice) * math.log(2) + math.log(math.pi) / 2
     return result

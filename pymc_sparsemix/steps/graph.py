@@ -144,7 +144,9 @@ class MixtureGraph:
             for transform in [None if part == "rows" else self._transform(part)]
         }
         offset = rows.owner.inputs[-1]
-        inputs["rows"] = (rows - offset - declaration.prior.center) / declaration.unit
+        # By way of the rows' variable, PyMC would build the graph of every parameter behind it.
+        values = self.model.rvs_to_values[rows] if rows in self.model.observed_RVs else rows
+        inputs["rows"] = (values - offset - declaration.prior.center) / declaration.unit
         if declaration.missing is not None:
             inputs["offset"] = offset
         inputs = dict(

@@ -10,6 +10,7 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 
 from pymc_sparsemix.checks import whole_number
+from pymc_sparsemix.declaration import Declaration
 from pymc_sparsemix.kmeans import group_means, kmeans
 from pymc_sparsemix.steps.runner import Runner
 from pymc_sparsemix.steps.search import Search
@@ -37,6 +38,27 @@ def read_init(init: Any, K: int, n: int) -> Init:
     if n_groups > K:
         raise ValueError(f"`init` has {n_groups} groups, but `K` is {K}. Lower it, or raise `K`.")
     return groups  # type: ignore[no-any-return]
+
+
+def support_values(declaration: Declaration, n: int) -> dict[str, NDArray[Any]]:
+    """Give each part's value in `model.initial_point()`, which takes longer than a small fit."""
+    prior, K, r, unit = declaration.prior, declaration.K, declaration.r, declaration.unit
+    c0 = (r + 1) / 2 + np.exp(prior.pooling[0]) if declaration.adaptive else prior.c0
+    scale = prior.g0 * c0 / (prior.c0 * np.diagonal(prior.G0) * unit**2)
+    values = {
+        "e0": -np.log(K),
+        "pooling": prior.pooling[0],
+        "weights": np.full(K, -np.log(K)),
+        "center": np.zeros(r),
+        "shrinkage": np.full(r, np.log(prior.nu1 / prior.nu2)),
+        "means": (declaration.first_means - prior.center) / unit,
+        "scale": np.diag(np.log(scale) / 2)[np.tril_indices(r)],
+        "precisions": np.tile(np.diag(np.log(c0 / scale) / 2)[np.tril_indices(r)], (K, 1)),
+        "allocations": declaration.first_allocations(n).astype(declaration.allocation_dtype),
+    }
+    if declaration.missing is not None:
+        values["imputed"] = prior.center[np.nonzero(declaration.missing)[1]]
+    return {part: np.asarray(value) for part, value in values.items()}
 
 
 def _first_allocations(
