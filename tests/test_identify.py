@@ -7,10 +7,11 @@ import pytest
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.optimize import linear_sum_assignment
 
 import pymc_sparsemix as smx
 from pymc_sparsemix._compat import container, group
-from pymc_sparsemix.posterior.relabel import METHODS, classify_draws
+from pymc_sparsemix.posterior.relabel import METHODS, cheapest_orders, classify_draws
 from tests.helpers import blobs, ignoring_doubts, mixture_model, quick_fit, sample
 
 pytestmark = pytest.mark.usefixtures("uncompiled")
@@ -148,3 +149,11 @@ def test_mean_squared_error_is_eq_14():
     expected = (errors**2 / [[1], [4]]).sum(axis=(2, 3)).mean()
     found = smx.mean_squared_error(clusters, [[12, 12], [0, 0]], [4 * np.eye(2), np.eye(2)])
     assert found == pytest.approx(expected)
+
+
+@given(st.integers(0, 10**6), st.integers(0, 20), st.integers(1, 7))
+def test_cheapest_orders_match_scipy(seed, n_draws, n_clouds):
+    costs = np.random.default_rng(seed).normal(size=(n_draws, n_clouds, n_clouds))
+    costs[:, 0, 1:] = costs[:, 1:, 0] = np.inf if seed % 2 else 1.0
+    expected = np.reshape([linear_sum_assignment(table)[1] for table in costs], (-1, n_clouds))
+    np.testing.assert_array_equal(cheapest_orders(costs), expected)

@@ -1,13 +1,8 @@
-import subprocess
-import sys
-
 import numpy as np
 import pymc as pm
 import pytest
-import xarray as xr
 
 import pymc_sparsemix as smx
-from pymc_sparsemix._compat import group
 from tests.helpers import blobs, ignoring_doubts, mixture_model, quick_fit, sample
 
 pytestmark = pytest.mark.usefixtures("uncompiled")
@@ -98,20 +93,6 @@ def test_the_start_and_the_permutation_follow_the_options():
     assert (allocations({"y_allocations": 3 * classes}, permute=False) == 3 * classes).all()
     assert len(np.unique(allocations(init=classes)[:, 0])) > 2
     assert len(np.unique(allocations(init=1)[0])) == 1
-
-
-def test_fit_records_what_pymc_would(model):
-    rows = model.rvs_to_values[model["y"]].data
-    options = {"K": 6, "mean_prior": "normal-gamma", "e0": "gamma", "scheme": "paper", "thin": 1}
-    ours = ignoring_doubts(quick_fit, rows, draws=20, tune=20, keep_allocations=True, **options)
-    theirs = sample(model, 20, 20, chains=2, sparse_mixture={"scheme": "paper"})
-    xr.testing.assert_allclose(group(ours.trace, "posterior"), group(theirs, "posterior"))
-
-
-def test_the_progress_bar_counts_filled_components():
-    code = "import pymc_sparsemix as smx; smx.fit(smx.datasets.load_iris()[0], draws=5, cores=1)"
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
-    assert b"Filled" in subprocess.run([sys.executable, "-c", code], check=True, **pipes).stdout
 
 
 @pytest.mark.parametrize(

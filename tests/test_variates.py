@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import special, stats
 
 from pymc_sparsemix.kernels import exponential, lanes, linalg, variates
 from tests.reference import wishart
@@ -107,3 +107,15 @@ def test_inverse_root_matches_numpy_in_any_units(r, seed):
     expected = np.linalg.cholesky(np.linalg.inv(factor @ factor.T))
     np.testing.assert_allclose(root * unit[:, None], expected, atol=1e-9)
     assert log_determinant == pytest.approx(-2 * np.log(np.diag(expected) / unit).sum())
+
+
+@numba.njit
+def log_multigamma(a, r):
+    return variates.log_multigamma(a, r)
+
+
+@given(st.integers(1, 40), st.floats(1e-3, 1e6))
+def test_log_multigamma_matches_scipy(r, excess):
+    a = (r - 1) / 2 + excess
+    expected = special.multigammaln(a, r) - r * (r - 1) / 4 * np.log(np.pi)
+    assert log_multigamma(a, r) == pytest.approx(expected, rel=1e-12, abs=1e-9)

@@ -4,7 +4,7 @@ from typing import Any
 
 from pymc.distributions.distribution import _support_point
 from pymc.logprob.abstract import _logprob
-from pytensor.tensor import TensorConstant, TensorVariable
+from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_sparsemix.declaration import Declaration
@@ -27,15 +27,6 @@ class MixturePart(RandomVariable):
 
     def __str__(self) -> str:
         return str(self.name)
-
-    def _supp_shape_from_params(self, dist_params: Any, param_shapes: Any = None) -> Any:
-        return (self.declaration.r,) * self.ndim_supp
-
-    def _infer_shape(self, size: Any, dist_params: Any, param_shapes: Any = None) -> Any:
-        """Give a constant shape as it is. To work it out, PyTensor would import much of SciPy."""
-        if isinstance(size, TensorConstant):
-            return *size.data.tolist(), *self._supp_shape_from_params(dist_params)
-        return super()._infer_shape(size, dist_params, param_shapes)
 
     def log_density(self, value: Tensor, *parameters: Tensor) -> Tensor:
         """Return the log density of each independent entry of ``value``."""

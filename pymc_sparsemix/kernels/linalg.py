@@ -65,11 +65,11 @@ def reverse_cholesky(matrix: Floats, out: Floats) -> float:
     ``out`` may be ``matrix``.
     """
     r = len(matrix)
-    for i in range(r):
-        for j in range(i):
-            out[j, i] = _SMALLEST_PIVOT * matrix[i, i]  # Parked in the free triangle.
-        for j in range(i + 1):
-            out[i, j] = matrix[i, j]
+    for k in range(r):
+        for j in range(k):
+            out[j, k] = _SMALLEST_PIVOT * matrix[k, k]  # Parked in the free triangle.
+        for j in range(k + 1):
+            out[k, j] = matrix[k, j]
     least_first = _SMALLEST_PIVOT * matrix[0, 0]
     log_determinant, product = 0.0, 1.0
     for done in range(r):

@@ -180,7 +180,8 @@ def new_state(rng: Generator, K: int, known: Integers, missing: Flags, **setting
     } | settings
     ordered = tuple(fields[name] for name in _FIELDS)
     state: State = entry_point(_assemble, ordered)(ordered)
-    vars(state).update(fields, owned=ordered)
+    for name, value in (fields | {"_borrowed_from": ordered}).items():
+        setattr(state, name, value)
     return state
 
 

@@ -4,7 +4,7 @@ A rough answer here can cost a good start, but never the exactness of the sample
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -82,7 +82,7 @@ class Evidence:
         r, halves, G0 = len(scale), (n - 1) / 2, s.G0_times_c0 / c0
         if (scatters[n > r + 3].diagonal(0, 1, 2) <= s.floor**2).any():
             return -np.inf  # Tied values make a singularity, which is no mode to look for.
-        result = self._surprise() - math.lgamma(len(s.counts) - len(n) + 1)
+        result: Any = self._surprise() - math.lgamma(len(s.counts) - len(n) + 1)
         if s.moves_scale:
             scale = self.best_scale()
             result += s.g0 * _log_det(scale / c0) - np.sum(G0 * scale)
