@@ -4,8 +4,7 @@ import pandas as pd
 
 import pymc_sparsemix as smx
 
-if __name__ == "__main__":
-    crabs, classes = smx.datasets.load_crabs()
-    clusters = smx.fit(crabs, random_seed=1)
-    print(clusters, pd.crosstab(classes, clusters.labels), sep="\n\n")
-    print(f"\nMisclassified: {smx.misclassification_rate(classes, clusters.labels):.1%}")
+crabs, classes = smx.datasets.load_crabs()
+clusters = smx.fit(crabs, random_seed=1)
+print(clusters, pd.crosstab(classes, clusters.labels), sep="\n\n")
+print(f"\nMisclassified: {smx.misclassification_rate(classes, clusters.labels):.1%}")

@@ -43,13 +43,15 @@ def fit(
     """Cluster the rows of a table.
 
     This builds a model with one mixture named ``"y"``, samples it and identifies the result.
+    The draws are those of `pm.sample` with the same options and starts. An interrupt after warm-up
+    keeps the draws so far.
 
     Parameters
     ----------
     data : array_like, DataFrame, Series or DataArray
         Rows by features; one dimension means one feature. Missing cells are imputed.
     draws, tune, chains, cores, random_seed, progressbar
-        As for `pm.sample`. Cores beyond the number of chains become threads.
+        As for `pm.sample`, but chains run in threads. Spare cores share the rows of large tables.
     keep_allocations : bool
         Record every row's allocation, and every missing cell, in every draw. No result needs them.
     **options

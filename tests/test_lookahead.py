@@ -79,6 +79,5 @@ def test_new_data_take_effect_at_once(settled):
         point = step.step(point)[0]
     before = point["y_means_standardised__"]
     data.set_value(ROWS + 3)
-    for _ in range(5):
-        point = step.step(point)[0]
-        assert (point["y_means_standardised__"] > before + 0.3).all()
+    for _ in range(3):  # The point alone does not show that the batch is out of date.
+        assert (step.step(point)[0]["y_means_standardised__"] > before + 0.3).all()
