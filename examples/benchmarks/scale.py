@@ -68,13 +68,15 @@ def startup():
         "compute_convergence_checks=False)"
     )
     with tempfile.TemporaryDirectory() as cache:
+        # A checkout gets to keep its bytecode, as every installed package does.
+        environment = os.environ | {"NUMBA_CACHE_DIR": cache, "PYTHONDONTWRITEBYTECODE": ""}
 
         def seconds(code):
-            options = {"env": os.environ | {"NUMBA_CACHE_DIR": cache}, "capture_output": True}
+            options = {"env": environment, "capture_output": True}
             return timed(subprocess.run, [sys.executable, "-c", code], check=True, **options)[1]
 
         first = seconds(fit)
-        turns = [(seconds("import pymc"), seconds(least), seconds(fit)) for _ in range(4)]
+        turns = [(seconds("import pymc"), seconds(least), seconds(fit)) for _ in range(10)]
     bare, trivial, cached = map(min, zip(*turns, strict=True))
     yield {
         "import pymc": bare,
