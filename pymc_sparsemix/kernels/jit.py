@@ -70,7 +70,7 @@ def kernel(function: Function) -> Function:
     return cast(Function, dispatcher)
 
 
-def _internal(function: Function, **options: bool) -> Function:
+def _internal(function: Function, **options: Any) -> Function:
     dispatcher = numba.njit(no_cpython_wrapper=True, **_OPTIONS, **options)(function)
     # Numba would compile a copy for every constant that a caller passes.
     resolve = dispatcher.get_call_template
@@ -81,6 +81,11 @@ def _internal(function: Function, **options: bool) -> Function:
 def helper(function: Function) -> Function:
     """Compile a function that only compiled code calls."""
     return _internal(function, _nrt=True)
+
+
+def pasted(function: Function) -> Function:
+    """Like `helper`, for a large function with one caller. Apart, it would be compiled twice."""
+    return _internal(function, _nrt=True, inline="always")
 
 
 def leaf(function: Function) -> Function:

@@ -103,7 +103,7 @@ def inverse_root(matrix: Floats, out: Floats) -> float:
     return log_determinant
 
 
-@leaf
+@inlined
 def add_square(root: Floats, weight: float, out: Floats) -> None:
     """Add ``weight * root @ root.T`` to a symmetric matrix."""
     for i in range(len(root)):

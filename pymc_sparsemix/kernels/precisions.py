@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_sparsemix.kernels.jit import helper, kernel, leaf
+from pymc_sparsemix.kernels.jit import helper, inlined, kernel, leaf
 from pymc_sparsemix.kernels.linalg import (
     Floats,
     add_square,
@@ -23,7 +23,7 @@ def square(root: Floats) -> Floats:
     return result
 
 
-@leaf
+@inlined
 def posterior_rate(
     scale: Floats,
     blur: Floats,

@@ -16,7 +16,7 @@ from pymc_sparsemix.kernels.groups import (
     relative_scale,
     write_groups,
 )
-from pymc_sparsemix.kernels.jit import helper, kernel
+from pymc_sparsemix.kernels.jit import helper, kernel, pasted
 from pymc_sparsemix.kernels.linalg import (
     Floats,
     Integers,
@@ -107,7 +107,7 @@ def _shuffled_members(s: State, first: int, second: int) -> Integers:
     return members
 
 
-@helper
+@pasted
 def _try_split(s: State, first: int, second: int, relative: Floats) -> None:
     members = _shuffled_members(s, first, second)
     if len(members) < 2 or s.known[members[1]] >= 0:
@@ -121,7 +121,7 @@ def _try_split(s: State, first: int, second: int, relative: Floats) -> None:
             s.allocations[members[m]] = second if sides[m] else first
 
 
-@helper
+@pasted
 def _try_merge(s: State, first: int, second: int, relative: Floats) -> None:
     if second < s.n_classes:
         return
