@@ -12,7 +12,8 @@ from typing import Any, TypeVar, cast
 
 import numba
 from filelock import FileLock
-from numba.core.caching import FunctionCache
+from numba.core.caching import CompileResultCacheImpl, FunctionCache
+from numba.core.environment import Environment
 from numba.core.runtime import rtsys
 from numba.core.types import unliteral
 from platformdirs import user_cache_dir
@@ -44,8 +45,23 @@ def cache_folder() -> Path | None:
     return folder if os.access(folder, os.W_OK) else None
 
 
+class _LeanFormat(CompileResultCacheImpl):
+    def reduce(self, cres: Any) -> tuple[Any, ...]:
+        """Leave out the callees' Python environments, which only code that touches objects reads.
+
+        To restore them, Numba would import the module of every NumPy function that a kernel uses.
+        """
+
+        def is_environments(part: Any) -> bool:
+            return isinstance(part, tuple) and all(isinstance(item, Environment) for item in part)
+
+        return tuple(() if is_environments(part) else part for part in super().reduce(cres))
+
+
 class _Cache(FunctionCache):
-    """Numba's cache, in a folder of our choice."""
+    """Numba's cache, in a folder of our choice, and quicker to load."""
+
+    _impl_class = _LeanFormat
 
     def __init__(self, function: Any, folder: Path) -> None:
         settings: Any = numba.config
