@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -95,6 +98,17 @@ def test_the_start_and_the_permutation_follow_the_options():
     assert len(np.unique(allocations(init=1)[0])) == 1
 
 
+def test_the_progress_bar_counts_filled_components():
+    code = (
+        "import pymc as pm, pymc_sparsemix as smx, pytensor\n"
+        "with pm.Model(), pytensor.config.change_flags(mode='FAST_COMPILE'):\n"
+        "    smx.sparse_mixture('y', smx.datasets.load_iris()[0])\n"
+        "    pm.sample(5, tune=5, chains=1, compute_convergence_checks=False)"
+    )
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+    assert b"Filled" in subprocess.run([sys.executable, "-c", code], check=True, **pipes).stdout
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -104,19 +118,16 @@ def test_the_start_and_the_permutation_follow_the_options():
         ({"thin": 0}, "`thin`"),
     ],
 )
-@pytest.mark.usefixtures("uncompiled")
 def test_bad_options_are_named(model, options, message):
     with pytest.raises(ValueError, match=message):
         sample(model, sparse_mixture=options)
 
 
-@pytest.mark.usefixtures("uncompiled")
 def test_an_external_sampler_is_refused(model):
     with pytest.raises(ValueError, match=r"NUTS alone|differentiable"):
         sample(model, nuts_sampler="nutpie")
 
 
-@pytest.mark.usefixtures("uncompiled")
 def test_a_trace_that_cannot_fit_is_refused_at_once(model):
     with pytest.raises(MemoryError, match="fewer `draws`"):
         sample(model, 10**11)
