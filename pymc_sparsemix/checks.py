@@ -7,6 +7,8 @@ from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import Any
 
+from pytensor.graph.basic import Variable
+
 
 class SparseMixtureWarning(UserWarning):
     """The data or the result deserve a second look. The message says why and what to do."""
@@ -36,6 +38,16 @@ def positive_number(argument: str, value: Any) -> float:
     if not 0 < float(value) < float("inf"):
         raise ValueError(f"`{argument}` must be positive and finite, not {value}.")
     return float(value)
+
+
+def no_tensor(argument: str, value: Any) -> None:
+    """Refuse a tensor, also inside a list, where only numbers will do."""
+    entries = value if isinstance(value, list | tuple) else [value]
+    if any(isinstance(entry, Variable) for entry in entries):
+        raise TypeError(
+            f"`{argument}` must be plain values, not a tensor. Pass the values that it holds, as "
+            "from `pm.draw`. Only `observed`, `e0` and `offset` of `sparse_mixture` take tensors."
+        )
 
 
 def one_of(argument: str, value: Any, choices: Collection[str]) -> str:

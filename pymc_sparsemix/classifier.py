@@ -74,3 +74,22 @@ def draw_categories(probabilities: Array, rng: Generator) -> NDArray[np.int16]:
         rest -= line
         categories += rest > 0
     return categories
+
+
+def draw_from_weights(
+    weights: Array, n: int, known: NDArray[np.integer] | None, rng: Generator
+) -> NDArray[np.integer]:
+    """Allocate ``n`` rows whose features are still to be drawn. Known classes stay as they are."""
+    allocations = rng.choice(len(weights), n, p=weights / weights.sum())
+    return allocations if known is None else np.where(known < 0, allocations, known)
+
+
+def draw_rows(
+    allocations: NDArray[np.integer], means: Array, precisions: Array, rng: Generator
+) -> Array:
+    """Draw a row from each of the given components."""
+    rows = rng.standard_normal((len(allocations), means.shape[1]))
+    for k in np.flatnonzero(np.bincount(allocations)):
+        members, spread = allocations == k, np.linalg.inv(np.linalg.cholesky(precisions[k]))
+        rows[members] = means[k] + rows[members] @ spread
+    return rows

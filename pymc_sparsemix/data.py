@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.typing import NDArray
 from pandas.api import types as dtypes
 
-from pymc_sparsemix.checks import quoted, warn
+from pymc_sparsemix.checks import no_tensor, quoted, warn
 
 _NUMBER_TYPES = (numbers.Real, decimal.Decimal, np.bool_)
 
@@ -46,6 +46,12 @@ def as_table(data: Any, argument: str = "observed") -> Table:
 
 
 def _as_frame(data: Any, argument: str) -> tuple[pd.DataFrame, bool]:
+    no_tensor(argument, data)
+    if type(data).__module__.startswith("scipy.sparse"):
+        raise TypeError(
+            f"`{argument}` is a sparse matrix. Pass `{argument}.toarray()`; if most cells are 0 or "
+            "the columns are many, reduce them to a few principal components first."
+        )
     if isinstance(data, xr.DataArray) and data.ndim in (1, 2):
         data = data.to_pandas()
     elif type(data).__module__.startswith("polars") and hasattr(data, "get_columns"):
@@ -165,6 +171,7 @@ def encode_labels(
     """Count the known classes from 0, with -1 for unknown rows, and list their names."""
     if labels is None:
         return np.full(len(index), -1, np.int16), []
+    no_tensor("labels", labels)
     if isinstance(labels, pd.Series) and not labels.index.equals(index):
         labels = _align(labels, index, indexed)
     if np.ndim(labels) != 1 or len(labels) != len(index):

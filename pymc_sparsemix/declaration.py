@@ -26,6 +26,7 @@ class Declaration:
     first_means: NDArray[np.float64]  # (K, r), the means' support point
     known: NDArray[np.int16] | None  # (N,), each row's given class or -1
     missing: NDArray[np.bool_] | None  # (N, r)
+    extremes: NDArray[np.float64] | None  # (2, r), of the rows that the prior was taken from
 
     def __repr__(self) -> str:
         return self.name

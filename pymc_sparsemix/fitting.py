@@ -23,6 +23,12 @@ from pymc_sparsemix.steps.start import support_values
 _NAME = "y"
 _STEP_OPTIONS = ("scheme", "init", "permute", "thin", "threads")
 _MODEL_OPTIONS = tuple(inspect.signature(sparse_mixture).parameters)[2:]
+_ELSEWHERE = {  # scikit-learn's names
+    "n_components": "K",
+    "n_init": "chains",
+    "random_state": "random_seed",
+    "weight_concentration_prior": "e0",
+}
 
 # Small data are cheap to sweep and leave the most in doubt: this many cells a draw, within bounds.
 _CELLS_PER_DRAW, _MOST_THINNING = 50_000, 5
@@ -74,14 +80,24 @@ def fit(
     if "n_clusters" in options:
         raise TypeError(
             "`fit` learns the number of clusters. To see the draws that have a given number, "
-            "call `identify(clusters.trace, n_clusters=...)` on its result."
+            "call `identify(clusters.trace, n_clusters=...)` on its result. To impose a number, "
+            "pass it as `K`, with a large `e0` such as 20."
+        )
+    if "sample_weight" in options:
+        raise TypeError(
+            "`fit` takes no `sample_weight`. If the weights count identical rows, pass "
+            "`np.repeat(data, sample_weight, axis=0)`. For survey weights, pass a sample of the "
+            "rows that is drawn by them, as in `frame.sample(frac=0.2, weights=sample_weight)`."
         )
     if unknown := options.keys() - {*_MODEL_OPTIONS, *_STEP_OPTIONS}:
+        hints = [
+            f" For `{name}` write `{ours}`." for name, ours in _ELSEWHERE.items() if name in unknown
+        ]
         raise TypeError(
-            f"`fit` has no argument {quoted(sorted(unknown))}. Besides those of sampling, it takes "
-            f"{quoted(_MODEL_OPTIONS + _STEP_OPTIONS, 20)}."
+            f"`fit` has no argument {quoted(sorted(unknown))}.{''.join(hints)} Besides those of "
+            f"sampling, it takes {quoted(_MODEL_OPTIONS + _STEP_OPTIONS, 20)}."
         )
-    if isinstance(options.get("e0"), Variable) or isinstance(options.get("offset"), Variable):
+    if any(isinstance(value, Variable) for value in (data, *options.values())):
         raise TypeError("`fit` takes no tensors. Use `sparse_mixture` in a `pm.Model` of your own.")
     table = as_table(data, "data")
     step_options = {name: options.pop(name) for name in _STEP_OPTIONS if name in options}
@@ -130,6 +146,6 @@ def _sample(model: pm.Model, options: dict[str, Any], request: dict[str, Any], k
     if chain.init is None and chain.options.scheme == "auto":
         together = apart | {bulky[0]: np.zeros_like(apart[bulky[0]])}
     starts = [together if c % 2 else apart for c in range(chains)]
-    recording = Recording(model, _NAME, kept, chains, draws)
+    recording = Recording(model, _NAME, kept, chains, draws, steps[0].stats_dtypes[0])
     run = ThreadedChains(steps, starts, recording, request["tune"])
     return run.sample(request["random_seed"], request["progressbar"])

@@ -33,7 +33,7 @@ class Layout:
 def read_layout(model: pm.Model, name: str, observed: Any, shape: Any, dims: Any) -> Layout:
     """Check the arguments that describe the rows. The model is not changed yet."""
     if dims is None and isinstance(observed, Variable):
-        dims = model.named_vars_to_dims.get(observed.name)
+        dims = getattr(observed.type, "dims", None) or model.named_vars_to_dims.get(observed.name)
     given = (dims,) if isinstance(dims, str) else tuple(dims or ())
     if len(given) > 2 or (len(given) == 2 and given[0] is not None and given[0] == given[1]):
         raise ValueError(f"`dims` must name the rows and then the features, not {dims!r}.")
@@ -48,12 +48,26 @@ def read_layout(model: pm.Model, name: str, observed: Any, shape: Any, dims: Any
     elif shape is not None:
         raise ValueError("`shape` is for latent rows. Leave it out when `observed` is given.")
     else:
-        table, tensor = _read_observed(observed)
+        table, tensor = _read_observed(by_position(observed, dims))
         length = tensor.shape[0] if isinstance(observed, Variable) else len(table.index)
         layout = Layout(table.index, table.columns, table, tensor, length, dims, flat=False)
     for dim, labels in zip(dims, (layout.index, layout.columns), strict=True):
         _check_dim(model, dim, labels)
     return layout
+
+
+def by_position(value: Any, dims: tuple[str, ...] = ()) -> Any:
+    """Turn a tensor of `pymc.dims` into a plain one, with its axes in the order of ``dims``."""
+    if not (isinstance(value, Variable) and hasattr(value.type, "dims")):
+        return value
+    named: Tensor = value
+    if dims and set(named.dims) <= set(dims):
+        return (
+            named.expand_dims([dim for dim in dims if dim not in named.dims])
+            .transpose(*dims)
+            .values
+        )
+    return named.values
 
 
 def _read_observed(observed: Any) -> tuple[Table, Tensor]:
@@ -122,7 +136,7 @@ def read_offset(offset: Any, layout: Layout) -> Tensor:
         offset = np.array(offset, dtype=float)
         if not np.isfinite(offset).all():
             raise ValueError("`offset` must be finite. Fill or drop the rows where it is not.")
-    tensor = pt.cast(pt.as_tensor(offset), "float64")
+    tensor = pt.cast(pt.as_tensor(by_position(offset, layout.dims)), "float64")
     tensor = tensor[:, None] if tensor.ndim == 1 and r == 1 else pt.atleast_2d(tensor)
     sizes = tuple(int(size) for size in tensor.shape.eval(mode="FAST_COMPILE"))
     if len(sizes) > 2 or sizes[0] not in (1, n) or sizes[1] not in (1, r):

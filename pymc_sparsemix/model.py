@@ -12,20 +12,23 @@ from pymc.distributions.transforms import log as log_transform
 from pytensor.graph.basic import Variable
 
 from pymc_sparsemix._compat import UNCOMPILED, call_random
+from pymc_sparsemix.changes import extremes_of, guarded
 from pymc_sparsemix.checks import one_of, positive_number, whole_number
 from pymc_sparsemix.data import encode_labels
 from pymc_sparsemix.declaration import FORMAT_VERSION, Declaration
 from pymc_sparsemix.distributions import priors, rows
 from pymc_sparsemix.distributions.base import MixturePart, Tensor
+from pymc_sparsemix.distributions.narrow import NarrowIntegers
 from pymc_sparsemix.distributions.transforms import LogCholesky, LogWeights, Standardised
 from pymc_sparsemix.kmeans import group_means, kmeans
-from pymc_sparsemix.layout import Layout, add_dims, read_layout, read_offset
+from pymc_sparsemix.layout import Layout, add_dims, by_position, read_layout, read_offset
 from pymc_sparsemix.limits import check_size
 from pymc_sparsemix.prior import MixturePrior
 
 # Tied rows can make the posterior improper towards a singular C0, so its prior ends at this
 # share of each feature's range.
 _FLOOR = 1e-6
+_MOST_RECORDED_CELLS = 10_000  # of a random offset: 320 MB in four chains of 1,000 draws
 
 
 @dataclass(frozen=True)
@@ -135,17 +138,16 @@ def sparse_mixture(
     declaration = _declare(
         name, layout, whole_number("K", K), prior, known, bool(marginalize), **kind
     )
-    e0 = _read_e0(_default_e0(declaration) if e0 is None else e0)
+    e0 = _read_e0(_default_e0(declaration) if e0 is None else by_position(e0))
 
     # All arguments are sound, so only now does the model change.
     row_labels, feature_labels = add_dims(model, layout)
     parts = _Parts(model, declaration, layout)
     parameters = parts.weights(e0), parts.means(), parts.precisions()
-    values, allocations = parts.rows(*parameters, shift)
     if offset is not None:
-        _record_offset(name, layout, shift, isinstance(offset, Variable), marginalize)
-    if classes:
-        pm.Data(f"{name}_known", known, dims=layout.dims[0])
+        shift = _recorded_offset(
+            model, name, layout, shift, isinstance(offset, Variable), marginalize
+        )
     about = {
         "dims": [*layout.dims, parts.component_dim],
         "row_labels": row_labels,
@@ -154,21 +156,55 @@ def sparse_mixture(
         "has_offset": offset is not None,
         "span": declaration.prior.span.tolist(),
         "resolution": declaration.prior.resolution.tolist(),
+        "extremes": None if declaration.extremes is None else declaration.extremes.tolist(),
     }
     # Coordinates are the only text that every sampler copies from the model to the trace.
     model.add_coord(f"{name}_about", [json.dumps(about)])
-    pm.Data(f"{name}_format_version", [FORMAT_VERSION], dims=f"{name}_about")
+    shift = _pinned(shift, f"{name}_format_version", [FORMAT_VERSION], f"{name}_about")
+    if classes:
+        shift = _pinned(shift, f"{name}_known", known, layout.dims[0])
+    values, allocations = parts.rows(*parameters, shift)
     values = values[:, 0] if layout.flat else values
     return SparseMixture(name, values, *parameters, allocations, parts.component_dim)
 
 
-def _record_offset(name: str, layout: Layout, shift: Tensor, varies: bool, needed: bool) -> None:
-    """Put the offset in the trace where that is cheap, or where no allocations stand in for it."""
-    everywhere = pt.broadcast_to(shift, (layout.length, len(layout.columns)))
+def _pinned(tensor: Tensor, name: str, values: Any, dim: str) -> Tensor:
+    """Put constants in the trace, and make ``tensor`` refuse any change to them.
+
+    As an ancestor of the rows they also outlive `pm.do` with ``prune_vars=True``.
+    """
+    data, same = pm.Data(name, values, dims=dim), pt.as_tensor(np.asarray(values))
+    unchanged = (
+        pt.eq(data.shape[0], len(values)) & pt.eq(data[: len(values)], same[: data.shape[0]]).all()
+    )
+    return guarded(
+        tensor,
+        unchanged,
+        f"{name!r} was changed, but it only records how the mixture was declared. Build the model "
+        "anew with other arguments, such as `labels=`.",
+    )
+
+
+def _recorded_offset(
+    model: pm.Model, name: str, layout: Layout, shift: Tensor, varies: bool, needed: bool
+) -> Tensor:
+    """Put the offset in the trace where that is cheap, or where no allocations stand in for it.
+
+    The rows take it from there, so that whatever changes the record changes the model too.
+    """
+    n, r = len(layout.index), len(layout.columns)
+    shared_by_rows = shift.type.shape[0] == 1 < n
     if not varies:
-        pm.Data(f"{name}_offset", everywhere.eval(mode=UNCOMPILED).copy())
-    elif needed:
-        pm.Deterministic(f"{name}_offset", everywhere, dims=layout.dims)
+        lines = 1 if shared_by_rows and isinstance(layout.length, Variable) else n
+        values = np.broadcast_to(shift.eval(mode=UNCOMPILED), (lines, r)).copy()
+        data = pm.Data(f"{name}_offset", values)
+        return pt.specify_shape(data, (1, r)) if lines < n else data
+    if needed and f"{name}_offset" not in model.named_vars:
+        everywhere = pt.broadcast_to(shift, (layout.length, r))
+        return pm.Deterministic(f"{name}_offset", everywhere, dims=layout.dims)
+    if needed or shared_by_rows or n * r <= _MOST_RECORDED_CELLS:
+        return pm.Deterministic(f"{name}_recorded_offset", shift)
+    return shift
 
 
 def _default_e0(declaration: Declaration) -> float | str:
@@ -211,6 +247,7 @@ def _declare(
     check_size(K, r)
     if prior is None and table is None:
         raise ValueError("Latent rows need `prior=MixturePrior(center=..., span=...)`.")
+    extremes = extremes_of(table.values) if prior is None and table is not None else None
     prior = MixturePrior.from_data(table) if prior is None else prior
     if not isinstance(prior, MixturePrior):
         raise TypeError(f"`prior` must be a MixturePrior, not a {type(prior).__name__}.")
@@ -242,6 +279,7 @@ def _declare(
         first_means=first_means,
         known=known if known.max() >= 0 else None,
         missing=missing if missing is not None and missing.any() else None,
+        extremes=extremes,
         **kind,
     )
 
@@ -271,6 +309,7 @@ class _Parts:
         # Plain Python floats would become float32 constants where they fit.
         exact = [np.float64(value) if isinstance(value, float) else value for value in parameters]
         rv = call_random(kind(self.declaration, part, dtype=dtype), *exact, size=size)
+        rv = NarrowIntegers.replacing(rv) if part == "allocations" else rv
         name = self.name if part == "rows" else f"{self.name}_{part}"
         return self.model.register_rv(rv, name, default_transform=transform, **options)
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_sparsemix.checks import positive_number
+from pymc_sparsemix.checks import no_tensor, positive_number
 from pymc_sparsemix.data import as_table
 from pymc_sparsemix.rounding import find_resolution
 from pymc_sparsemix.screening import screen
@@ -61,6 +61,8 @@ class MixturePrior:
     resolution: Any = 0.0
 
     def __post_init__(self) -> None:
+        for field in fields(self):
+            no_tensor(field.name, getattr(self, field.name))
         r = max(np.size(self.center), np.size(self.span))
         center, span = _vector("center", self.center, r), _vector("span", self.span, r)
         resolution = _vector("resolution", self.resolution, r)

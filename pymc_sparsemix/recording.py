@@ -25,7 +25,13 @@ class Recording:
     """Room for the ``kept`` free variables of a model that holds the mixture ``name`` alone."""
 
     def __init__(
-        self, model: pm.Model, name: str, kept: list[str], chains: int, draws: int
+        self,
+        model: pm.Model,
+        name: str,
+        kept: list[str],
+        chains: int,
+        draws: int,
+        stats: dict[str, Any],
     ) -> None:
         self.model, self.name, self.draws = model, name, draws
         self.keys = {model[kept_name]: model.rvs_to_values[model[kept_name]] for kept_name in kept}
@@ -34,9 +40,12 @@ class Recording:
             for value in self.keys.values()
         }
         self.counts = np.empty((chains, draws, *model[f"{name}_weights"].type.shape), np.int64)
+        self.stats = {stat: np.empty((chains, draws), kind) for stat, kind in stats.items()}
 
-    def record(self, chain: int, draw: int, point: PointType) -> None:
+    def record(self, chain: int, draw: int, point: PointType, stats: dict[str, Any]) -> None:
         """Keep one draw."""
+        for stat, values in self.stats.items():
+            values[chain, draw] = stats[stat]
         for key, values in self.values.items():
             values[chain, draw] = point[key]
         allocations = point[f"{self.name}_allocations"]
@@ -51,8 +60,8 @@ class Recording:
             for rv, value in self.keys.items()
         }
         posterior[f"{self.name}_counts"] = counts = self.counts[kept]
-        posterior[f"{self.name}_n_clusters"] = filled = (counts > 0).sum(axis=-1)
-        stats = {f"{self.name}_filled": filled.copy()}
+        posterior[f"{self.name}_n_clusters"] = (counts > 0).sum(axis=-1)
+        stats = {stat: values[kept] for stat, values in self.stats.items()}
         return container(
             posterior=self._dataset(posterior, _SAMPLE_DIMS, **attributes),
             sample_stats=self._dataset(stats, _SAMPLE_DIMS, **attributes),

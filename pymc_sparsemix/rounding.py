@@ -12,6 +12,19 @@ _FEW_VALUES, _SHARE, _TIMES = 20, 0.1, 3
 
 
 def find_resolution(table: Table) -> NDArray[np.float64]:
+    """Give the `rounding_steps`, and tell the user of any."""
+    steps = rounding_steps(table)
+    if steps.any():
+        warn(
+            f"The many tied values of {quoted(table.columns[steps > 0])} are treated as rounded, "
+            f"to steps of {', '.join(f'{step:.3g}' for step in steps[steps > 0])}; no cluster gets "
+            "much narrower than that. "
+            "To say otherwise, pass `prior=MixturePrior.from_data(data, resolution=...)`."
+        )
+    return steps
+
+
+def rounding_steps(table: Table) -> NDArray[np.float64]:
     """Give the rounding step of each heavily tied column, once any column is coarse.
 
     Finer data are left exact: a chain does not come near their singularities.
@@ -38,15 +51,7 @@ def find_resolution(table: Table) -> NDArray[np.float64]:
             # Some rows may lack a digit. More room than that is a gap between clusters.
             steps[j] = min(_room_around(distinct, ties * (ties >= heavy)), 10 * usual)
             coarse |= int(ties.max()) >= max(_SHARE * len(seen), _TIMES * heavy)
-    if not coarse:
-        return np.zeros(len(steps))
-    warn(
-        f"The many tied values of {quoted(table.columns[steps > 0])} are treated as rounded, to "
-        f"steps of {', '.join(f'{step:.3g}' for step in steps[steps > 0])}; no cluster gets much "
-        "narrower than that. "
-        "To say otherwise, pass `prior=MixturePrior.from_data(data, resolution=...)`."
-    )
-    return steps
+    return steps * coarse
 
 
 def _room_around(distinct: NDArray[np.float64], weights: NDArray[np.integer]) -> float:

@@ -17,6 +17,7 @@ from pymc.util import get_random_generator
 from rich.progress import BarColumn, Progress, TextColumn, TimeRemainingColumn
 
 from pymc_sparsemix.checks import warn
+from pymc_sparsemix.posterior.backends import largest_block
 from pymc_sparsemix.recording import Recording
 from pymc_sparsemix.steps.base import MixtureStep
 
@@ -42,7 +43,7 @@ class ThreadedChains:
             self._run_all(rngs, progressbar)
             chains, draws = list(range(len(rngs))), self.recording.draws
         except KeyboardInterrupt:
-            chains, draws = _largest_block(np.array(self.iterations) - self.tune)
+            chains, draws = largest_block(np.array(self.iterations) - self.tune)
             if draws < 1:
                 raise
             warn(
@@ -87,14 +88,8 @@ class ThreadedChains:
                 step.tune = draw < 0
                 point, (stats,) = step.step(point)
                 if draw >= 0:
-                    self.recording.record(chain, draw, point)
+                    self.recording.record(chain, draw, point, stats)
                 self.filled[chain] = stats[f"{self.recording.name}_filled"]
                 self.iterations[chain] += 1
         finally:
             self.idle.put(step)
-
-
-def _largest_block(lengths: Any) -> tuple[list[int], int]:
-    """Choose the chains, and a length that they all have, with the most draws together."""
-    draws = max(lengths, key=lambda length: length * np.sum(lengths >= length))
-    return np.flatnonzero(lengths >= draws).tolist(), int(draws)

@@ -31,3 +31,21 @@ def test_processes_that_start_together_leave_a_usable_cache(tmp_path):
 def test_a_cache_that_cannot_be_written_is_done_without(tmp_path):
     (tmp_path / "file").touch()
     assert cache_hits(launch(tmp_path / "file" / "below")) == 0
+
+
+def test_machines_with_other_vector_widths_do_not_share_code(tmp_path):
+    """With a generic target Numba's own index cannot tell them apart."""
+    code = (
+        "import sys\nfrom llvmlite import binding\n"
+        "features = binding.get_host_cpu_features()\n"
+        "features['avx512f'] = sys.argv[1] == 'wide'\n"
+        "binding.get_host_cpu_features = lambda: features\n"
+        "from pymc_sparsemix.kernels.jit import cache_folder\n"
+        "print(cache_folder())"
+    )
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path), "NUMBA_CPU_NAME": "generic"}
+    command = [sys.executable, "-c", code]
+    wide, narrow = (
+        subprocess.check_output([*command, kind], env=environment) for kind in ("wide", "narrow")
+    )
+    assert wide != narrow

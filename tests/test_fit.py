@@ -81,8 +81,8 @@ def test_the_progress_bar_counts_filled_components(capsys):
 def at_draw(monkeypatch, when, action):
     record = Recording.record
 
-    def watched(self, chain, draw, point):
-        record(self, chain, draw, point)
+    def watched(self, chain, draw, *values):
+        record(self, chain, draw, *values)
         if (chain, draw) == when:
             action()
 

@@ -123,11 +123,6 @@ def test_bad_options_are_named(model, options, message):
         sample(model, sparse_mixture=options)
 
 
-def test_an_external_sampler_is_refused(model):
-    with pytest.raises(ValueError, match=r"NUTS alone|differentiable"):
-        sample(model, nuts_sampler="nutpie")
-
-
 def test_a_trace_that_cannot_fit_is_refused_at_once(model):
     with pytest.raises(MemoryError, match="fewer `draws`"):
         sample(model, 10**11)

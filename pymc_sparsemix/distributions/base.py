@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+from numpy.random import Generator
 from pymc.distributions.distribution import _support_point
 from pymc.logprob.abstract import _logprob
 from pytensor.tensor import TensorVariable
@@ -11,11 +13,14 @@ from pymc_sparsemix.declaration import Declaration
 
 Tensor = Any  # PyTensor's operators are untyped.
 
+# The parts that are declared with a size: one entry for each row, component or feature.
+_WITH_OWN_AXIS = ("rows", "allocations", "means", "precisions", "shrinkage")
+
 
 class MixturePart(RandomVariable):
     """A random variable that knows its mixture and its role there, so that our step can claim it.
 
-    Subclasses define ``rng_fn``, ``log_density`` and ``support_point``.
+    Subclasses define ``draw``, ``log_density`` and ``support_point``.
     """
 
     __props__ = (*RandomVariable.__props__, "declaration", "part")  # type: ignore[assignment]
@@ -27,6 +32,25 @@ class MixturePart(RandomVariable):
 
     def __str__(self) -> str:
         return str(self.name)
+
+    def rng_fn(self, rng: Generator, *arguments: Any) -> Any:
+        """Draw, in turn for each entry of any axes that vectorisation has put in front."""
+        *parameters, size = arguments
+        own = int(self.part in _WITH_OWN_AXIS)
+        batches = [
+            p.shape[: p.ndim - n] for p, n in zip(parameters, self.ndims_params, strict=True)
+        ]
+        size = np.broadcast_shapes(*batches) if size is None else tuple(size)
+        leading, size = size[: len(size) - own], size[len(size) - own :]
+        if not leading:
+            return self.draw(rng, *parameters, size)
+        parameters = [np.broadcast_to(p, leading + p.shape[len(leading) :]) for p in parameters]
+        draws = [self.draw(rng, *(p[at] for p in parameters), size) for at in np.ndindex(leading)]
+        return np.reshape(draws, leading + np.shape(draws[0]))
+
+    def draw(self, rng: Generator, *arguments: Any) -> Any:
+        """Draw the variable once, given its parameters and then its size."""
+        raise NotImplementedError
 
     def log_density(self, value: Tensor, *parameters: Tensor) -> Tensor:
         """Return the log density of each independent entry of ``value``."""

@@ -9,6 +9,7 @@ import scipy
 from numpy.random import Generator
 from numpy.typing import NDArray
 
+from pymc_sparsemix.changes import guarded
 from pymc_sparsemix.distributions.base import MixturePart, Tensor
 from pymc_sparsemix.distributions.transforms import bounded_sum, log_root_diagonal
 
@@ -21,7 +22,7 @@ class Gamma(MixturePart):
     signature = "(),()->()"
     _print_name = ("Gamma", r"\operatorname{Gamma}")
 
-    def rng_fn(self, rng: Generator, shape: Array, rate: Array, size: Any) -> Any:
+    def draw(self, rng: Generator, shape: Array, rate: Array, size: Any) -> Any:
         return rng.gamma(shape, 1 / rate, size)
 
     def log_density(self, value: Tensor, *parameters: Tensor) -> Tensor:
@@ -37,7 +38,7 @@ class LogNormal(MixturePart):
     signature = "(),()->()"
     _print_name = ("LogNormal", r"\operatorname{LogNormal}")
 
-    def rng_fn(self, rng: Generator, mu: Array, sigma: Array, size: Any) -> Any:
+    def draw(self, rng: Generator, mu: Array, sigma: Array, size: Any) -> Any:
         return rng.lognormal(mu, sigma, size)
 
     def log_density(self, value: Tensor, *parameters: Tensor) -> Tensor:
@@ -56,13 +57,21 @@ class SparseDirichlet(MixturePart):
     def _supp_shape_from_params(self, dist_params: Any, param_shapes: Any = None) -> Any:
         return (self.declaration.K,)
 
-    def rng_fn(self, rng: Generator, e0: Array, size: Any) -> Any:
+    def draw(self, rng: Generator, e0: Array, size: Any) -> Any:
         K = self.declaration.K
         logs = np.log(rng.gamma(e0 + 1, size=K)) - rng.exponential(size=K) / e0
         return scipy.special.softmax(logs)
 
     def log_density(self, value: Tensor, *parameters: Tensor) -> Tensor:
         (e0,), K = parameters, self.declaration.K
+        if value.owner is None:  # Without the transform, as in `pm.stats.compute_log_prior`.
+            value = guarded(
+                value,
+                pt.neq(value, 0).all(),
+                f"Some of '{self.declaration.name}_weights' underflowed to 0, as those of empty "
+                "components do, so their log prior density is lost. Leave them out with "
+                "`var_names`, or sample with a larger `e0`, such as 0.1.",
+            )
         # PyTensor cancels this log against the transform's exp, so underflow does no harm.
         logs = pt.log(value)
         density = pt.gammaln(K * e0) - K * pt.gammaln(e0) + e0 * logs.sum(-1) - bounded_sum(logs)
@@ -78,7 +87,7 @@ class Center(MixturePart):
     signature = "(r)->(r)"
     _print_name = ("Normal", r"\operatorname{Normal}")
 
-    def rng_fn(self, rng: Generator, center: Array, size: Any) -> Any:
+    def draw(self, rng: Generator, center: Array, size: Any) -> Any:
         if np.ndim(M0 := self.declaration.prior.M0) == 0:
             raise ValueError("A flat prior has no draws. Give `MixturePrior` a finite `M0`.")
         return center + np.linalg.cholesky(M0) @ rng.standard_normal(len(center))
@@ -100,7 +109,7 @@ class Means(MixturePart):
     signature = "(r),(r)->(r)"
     _print_name = ("Normal", r"\operatorname{Normal}")
 
-    def rng_fn(self, rng: Generator, center: Array, spread: Array, size: Any) -> Any:
+    def draw(self, rng: Generator, center: Array, spread: Array, size: Any) -> Any:
         return rng.normal(center, spread, (*size, center.shape[-1]))
 
     def log_density(self, value: Tensor, *parameters: Tensor) -> Tensor:
@@ -116,7 +125,7 @@ class Wishart(MixturePart):
     signature = "(),(r,r)->(r,r)"
     _print_name = ("Wishart", r"\operatorname{Wishart}")
 
-    def rng_fn(self, rng: Generator, shape: Array, rate: Array, size: Any) -> Any:
+    def draw(self, rng: Generator, shape: Array, rate: Array, size: Any) -> Any:
         r, batch = rate.shape[-1], size or ()
         bartlett = np.tril(rng.normal(0, np.sqrt(0.5), (*batch, r, r)))
         diagonal = rng.gamma(shape[..., None] - np.arange(r) / 2, size=(*batch, r))

@@ -10,9 +10,13 @@ import numpy as np
 import pytensor.tensor as pt
 from numpy.random import Generator
 from numpy.typing import NDArray
+from pytensor.compile import SharedVariable
+from pytensor.graph.basic import Constant
 from pytensor.tensor.blas import BatchedDot
 
-from pymc_sparsemix.classifier import Classifier, draw_categories
+from pymc_sparsemix.callers import continuous_tool
+from pymc_sparsemix.changes import check_cells
+from pymc_sparsemix.classifier import Classifier, draw_categories, draw_from_weights, draw_rows
 from pymc_sparsemix.declaration import Declaration
 from pymc_sparsemix.distributions.base import MixturePart, Tensor, without_batch
 from pymc_sparsemix.distributions.transforms import log_root_diagonal, log_total
@@ -64,6 +68,13 @@ def _at(scores: Tensor, allocations: Tensor) -> Tensor:
     return scores[pt.arange(scores.shape[0]), allocations]
 
 
+def _given(value: Tensor) -> NDArray[Any] | None:
+    """Return the numbers behind an observed value, or None for one that is sampled or computed."""
+    if isinstance(value, SharedVariable):
+        return np.asarray(value.get_value(borrow=True))
+    return value.data if isinstance(value, Constant) else None
+
+
 def _classifier(declaration: Declaration, rows: Array) -> Classifier:
     if declaration.missing is not None:
         rows = np.where(declaration.missing, np.nan, rows)
@@ -76,7 +87,7 @@ class Rows(MixturePart):
     signature = "(k),(k,r),(k,r,r),(r)->(r)"
     _print_name = ("GaussianMixture", r"\operatorname{GaussianMixture}")
 
-    def rng_fn(  # type: ignore[override]
+    def draw(
         self,
         rng: Generator,
         weights: Array,
@@ -85,16 +96,18 @@ class Rows(MixturePart):
         offset: Array,
         size: Any,
     ) -> Array:
-        allocations = rng.choice(self.declaration.K, size, p=weights[0] / weights.sum())
-        if (known := self.declaration.known) is not None:
-            allocations = np.where(known < 0, allocations, known)
-        rows = rng.standard_normal((*size, self.declaration.r))
-        for k in np.unique(allocations):
-            root, members = np.linalg.cholesky(precisions[0, k]), allocations == k
-            rows[members] = means[0, k] + np.linalg.solve(root.T, rows[members].T).T
-        return rows + offset
+        allocations = draw_from_weights(weights[0], size[0], self.declaration.known, rng)
+        return draw_rows(allocations, means[0], precisions[0], rng) + offset
 
     def log_density(self, value: Tensor, *parameters: Tensor) -> Tensor:
+        if (rows := _given(value)) is not None:
+            check_cells(
+                self.declaration.name,
+                rows,
+                self.declaration.r,
+                self.declaration.missing,
+                self.declaration.known,
+            )
         return log_total(_scores(self.declaration, value, *parameters))[:, 0]
 
     def support_point(self, rv: Tensor, size: Tensor, *parameters: Tensor) -> Tensor:
@@ -108,17 +121,28 @@ class Allocations(MixturePart):
     signature = "(r),(k),(k,r),(k,r,r),(r)->()"
     _print_name = ("Categorical", r"\operatorname{Categorical}")
 
-    def rng_fn(self, rng: Generator, *arguments: Any) -> NDArray[np.integer]:
+    def _refuse_continuous_tools(self) -> None:
+        if tool := continuous_tool():
+            raise ValueError(
+                f"{tool} cannot move the allocations of mixture {self.declaration.name!r}. Use "
+                "`pm.sample` with its own samplers, or declare the mixture with "
+                "`marginalize=True`, best with a small `K` and `e0=1`."
+            )
+
+    def draw(self, rng: Generator, *arguments: Any) -> NDArray[np.integer]:
         rows, weights, means, precisions, offset, _ = arguments
         classifier = _classifier(self.declaration, rows - offset)
         return draw_categories(classifier(weights[0], means[0], precisions[0])[0], rng)
 
     def log_density(self, value: Tensor, *parameters: Tensor) -> Tensor:
+        if _given(value) is None:
+            self._refuse_continuous_tools()
         scores, last = _scores(self.declaration, *parameters), self.declaration.K - 1
         density = _at(scores, pt.clip(value, 0, last)) - log_total(scores)[:, 0]
         return pt.where((value >= 0) & (value <= last), density, -np.inf)
 
     def support_point(self, rv: Tensor, size: Tensor, *parameters: Tensor) -> Tensor:
+        self._refuse_continuous_tools()
         if (known := self.declaration.known) is not None:
             return pt.constant(self.declaration.first_allocations(len(known)))
         return pt.arange(size[0]) % self.declaration.K
@@ -138,7 +162,7 @@ class Imputed(MixturePart):
     def _supp_shape_from_params(self, dist_params: Any, param_shapes: Any = None) -> Any:
         return (len(self.cells[0]),)
 
-    def rng_fn(self, rng: Generator, *arguments: Any) -> Array:
+    def draw(self, rng: Generator, *arguments: Any) -> Array:
         rows, allocations, means, precisions, offset, _ = arguments
         classifier = _classifier(self.declaration, rows - offset)
         residuals = classifier.impute(allocations, means, precisions, rng)

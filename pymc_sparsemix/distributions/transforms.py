@@ -15,7 +15,8 @@ from pymc.logprob.transforms import Transform
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.elemwise import DimShuffle
 
-from pymc_sparsemix.distributions.base import Tensor
+from pymc_sparsemix.changes import guarded
+from pymc_sparsemix.distributions.base import Tensor, part_op
 
 
 def log_total(logs: Tensor) -> Tensor:
@@ -45,6 +46,13 @@ class LogWeights(Transform):
     ndim_supp = 1
 
     def forward(self, value: Tensor, *inputs: Any) -> Tensor:
+        if op := part_op(value):  # A draw from the prior, from which `pm.sample_smc` starts.
+            value = guarded(
+                value,
+                (value > 0).all(),
+                f"A prior draw of '{op.declaration.name}_weights' underflowed to 0, and no sampler "
+                "can start from there. Pass a larger `e0`, such as 1.",
+            )
         return pt.log(value)
 
     def backward(self, value: Tensor, *inputs: Any) -> Tensor:

@@ -18,6 +18,8 @@ from numba.core.runtime import rtsys
 from numba.core.types import unliteral
 from platformdirs import user_cache_dir
 
+from pymc_sparsemix.kernels.lanes import WIDTH
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
@@ -31,9 +33,12 @@ def cache_folder() -> Path | None:
 
     Numba notices edits only to the file that defines a function, not to the files it calls.
     With the digest in the name, stale code cannot outlive an upgrade. The folder lies outside
-    the package, which may be read-only.
+    the package, which may be read-only. Numba tells processors apart, but not once
+    ``NUMBA_CPU_NAME`` is set, so the digest also covers the width of a tile.
     """
-    digest = hashlib.sha256(f"{sys.version} {numba.__version__}".encode())
+    digest = hashlib.sha256(
+        f"{sys.version} {numba.__version__} {WIDTH} {numba.config.BOUNDSCHECK}".encode()
+    )
     for source in sorted(Path(__file__).parent.glob("*.py")):
         digest.update(source.read_bytes())
     base = os.environ.get("NUMBA_CACHE_DIR") or user_cache_dir()

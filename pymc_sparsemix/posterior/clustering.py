@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 
 from pymc_sparsemix.checks import one_of, warn, whole_number
 from pymc_sparsemix.data import Table, match_columns
 from pymc_sparsemix.limits import require_memory
-from pymc_sparsemix.posterior import diagnostics, partitions, prediction, report
+from pymc_sparsemix.posterior import diagnostics, partitions, prediction, report, workflow
 from pymc_sparsemix.posterior.progress import showing
 from pymc_sparsemix.posterior.relabel import METHODS
 from pymc_sparsemix.posterior.relabelled import Relabelled, relabel
@@ -119,6 +120,67 @@ class Clustering:
             values = prediction.log_density(self._trace, table.values)
         return pd.Series(values, index=table.index, name="log_density")
 
+    def compute_log_likelihood(
+        self, *, model: pm.Model | None = None, draws: int | None = None
+    ) -> Any:
+        """Compute each row's log likelihood, for ``az.loo`` and ``az.compare``.
+
+        The allocations are summed out, and gaps are integrated out.
+
+        Parameters
+        ----------
+        model : Model, optional
+            By default the one in context. It is needed for latent rows, where the result is that
+            of the observed variables, and for a random offset that the trace lacks.
+        draws : int, optional
+            Draws to use of each chain. By default all, or as many as fit in about 400 MB.
+
+        Returns
+        -------
+        InferenceData or DataTree
+            The draws of every number of clusters, with the group ``log_likelihood``.
+        """
+        with showing(self._progressbar):
+            return workflow.log_likelihood(self._trace, model, draws)
+
+    def sample_posterior_predictive(
+        self,
+        rows: Any = None,
+        *,
+        model: pm.Model | None = None,
+        random_seed: Any = None,
+        offset: Any = None,
+        draws: int | None = None,
+    ) -> Any:
+        """Replicate the data, or predict from the features of new rows.
+
+        Parameters
+        ----------
+        rows : array_like or DataFrame, optional
+            New rows, as for `predict_proba`. The result then has their allocations, numbered like
+            the components of its posterior, and every observed variable that depends on them.
+        model : Model, optional
+            By default the one in context. It is needed for any variable but the mixture's own.
+            With ``rows``, first give it their covariates through `pm.set_data`.
+        random_seed : int or Generator, optional
+        offset : array_like, optional
+            The offset of ``rows``, if it differs between rows and the model does not compute it.
+        draws : int, optional
+            Draws to use of each chain. By default all, or as many as fit in about 400 MB.
+
+        Returns
+        -------
+        InferenceData or DataTree
+            The draws of every number of clusters, with the group ``posterior_predictive``.
+        """
+        trace, rng = self._trace, np.random.default_rng(random_seed)
+        with showing(self._progressbar):
+            if rows is not None:
+                return workflow.predictions(trace, self._read(rows), offset, model, draws, rng)
+            if offset is not None:
+                raise TypeError("`offset` belongs to new rows. Pass `rows` too, or leave it out.")
+            return workflow.replicates(trace, model, draws, rng)
+
     def imputed(self, prob: float = 0.95) -> pd.DataFrame:
         """Tabulate the missing cells, by row and feature, with the columns of `summary`."""
         with showing(self._progressbar):
@@ -227,7 +289,8 @@ def identify(
     Parameters
     ----------
     idata : InferenceData or DataTree
-        What `pm.sample` returned, perhaps read back from a file. It is not changed.
+        What `pm.sample` returned, with any backend, perhaps read back from a file. It is not
+        changed.
     name : str, optional
         Which mixture, if there are several.
     n_clusters : int, optional
@@ -247,7 +310,8 @@ def identify(
     -----
     SparseMixtureWarning
         If the chains disagree, all components are filled, the non-permutation rate is high, a
-        cluster has no width or there are too few rows for the features.
+        cluster has no width, there are too few rows for the features, NUTS diverged, or other
+        variables have not converged.
     """
     one_of("method", method, METHODS)
     with showing(progressbar):
@@ -262,7 +326,13 @@ def identify_trace(
         n_clusters = int(np.bincount(trace.n_filled).argmax())
     elif whole_number("n_clusters", n_clusters) not in trace.n_filled:
         visited = ", ".join(map(str, np.unique(trace.n_filled)))
-        raise ValueError(f"No draw has `n_clusters`={n_clusters}. Choose from {visited}.")
+        # Above half a component's parameters, e0 keeps all filled (Rousseau and Mengersen 2011).
+        e0 = max(4, trace.r * (trace.r + 3) // 2)
+        raise ValueError(
+            f"No draw has `n_clusters`={n_clusters}. Choose from {visited}. To impose exactly "
+            f"{n_clusters}, sample without sparsity: `smx.fit(data, K={n_clusters}, e0={e0})`, "
+            "or those arguments in `sparse_mixture`."
+        )
     clustering = Clustering(relabel(trace, n_clusters, method), progressbar)
     for message in clustering.warnings:
         warn(message)

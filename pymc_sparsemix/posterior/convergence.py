@@ -4,15 +4,12 @@ ArviZ has both, and the tests compare with it. But its statistics take as long t
 fit takes to sample.
 """
 
-from statistics import NormalDist
-
 import numpy as np
 import pandas as pd
+import scipy
 from numpy.typing import ArrayLike
 
 from pymc_sparsemix.kernels.linalg import Floats
-
-_normal_quantile = np.vectorize(NormalDist().inv_cdf, otypes=[float])
 
 
 def _halves(draws: ArrayLike) -> Floats:
@@ -28,7 +25,7 @@ def _variances(chains: Floats) -> tuple[float, float]:
 
 def _rhat_of_ranks(chains: Floats) -> float:
     ranks = pd.Series(chains.ravel()).rank().to_numpy().reshape(chains.shape)
-    within, total = _variances(_normal_quantile((ranks - 3 / 8) / (ranks.size + 1 / 4)))
+    within, total = _variances(scipy.special.ndtri((ranks - 3 / 8) / (ranks.size + 1 / 4)))
     return float(np.sqrt(total / within)) if within else np.inf if total else 1.0
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_sparsemix.checks import quoted
+from pymc_sparsemix.posterior import larger_model
 from pymc_sparsemix.posterior.convergence import ess, rhat
 from pymc_sparsemix.posterior.partitions import coclustering
 from pymc_sparsemix.posterior.relabelled import Relabelled
@@ -18,7 +19,19 @@ _ALL_FILLED, _NON_PERMUTATIONS = 0.05, 0.1
 _ROWS_PER_FEATURE = 2  # below which pure noise falls into clusters
 _COLLAPSED = 1e-5  # A cluster's thinnest width, as a share of the span.
 
-_LONGER = 'Sample for longer (`draws`, `tune` or `thin`), with scheme="auto".'
+
+def _better_mixing(trace: MixtureTrace) -> str:
+    """Advise only what the sampler behind this trace has on offer."""
+    if not trace.has_stat("filled") and f"{trace.name}_counts" not in trace.posterior:
+        return "Raise `tune` and `draws`, or leave out `marginalize=True`: Gibbs mixes better."
+    if trace.has_stat("outside_logp"):
+        return (
+            "Raise `tune` and `draws`, and start from the clusters of the rows alone: "
+            '`pm.sample(sparse_mixture={"init": smx.fit(rows).labels})`.'
+        )
+    if trace.has_stat("paper_scheme"):
+        return 'Use scheme="auto", which mixes better, or raise `tune` and `draws`.'
+    return "Raise `tune` and `draws`."
 
 
 def _count_gap(trace: MixtureTrace) -> float:
@@ -65,12 +78,13 @@ def diagnose(trace: MixtureTrace) -> pd.Series:
             "n_clusters_gap": _count_gap(trace),
             "partition_gap": _partition_gap(trace),
             "log_likelihood_rhat": _log_likelihood_rhat(trace),
+            "divergences": larger_model.divergences(trace),
         }
     )
 
 
 def _mixing_concern(trace: MixtureTrace, measures: pd.Series) -> str | None:
-    counts = trace.n_filled.reshape(trace.n_chains, -1)
+    counts, remedy = trace.n_filled.reshape(trace.n_chains, -1), _better_mixing(trace)
     if measures["n_clusters_gap"] > _COUNT_GAP or measures["partition_gap"] > _PARTITION_GAP:
         modes = [str(np.bincount(chain).argmax()) for chain in counts]
         how = f"their commonest numbers of clusters are {', '.join(modes)}"
@@ -78,13 +92,13 @@ def _mixing_concern(trace: MixtureTrace, measures: pd.Series) -> str | None:
             how = f"each mostly has {modes[0]} clusters, but they group the rows differently"
         return (
             f"The chains disagree on the clustering ({how}), so the result depends on the start. "
-            f"{_LONGER}"
+            f"{remedy}"
         )
     # In short chains, r-hat is this high by chance.
     if measures["log_likelihood_rhat"] > _RHAT + 10 / trace.n_draws:
         return (
             f"The chains disagree on the log likelihood, or still drift (r-hat "
-            f"{measures['log_likelihood_rhat']:.2f}). {_LONGER}"
+            f"{measures['log_likelihood_rhat']:.2f}). {remedy}"
         )
     if np.ptp(counts) == 0 or trace.n_draws < _FEWEST_DRAWS:
         return None
@@ -93,7 +107,7 @@ def _mixing_concern(trace: MixtureTrace, measures: pd.Series) -> str | None:
     if lead.mean() < 2.5 * lead.std() / np.sqrt(ess(lead)):
         return (
             f"{first} and {second} clusters are too close to call in this run. Look at both with "
-            f"`identify(clusters.trace, n_clusters=...)`. {_LONGER}"
+            f"`identify(clusters.trace, n_clusters=...)`. {remedy}"
         )
     return None
 
@@ -113,7 +127,7 @@ def concerns(identified: Relabelled, measures: pd.Series) -> list[str]:
     if trace.K > 1 and (share := np.mean(trace.n_filled == trace.K)) > _ALL_FILLED:
         found.append(
             f"All K = {trace.K} components were filled in {share:.0%} of the draws, so there may "
-            "be more clusters. Raise `K`."
+            "be more clusters. Raise `K`, unless you meant to impose that number."
         )
     if identified.non_permutation_rate > _NON_PERMUTATIONS:
         found.append(
@@ -131,4 +145,4 @@ def concerns(identified: Relabelled, measures: pd.Series) -> list[str]:
             "related there. Drop duplicated rows, or give the rounding step as "
             "`prior=MixturePrior.from_data(data, resolution=...)`."
         )
-    return found
+    return found + larger_model.concerns(identified)

@@ -73,7 +73,8 @@ def imputed(trace: MixtureTrace, prob: float) -> pd.DataFrame:
         pairs = zip(trace.classifiers(chosen, gappy), trace.partitions(chosen, gappy), strict=True)
         for m, ((draw, classifier), allocations) in enumerate(pairs):
             values[m] = classifier.impute(allocations, *trace.parameters(draw)[1:], rng)
-            values[m] += 0 if trace.offsets is None else trace.offsets[draw][missing]
+            if trace.offsets is not None:
+                values[m] += np.broadcast_to(trace.offsets[draw], missing.shape)[missing]
     index = pd.MultiIndex.from_arrays(
         [trace.index[lines].to_flat_index(), trace.features[columns].to_flat_index()],
         names=["row", "feature"],

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_sparsemix._compat import container, group
+from pymc_sparsemix._compat import container, groups
 from pymc_sparsemix.declaration import FORMAT_VERSION
+from pymc_sparsemix.posterior.backends import follows_posterior
 from pymc_sparsemix.posterior.relabel import classify_draws, is_permutation
 from pymc_sparsemix.posterior.trace import Array, Indices, MixtureTrace, spaced
 
@@ -64,6 +65,7 @@ class Relabelled:
         names = [classes[k] if k < len(classes) else next(fresh) for k in self.components[0]]
         return pd.Index(names, name="cluster")
 
+    @cached_property
     def _rectangle(self) -> Indices:
         """Choose as many draws as possible, equally many from each chain used, as (chain, draw).
 
@@ -80,42 +82,53 @@ class Relabelled:
             [np.flatnonzero(chains == c)[spaced(sizes[c], int(sizes[used].min()))] for c in used]
         )
 
-    def to_idata(self) -> Any:
-        """Wrap the draws for ArviZ. Every variable on the component dimension is relabelled."""
-        trace, kept = self.trace, self._rectangle()
-        name, dim = trace.name, trace.component_dim
+    def gather(self, dataset: xr.Dataset) -> xr.Dataset:
+        """Keep the identified draws of a group, and relabel what has the component dimension."""
+        trace, kept, dim = self.trace, self._rectangle, self.trace.component_dim
         chains, draws = np.divmod(self.draws[kept], trace.n_draws)
         at = {
             "chain": xr.Variable(("chain", "draw"), chains),
             "draw": xr.Variable(("chain", "draw"), draws),
+            dim: xr.Variable(("chain", "draw", dim), self.components[kept]),
         }
-        at[dim] = xr.Variable(("chain", "draw", dim), self.components[kept])
-        coords = {
-            "chain": trace.posterior["chain"].values[chains[:, 0]],
-            "draw": np.arange(kept.shape[1]),
+        variables = {
+            key: array.variable.compute().isel(at, missing_dims="ignore").transpose(*array.dims)
+            for key, array in dataset.items()
         }
+        coords: dict[Any, Any] = {
+            key: c for key, c in dataset.coords.items() if at.keys().isdisjoint(c.dims)
+        }
+        coords["chain"] = trace.posterior["chain"].values[chains[:, 0]]
+        coords["draw"] = np.arange(kept.shape[1])
+        if dim in dataset.dims:
+            coords[dim] = self.names.tolist()
+        return xr.Dataset(variables, coords, dataset.attrs)
 
-        def gather(dataset: xr.Dataset) -> xr.Dataset:
-            variables = {
-                key: array.variable.isel(at, missing_dims="ignore").transpose(*array.dims)
-                for key, array in dataset.items()
-            }
-            others = {key: c for key, c in dataset.coords.items() if at.keys().isdisjoint(c.dims)}
-            return xr.Dataset(variables, others | coords, dataset.attrs)
-
+    def to_idata(self) -> Any:
+        """Wrap the draws for ArviZ. Every variable on the component dimension is relabelled."""
+        trace, kept = self.trace, self._rectangle
+        name, dim = trace.name, trace.component_dim
         spent = [f"{name}_allocations", f"{name}_n_clusters"]
-        posterior = gather(trace.posterior.drop_vars(spent, errors="ignore"))
+        posterior = self.gather(trace.posterior.drop_vars(spent, errors="ignore"))
         posterior = posterior.assign_coords({dim: self.names.tolist()})
         dims = "chain", "draw", dim, trace.feature_dim, f"{name}_feature_bis"
         posterior[f"{name}_weights"] = dims[:3], self.weights[kept]
         posterior[f"{name}_means"] = dims[:4], self.means[kept]
         posterior[f"{name}_covariances"] = dims, self.covariances[kept]
         posterior.attrs = posterior.attrs | {"sparsemix_format_version": FORMAT_VERSION}
-        groups = {"posterior": posterior, "observed_data": trace.observed.copy(deep=True)}
-        for extra in ("sample_stats", "log_likelihood"):
-            if (found := group(trace.idata, extra)).sizes.get("draw") == trace.n_draws:
-                groups[extra] = gather(found)
-        return container(**{key: dataset for key, dataset in groups.items() if dataset.data_vars})
+        result = {"posterior": posterior}
+        for key, found in groups(trace.idata).items():
+            if key == "posterior" or key.startswith(("warmup", "unconstrained")):
+                continue
+            if follows_posterior(trace.idata, key):
+                result[key] = self.gather(found.drop_vars(spent, errors="ignore"))
+            elif key.startswith("prior"):
+                result[key] = found.copy(deep=True)
+            else:  # What holds the old labels cannot be relabelled here.
+                old = [*spent, f"{name}_known", f"{name}_format_version", f"{name}_about"]
+                found = found.drop_vars(old, errors="ignore").drop_dims(dim, errors="ignore")
+                result[key] = found.copy(deep=True)
+        return container(**result)
 
 
 def relabel(trace: MixtureTrace, n_clusters: int, method: str) -> Relabelled:

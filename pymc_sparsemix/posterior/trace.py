@@ -11,16 +11,22 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from pymc_sparsemix._compat import group
+from pymc_sparsemix.changes import check_prior_fits
 from pymc_sparsemix.checks import quoted
 from pymc_sparsemix.classifier import Classifier, draw_categories
 from pymc_sparsemix.coordinates import decode_index
 from pymc_sparsemix.declaration import FORMAT_VERSION
+from pymc_sparsemix.posterior.backends import as_container, sampler_stats, without_unfilled_draws
 from pymc_sparsemix.posterior.progress import watched
 
 Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
 
 _MARK = "_format_version"
+_PARTS = (
+    *("e0", "weights", "shrinkage", "center", "means", "pooling", "scale", "precisions"),
+    *("allocations", "imputed", "counts", "n_clusters", "recorded_offset"),
+)
 
 
 def spaced(n: int, most: int) -> Indices:
@@ -33,8 +39,12 @@ def affordable(n_rows: int, most: int = 1000) -> int:
     return int(np.clip(20_000_000 // n_rows, min(50, most), most))
 
 
+def _mixtures(constants: xr.Dataset) -> list[str]:
+    return [str(key).removesuffix(_MARK) for key in constants if str(key).endswith(_MARK)]
+
+
 def _find_name(constants: xr.Dataset, name: str | None) -> str:
-    names = [str(key).removesuffix(_MARK) for key in constants if str(key).endswith(_MARK)]
+    names = _mixtures(constants)
     if not names:
         raise ValueError(
             "`idata` holds no sparse mixture. Pass all that `pm.sample` returned, with its "
@@ -55,9 +65,13 @@ class MixtureTrace:
     """The draws of one mixture, numbered through all chains, chain after chain."""
 
     def __init__(self, idata: Any, name: str | None) -> None:
-        self.idata, self.posterior = idata, group(idata, "posterior")
+        idata = as_container(idata)
         self.constants, self.observed = group(idata, "constant_data"), group(idata, "observed_data")
         self.name = name = _find_name(self.constants, name)
+        self.idata = without_unfilled_draws(
+            idata, [f"{name}_{part}" for part in ("weights", "means", "precisions")]
+        )
+        self.posterior = group(self.idata, "posterior")
         mark = self.constants[name + _MARK]
         if (version := int(mark.values[0])) > FORMAT_VERSION:
             raise ValueError(
@@ -80,8 +94,43 @@ class MixtureTrace:
         self.K, self.r = self.means.shape[1:]
         self.blur = np.array(self.about["resolution"]) ** 2 / 12
         self.known = self.constants[f"{name}_known"].values if self.about["classes"] else None
-        # Other variables that depend on the allocations say something about them too.
-        self.has_outcome = f"{name}_outside_logp" in group(idata, "sample_stats")
+        if self.about.get("extremes") and name in self.observed:  # NUTS has no such check.
+            rows = self.observed[name].values
+            check_prior_fits(name, rows, self.about["extremes"], self.about["resolution"])
+
+    def has_stat(self, stat: str) -> bool:
+        """Tell whether our step recorded this statistic of the mixture."""
+        return bool(sampler_stats(self.idata, f"{self.name}_{stat}"))
+
+    @cached_property
+    def has_outcome(self) -> bool:
+        """Whether other variables may depend on the allocations, and so tell about them."""
+        if self.has_stat("filled"):
+            return self.has_stat("outside_logp")
+        # Another step drew the allocations, or the statistics were dropped.
+        allocated = any(
+            f"{self.name}_{part}" in self.posterior for part in ("allocations", "counts")
+        )
+        others = self.other_variables or self.observed.keys() - {self.name}
+        return allocated and (self.allocations is not None or bool(others))
+
+    @cached_property
+    def other_variables(self) -> list[str]:
+        """The sampled variables that are no mixture's parameters, and free of others' labels."""
+        mixtures = _mixtures(self.constants)
+        ours = {f"{mixture}_{part}" for mixture in mixtures for part in _PARTS}
+        foreign = {f"{mixture}_component" for mixture in mixtures} - {self.component_dim}
+
+        def may_be_labels(draws: xr.DataArray) -> bool:
+            return draws.dtype.kind != "f" and draws.ndim > 2
+
+        return [
+            name
+            for key, draws in self.posterior.items()
+            if (name := str(key)) not in ours
+            and not (name.endswith("__") or may_be_labels(draws))
+            and foreign.isdisjoint(draws.dims)
+        ]
 
     def draws(self, name: str, ndim: int) -> NDArray[Any] | None:
         """Return a variable of ``ndim`` dimensions as (draw, ...), also if it was fixed."""
@@ -109,9 +158,8 @@ class MixtureTrace:
     def index(self) -> pd.Index:
         """The rows' labels."""
         index = self._labels(self.row_dim, self.about["row_labels"])
-        if index is None:
-            raise self._lacks_rows()
-        return index
+        # A `ZarrTrace` drops the name of a dimension that has no coordinates.
+        return pd.RangeIndex(self.n_rows) if index is None else index
 
     @cached_property
     def features(self) -> pd.Index:
@@ -131,8 +179,18 @@ class MixtureTrace:
 
     @cached_property
     def offsets(self) -> Array | None:
-        """The offsets (draw, N, r), if there are any and they were recorded."""
-        return self.draws(f"{self.name}_offset", 2) if self.about["has_offset"] else None
+        """The offsets (draw, N or 1, r), if there are any and they were recorded."""
+        return self.draws(self._offset_name, 2) if self.about["has_offset"] else None
+
+    @property
+    def _offset_name(self) -> str:
+        own = f"{self.name}_recorded_offset"
+        return own if own in self.posterior else f"{self.name}_offset"
+
+    @property
+    def offsets_vary(self) -> bool:
+        """Whether the recorded offsets differ between draws."""
+        return bool(self.about["has_offset"]) and self._offset_name in self.posterior
 
     @property
     def has_residuals(self) -> bool:
@@ -142,12 +200,12 @@ class MixtureTrace:
     @property
     def rows_are_fixed(self) -> bool:
         """Whether the rows less their offset are the same in every draw."""
-        return self.name not in self.posterior and f"{self.name}_offset" not in self.posterior
+        return self.name not in self.posterior and not self.offsets_vary
 
     @property
     def rows_suffice(self) -> bool:
         """Whether the allocations' conditional follows from the trace's rows and parameters."""
-        fixed = f"{self.name}_allocations" in self.observed
+        fixed = any(f"{self.name}_{part}" in self.observed for part in ("allocations", "imputed"))
         return self.has_residuals and not self.has_outcome and not fixed
 
     def _lacks_rows(self) -> ValueError:

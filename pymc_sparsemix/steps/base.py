@@ -1,5 +1,6 @@
 """What PyMC asks of a step method, for any set of a mixture's blocks."""
 
+import logging
 from collections.abc import Callable
 from typing import Any
 
@@ -10,13 +11,17 @@ from pymc.util import get_random_generator
 from rich.progress import TextColumn
 from rich.table import Column
 
-from pymc_sparsemix._compat import sample_request
+from pymc_sparsemix.callers import sample_request
 from pymc_sparsemix.checks import quoted
 from pymc_sparsemix.distributions.base import part_op
 from pymc_sparsemix.limits import require_memory
 from pymc_sparsemix.model import SparseMixture
 from pymc_sparsemix.steps.chain import Chain
 from pymc_sparsemix.steps.graph import MixtureGraph, mixtures_in
+
+_log = logging.getLogger("pymc.sparsemix")
+
+_SLOW_CHECKS = 5000  # rows, from which PyMC's own checks take ten seconds or more
 
 
 def find_parts(model: pm.Model, variables: Any) -> list[tuple[MixtureGraph, set[str]]]:
@@ -68,10 +73,13 @@ class MixtureStep(BlockedStep):
             self.stats_dtypes[0][f"{chain.declaration.name}_filled"] = int
             if "allocations" in chain.terms:  # Tells `identify` that rows alone do not suffice.
                 self.stats_dtypes[0][f"{chain.declaration.name}_outside_logp"] = float
+            if chain.options.scheme == "paper":  # Lets `identify` advise the other one.
+                self.stats_dtypes[0][f"{chain.declaration.name}_paper_scheme"] = bool
         self.stats_dtypes_shapes: dict[str, Any] = {
             name: (kind, []) for name, kind in self.stats_dtypes[0].items()
         }
         self._check_request()
+        self._announce_slow_checks()
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_running": None}
@@ -79,6 +87,17 @@ class MixtureStep(BlockedStep):
     def _check_request(self) -> None:
         if (request := sample_request()) and request.in_memory:
             self.check_memory(request.length, request.chains, request.var_names)
+
+    def _announce_slow_checks(self) -> None:
+        if not ((request := sample_request()) and request.checks_convergence):
+            return
+        for chain in self._counted:
+            name = f"{chain.declaration.name}_allocations"
+            if chain.n >= _SLOW_CHECKS and name in (request.var_names or [name]):
+                _log.warning(
+                    f"PyMC will spend long on the r-hat of {chain.n:,} allocations, which means "
+                    "nothing. Pass `compute_convergence_checks=False`; `identify` has its own."
+                )
 
     def check_memory(self, length: int, chains: int, var_names: Any = None) -> None:
         """Raise a MemoryError if a trace of these chains cannot fit."""
@@ -96,8 +115,8 @@ class MixtureStep(BlockedStep):
         require_memory(
             1.5 * per_draw * length * chains,  # PyMC copies the draws at the end.
             f"A trace of {chains} chains of {length:,} iterations",
-            "Ask for fewer `draws` with a larger `thin`, lower `K`, or leave the allocations out "
-            "with `var_names`, as `fit` does.",
+            "Ask for fewer `draws`, lower `K`, or leave the allocations out with `var_names`, as "
+            "`fit` does.",
         )
 
     def set_rng(self, rng: Any) -> None:
@@ -120,6 +139,8 @@ class MixtureStep(BlockedStep):
             n_filled, name = chain.step(point, self.tune), chain.declaration.name
             if "allocations" in chain.owned:
                 stats[f"{name}_filled"] = n_filled
+                if chain.options.scheme == "paper":
+                    stats[f"{name}_paper_scheme"] = True
                 if "allocations" in chain.terms:
                     stats[f"{name}_outside_logp"] = chain.outcome_density(point)  # type: ignore[assignment]
         return point, [stats]

@@ -35,7 +35,11 @@ class _Block(MixtureStep):
         for graph, _ in find_parts(pm.modelcontext(model), mixture):
             self._check(graph)
             owned = [part for part in self.parts if part in graph.free]
-            chains.append(Chain(graph, set(owned), Options(permute=not self.parts), compile_kwargs))
+            chains.append(
+                Chain(
+                    graph, {*owned, *graph.hidden}, Options(permute=not self.parts), compile_kwargs
+                )
+            )
             variables += [graph.free[part] for part in owned]
         super().__init__(chains, variables, rng)
 
@@ -100,7 +104,9 @@ class PermutationStep(_Block):
 
     def _check(self, graph: MixtureGraph) -> None:
         obstacles = {name for part in PER_COMPONENT for name in graph.outside.get(part, ())}
-        obstacles |= {graph.parts[part].name for part in PER_COMPONENT - graph.free.keys()}
+        obstacles |= {
+            graph.parts[part].name for part in PER_COMPONENT - graph.free.keys() - graph.hidden
+        }
         if obstacles:
             raise ValueError(
                 f"A permutation would leave {quoted(sorted(obstacles))} behind. "

@@ -14,7 +14,7 @@ from pymc_sparsemix.steps.graph import MixtureGraph, Reader, total
 from pymc_sparsemix.steps.lookahead import lookahead_for
 from pymc_sparsemix.steps.runner import Runner
 from pymc_sparsemix.steps.search import Search
-from pymc_sparsemix.steps.start import MANY_ROWS, read_init, start
+from pymc_sparsemix.steps.start import MANY_ROWS, read_init, start, support_values
 from pymc_sparsemix.steps.sweep import PER_COMPONENT, paper_sweep, plan_sweep
 from pymc_sparsemix.steps.workspace import Workspace, make_state, outside_table
 
@@ -48,6 +48,13 @@ class Chain:
     ) -> None:
         self.declaration, self.owned, self.options = graph.declaration, owned, options
         self.names = {part: str(value.name) for part, value in graph.free.items()}
+        self.hidden: dict[str, str] = {
+            part: f"{self.declaration.name}_{part}" for part in graph.hidden
+        }
+        self.names |= self.hidden
+        self.scale_is_cut = "scale" not in graph.intact
+        self.check_data = graph.data
+        self.check_data()
         self.plain = owned - graph.outside.keys()
         self.written = owned | (PER_COMPONENT if options.permute else set())
         self.input_parts = list(graph.inputs)
@@ -69,7 +76,9 @@ class Chain:
     def reset(self, rng: Generator) -> None:
         """Forget the last chain, and draw from ``rng`` from now on."""
         declaration, options = self.declaration, self.options
-        settings = {"moves_scale": "scale" in self.plain}
+        settings: dict[str, Any] = {"moves_scale": "scale" in self.plain}
+        if self.scale_is_cut:  # Its prior then says nothing of c0.
+            settings |= {"g0": 0.0, "G0_times_c0": np.zeros((declaration.r, declaration.r))}
         if "allocations" in self.terms:
             settings["outside"] = outside_table(declaration, self.n)
         state = make_state(declaration, self.n, rng, "imputed" in self.owned, **settings)
@@ -77,7 +86,9 @@ class Chain:
         few_rows = self.n <= _FEW_ROWS * declaration.r**2
         stages = plan_sweep(self.owned, self.plain, options.scheme, options.permute, few_rows)
         self.sweep = Runner(self.space, stages, self.terms)
-        alone = self.owned == self.names.keys() and not (self.terms or self.inputs.names)
+        alone = self.owned == self.names.keys() and not (
+            self.terms or self.inputs.names or self.hidden
+        )
         self.lookahead = lookahead_for(self.sweep, options.thin) if alone else None
         self.search: Search | None = None
         self.settling = None
@@ -92,12 +103,18 @@ class Chain:
         """Update ``point`` in place, and count the filled components."""
         space = self.space
         if self.inputs.is_stale():
+            self.check_data()
             space.set_inputs(dict(zip(self.input_parts, self.inputs(point), strict=True)))
         elif self.lookahead and self.started and not (tune or space.state.tuning[0]):
             return self.lookahead.step(point)
         if self.lookahead:
             self.lookahead.forget()
+        if self.hidden:
+            first = support_values(self.declaration, self.n)
+            point.update({key: first[part] for part, key in self.hidden.items()})
         space.read(point)
+        if self.hidden and self.started:
+            space.passes.run("allocate")
         space.state.tuning[0] = tune
         if not self.started:
             self._begin(tune)
@@ -109,6 +126,8 @@ class Chain:
         n_filled = space.write(self.written)
         if not (self.checked or tune):
             self._check_support()
+        for key in self.hidden.values():
+            del point[key]
         return n_filled
 
     def _search(self, search: Search, tune: bool) -> None:

@@ -6,7 +6,7 @@ import pymc as pm
 from pymc.step_methods import STEP_METHODS
 from pymc.step_methods.compound import Competence
 
-from pymc_sparsemix._compat import sample_request
+from pymc_sparsemix.callers import sample_request
 from pymc_sparsemix.checks import one_of, whole_number
 from pymc_sparsemix.distributions.base import part_op
 from pymc_sparsemix.steps.base import MixtureStep, find_parts
@@ -64,6 +64,7 @@ class SparseMixtureGibbs(MixtureStep):
             threads = max(1, request.cores // request.chains) if request else 1
         threads, chains, variables = whole_number("threads", threads), [], []
         for graph, owned in find_parts(pm.modelcontext(model), vars):
+            owned |= graph.hidden
             permutes = bool(permute) and owned - graph.outside.keys() >= PER_COMPONENT
             options = Options(scheme, init, permutes, thin, threads)
             chains.append(Chain(graph, owned, options, compile_kwargs))

@@ -14,9 +14,11 @@ from pytensor.compile import SharedVariable
 from pytensor.graph.traversal import ancestors
 
 from pymc_sparsemix._compat import UNCOMPILED
-from pymc_sparsemix.checks import quoted
+from pymc_sparsemix.changes import check_cells, check_prior_fits
+from pymc_sparsemix.checks import quoted, warn
 from pymc_sparsemix.declaration import Declaration
 from pymc_sparsemix.distributions.base import Tensor, part_op
+from pymc_sparsemix.distributions.narrow import may_wrap
 from pymc_sparsemix.distributions.transforms import LogCholesky, LogWeights, Standardised
 
 # Each part, with the parts whose conditionals rely on its prior.
@@ -62,6 +64,38 @@ class Reader:
         )
 
 
+class DataCheck:
+    """Refuses data, as they are when it is called, that the mixture was not declared for."""
+
+    def __init__(self, model: pm.Model, declaration: Declaration) -> None:
+        self.declaration = declaration
+        names = {"rows": declaration.name, "allocations": f"{declaration.name}_allocations"}
+        observed = {rv.name: model.rvs_to_values[rv] for rv in model.observed_RVs}
+        given = {part: observed[name] for part, name in names.items() if name in observed}
+        self.parts, self.read = list(given), Reader(model, list(given.values()), None)
+
+    def __call__(self) -> None:
+        """Check whatever has changed since the last call."""
+        if not self.read.is_stale():
+            return
+        d, given = self.declaration, dict(zip(self.parts, self.read({}), strict=True))
+        self.read.seen, seen = None, self.read.seen  # Data that were refused stay unseen.
+        if "rows" in given:
+            check_cells(d.name, given["rows"], d.r, d.missing, d.known)
+            if d.extremes is not None:
+                check_prior_fits(d.name, given["rows"], d.extremes, d.prior.resolution)
+        if (
+            "allocations" in given
+            and d.known is not None
+            and ((d.known >= 0) & (given["allocations"] != d.known)).any()
+        ):
+            raise ValueError(
+                f"The observed allocations of {d.name!r} contradict its `labels`, whose classes "
+                "count from 0 in order of appearance. Leave out `labels`."
+            )
+        self.read.seen = seen
+
+
 class MixtureGraph:
     """One mixture inside a model.
 
@@ -69,6 +103,8 @@ class MixtureGraph:
     ----------
     free : dict
         The value variable of each part that is sampled, by whichever step.
+    hidden : set
+        The latent parts that ``prune_vars=True`` removed. The step draws them for its own use.
     inputs : dict
         As functions of value variables: the ``"rows"`` less their offset, the ``"offset"``, and
         every part that is fixed, observed or computed, all in the form that the kernels take.
@@ -87,12 +123,17 @@ class MixtureGraph:
             for part, rv in self.intact.items()
             if rv in model.free_RVs and part != "rows"
         }
+        self.hidden = {part for part in ("allocations", "imputed") if part in names} - set(
+            self.parts
+        )
         self._refuse_surgery()
+        self._warn_of_wrapping()
         self.inputs = self._find_inputs()
         self.outside = self._find_dependents()
         self.rows_move = not set(ancestors([self.inputs["rows"]])).isdisjoint(model.value_vars)
         size = self.parts["rows"].owner.inputs[1]
         self.n_rows = int(size.eval(mode=UNCOMPILED)[0])
+        self.data = DataCheck(model, declaration)
 
     def _is_ours(self, variable: Tensor) -> bool:
         op = part_op(variable)
@@ -112,13 +153,23 @@ class MixtureGraph:
 
     def _refuse_surgery(self) -> None:
         name = self.declaration.name
-        for part in ("rows", "allocations"):
-            if part not in self.intact:
+        replaced = self.parts.keys() - self.intact.keys()
+        for part in ("rows", "allocations", "imputed"):
+            if part in replaced or (part in self.hidden and not replaced):
                 raise ValueError(
-                    f"The {part} of mixture {name!r} were replaced or removed, as by `pm.do`. "
-                    "Use `pm.observe`, or `labels=` for known classes."
+                    f"The {part} of mixture {name!r} were replaced or removed, as by `pm.do`. Fix "
+                    "them with `pm.observe` instead, and fix other variables without `prune_vars`."
                 )
-        for part in self.parts.keys() - self.intact.keys():
+        for summary in (f"{name}_counts", f"{name}_n_clusters"):
+            if (
+                summary in self.model.named_vars
+                and self.model[summary] not in self.model.deterministics
+            ):
+                raise ValueError(
+                    f"{summary!r} follows from the allocations, and cannot be fixed. To see the "
+                    "draws that have a number of clusters, pass it to `identify` as `n_clusters`."
+                )
+        for part in replaced - {"scale"}:  # Without its child C0, c0 still has the precisions.
             if cut := [self.parts[parent].name for parent in _PARENTS[part] if parent in self.free]:
                 raise ValueError(
                     f"`pm.do` on {self.parts[part].name!r} cuts it from {quoted(cut)}, which the "
@@ -131,6 +182,15 @@ class MixtureGraph:
                     f"The transform of {self.parts[part].name!r} was changed, and the Gibbs step "
                     "needs its own. Sample the original model, or use `marginalize=True`."
                 )
+
+    def _warn_of_wrapping(self) -> None:
+        model, allocations = self.model, self.parts.get("allocations")
+        outputs = model.basic_RVs + model.potentials + model.deterministics
+        if allocations is not None and may_wrap(outputs, allocations):
+            warn(
+                f"The model does arithmetic on {allocations.name!r} in {allocations.dtype}, which "
+                'can overflow. Write `mix.allocations.astype("int64")` there.'
+            )
 
     def _find_inputs(self) -> dict[str, Tensor]:
         declaration, rows = self.declaration, self.parts["rows"]
@@ -163,8 +223,14 @@ class MixtureGraph:
         model, ours = self.model, set(self.intact.values())
         others = [factor for factor in model.basic_RVs + model.potentials if factor not in ours]
         outside: dict[str, dict[str, Tensor]] = {}
-        if not set(ancestors(others)) & {self.parts[part] for part in self.free}:
+        sources = set(ancestors(others))
+        if sources.isdisjoint([*(self.parts[part] for part in self.free), *self.free.values()]):
             return outside
+        if self.free.get("weights") in sources:
+            raise ValueError(
+                f"The model uses the value variable {self.free['weights'].name!r}, whose common "
+                "shift the Gibbs step does not sample. Use `pm.math.log(mix.weights)` instead."
+            )
         # A transform can pass dependence on, so the terms themselves are searched.
         for factor, term in zip(others, model.logp(vars=others, sum=False), strict=True):
             sources = set(ancestors([term]))

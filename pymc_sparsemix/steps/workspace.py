@@ -80,9 +80,12 @@ class Workspace:
         """Take over what `MixtureGraph.inputs` evaluates to."""
         name, rows, missing = self.declaration.name, inputs["rows"], self.declaration.missing
         if rows.shape != self.rows.shape:
-            raise SamplingError(f"The shape of {name!r} changed during sampling. Make a new step.")
+            raise SamplingError(f"The number of rows of {name!r} changed. Make a new step.")
         if not (np.isfinite(rows) if missing is None else np.isfinite(rows) | missing).all():
-            raise SamplingError(f"The rows of {name!r}, less their offset, are not all finite.")
+            raise SamplingError(
+                f"The rows of {name!r}, less their offset, are not all finite. Drop the rows in "
+                "which the data or the offset's covariates are not."
+            )
         self.rows[...], self._summarised = rows, None
         for part in inputs.keys() & self.views.keys():
             if np.isnan(inputs[part]).any() or (part != "weights" and np.isinf(inputs[part]).any()):
