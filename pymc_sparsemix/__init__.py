@@ -5,11 +5,11 @@ The names in ``__all__`` are the public interface.
 """
 
 from pymc_sparsemix import datasets
-from pymc_sparsemix.checks import SparseMixtureWarning
-from pymc_sparsemix.count_prior import e0_for_mean, n_clusters_prior
+from pymc_sparsemix.builder import SparseMixture, sparse_mixture
+from pymc_sparsemix.families.gaussian.prior import MixturePrior
 from pymc_sparsemix.fitting import fit
-from pymc_sparsemix.metrics import mean_squared_error, misclassification_rate
-from pymc_sparsemix.model import SparseMixture, sparse_mixture
+from pymc_sparsemix.identification import identify
+from pymc_sparsemix.model.count_prior import e0_for_mean, n_clusters_prior
 from pymc_sparsemix.plots.clusters import plot_clusters
 from pymc_sparsemix.plots.coclustering import plot_coclustering
 from pymc_sparsemix.plots.n_clusters import plot_n_clusters
@@ -17,10 +17,11 @@ from pymc_sparsemix.plots.occupancy import plot_occupancy
 from pymc_sparsemix.plots.point_process import plot_point_process
 from pymc_sparsemix.plots.shrinkage import plot_shrinkage
 from pymc_sparsemix.plots.weights import plot_weights
-from pymc_sparsemix.posterior.clustering import Clustering, identify
+from pymc_sparsemix.posterior.clustering import Clustering
+from pymc_sparsemix.posterior.metrics import mean_squared_error, misclassification_rate
 from pymc_sparsemix.posterior.partitions import PartitionEstimate
-from pymc_sparsemix.prior import MixturePrior
-from pymc_sparsemix.steps.blocks import (
+from pymc_sparsemix.sampler.gibbs import SparseMixtureGibbs
+from pymc_sparsemix.sampler.single_steps import (
     AllocationsStep,
     CenterStep,
     E0Step,
@@ -31,7 +32,7 @@ from pymc_sparsemix.steps.blocks import (
     ShrinkageStep,
     WeightsStep,
 )
-from pymc_sparsemix.steps.gibbs import SparseMixtureGibbs
+from pymc_sparsemix.support.checks import SparseMixtureWarning
 
 __version__ = "0.1.0"
 

@@ -9,16 +9,16 @@ import pymc as pm
 import pytensor
 from pytensor.graph.basic import Variable
 
-from pymc_sparsemix.checks import quoted, whole_number
-from pymc_sparsemix.data import as_table
-from pymc_sparsemix.model import sparse_mixture
-from pymc_sparsemix.posterior.clustering import Clustering, identify_trace
-from pymc_sparsemix.posterior.progress import showing
+from pymc_sparsemix.builder import sparse_mixture
+from pymc_sparsemix.identification import identify_trace
+from pymc_sparsemix.posterior.clustering import Clustering
 from pymc_sparsemix.posterior.trace import MixtureTrace
-from pymc_sparsemix.recording import Recording
-from pymc_sparsemix.sampling import ThreadedChains
-from pymc_sparsemix.steps.gibbs import SparseMixtureGibbs
-from pymc_sparsemix.steps.start import support_values
+from pymc_sparsemix.sampler.gibbs import SparseMixtureGibbs
+from pymc_sparsemix.sampler.recording import Recording
+from pymc_sparsemix.sampler.threads import ThreadedChains
+from pymc_sparsemix.support.checks import quoted, whole_number
+from pymc_sparsemix.support.progress import showing
+from pymc_sparsemix.table.reading import as_table
 
 _NAME = "y"
 _STEP_OPTIONS = ("scheme", "init", "permute", "thin", "threads")
@@ -49,7 +49,7 @@ def fit(
     """Cluster the rows of a table.
 
     This builds a model with one mixture named ``"y"``, samples it and identifies the result.
-    The draws are those of `pm.sample` with the same options and starts. An interrupt after warm-up
+    The draws are those of `pm.sample` with the same options. An interrupt after warm-up
     keeps the draws so far.
 
     Parameters
@@ -138,14 +138,9 @@ def _available_cores() -> int:
 def _sample(model: pm.Model, options: dict[str, Any], request: dict[str, Any], keep: bool) -> Any:
     draws, chains = request["draws"], request["chains"]
     steps = [SparseMixtureGibbs(**options) for _ in range(min(chains, request["cores"]))]
-    chain, bulky = steps[0].chains[0], (f"{_NAME}_allocations", f"{_NAME}_imputed")
+    bulky = f"{_NAME}_allocations", f"{_NAME}_imputed"
     kept = [rv.name for rv in model.free_RVs if keep or rv.name not in bulky]
     steps[0].check_memory(draws, chains, kept)
-    values = support_values(chain.declaration, chain.n)
-    apart = together = {key: values[part] for part, key in chain.names.items()}
-    if chain.init is None and chain.options.scheme == "auto":
-        together = apart | {bulky[0]: np.zeros_like(apart[bulky[0]])}
-    starts = [together if c % 2 else apart for c in range(chains)]
     recording = Recording(model, _NAME, kept, chains, draws, steps[0].stats_dtypes[0])
-    run = ThreadedChains(steps, starts, recording, request["tune"])
+    run = ThreadedChains(steps, [model.initial_point()] * chains, recording, request["tune"])
     return run.sample(request["random_seed"], request["progressbar"])

@@ -242,3 +242,14 @@ def enumerate_posterior(y, prior, K, mean_prior, e0, covariance, *, noise=0.0, x
             special.perm(K, len(blocks)) * weight * np.exp(factor(labels) if factor else 0)
         )
     return np.array(weights) @ partition_features(partitions) / sum(weights)
+
+
+def enumerate_partitions(n, K, e0, log_evidence):
+    """Expected `partition_features`, given the log density of the data for each partition."""
+    partitions, logs = set_partitions(n), []
+    for labels in partitions:
+        sizes = np.bincount(labels)
+        with np.errstate(divide="ignore"):
+            prior = np.log(special.perm(K, len(sizes)) * special.poch(e0, sizes).prod())
+        logs.append(prior + log_evidence(labels))
+    return special.softmax(logs) @ partition_features(partitions)

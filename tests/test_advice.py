@@ -16,7 +16,7 @@ import scipy.sparse
 from pymc.exceptions import SamplingError
 
 import pymc_sparsemix as smx
-from pymc_sparsemix._compat import container, groups
+from pymc_sparsemix.support.compat import container, groups
 from tests.helpers import blobs, ignoring_doubts, mixture_model, quick_fit, sample
 
 pytestmark = pytest.mark.usefixtures("uncompiled")

@@ -10,7 +10,7 @@ import pymc as pm
 import pytest
 
 import pymc_sparsemix as smx
-from pymc_sparsemix._compat import group
+from pymc_sparsemix.support.compat import group
 from tests.helpers import blobs, ignoring_doubts, sample
 
 LINES = Path(__file__).with_name("released.txt").read_text("utf-8").splitlines()

@@ -15,6 +15,7 @@ import efficiency  # noqa: E402
 import pandas as pd  # noqa: E402
 import pymc as pm  # noqa: E402
 import quality  # noqa: E402
+import revision  # noqa: E402
 import scale  # noqa: E402
 import speed  # noqa: E402
 
@@ -22,7 +23,7 @@ BENCHMARKS = {
     function.__name__: function
     for function in (
         *(speed.sweeps, speed.growth, speed.peak, speed.identification, speed.latent),
-        *(scale.large, scale.plain, scale.startup),
+        *(scale.large, scale.plain, scale.startup, revision.against),
         *(efficiency.count, efficiency.nuts),
         *(quality.panel, quality.priors, quality.noise),
     )
@@ -32,12 +33,14 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"any of {', '.join(BENCHMARKS)}; by default all")
     parser.add_argument("--data", nargs="*", default=[], help="CSV files with a column 'label'")
+    parser.add_argument("--against", help="another checkout, for the benchmark of that name")
     options = parser.parse_args()
     if unknown := set(options.names) - BENCHMARKS.keys():
         parser.error(f"there is no benchmark {', '.join(unknown)}")
     print(f"PyMC {pm.__version__}, {os.cpu_count()} cores")
     for name in options.names or BENCHMARKS:
         function = BENCHMARKS[name]
-        lines = function(options.data) if name in ("panel", "priors") else function()
+        given = {"panel": [options.data], "priors": [options.data], "against": [options.against]}
+        lines = function(*given.get(name, []))
         table = pd.DataFrame(lines).to_markdown(index=False, floatfmt=".3g")
         print(f"\n## {name}\n\n{function.__doc__}\n\n{table}", flush=True)

@@ -2,7 +2,6 @@
 
 import time
 import timeit
-from functools import partial
 
 import numba
 import numpy as np
@@ -10,7 +9,10 @@ import pymc as pm
 from common import MODELS, mixture, run_r, sample, simulate, timed
 
 import pymc_sparsemix as smx
-from pymc_sparsemix.kernels.lanes import WIDTH, narrow, spread, spread_like, total
+from pymc_sparsemix.families.gaussian.allocations import allocate_stripe, prepare_allocations
+from pymc_sparsemix.families.gaussian.state import new_ranking
+from pymc_sparsemix.numerics.lanes import WIDTH, narrow, spread, spread_like, total
+from pymc_sparsemix.numerics.program import fuse
 
 PAPER = {"scheme": "paper"}
 
@@ -66,7 +68,10 @@ def peak():
         model = mixture(simulate(n, r))
         step = smx.SparseMixtureGibbs(model=model, rng=1, **PAPER)
         step.step(model.initial_point())
-        draw = partial(step.chains[0].space.passes.run, "propose")
+        (block,) = step.chains[0].space.blocks
+        ranking, stripes = new_ranking(block.space.partition, block.data), len(block.stripes.counts)
+        block.bind(prepare_allocations, ranking)()
+        draw = fuse(block.bind(allocate_stripe, ranking, stripe) for stripe in range(stripes))
         ours = min(timeit.repeat(draw, number=1, repeat=30))
         machine = min(timeit.repeat(lambda: multiply_and_add(rounds, 0.5), number=1, repeat=30))
         # For each row and component: triangular product, length, exponential, sum and distance.

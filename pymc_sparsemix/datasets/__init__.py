@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_sparsemix.checks import whole_number
+from pymc_sparsemix.support.checks import whole_number
 
 __all__ = [
     "load_airquality",

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
 
 from pymc_sparsemix.plots.style import (
@@ -96,8 +97,7 @@ def _densities(clusters: Clustering, ax: Axes, j: int, values: Array) -> None:
         identified.means[some, :, j, None],
         identified.covariances[some, :, j, j, None],
     )
-    heights = identified.weights[some, :, None] / np.sqrt(2 * np.pi * variances)
-    curves = heights * np.exp(-((grid - means) ** 2) / (2 * variances))
+    curves = identified.weights[some, :, None] * scipy.stats.norm.pdf(grid, means, variances**0.5)
     for c, colour in enumerate(colours(clusters.n_clusters)):
         band = np.quantile(curves[:, c], [0.025, 0.975], axis=0)
         ax.fill_between(grid, *band, color=colour, alpha=0.25, linewidth=0)

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from pymc_sparsemix._compat import group
 from pymc_sparsemix.plots.style import NEUTRAL, Axes, add_legend, looks, new_axes
 from pymc_sparsemix.posterior.clustering import Clustering
+from pymc_sparsemix.support.compat import group
 
 
 def plot_occupancy(clusters: Clustering, ax: Axes = None, *, chain: int = 0) -> Axes:

@@ -32,10 +32,11 @@ def plot_point_process(clusters: Clustering, ax: Axes = None, *, features: Any =
     chosen = choose_features(clusters, features)
 
     def points(draws: Any, components: Any) -> tuple[Array, Array]:
-        means = trace.means[draws, components]
+        parameters = trace.parameters(draws, components)
+        means = trace.means(parameters)
         if len(chosen) == 2:
             return means[..., chosen[0]], means[..., chosen[1]]
-        variances = np.linalg.inv(trace.precisions[draws, components])[..., chosen[0], chosen[0]]
+        variances = trace.covariances(parameters)[..., chosen[0], chosen[0]]
         return means[..., chosen[0]], np.sqrt(variances)
 
     dots = {"s": 5, "alpha": 0.4, "linewidths": 0, "rasterized": True}

@@ -20,7 +20,7 @@ def plot_shrinkage(clusters: Clustering, ax: Axes = None) -> Axes:
     """
     ax = new_axes(clusters, ax)
     trace, identified = clusters._trace, clusters._identified
-    if (shrinkage := trace.draws(f"{trace.name}_shrinkage", 1)) is not None:
+    if (shrinkage := trace.per_feature("shrinkage")) is not None:
         draws, label = shrinkage[identified.draws], "shrinkage λ"
     else:
         draws = identified.means.var(axis=1) / np.square(trace.about["span"])

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from pymc_sparsemix.checks import quoted
 from pymc_sparsemix.posterior.clustering import Clustering
+from pymc_sparsemix.support.checks import quoted
 
 Axes = Any
 

@@ -9,7 +9,7 @@ import xarray as xr
 from numpy.typing import NDArray
 from pymc.backends.base import MultiTrace
 
-from pymc_sparsemix._compat import container, group, groups
+from pymc_sparsemix.support.compat import container, group, groups
 
 
 def as_container(trace: Any) -> Any:

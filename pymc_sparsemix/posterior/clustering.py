@@ -1,4 +1,4 @@
-"""The result: `identify`, and the `Clustering` that it returns."""
+"""The result of `identify` and `fit`."""
 
 from functools import cached_property
 from typing import Any
@@ -7,15 +7,14 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from pymc_sparsemix.checks import one_of, warn, whole_number
-from pymc_sparsemix.data import Table, match_columns
-from pymc_sparsemix.limits import require_memory
 from pymc_sparsemix.posterior import diagnostics, partitions, prediction, report, workflow
-from pymc_sparsemix.posterior.progress import showing
-from pymc_sparsemix.posterior.relabel import METHODS
-from pymc_sparsemix.posterior.relabelled import Relabelled, relabel
+from pymc_sparsemix.posterior.relabelled import Relabelled
 from pymc_sparsemix.posterior.relevance import relevance
-from pymc_sparsemix.posterior.trace import MixtureTrace, affordable, spaced
+from pymc_sparsemix.posterior.trace import affordable, spaced
+from pymc_sparsemix.support.checks import one_of, whole_number
+from pymc_sparsemix.support.limits import require_memory
+from pymc_sparsemix.support.progress import showing
+from pymc_sparsemix.table.reading import Table, match_columns
 
 _MOST_PAIRED_ROWS = 10_000
 
@@ -274,66 +273,3 @@ def _unused(name: str, taken: list[Any]) -> str:
 def _most_probable(probabilities: pd.DataFrame) -> pd.Series:
     labels = probabilities.columns[probabilities.to_numpy().argmax(axis=1)]
     return pd.Series(labels, index=probabilities.index, name="cluster")
-
-
-def identify(
-    idata: Any,
-    name: str | None = None,
-    *,
-    n_clusters: int | None = None,
-    method: str = "assignment",
-    progressbar: bool = True,
-) -> Clustering:
-    """Count the clusters in a trace and undo its label switching, as in the paper's Appendix 2.
-
-    Parameters
-    ----------
-    idata : InferenceData or DataTree
-        What `pm.sample` returned, with any backend, perhaps read back from a file. It is not
-        changed.
-    name : str, optional
-        Which mixture, if there are several.
-    n_clusters : int, optional
-        Identify this number of clusters instead of the most probable one.
-    method : {"assignment", "mahalanobis", "kmeans"}
-        How the draws are clustered. ``"mahalanobis"`` is the paper's K-centroids and
-        ``"kmeans"`` its comparison; both drop draws that give no permutation. ``"assignment"``
-        scores by Gaussian density and finds the best permutation for every draw.
-    progressbar : bool
-        Show progress if work on the rows takes long.
-
-    Returns
-    -------
-    Clustering
-
-    Warns
-    -----
-    SparseMixtureWarning
-        If the chains disagree, all components are filled, the non-permutation rate is high, a
-        cluster has no width, there are too few rows for the features, NUTS diverged, or other
-        variables have not converged.
-    """
-    one_of("method", method, METHODS)
-    with showing(progressbar):
-        return identify_trace(MixtureTrace(idata, name), n_clusters, method, progressbar)
-
-
-def identify_trace(
-    trace: MixtureTrace, n_clusters: int | None, method: str, progressbar: bool
-) -> Clustering:
-    """Do the work of `identify` on a trace that has been read."""
-    if n_clusters is None:
-        n_clusters = int(np.bincount(trace.n_filled).argmax())
-    elif whole_number("n_clusters", n_clusters) not in trace.n_filled:
-        visited = ", ".join(map(str, np.unique(trace.n_filled)))
-        # Above half a component's parameters, e0 keeps all filled (Rousseau and Mengersen 2011).
-        e0 = max(4, trace.r * (trace.r + 3) // 2)
-        raise ValueError(
-            f"No draw has `n_clusters`={n_clusters}. Choose from {visited}. To impose exactly "
-            f"{n_clusters}, sample without sparsity: `smx.fit(data, K={n_clusters}, e0={e0})`, "
-            "or those arguments in `sparse_mixture`."
-        )
-    clustering = Clustering(relabel(trace, n_clusters, method), progressbar)
-    for message in clustering.warnings:
-        warn(message)
-    return clustering

@@ -18,9 +18,9 @@ from pytensor.graph.traversal import ancestors, toposort
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.random.type import RandomType
 
-from pymc_sparsemix.checks import quoted
-from pymc_sparsemix.distributions.base import Tensor, part_op
+from pymc_sparsemix.model.variables import Tensor, part_op
 from pymc_sparsemix.posterior.trace import MixtureTrace
+from pymc_sparsemix.support.checks import quoted
 
 
 def find_model(trace: MixtureTrace, model: pm.Model | None) -> pm.Model | None:

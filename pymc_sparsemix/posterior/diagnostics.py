@@ -6,18 +6,15 @@ The r-hat of permuted draws is near 1 whatever the chains do, so it is of no use
 import numpy as np
 import pandas as pd
 
-from pymc_sparsemix.checks import quoted
 from pymc_sparsemix.posterior import larger_model
-from pymc_sparsemix.posterior.convergence import ess, rhat
 from pymc_sparsemix.posterior.partitions import coclustering
 from pymc_sparsemix.posterior.relabelled import Relabelled
 from pymc_sparsemix.posterior.trace import MixtureTrace, affordable, spaced
+from pymc_sparsemix.support.compat import ess, rhat
 
 _FEWEST_DRAWS = 20  # a chain, below which nothing can be judged
 _COUNT_GAP, _PARTITION_GAP, _RHAT = 0.25, 0.02, 1.1
 _ALL_FILLED, _NON_PERMUTATIONS = 0.05, 0.1
-_ROWS_PER_FEATURE = 2  # below which pure noise falls into clusters
-_COLLAPSED = 1e-5  # A cluster's thinnest width, as a share of the span.
 
 
 def _better_mixing(trace: MixtureTrace) -> str:
@@ -58,13 +55,11 @@ def _log_likelihood_rhat(trace: MixtureTrace) -> float:
     draws = trace.by_chain(affordable(10 * trace.n_rows, 400))
     values = np.reshape(
         [
-            classify(*trace.parameters(draw))[1].sum()
+            classify(trace.parameters(draw))[1].sum()
             for draw, classify in trace.classifiers(draws.ravel())
         ],
         draws.shape,
     )
-    if trace.n_chains == 1:
-        values = values[0, : values.size // 2 * 2].reshape(2, -1)
     return rhat(values)
 
 
@@ -112,13 +107,6 @@ def _mixing_concern(trace: MixtureTrace, measures: pd.Series) -> str | None:
     return None
 
 
-def _collapsed_features(identified: Relabelled) -> pd.Index:
-    trace, chosen = identified.trace, spaced(len(identified.draws), 100)
-    precisions = trace.precisions[identified.draws[chosen, None], identified.components[chosen]]
-    widths = np.median(np.diagonal(precisions, axis1=-2, axis2=-1), axis=0) ** -0.5
-    return trace.features[(widths < _COLLAPSED * np.array(trace.about["span"])).any(axis=0)]
-
-
 def concerns(identified: Relabelled, measures: pd.Series) -> list[str]:
     """Word every reason to doubt the result, each with its remedy."""
     trace, found = identified.trace, []
@@ -134,15 +122,7 @@ def concerns(identified: Relabelled, measures: pd.Series) -> list[str]:
             f"The non-permutation rate is {identified.non_permutation_rate:.0%}: the clusters' "
             "draws overlap, a sign of too many clusters. Lower `e0`, or try a smaller `n_clusters`."
         )
-    if identified.components.shape[1] > 1 and trace.n_rows < _ROWS_PER_FEATURE * trace.r:
-        found.append(
-            f"With only {trace.n_rows} rows for {trace.r} features, even pure noise can fall into "
-            "clusters. Keep fewer features, or a few principal components."
-        )
-    if len(features := _collapsed_features(identified)):
-        found.append(
-            f"A cluster has next to no width in {quoted(features)}: its rows are tied or exactly "
-            "related there. Drop duplicated rows, or give the rounding step as "
-            "`prior=MixturePrior.from_data(data, resolution=...)`."
-        )
+    some = identified.parameters(spaced(len(identified.draws), 100))
+    for density in trace.densities:
+        found += density.concerns(some, trace.n_rows, trace.features[density.columns])
     return found + larger_model.concerns(identified)

@@ -3,11 +3,11 @@
 import numpy as np
 import xarray as xr
 
-from pymc_sparsemix.checks import quoted
 from pymc_sparsemix.posterior.backends import sampler_stats
-from pymc_sparsemix.posterior.convergence import rhat
 from pymc_sparsemix.posterior.relabelled import Relabelled
 from pymc_sparsemix.posterior.trace import MixtureTrace, spaced
+from pymc_sparsemix.support.checks import quoted
+from pymc_sparsemix.support.compat import rhat
 
 _MOST_ENTRIES = 100  # of one variable; more would take long, and only add false alarms
 _RHAT, _FEWEST_DRAWS = 1.05, 20

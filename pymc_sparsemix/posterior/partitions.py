@@ -12,9 +12,9 @@ import pandas as pd
 import scipy
 from numpy.typing import NDArray
 
-from pymc_sparsemix.kernels.partitions import cross_sums, improve
-from pymc_sparsemix.posterior.progress import watched
+from pymc_sparsemix.posterior.partition_search import cross_sums, improve
 from pymc_sparsemix.posterior.trace import Array, spaced
+from pymc_sparsemix.support.progress import watched
 
 Labels = NDArray[np.integer]
 

@@ -5,10 +5,10 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from pymc_sparsemix.classifier import Classifier
-from pymc_sparsemix.posterior.progress import watched
+from pymc_sparsemix.model.classifier import Classifier
 from pymc_sparsemix.posterior.relabelled import Relabelled
 from pymc_sparsemix.posterior.trace import Array, Indices, MixtureTrace, affordable, spaced
+from pymc_sparsemix.support.progress import watched
 
 
 def _average(identified: Relabelled, chosen: Indices, classifiers: Iterable[Classifier]) -> Array:
@@ -18,9 +18,9 @@ def _average(identified: Relabelled, chosen: Indices, classifiers: Iterable[Clas
         # Sorted, the components of known classes come first, as the classifier expects.
         order = np.argsort(components)
         parameters = identified.trace.parameters(identified.draws[m], components[order])
-        total = total + classifier(*parameters)[0][np.argsort(order)]
+        total = total + classifier(parameters)[0][np.argsort(order)]
     probabilities = total.T / len(chosen)
-    blank = classifier.missing.all(axis=1)
+    blank = np.isnan(classifier.rows).all(axis=1)
     blank[classifier.tied] = False
     probabilities[blank] = identified.weights.mean(axis=0)
     return probabilities
@@ -48,16 +48,17 @@ def membership(identified: Relabelled) -> Array:
 def probabilities(identified: Relabelled, rows: Array) -> Array:
     """Compute the clusters' probabilities (N, cluster) for new rows."""
     chosen = spaced(len(identified.draws), affordable(identified.trace.n_rows))
-    classifier = Classifier(rows, blur=identified.trace.blur)
+    classifier = Classifier(identified.trace.densities, rows)
     return _average(identified, chosen, (classifier for _ in watched(chosen, "Predicting")))
 
 
 def log_density(trace: MixtureTrace, rows: Array) -> Array:
     """Compute the log posterior predictive density of new rows, whatever the number of clusters."""
-    chosen, classifier = spaced(trace.size, affordable(trace.n_rows, 4000)), Classifier(rows)
+    chosen = spaced(trace.size, affordable(trace.n_rows, 4000))
+    classifier = Classifier(trace.densities, rows, as_recorded=False)
     total = np.full(len(rows), -np.inf)
     for draw in watched(chosen, "Scoring"):
-        np.logaddexp(total, classifier(*trace.parameters(draw))[1], out=total)
+        np.logaddexp(total, classifier(trace.parameters(draw))[1], out=total)
     return np.asarray(total - np.log(len(chosen)))
 
 
@@ -72,7 +73,7 @@ def imputed(trace: MixtureTrace, prob: float) -> pd.DataFrame:
         values = np.empty((len(chosen), len(lines)))
         pairs = zip(trace.classifiers(chosen, gappy), trace.partitions(chosen, gappy), strict=True)
         for m, ((draw, classifier), allocations) in enumerate(pairs):
-            values[m] = classifier.impute(allocations, *trace.parameters(draw)[1:], rng)
+            values[m] = classifier.impute(allocations, trace.parameters(draw), rng)[missing[gappy]]
             if trace.offsets is not None:
                 values[m] += np.broadcast_to(trace.offsets[draw], missing.shape)[missing]
     index = pd.MultiIndex.from_arrays(

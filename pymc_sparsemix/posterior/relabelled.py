@@ -8,19 +8,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_sparsemix._compat import container, groups
-from pymc_sparsemix.declaration import FORMAT_VERSION
+from pymc_sparsemix.model.declaration import FORMAT_VERSION
+from pymc_sparsemix.model.family import Parameters
 from pymc_sparsemix.posterior.backends import follows_posterior
 from pymc_sparsemix.posterior.relabel import classify_draws, is_permutation
 from pymc_sparsemix.posterior.trace import Array, Indices, MixtureTrace, spaced
-
-
-def invert(precisions: Array) -> Array:
-    """Invert a stack of precisions, whatever the features' units."""
-    scale = np.sqrt(np.diagonal(precisions, axis1=-2, axis2=-1))
-    area = scale[..., :, None] * scale[..., None, :]
-    inverse = np.linalg.inv(precisions / area + 1e-14 * np.eye(precisions.shape[-1]))
-    return np.asarray((inverse + inverse.mT) / 2 / area)
+from pymc_sparsemix.support.compat import container, groups
 
 
 @dataclass(frozen=True)
@@ -36,6 +29,10 @@ class Relabelled:
         """Relabel an array (draw, K, ...) to (identified draw, cluster, ...)."""
         return values[self.draws[:, None], self.components]
 
+    def parameters(self, chosen: Any = slice(None)) -> Parameters:
+        """Return the blocks' parameters (identified draw, cluster, ...), of the chosen draws."""
+        return self.trace.parameters(self.draws[chosen, None], self.components[chosen])
+
     @cached_property
     def weights(self) -> Array:
         """The clusters' weights, scaled to sum to 1 without the empty components."""
@@ -45,12 +42,12 @@ class Relabelled:
     @cached_property
     def means(self) -> Array:
         """The clusters' means."""
-        return np.asarray(self.take(self.trace.means))
+        return self.trace.means(self.parameters())
 
     @cached_property
     def covariances(self) -> Array:
         """The clusters' covariances."""
-        return invert(self.take(self.trace.precisions))
+        return self.trace.covariances(self.parameters())
 
     @cached_property
     def names(self) -> pd.Index:
@@ -111,10 +108,12 @@ class Relabelled:
         spent = [f"{name}_allocations", f"{name}_n_clusters"]
         posterior = self.gather(trace.posterior.drop_vars(spent, errors="ignore"))
         posterior = posterior.assign_coords({dim: self.names.tolist()})
-        dims = "chain", "draw", dim, trace.feature_dim, f"{name}_feature_bis"
-        posterior[f"{name}_weights"] = dims[:3], self.weights[kept]
-        posterior[f"{name}_means"] = dims[:4], self.means[kept]
-        posterior[f"{name}_covariances"] = dims, self.covariances[kept]
+        parameters = dict(self.parameters(kept)) | {"weights": self.weights[kept]}
+        parts = {part: (part, values) for part, values in parameters.items()}
+        for density in trace.densities:
+            parts |= density.derived(parameters)
+        for part, (like, values) in parts.items():  # Those that were fixed are relabelled too.
+            posterior[f"{name}_{part}"] = ("chain", "draw", dim, *trace.dims_of(like)), values
         posterior.attrs = posterior.attrs | {"sparsemix_format_version": FORMAT_VERSION}
         result = {"posterior": posterior}
         for key, found in groups(trace.idata).items():
@@ -135,14 +134,17 @@ def relabel(trace: MixtureTrace, n_clusters: int, method: str) -> Relabelled:
     """Identify the draws that have ``n_clusters`` filled components, heaviest cluster first."""
     draws = np.flatnonzero(trace.n_filled == n_clusters)
     filled = np.nonzero(trace.counts[draws])[1].reshape(len(draws), n_clusters)
-    points, r = trace.means[draws[:, None], filled], trace.r
-    if method == "assignment":  # One more coordinate tells apart clusters that share a mean.
-        volumes = np.linalg.slogdet(trace.precisions[draws[:, None], filled])[1]
-        points = np.concatenate([points, volumes[..., None]], axis=-1)
+    parameters = trace.parameters(draws[:, None], filled)
+    blocks = trace.densities if method == "assignment" else []
+    contrasts = [density.contrasts(parameters) for density in blocks]
+    points = np.concatenate(
+        [trace.means(parameters), *(values for values, _ in contrasts)], axis=-1
+    )
+    variances = np.concatenate([np.zeros(trace.r), *(variances for _, variances in contrasts)])
 
     def dispersions(m: int) -> Array:
-        result = np.tile(2.0 * r * np.eye(points.shape[-1]), (n_clusters, 1, 1))
-        result[:, :r, :r] = invert(trace.precisions[draws[m], filled[m]])
+        result, r = np.tile(np.diag(variances), (n_clusters, 1, 1)), trace.r
+        result[:, :r, :r] = trace.covariances(trace.parameters(draws[m], filled[m]))
         return np.asarray(result / trace.counts[draws[m], filled[m], None, None])
 
     classes, rate = classify_draws(points, dispersions, method, len(trace.about["classes"]))

@@ -19,7 +19,7 @@ def relevance(identified: Relabelled, threshold: float, prob: float) -> pd.DataF
     table = pd.DataFrame(describe(effects, prob), index=trace.features)
     table = table.drop(columns="sd").rename(columns={"mean": "effect"})
     table["probability"] = (effects > threshold).mean(axis=0)
-    if (shrinkage := trace.draws(f"{trace.name}_shrinkage", 1)) is not None:
+    if (shrinkage := trace.per_feature("shrinkage")) is not None:
         table["shrinkage"] = np.median(shrinkage[identified.draws], axis=0)
     table["relevant"] = table["probability"] >= prob
     return table

@@ -10,23 +10,31 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from pymc_sparsemix._compat import group
-from pymc_sparsemix.changes import check_prior_fits
-from pymc_sparsemix.checks import quoted
-from pymc_sparsemix.classifier import Classifier, draw_categories
-from pymc_sparsemix.coordinates import decode_index
-from pymc_sparsemix.declaration import FORMAT_VERSION
+from pymc_sparsemix.model.classifier import Classifier
+from pymc_sparsemix.model.declaration import FORMAT_VERSION
+from pymc_sparsemix.model.family import Parameters, rebuild
+from pymc_sparsemix.numerics.categories import draw_categories
 from pymc_sparsemix.posterior.backends import as_container, sampler_stats, without_unfilled_draws
-from pymc_sparsemix.posterior.progress import watched
+from pymc_sparsemix.support.checks import quoted
+from pymc_sparsemix.support.compat import group
+from pymc_sparsemix.support.progress import watched
+from pymc_sparsemix.table.coordinates import decode_index
 
 Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
 
 _MARK = "_format_version"
-_PARTS = (
-    *("e0", "weights", "shrinkage", "center", "means", "pooling", "scale", "precisions"),
-    *("allocations", "imputed", "counts", "n_clusters", "recorded_offset"),
+_OF_EVERY_MIXTURE = (
+    "e0",
+    "weights",
+    "allocations",
+    "imputed",
+    "counts",
+    "n_clusters",
+    "recorded_offset",
 )
+# What a trace that lists no parts can have besides.
+_UNLISTED = ("shrinkage", "center", "means", "pooling", "scale", "precisions")
 
 
 def spaced(n: int, most: int) -> Indices:
@@ -61,6 +69,16 @@ def _find_name(constants: xr.Dataset, name: str | None) -> str:
     return name if name in names else matches[0]
 
 
+def _read_about(constants: xr.Dataset, name: str) -> dict[str, Any]:
+    mark = constants[name + _MARK]
+    if (version := int(mark.values[0])) > FORMAT_VERSION:
+        raise ValueError(
+            f"The trace has format {version}, and this release reads up to {FORMAT_VERSION}. "
+            "Upgrade pymc_sparsemix."
+        )
+    return dict(json.loads(str(mark[mark.dims[0]].values[0])))
+
+
 class MixtureTrace:
     """The draws of one mixture, numbered through all chains, chain after chain."""
 
@@ -68,17 +86,11 @@ class MixtureTrace:
         idata = as_container(idata)
         self.constants, self.observed = group(idata, "constant_data"), group(idata, "observed_data")
         self.name = name = _find_name(self.constants, name)
-        self.idata = without_unfilled_draws(
-            idata, [f"{name}_{part}" for part in ("weights", "means", "precisions")]
-        )
+        self.about = _read_about(self.constants, name)
+        self.densities = rebuild(self.about)
+        axes = {"weights": 0} | {part: n for d in self.densities for part, n in d.axes.items()}
+        self.idata = without_unfilled_draws(idata, [f"{name}_{part}" for part in axes])
         self.posterior = group(self.idata, "posterior")
-        mark = self.constants[name + _MARK]
-        if (version := int(mark.values[0])) > FORMAT_VERSION:
-            raise ValueError(
-                f"The trace has format {version}, and this release reads up to {FORMAT_VERSION}. "
-                "Upgrade pymc_sparsemix."
-            )
-        self.about = json.loads(str(mark[mark.dims[0]].values[0]))
         self.row_dim, self.feature_dim, self.component_dim = self.about["dims"]
         self.n_chains, self.n_draws = (
             self.posterior.sizes.get(dim, 0) for dim in ("chain", "draw")
@@ -88,15 +100,13 @@ class MixtureTrace:
             raise ValueError(
                 "`idata` has no posterior draws. Let `pm.sample` run past its warm-up."
             )
-        self.weights = self._required("weights", 1)
-        self.means = self._required("means", 2)
-        self.precisions = self._required("precisions", 3)
-        self.K, self.r = self.means.shape[1:]
-        self.blur = np.array(self.about["resolution"]) ** 2 / 12
+        self.parts = {part: self._required(part, 1 + n) for part, n in axes.items()}
+        self.weights = self.parts["weights"]
+        self.K, self.r = self.weights.shape[1], sum(density.r for density in self.densities)
         self.known = self.constants[f"{name}_known"].values if self.about["classes"] else None
-        if self.about.get("extremes") and name in self.observed:  # NUTS has no such check.
-            rows = self.observed[name].values
-            check_prior_fits(name, rows, self.about["extremes"], self.about["resolution"])
+        if name in self.observed:  # Our step has refused a stale prior already, but NUTS cannot.
+            for density in self.densities:
+                density.check_rows(name, self.observed[name].values[:, density.columns])
 
     def has_stat(self, stat: str) -> bool:
         """Tell whether our step recorded this statistic of the mixture."""
@@ -118,7 +128,14 @@ class MixtureTrace:
     def other_variables(self) -> list[str]:
         """The sampled variables that are no mixture's parameters, and free of others' labels."""
         mixtures = _mixtures(self.constants)
-        ours = {f"{mixture}_{part}" for mixture in mixtures for part in _PARTS}
+        ours = {
+            f"{mixture}_{part}"
+            for mixture in mixtures
+            for part in (
+                *_OF_EVERY_MIXTURE,
+                *_read_about(self.constants, mixture).get("parts", _UNLISTED),
+            )
+        }
         foreign = {f"{mixture}_component" for mixture in mixtures} - {self.component_dim}
 
         def may_be_labels(draws: xr.DataArray) -> bool:
@@ -147,6 +164,23 @@ class MixtureTrace:
         if values is None:
             raise ValueError(f"The trace lacks {name!r}. Add it to `var_names` and sample again.")
         return values
+
+    def per_feature(self, part: str) -> Array | None:
+        """Return a hyperparameter as (draw, r), with NaN in the blocks that lack it."""
+        owners = [density for density in self.densities if part in density.per_feature]
+        if not owners or (draws := self.draws(f"{self.name}_{part}", 1)) is None:
+            return None
+        values = np.full((self.size, self.r), np.nan)
+        values[:, owners[0].columns] = draws
+        return values
+
+    def dims_of(self, part: str) -> tuple[Any, ...]:
+        """Name the dimensions that a parameter has within a component."""
+        name, n = f"{self.name}_{part}", self.parts[part].ndim - 2
+        found = next(
+            data[name] for data in (self.posterior, self.observed, self.constants) if name in data
+        )
+        return tuple(found.dims[found.ndim - n :])
 
     def _labels(self, dim: str, description: dict[str, Any]) -> pd.Index | None:
         for dataset in (self.observed, self.posterior, self.constants):
@@ -231,13 +265,24 @@ class MixtureTrace:
         known = None if self.known is None else self.known[rows]
         for draw in watched(draws, "Classifying rows"):
             if classifier is None or not self.rows_are_fixed:
-                classifier = Classifier(self.residuals(draw)[rows], known, self.blur)
+                classifier = Classifier(self.densities, self.residuals(draw)[rows], known)
             yield draw, classifier
 
-    def parameters(self, draw: int, components: Any = slice(None)) -> tuple[Array, Array, Array]:
-        """Return one draw's weights, means and precisions."""
-        parts = self.weights, self.means, self.precisions
-        return tuple(part[draw, components] for part in parts)  # type: ignore[return-value]
+    def parameters(self, draws: Any, components: Any = slice(None)) -> Parameters:
+        """Return the weights and the blocks' parameters, of these draws and components."""
+        return {part: values[draws, components] for part, values in self.parts.items()}
+
+    def means(self, parameters: Parameters) -> Array:
+        """Compute the components' means (..., r)."""
+        none = np.zeros((*parameters["weights"].shape, 0))
+        return np.concatenate([none, *(d.means(parameters) for d in self.densities)], axis=-1)
+
+    def covariances(self, parameters: Parameters) -> Array:
+        """Compute the components' covariances (..., r, r). Blocks are independent."""
+        result = np.zeros((*parameters["weights"].shape, self.r, self.r))
+        for density in self.densities:
+            result[..., density.columns, density.columns] = density.moments(parameters)[1]
+        return result
 
     def partitions(self, draws: Indices, rows: Any = slice(None)) -> Iterator[NDArray[np.integer]]:
         """Yield the allocations of the draws: as recorded, or else drawn now, reproducibly."""
@@ -246,7 +291,7 @@ class MixtureTrace:
         elif self.rows_suffice:
             rng = np.random.default_rng(0)
             for draw, classifier in self.classifiers(draws, rows):
-                yield draw_categories(classifier(*self.parameters(draw))[0], rng)
+                yield draw_categories(classifier(self.parameters(draw))[0], rng)
         else:
             raise self._lacks_rows()
 

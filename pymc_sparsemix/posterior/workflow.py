@@ -8,17 +8,18 @@ import pymc as pm
 import xarray as xr
 from numpy.random import Generator
 
-from pymc_sparsemix._compat import container
-from pymc_sparsemix.checks import quoted, whole_number
-from pymc_sparsemix.classifier import Classifier, draw_categories, draw_from_weights, draw_rows
-from pymc_sparsemix.coordinates import encode_index
-from pymc_sparsemix.data import Table
-from pymc_sparsemix.limits import require_memory
+from pymc_sparsemix.model.classifier import Classifier, draw_from_weights, draw_rows
+from pymc_sparsemix.numerics.categories import draw_categories
 from pymc_sparsemix.posterior.backends import choose_draws
 from pymc_sparsemix.posterior.dependents import Dependents, find_model
 from pymc_sparsemix.posterior.offsets import offsets_of
-from pymc_sparsemix.posterior.progress import watched
 from pymc_sparsemix.posterior.trace import Indices, MixtureTrace
+from pymc_sparsemix.support.checks import quoted, whole_number
+from pymc_sparsemix.support.compat import container
+from pymc_sparsemix.support.limits import require_memory
+from pymc_sparsemix.support.progress import watched
+from pymc_sparsemix.table.coordinates import encode_index
+from pymc_sparsemix.table.reading import Table
 
 _log = logging.getLogger("pymc.sparsemix")
 
@@ -83,8 +84,8 @@ def log_likelihood(trace: MixtureTrace, model: pm.Model | None, draws: int | Non
     offsets, rows = offsets_of(trace, model), trace.observed[name].values
     for m, draw in enumerate(watched(chosen.ravel(), "Computing the log likelihood")):
         if classifier is None or offsets.vary:
-            classifier = Classifier(rows - offsets(draw), trace.known, trace.blur)
-        values[m] = classifier(*trace.parameters(draw))[1]
+            classifier = Classifier(trace.densities, rows - offsets(draw), trace.known)
+        values[m] = classifier(trace.parameters(draw))[1]
     dims = trace.observed[name].dims[:1]
     return container(
         **groups | {"log_likelihood": _dataset({name: (dims, values)}, chosen, groups)}
@@ -115,11 +116,11 @@ def replicates(
     for draw in watched(chosen.ravel(), "Replicating the data"):
         values, given = {}, {}
         if offsets is not None:
-            weights, means, precisions = trace.parameters(draw)
-            allocations = draw_from_weights(weights, trace.n_rows, trace.known, rng)
+            parameters = trace.parameters(draw)
+            allocations = draw_from_weights(parameters["weights"], trace.n_rows, trace.known, rng)
             if f"{name}_allocations" in trace.observed:
                 allocations = trace.observed[f"{name}_allocations"].values
-            values[name] = draw_rows(allocations, means, precisions, rng) + offsets(draw)
+            values[name] = draw_rows(trace.densities, allocations, parameters, rng) + offsets(draw)
             given = {name: values[name], f"{name}_allocations": allocations}
         results.add(values | (others(draw, given) if others else {}))
     variables = {key: (trace.observed[key].dims, array) for key, array in results.arrays.items()}
@@ -147,14 +148,13 @@ def predictions(
     chosen, groups = _thin(trace, draws, cells, _FEWEST_REPLICATES)
     results, classifier, key = _Results(chosen.size), None, f"{name}_allocations"
     for draw in watched(chosen.ravel(), "Predicting"):
-        shift, (weights, means, precisions) = offsets(draw), trace.parameters(draw)
+        shift, parameters = offsets(draw), trace.parameters(draw)
         if classifier is None or offsets.vary:
-            classifier = Classifier(table.values - shift, blur=trace.blur)
-        allocations = draw_categories(classifier(weights, means, precisions)[0], rng)
+            classifier = Classifier(trace.densities, table.values - shift)
+        allocations = draw_categories(classifier(parameters)[0], rng)
         values = {key: allocations.astype(np.int8 if trace.K <= 128 else np.int16)}
         if others and others.names:
-            rows = table.values - shift
-            rows[classifier.missing] = classifier.impute(allocations, means, precisions, rng)
+            rows = classifier.impute(allocations, parameters, rng)
             values |= others(draw, values | {name: rows + shift})
         results.add(values)
 

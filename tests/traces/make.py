@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from pymc_sparsemix.declaration import FORMAT_VERSION
+from pymc_sparsemix.model.declaration import FORMAT_VERSION
 from tests.helpers import blobs, quick_fit
 
 if __name__ == "__main__":

@@ -1,0 +1,147 @@
+"""`sparse_mixture`: declare a mixture in a PyMC model."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+
+from pymc_sparsemix.families.gaussian.family import Gaussian
+from pymc_sparsemix.families.gaussian.prior import MixturePrior
+from pymc_sparsemix.model.assembly import assemble
+from pymc_sparsemix.model.declaration import Declaration
+from pymc_sparsemix.model.family import Tensor
+from pymc_sparsemix.model.layout import read_layout
+from pymc_sparsemix.support.checks import one_of, whole_number
+from pymc_sparsemix.support.limits import check_size
+from pymc_sparsemix.table.reading import encode_labels
+
+
+@dataclass(frozen=True)
+class SparseMixture:
+    """The tensors of a mixture, for use in the rest of the model.
+
+    Attributes
+    ----------
+    name : str
+        The mixture's name in the model and in the trace.
+    values : (N, r) tensor
+        The rows, observed or latent. Latent rows with a one-dimensional shape are (N,).
+    weights : (K,) tensor
+    means : (K, r) tensor
+    precisions : (K, r, r) tensor
+    allocations : (N,) tensor or None
+        Each row's component; None with ``marginalize=True``.
+    component_dim : str
+        Name of the dimension of length K. `identify` relabels every variable that has it.
+    """
+
+    name: str
+    values: Tensor
+    weights: Tensor
+    means: Tensor
+    precisions: Tensor
+    allocations: Tensor | None
+    component_dim: str
+
+
+def sparse_mixture(
+    name: str,
+    observed: Any = None,
+    *,
+    K: int = 15,
+    mean_prior: str = "normal-gamma",
+    e0: Any = None,
+    covariance: str = "adaptive",
+    prior: MixturePrior | None = None,
+    dims: Any = None,
+    offset: Any = None,
+    shape: Any = None,
+    marginalize: bool = False,
+    labels: Any = None,
+) -> SparseMixture:
+    """Declare a sparse finite Gaussian mixture in the current `pm.Model`.
+
+    Parameters
+    ----------
+    name : str
+        Name of the rows; the parameters are called ``{name}_weights``, ``{name}_means`` and so on.
+    observed : array_like, DataFrame, Series, DataArray or pm.Data, optional
+        Rows by features; one dimension means one feature. Missing cells are imputed.
+    K : int
+        Upper bound on the number of clusters.
+    mean_prior : {"normal-gamma", "standard"}
+        The paper's eq. 6, which shrinks the means together in irrelevant features, or eq. 5.
+    e0 : float, "gamma" or scalar variable, optional
+        The weights' Dirichlet parameter: the smaller, the fewer clusters. ``"gamma"`` is the
+        hyperprior of eq. 3. The default is a number that falls with the number of features;
+        with ``covariance="full"`` it is the paper's, ``"gamma"`` for the standard prior and 0.01
+        for the normal-gamma one.
+    covariance : {"adaptive", "full"}
+        ``"full"`` is the paper's hierarchical Wishart prior. ``"adaptive"`` also learns its shape
+        c0, and so how alike the clusters' covariances are.
+    prior : MixturePrior, optional
+        The hyperparameters; by default ``MixturePrior.from_data(observed)``.
+    dims : (str, str), optional
+        Names of the row and feature dimensions.
+    offset : tensor, optional
+        Added to each row's mean, such as ``X @ beta``. It broadcasts to (N, r).
+    shape : (int, int), optional
+        Without ``observed``, the rows are latent, of this shape or that of ``dims``, and
+        ``prior`` is required.
+    marginalize : bool
+        Leave out the allocations, so that NUTS can sample everything.
+    labels : (N,) array_like, optional
+        The known class of some rows, with None or NaN elsewhere.
+
+    Returns
+    -------
+    SparseMixture
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     smx.sparse_mixture("y", observed=frame)
+    ...     idata = pm.sample()
+    >>> smx.identify(idata).n_clusters
+    """
+    model = pm.modelcontext(None)
+    if pytensor.config.floatX != "float64":
+        raise ValueError(
+            f"A sparse mixture needs double precision, but `floatX` is {pytensor.config.floatX!r}. "
+            'Set `pytensor.config.floatX = "float64"`; the data themselves may be float32.'
+        )
+    name = model.name_for(name)
+    if name in model.named_vars:
+        raise ValueError(f"The model already has a variable {name!r}. Choose another `name`.")
+    one_of("mean_prior", mean_prior, ("standard", "normal-gamma"))
+    one_of("covariance", covariance, ("adaptive", "full"))
+    layout = read_layout(model, name, observed, shape, dims)
+    table, K, r = layout.table, whole_number("K", K), len(layout.columns)
+    known, classes = encode_labels(labels, layout.index, table is not None and table.indexed)
+    check_size(K, r)
+    if len(classes) > K:
+        raise ValueError(f"`labels` has {len(classes)} classes, but `K` is {K}. Raise `K`.")
+    shrinks, adaptive = mean_prior == "normal-gamma", covariance == "adaptive"
+    gaussian = Gaussian(slice(0, r), table, prior, K, shrinks, adaptive)
+    if marginalize and table is not None:
+        gaussian.start_at_groups(table.values, known)
+    missing = None if table is None else np.isnan(table.values)
+    declaration = Declaration(
+        name,
+        K,
+        families=(gaussian,),
+        a=gaussian.prior.a,
+        marginalize=bool(marginalize),
+        known=known if classes else None,
+        missing=missing if np.any(missing) else None,
+    )
+    e0 = gaussian.default_e0() if e0 is None else e0
+    parts, values = assemble(model, declaration, layout, e0, offset, classes)
+    weights, means, precisions = (parts.variables[part] for part in declaration.axes)
+    values, allocations = (
+        values[:, 0] if layout.flat else values,
+        parts.variables.get("allocations"),
+    )
+    return SparseMixture(name, values, weights, means, precisions, allocations, parts.component_dim)

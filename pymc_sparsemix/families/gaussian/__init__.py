@@ -1,0 +1,1 @@
+"""The paper's components: Gaussians with full covariances and a hierarchical prior."""

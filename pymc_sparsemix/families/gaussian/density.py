@@ -1,0 +1,158 @@
+"""The Gaussian density of a block's columns: its PyTensor form, and the way to its compiled one."""
+
+from typing import ClassVar
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+from numpy.random import Generator
+from pytensor.tensor.blas import BatchedDot
+
+from pymc_sparsemix.families.gaussian import gaps, scores
+from pymc_sparsemix.families.gaussian.staleness import check_prior_fits
+from pymc_sparsemix.families.gaussian.state import Rows, new_rows
+from pymc_sparsemix.families.gaussian.transforms import log_root_diagonal
+from pymc_sparsemix.model.family import Density, Parameters, Scorer, Tensor
+from pymc_sparsemix.numerics.lanes import padded
+from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers
+from pymc_sparsemix.support.checks import quoted
+
+_FARTHEST = 1e120  # Squares of anything farther would overflow.
+_ROWS_PER_FEATURE = 2  # below which pure noise falls into clusters
+_COLLAPSED = 1e-5  # A cluster's thinnest width, as a share of the span.
+
+_batched_dot = BatchedDot()  # What `@` compiles to, but far quicker to differentiate.
+
+
+def normal_densities(
+    rows: Tensor, means: Tensor, precisions: Tensor, missing: Flags | None
+) -> Tensor:
+    """Compute the log density (N, K) of each row's seen cells under each component."""
+    if missing is None:
+        residuals = rows - means[:, None, :]
+    else:
+        residuals = (pt.where(missing, 0, rows) - means[:, None, :]) * ~missing
+    pulls = _batched_dot(residuals, precisions)
+    peaks = (log_root_diagonal(precisions) - scores.LOG_ROOT_2PI).sum(-1)
+    densities = peaks[:, None] - (pulls * residuals).sum(-1) / 2
+    if missing is None:
+        return densities.T
+    # So far the gaps stood at the mean. Integrate them out, once for each pattern of gaps.
+    patterns, pattern_of = np.unique(missing, axis=0, return_inverse=True)
+    among_gaps = patterns[:, :, None] & patterns[:, None, :]
+    blocks = pt.where(among_gaps, precisions[:, None], np.eye(missing.shape[1]))
+    volumes = patterns.sum(-1) * scores.LOG_ROOT_2PI - log_root_diagonal(blocks).sum(-1)
+    pulls, inverses = pulls * missing, pt.linalg.inv(blocks)[:, pattern_of.ravel()]
+    gains = (pulls[..., :, None] * inverses * pulls[..., None, :]).sum((-2, -1)) / 2
+    return (densities + gains + volumes[:, pattern_of.ravel()]).T
+
+
+def add_scores(data: Rows, means: Floats, roots: Floats, blur: Floats, table: Floats) -> None:
+    """Add the compiled form of the same to a table (K, N padded)."""
+    before = table[:, data.gap_rows]
+    scores.add_row_scores(data.values, means, roots, blur, table)
+    if len(data.gap_rows):
+        seen = np.zeros((len(means), padded(len(data.gap_rows))))
+        gaps.score_gap_rows(data, means, roots, blur, seen)
+        table[:, data.gap_rows] = before + seen[:, : len(data.gap_rows)]
+
+
+def _own(array: Floats) -> Floats:
+    """Give kernels one kind of array, so that they are compiled once."""
+    return np.array(array, dtype=np.float64, order="C")
+
+
+def _means_and_roots(parameters: Parameters) -> tuple[Floats, Floats]:
+    precisions = _own(parameters["precisions"])
+    scores.take_roots(precisions)
+    return _own(parameters["means"]), precisions
+
+
+def _laid_out(rows: Floats) -> Rows:
+    data = new_rows(np.isnan(rows))
+    np.clip(rows.T, -_FARTHEST, _FARTHEST, out=data.values[:, : len(rows)])
+    data.values[np.isnan(data.values)] = 0
+    return data
+
+
+class GaussianDensity(Density):
+    """N(μ_k, inverse Q_k). Of rounded features, the log density is averaged over the error."""
+
+    key = "gaussian"
+    axes: ClassVar[dict[str, int]] = {"means": 1, "precisions": 2}
+    per_feature = ("shrinkage",)
+
+    @property
+    def blur(self) -> Floats:
+        """The variance of each feature's rounding error."""
+        return np.asarray(np.square(self.about["resolution"]) / 12)
+
+    def graph(self, rows: Tensor, parameters: Parameters, missing: Flags | None) -> Tensor:
+        precisions = parameters["precisions"]
+        densities = normal_densities(rows, parameters["means"], precisions, missing)
+        if self.blur.any():
+            densities -= (pt.diagonal(precisions, axis1=-2, axis2=-1) * self.blur).sum(-1) / 2
+        return densities
+
+    def scorer(self, rows: Floats, as_recorded: bool) -> Scorer:
+        data, blur = _laid_out(rows), self.blur * as_recorded
+        return lambda parameters, table: add_scores(
+            data, *_means_and_roots(parameters), blur, table
+        )
+
+    def draw(self, allocations: Integers, parameters: Parameters, rng: Generator) -> Floats:
+        rows = rng.standard_normal((len(allocations), self.r))
+        for k in np.flatnonzero(np.bincount(allocations)):
+            members, spread = (
+                allocations == k,
+                np.linalg.inv(np.linalg.cholesky(parameters["precisions"][k])),
+            )
+            rows[members] = parameters["means"][k] + rows[members] @ spread
+        return rows
+
+    def impute(
+        self, rows: Floats, allocations: Integers, parameters: Parameters, rng: Generator
+    ) -> Floats:
+        data = _laid_out(rows)
+        if len(data.gap_rows):
+            gaps.fill_gaps(
+                rng, data, np.array(allocations, np.int16), *_means_and_roots(parameters)
+            )
+        return data.values.T[: len(rows)]
+
+    def means(self, parameters: Parameters) -> Floats:
+        return np.asarray(parameters["means"])
+
+    def moments(self, parameters: Parameters) -> tuple[Floats, Floats]:
+        precisions = parameters["precisions"]
+        scale = np.sqrt(np.diagonal(precisions, axis1=-2, axis2=-1))
+        area = scale[..., :, None] * scale[..., None, :]  # Invert whatever the features' units.
+        inverse = np.linalg.inv(precisions / area + 1e-14 * np.eye(self.r))
+        return self.means(parameters), (inverse + inverse.mT) / 2 / area
+
+    def contrasts(self, parameters: Parameters) -> tuple[Floats, Floats]:
+        """Tell clusters that share a mean apart by their volume."""
+        return np.linalg.slogdet(parameters["precisions"])[1][..., None], np.array([2.0 * self.r])
+
+    def derived(self, parameters: Parameters) -> dict[str, tuple[str, Floats]]:
+        return {"covariances": ("precisions", self.moments(parameters)[1])}
+
+    def check_rows(self, name: str, rows: Floats) -> None:
+        if extremes := self.about.get("extremes"):
+            check_prior_fits(name, rows, extremes, self.about["resolution"])
+
+    def concerns(self, parameters: Parameters, n_rows: int, features: pd.Index) -> list[str]:
+        found, precisions = [], np.diagonal(parameters["precisions"], axis1=-2, axis2=-1)
+        if precisions.shape[1] > 1 and n_rows < _ROWS_PER_FEATURE * self.r:
+            found.append(
+                f"With only {n_rows} rows for {self.r} features, even pure noise can fall into "
+                "clusters. Keep fewer features, or a few principal components."
+            )
+        widths = np.median(precisions, axis=0) ** -0.5
+        if (thin := (widths < _COLLAPSED * np.array(self.about["span"])).any(axis=0)).any():
+            found.append(
+                f"A cluster has next to no width in {quoted(features[thin])}: its rows are tied or "
+                "exactly related there. Drop duplicated rows, or give the rounding step as "
+                "`prior=MixturePrior.from_data(data, resolution=...)`."
+            )
+        return found

@@ -1,0 +1,141 @@
+"""The random variables of a Gaussian block. Their ``constants`` are the `Gaussian` itself."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from numpy.random import Generator
+from numpy.typing import NDArray
+
+from pymc_sparsemix.families.gaussian.density import normal_densities
+from pymc_sparsemix.families.gaussian.transforms import log_root_diagonal
+from pymc_sparsemix.model.rows import at_allocations
+from pymc_sparsemix.model.variables import MixturePart, Tensor
+
+Array = NDArray[np.float64]
+
+
+class LogNormal(MixturePart):
+    """The prior of the pooling, c0 - (r + 1) / 2."""
+
+    signature = "(),()->()"
+    _print_name = ("LogNormal", r"\operatorname{LogNormal}")
+
+    def draw(self, rng: Generator, mu: Array, sigma: Array, size: Any) -> Any:
+        return rng.lognormal(mu, sigma, size)
+
+    def log_density(self, value: Tensor, *parameters: Tensor) -> Tensor:
+        return pm.logp(pm.LogNormal.dist(*parameters), value)
+
+    def support_point(self, rv: Tensor, size: Tensor, *parameters: Tensor) -> Tensor:
+        return pt.exp(parameters[0])
+
+
+class Center(MixturePart):
+    """The prior of b0, N(center, M0), which is flat for an infinite M0."""
+
+    signature = "(r)->(r)"
+    _print_name = ("Normal", r"\operatorname{Normal}")
+
+    def draw(self, rng: Generator, center: Array, size: Any) -> Any:
+        if np.ndim(M0 := self.constants.prior.M0) == 0:
+            raise ValueError("A flat prior has no draws. Give `MixturePrior` a finite `M0`.")
+        return center + np.linalg.cholesky(M0) @ rng.standard_normal(len(center))
+
+    def log_density(self, value: Tensor, *parameters: Tensor) -> Tensor:
+        if np.ndim(M0 := self.constants.prior.M0) == 0:
+            return 0 * value.sum(-1)
+        root = np.linalg.cholesky(M0)
+        whitened = np.linalg.inv(root) @ (value - parameters[0])
+        return pm.logp(pm.Normal.dist(), whitened).sum() - np.log(np.diag(root)).sum()
+
+    def support_point(self, rv: Tensor, size: Tensor, *parameters: Tensor) -> Tensor:
+        return parameters[0]
+
+
+class Means(MixturePart):
+    """The prior of the means (eqs. 5 and 6): independent normals about b0."""
+
+    signature = "(r),(r)->(r)"
+    _print_name = ("Normal", r"\operatorname{Normal}")
+
+    def draw(self, rng: Generator, center: Array, spread: Array, size: Any) -> Any:
+        return rng.normal(center, spread, (*size, center.shape[-1]))
+
+    def log_density(self, value: Tensor, *parameters: Tensor) -> Tensor:
+        return pm.logp(pm.Normal.dist(*parameters), value).sum(-1)
+
+    def support_point(self, rv: Tensor, size: Tensor, *parameters: Tensor) -> Tensor:
+        return pt.constant(self.constants.first_means)
+
+
+class Wishart(MixturePart):
+    """The paper's W(c, C), with density ∝ |X|^(c - (r+1)/2) exp(-tr CX), for any real c."""
+
+    signature = "(),(r,r)->(r,r)"
+    _print_name = ("Wishart", r"\operatorname{Wishart}")
+
+    def draw(self, rng: Generator, shape: Array, rate: Array, size: Any) -> Any:
+        r, batch = rate.shape[-1], size or ()
+        bartlett = np.tril(rng.normal(0, np.sqrt(0.5), (*batch, r, r)))
+        diagonal = rng.gamma(shape[..., None] - np.arange(r) / 2, size=(*batch, r))
+        bartlett[..., range(r), range(r)] = np.sqrt(diagonal)
+        factor = np.linalg.solve(np.linalg.cholesky(rate).mT, bartlett)
+        return factor @ factor.mT
+
+    def log_density(self, value: Tensor, *parameters: Tensor) -> Tensor:
+        (shape, rate), r = parameters, self.constants.density.r
+        diagonal = log_root_diagonal(value)
+        density = (
+            2 * shape * log_root_diagonal(rate).sum(-1)
+            + (2 * shape - r - 1) * diagonal.sum(-1)
+            - (rate * value).sum((-2, -1))
+            - pt.gammaln(shape[..., None] - np.arange(r) / 2).sum(-1)
+            - r * (r - 1) / 4 * np.log(np.pi)
+        )
+        least = np.log(self.constants.floor) - 1e-3 if self.part == "scale" else -np.inf
+        return pt.where((diagonal > least).all(-1), density, -np.inf)
+
+    def support_point(self, rv: Tensor, size: Tensor, *parameters: Tensor) -> Tensor:
+        shape, rate = parameters
+        diagonal = shape[..., None, None] / pt.diagonal(rate, axis1=-2, axis2=-1)[..., None]
+        return pt.broadcast_to(diagonal * np.eye(self.constants.density.r), rv.type.shape)
+
+
+class Imputed(MixturePart):
+    """The missing cells, row by row, given the cells seen and the allocations."""
+
+    signature = "(n,r),(n),(k,r),(k,r,r),(o,r)->(m)"
+    _print_name = ("ConditionalNormal", r"\operatorname{ConditionalNormal}")
+
+    @property
+    def missing(self) -> NDArray[np.bool_]:
+        """Where the block's gaps are."""
+        return np.asarray(self.declaration.missing)[:, self.constants.density.columns]
+
+    @property
+    def cells(self) -> tuple[NDArray[np.intp], ...]:
+        """The rows and the columns of the gaps."""
+        return np.nonzero(self.missing)
+
+    def _supp_shape_from_params(self, dist_params: Any, param_shapes: Any = None) -> Any:
+        return (len(self.cells[0]),)
+
+    def draw(self, rng: Generator, *arguments: Any) -> Array:
+        rows, allocations, means, precisions, offset, _ = arguments
+        residuals, parameters = (
+            np.where(self.missing, np.nan, rows - offset),
+            {"means": means, "precisions": precisions},
+        )
+        filled = self.constants.density.impute(residuals, allocations, parameters, rng) + offset
+        return np.asarray(filled[self.cells])
+
+    def log_density(self, value: Tensor, *parameters: Tensor) -> Tensor:
+        rows, allocations, means, precisions, offset = parameters
+        whole = normal_densities(rows[self.cells].set(value) - offset, means, precisions, None)
+        seen = normal_densities(rows - offset, means, precisions, self.missing)
+        return at_allocations(whole - seen, allocations).sum()
+
+    def support_point(self, rv: Tensor, size: Tensor, *parameters: Tensor) -> Tensor:
+        return pt.constant(self.constants.prior.center[self.cells[1]])

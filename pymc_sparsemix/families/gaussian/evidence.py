@@ -1,0 +1,121 @@
+"""Approximate log posterior probabilities of whole modes, for the warm-up's search to compare.
+
+A rough answer here can cost a good start, but never the exactness of the sampler.
+"""
+
+from contextlib import suppress
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from pymc_sparsemix.families.gaussian.groups import improve_scale
+from pymc_sparsemix.families.gaussian.state import SPAN
+from pymc_sparsemix.numerics.linalg import Floats, Integers
+from pymc_sparsemix.numerics.variates import log_gamma
+
+if TYPE_CHECKING:
+    from pymc_sparsemix.families.gaussian.block import GaussianBlock
+
+_ROUNDS = 8  # of EM for the best C0
+_SHRINKAGES = np.geomspace(1e-9, 100, 40)  # a grid for λ
+_MOST_PAIRS = 30  # Only so many of the closest pairs are considered for a merge.
+
+
+class _Clusters(NamedTuple):
+    counts: Integers
+    centroids: Floats
+    scatters: Floats
+
+
+def _log_det(matrices: Floats) -> Floats:
+    return np.linalg.slogdet(matrices)[1]  # type: ignore[no-any-return]
+
+
+class Evidence:
+    """Judges the clusters of a block that has just been swept."""
+
+    def __init__(self, block: "GaussianBlock") -> None:
+        self.block, self.prior, stats, root = (
+            block,
+            block.prior,
+            block.stats,
+            block.hyper.scale_root,
+        )
+        self.c0, self.scale, self.filled = (
+            block.hyper.c0[0],
+            root @ root.T,
+            np.flatnonzero(stats.counts),
+        )
+        n, lower = stats.counts[self.filled], np.tril(stats.scatters[self.filled])
+        scatters = (
+            lower + np.tril(lower, -1).swapaxes(1, 2) + n[:, None, None] * np.diag(self.prior.blur)
+        )
+        self.clusters = _Clusters(n, stats.centroids[self.filled], scatters)
+
+    def _of_each(self, clusters: _Clusters, scale: Floats) -> Floats:
+        """Integrate out each cluster's precision and mean, the latter under a flat prior."""
+        (n, _, scatters), c0, r = clusters, self.c0, len(scale)
+        shapes, steps = c0 + (n - 1) / 2, np.arange(r) / 2
+        result = (log_gamma(shapes[:, None] - steps) - log_gamma(c0 - steps)).sum(axis=1)
+        result += c0 * _log_det(scale) - shapes * _log_det(scale + scatters / 2)
+        result -= r / 2 * np.log(n)
+        return result  # type: ignore[no-any-return]
+
+    def _of_means(self, scale: Floats) -> float:
+        """Give the prior density of the centroids, with any λ and b0 integrated out."""
+        n, centroids, scatters = self.clusters
+        rates = (scale + scatters / 2).diagonal(0, 1, 2)
+        errors = rates / (n * (self.c0 + (n - 1) / 2))[:, None]
+        if not self.block.family.shrinks:
+            variances = SPAN**2 + errors
+            return -float(np.sum(np.log(variances) + centroids**2 / variances)) / 2
+        weights = 1 / (SPAN**2 * _SHRINKAGES[:, None, None] + errors)
+        center = np.average(np.broadcast_to(centroids, weights.shape), 1, weights, keepdims=True)
+        logs = np.sum(np.log(weights) - weights * (centroids - center) ** 2, axis=1)
+        logs -= np.log(weights.sum(axis=1))
+        prior = self.prior.nu1 * np.log(_SHRINKAGES) - self.prior.nu2 * _SHRINKAGES
+        return float(np.logaddexp.reduce(logs / 2 + prior[:, None]).sum())
+
+    def best_scale(self) -> Floats:
+        """Approach the mode of C0 given the partition."""
+        c0, (n, _, scatters) = self.c0, self.clusters
+        # The present C0 would bring its noise along, so it counts as one row only.
+        scale = (c0 * scatters.sum(axis=0) + self.scale) / n.sum()
+        improve_scale(self.prior, c0, self.block.stats, scale, _ROUNDS)
+        return scale  # type: ignore[no-any-return]
+
+    def adopt_best_scale(self) -> None:
+        """Move C0 to that mode. Degenerate data keep theirs."""
+        with suppress(np.linalg.LinAlgError):
+            root = np.linalg.cholesky(self.best_scale())
+            if (root.diagonal() >= self.prior.floor).all():
+                self.block.hyper.scale_root[...] = root
+
+    def of_mode(self) -> float:
+        """Score the partition, with C0 integrated out by Laplace's method."""
+        prior, c0, scale, (n, _, scatters) = self.prior, self.c0, self.scale, self.clusters
+        r, halves, G0 = len(scale), (n - 1) / 2, prior.G0_times_c0 / c0
+        if (scatters[n > r + 3].diagonal(0, 1, 2) <= prior.floor**2).any():
+            return -np.inf  # Tied values make a singularity, which is no mode to look for.
+        result = 0.0
+        if prior.moves_scale:
+            scale = self.best_scale()
+            result += prior.g0 * _log_det(scale / c0) - np.sum(G0 * scale)
+            result -= r * (r + 1) / 4 * np.log1p(np.sum(c0 * halves / (c0 + halves)))
+        return float(result + self._of_each(self.clusters, scale).sum() + self._of_means(scale))
+
+    def merge_gains(self, first: Integers, second: Integers) -> Floats:
+        """Score the merges of the closest of these pairs of components."""
+        n, centroids, scatters = self.clusters
+        a, b = self.filled.searchsorted(first), self.filled.searchsorted(second)
+        white = np.linalg.solve(self.block.hyper.scale_root, centroids.T).T
+        closest = np.square(white[a] - white[b]).sum(axis=1).argsort()[:_MOST_PAIRS]
+        a, b, gains = a[closest], b[closest], np.full(len(first), -np.inf)
+        gaps, shares = centroids[b] - centroids[a], n[b] / (n[a] + n[b])
+        between = np.einsum("p,pi,pj->pij", n[a] * shares, gaps, gaps)
+        merged = _Clusters(
+            n[a] + n[b], centroids[a] + shares[:, None] * gaps, scatters[a] + scatters[b] + between
+        )
+        each = self._of_each(self.clusters, self.scale)
+        gains[closest] = self._of_each(merged, self.scale) - each[a] - each[b]
+        return gains

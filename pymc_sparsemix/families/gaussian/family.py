@@ -1,0 +1,142 @@
+"""The Gaussian block in the model: Section 2 of the paper, a line at a time."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.transforms import log as log_transform
+
+from pymc_sparsemix.families.gaussian import distributions
+from pymc_sparsemix.families.gaussian.block import GaussianBlock
+from pymc_sparsemix.families.gaussian.density import GaussianDensity
+from pymc_sparsemix.families.gaussian.prior import MixturePrior
+from pymc_sparsemix.families.gaussian.staleness import extremes_of
+from pymc_sparsemix.families.gaussian.state import SPAN
+from pymc_sparsemix.families.gaussian.transforms import LogCholesky, Standardised
+from pymc_sparsemix.model.family import Family, Tensor
+from pymc_sparsemix.model.parts import Parts
+from pymc_sparsemix.model.variables import Gamma
+from pymc_sparsemix.numerics.kmeans import group_means, kmeans
+from pymc_sparsemix.numerics.linalg import Floats, Integers
+from pymc_sparsemix.sampler.workspace import Workspace
+from pymc_sparsemix.table.reading import Table
+
+# Tied rows can make the posterior improper towards a singular C0, so its prior ends at this
+# share of each feature's range.
+_FLOOR = 1e-6
+
+
+class Gaussian(Family):
+    """Gaussian components for the ``columns``, whose observed values are the ``table``.
+
+    The means have the normal-gamma prior if it ``shrinks``, and c0 is random if ``adaptive``.
+    """
+
+    density: GaussianDensity
+    locations, cuttable = ("means",), ("scale",)
+
+    def __init__(
+        self, columns: slice, table: Table | None, prior: Any, K: int, shrinks: bool, adaptive: bool
+    ) -> None:
+        extremes = extremes_of(table.values).tolist() if prior is None and table else None
+        prior = _read_prior(prior, table, columns.stop - columns.start)
+        extent = prior.span
+        if table is not None:
+            prior = _widened(prior, len(table.index)) if adaptive else prior
+            ranges = np.ptp(np.where(np.isnan(table.values), prior.center, table.values), axis=0)
+            extent = np.where(ranges > 0, np.minimum(ranges, extent), extent)
+        self.prior, self.shrinks, self.adaptive = prior, shrinks, adaptive
+        self.typical_row, self.unit = prior.center, prior.span / SPAN  # Samplers measure in this.
+        self.floor = _FLOOR * extent  # the least diagonal of the Cholesky factor of C0
+        self.first_means = prior.center + np.outer((np.arange(K) + 0.5) / K - 0.5, prior.span) / 2
+        about = {"span": prior.span.tolist(), "resolution": prior.resolution.tolist()}
+        self.density = GaussianDensity(columns, about | {"extremes": extremes})
+
+    def start_at_groups(self, rows: Floats, known: Integers) -> None:
+        """Move the means' support point to k-means groups, since NUTS needs a good start."""
+        filled = np.where(np.isnan(rows), self.prior.center, rows)
+        groups = kmeans(filled, len(self.first_means), np.random.default_rng(0))
+        self.first_means = group_means(filled, np.where(known < 0, groups, known), self.first_means)
+
+    def default_e0(self) -> float | str:
+        """Make a cluster dearer with every feature, since each is one more way to be non-Gaussian.
+
+        The normal-gamma prior puts spare components near the data, so it needs less (Section 3.2).
+        """
+        if not self.adaptive:
+            return 0.01 if self.shrinks else "gamma"
+        decades = np.clip(self.density.r, 2.5, 13) * (1.0 if self.shrinks else 0.7)
+        return float(15 / len(self.first_means) * 10**-decades)
+
+    def declare(self, parts: Parts) -> dict[str, Tensor]:
+        return {"means": self._means(parts), "precisions": self._precisions(parts)}
+
+    def _means(self, parts: Parts) -> Tensor:
+        prior, dims = self.prior, (parts.feature_dim(self.density.columns),)
+        shared: Any = {"transform": Standardised(prior.center, self.unit), "constants": self}
+        center, spread = prior.center, prior.span
+        if self.shrinks:
+            gamma = Gamma, "shrinkage", prior.nu1, prior.nu2
+            shrinkage = parts.add(*gamma, size=spread.shape, transform=log_transform, dims=dims)
+            center = parts.add(distributions.Center, "center", center, dims=dims, **shared)
+            spread = pt.sqrt(shrinkage) * spread
+        normal = distributions.Means, "means", center, spread
+        return parts.add(*normal, size=(parts.K,), dims=(parts.component_dim, *dims), **shared)
+
+    def _precisions(self, parts: Parts) -> Tensor:
+        prior, unit, columns = self.prior, self.unit, self.density.columns
+        c0, G0, dims = (
+            prior.c0,
+            prior.G0,
+            (parts.feature_dim(columns), parts.feature_dim(columns, "_bis")),
+        )
+        if self.adaptive:
+            pooling = parts.add(
+                distributions.LogNormal, "pooling", *prior.pooling, transform=log_transform
+            )
+            c0 = (self.density.r + 1) / 2 + pooling
+            G0 = pt.constant(G0 * prior.c0) / c0
+        wishart = distributions.Wishart
+        scale = parts.add(
+            wishart, "scale", prior.g0, G0, transform=LogCholesky(unit), constants=self, dims=dims
+        )
+        each: Any = {"size": (parts.K,), "dims": (parts.component_dim, *dims), "constants": self}
+        return parts.add(wishart, "precisions", c0, scale, transform=LogCholesky(1 / unit), **each)
+
+    def declare_gaps(
+        self, parts: Parts, rows: Tensor, allocations: Tensor, offset: Tensor
+    ) -> Tensor:
+        n_gaps = np.asarray(parts.declaration.missing)[:, self.density.columns].sum()
+        parts.model.add_coord(dim := f"{parts.name}_gap", range(n_gaps))
+        given = rows, allocations, parts.variables["means"], parts.variables["precisions"], offset
+        return parts.add(distributions.Imputed, "imputed", *given, constants=self, dims=(dim,))
+
+    def block(self, space: Workspace) -> GaussianBlock:
+        return GaussianBlock(space, self)
+
+
+def _read_prior(prior: Any, table: Table | None, r: int) -> MixturePrior:
+    if prior is None and table is None:
+        raise ValueError("Latent rows need `prior=MixturePrior(center=..., span=...)`.")
+    prior = MixturePrior.from_data(table) if prior is None else prior
+    if not isinstance(prior, MixturePrior):
+        raise TypeError(f"`prior` must be a MixturePrior, not a {type(prior).__name__}.")
+    if len(prior.center) != r:
+        raise ValueError(
+            f"`prior` describes {len(prior.center)} features, but the rows have {r}. "
+            "Give it one `center` and one `span` for each."
+        )
+    return prior
+
+
+def _widened(prior: MixturePrior, n: int) -> MixturePrior:
+    """Expect wider clusters where the default G0 would outweigh the rows.
+
+    It pulls a cluster's width to a tenth of the range, with a force that grows as r². Against few
+    rows, that splits pure noise. A factor above 2 would merge real clusters.
+    """
+    factor = min(len(prior.center) ** 2 / (5 * n), 2)
+    if factor > 1 and prior == replace(prior, G0=None):
+        return replace(prior, G0=prior.G0 / factor)
+    return prior

@@ -1,0 +1,69 @@
+"""Exchange the parameters with their unconstrained form in PyMC, and reorder them."""
+
+import math
+
+from pymc_sparsemix.families.gaussian.state import Components, Hyperparameters, Packed, Statistics
+from pymc_sparsemix.numerics.jit import kernel, leaf
+from pymc_sparsemix.numerics.linalg import Floats
+from pymc_sparsemix.sampler.partition import Partition
+from pymc_sparsemix.sampler.permutation import move_lines
+
+
+@leaf
+def _write_root(root: Floats, values: Floats) -> float:
+    at, checksum = 0, 0.0
+    for i in range(len(root)):
+        for j in range(i + 1):
+            values[at] = root[i, j] if j < i else math.log(root[i, i])
+            at, checksum = at + 1, checksum + values[at]
+    return checksum
+
+
+@leaf
+def _read_root(root: Floats, values: Floats) -> None:
+    at = 0
+    for i in range(len(root)):
+        for j in range(i + 1):
+            root[i, j] = values[at] if j < i else math.exp(values[at])
+            at += 1
+
+
+@kernel
+def pack(packed: Packed, components: Components, hyper: Hyperparameters) -> None:
+    """Write the parameters as PyMC holds them, and refuse any NaN."""
+    means, roots, precisions = components.means, components.roots, packed.precisions
+    (K, r), checksum = means.shape, _write_root(hyper.scale_root, packed.scale)
+    if len(packed.pooling):
+        packed.pooling[0] = math.log(hyper.c0[0] - (r + 1) / 2)
+    for j in range(r):
+        packed.shrinkage[j] = math.log(hyper.shrinkage[j])
+        checksum += packed.shrinkage[j] + hyper.center[j]
+    for k in range(K):
+        checksum += _write_root(roots[k], precisions[k])
+        for j in range(r):
+            checksum += means[k, j]
+    if math.isnan(checksum + hyper.c0[0]):
+        raise FloatingPointError
+
+
+@kernel
+def unpack(packed: Packed, components: Components, hyper: Hyperparameters) -> None:
+    """Undo `pack`."""
+    roots, precisions, r = components.roots, packed.precisions, len(hyper.center)
+    if len(packed.pooling):
+        hyper.c0[0] = (r + 1) / 2 + math.exp(packed.pooling[0])
+    for j in range(r):
+        hyper.shrinkage[j] = math.exp(packed.shrinkage[j])
+    _read_root(hyper.scale_root, packed.scale)
+    for k in range(len(roots)):
+        _read_root(roots[k], precisions[k])
+
+
+@kernel
+def follow_permutation(components: Components, stats: Statistics, partition: Partition) -> None:
+    """Send each component's parameters and statistics to its new label."""
+    destinations = partition.destinations
+    move_lines(components.means, destinations)
+    move_lines(stats.centroids, destinations)
+    move_lines(components.roots.reshape(len(destinations), -1), destinations)
+    move_lines(stats.scatters.reshape(len(destinations), -1), destinations)

@@ -1,0 +1,140 @@
+"""The adaptive prior's c0 = (r + 1) / 2 + pooling, where the pooling is log-normal.
+
+Given both C0 and the precisions, c0 can hardly move. Two further updates each integrate one of
+them out: one is quick when the clusters' covariances differ, the other when they are alike.
+"""
+
+import math
+
+import numpy as np
+
+from pymc_sparsemix.families.gaussian.precisions import (
+    log_evidence_of_filled,
+    log_scale_prior,
+    redraw_scale,
+    scale_rate,
+    sum_precisions,
+)
+from pymc_sparsemix.families.gaussian.state import (
+    Components,
+    Hyperparameters,
+    Prior,
+    Statistics,
+)
+from pymc_sparsemix.numerics.jit import helper, kernel
+from pymc_sparsemix.numerics.linalg import (
+    Floats,
+    copy,
+    count_true,
+    log_determinant,
+    reverse_cholesky,
+)
+from pymc_sparsemix.numerics.structs import Random
+from pymc_sparsemix.numerics.variates import log_multigamma, log_uniform, random_step
+
+_STEPS = 3
+
+
+@helper
+def _propose(random: Random, hyper: Hyperparameters, c0: float) -> float:
+    least = (len(hyper.center) + 1) / 2
+    return least + (c0 - least) * math.exp(random_step(random.rng))
+
+
+@helper
+def _log_prior(hyper: Hyperparameters, prior: Prior, c0: float) -> float:
+    log_pooling = math.log(c0 - (len(hyper.center) + 1) / 2)
+    return -0.5 * ((log_pooling - prior.pooling_mu) / prior.pooling_sigma) ** 2
+
+
+@helper
+def _log_precision_product(components: Components) -> float:
+    result = 0.0
+    for k in range(len(components.selected)):
+        if components.selected[k]:
+            result += log_determinant(components.roots[k])
+    return result
+
+
+@helper
+def _log_given_both(
+    hyper: Hyperparameters, prior: Prior, c0: float, n: int, log_product: float
+) -> float:
+    wisharts = c0 * (n * log_determinant(hyper.scale_root) + log_product)
+    wisharts -= n * log_multigamma(c0, len(hyper.center))
+    return _log_prior(hyper, prior, c0) + log_scale_prior(prior, c0, hyper.scale_root) + wisharts
+
+
+@kernel
+def draw_pooling(
+    random: Random, components: Components, hyper: Hyperparameters, prior: Prior
+) -> None:
+    """Walk on c0 given C0 and the precisions."""
+    n, log_product = count_true(components.selected), _log_precision_product(components)
+    current = _log_given_both(hyper, prior, hyper.c0[0], n, log_product)
+    for _ in range(_STEPS):
+        c0 = _propose(random, hyper, hyper.c0[0])
+        proposed = _log_given_both(hyper, prior, c0, n, log_product)
+        if log_uniform(random.rng) < proposed - current:
+            hyper.c0[0], current = c0, proposed
+
+
+@helper
+def _log_given_precisions(
+    hyper: Hyperparameters, prior: Prior, c0: float, n: int, log_product: float, sum_: Floats
+) -> float:
+    r, shape, rate = len(sum_), prior.g0 + n * c0, scale_rate(prior, c0, sum_)
+    normalisers = log_multigamma(shape, r) - n * log_multigamma(c0, r) - prior.g0 * r * math.log(c0)
+    return (
+        _log_prior(hyper, prior, c0)
+        + normalisers
+        + c0 * log_product
+        - shape * reverse_cholesky(rate, rate)
+    )
+
+
+@kernel
+def draw_pooling_and_scale(
+    random: Random, components: Components, hyper: Hyperparameters, prior: Prior
+) -> None:
+    """Walk on c0 with C0 integrated out, then draw C0."""
+    n, precision_sum = sum_precisions(components)
+    log_product, c0 = _log_precision_product(components), hyper.c0[0]
+    current = _log_given_precisions(hyper, prior, c0, n, log_product, precision_sum)
+    for _ in range(_STEPS):
+        proposal = _propose(random, hyper, c0)
+        proposed = _log_given_precisions(hyper, prior, proposal, n, log_product, precision_sum)
+        if log_uniform(random.rng) < proposed - current:
+            c0, current = proposal, proposed
+    redraw_scale(random, hyper, prior, c0, n, precision_sum)
+
+
+@helper
+def _log_given_rows(
+    components: Components,
+    stats: Statistics,
+    hyper: Hyperparameters,
+    prior: Prior,
+    c0: float,
+    scale_root: Floats,
+) -> float:
+    evidence = log_evidence_of_filled(components, stats, prior, c0, scale_root)
+    return _log_prior(hyper, prior, c0) + log_scale_prior(prior, c0, scale_root) + evidence
+
+
+@kernel
+def stretch_pooling_and_scale(
+    random: Random, components: Components, stats: Statistics, hyper: Hyperparameters, prior: Prior
+) -> None:
+    """Walk on c0 at a fixed C0 / c0, with the precisions integrated out; draw them afterwards."""
+    root = np.empty(hyper.scale_root.shape)
+    current = _log_given_rows(components, stats, hyper, prior, hyper.c0[0], hyper.scale_root)
+    for _ in range(_STEPS):
+        c0 = _propose(random, hyper, hyper.c0[0])
+        for i in range(len(root)):
+            for j in range(len(root)):
+                root[i, j] = hyper.scale_root[i, j] * math.sqrt(c0 / hyper.c0[0])
+        proposed = _log_given_rows(components, stats, hyper, prior, c0, root)
+        if log_uniform(random.rng) < proposed - current:
+            hyper.c0[0], current = c0, proposed
+            copy(root, hyper.scale_root)

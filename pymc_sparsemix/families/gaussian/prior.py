@@ -1,0 +1,152 @@
+"""The hyperparameters of a sparse mixture."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_sparsemix.support.checks import no_tensor, positive_number
+from pymc_sparsemix.table.reading import as_table
+from pymc_sparsemix.table.rounding import find_resolution
+from pymc_sparsemix.table.screening import screen
+
+
+@dataclass(frozen=True, eq=False)
+class MixturePrior:
+    """Hyperparameters in the paper's notation and the data's units.
+
+    What is left out takes the paper's value, and can be read from the instance afterwards.
+    A matrix may be given as a number or as its diagonal.
+
+    Parameters
+    ----------
+    center : (r,) array_like
+        Prior location of the means: the medians of the data.
+    span : (r,) array_like
+        Prior scale of the means: the ranges R of the data.
+    c0 : float, default 2.5 + (r - 1) / 2
+        Shape of the precisions' Wishart prior. With ``covariance="adaptive"`` the shape is
+        random, and this is the value at which ``G0`` applies.
+    g0 : float, default 0.5 + (r - 1) / 2
+        Shape of the Wishart prior of C0.
+    G0 : (r, r) array_like, default 100 g0 / c0 diag(1 / span²)
+        Rate of the Wishart prior of C0. With ``covariance="adaptive"`` and N observed rows, the
+        model divides the default by r² / 5N, held between 1 and 2.
+    nu1, nu2 : float, default 0.5
+        Shape and rate of the gamma prior of the shrinkage λ.
+    M0 : (r, r) array_like, default diag((10 span)²)
+        Covariance of b0 about ``center``. ``numpy.inf`` gives the paper's flat prior, which has
+        no prior predictive draws.
+    a : float, default 10
+        With ``e0="gamma"``, e0 has the prior Gamma(a, a K).
+    pooling : (float, float), default (1.5, 1.5)
+        With ``covariance="adaptive"``, the mean and standard deviation of the normal prior of
+        log(c0 - (r + 1) / 2).
+    resolution : (r,) array_like, default 0
+        The step to which each feature was rounded. No cluster gets narrower than the rounding
+        error. 0 means exact values.
+    """
+
+    center: Any
+    span: Any
+    c0: Any = None
+    g0: Any = None
+    G0: Any = None
+    nu1: float = 0.5
+    nu2: float = 0.5
+    M0: Any = None
+    a: float = 10.0
+    pooling: tuple[float, float] = (1.5, 1.5)
+    resolution: Any = 0.0
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            no_tensor(field.name, getattr(self, field.name))
+        r = max(np.size(self.center), np.size(self.span))
+        center, span = _vector("center", self.center, r), _vector("span", self.span, r)
+        resolution = _vector("resolution", self.resolution, r)
+        if (span <= 0).any():
+            raise ValueError(f"`span` must be positive for every feature, not {span}.")
+        if (resolution < 0).any():
+            raise ValueError(f"`resolution` cannot be negative, but it is {resolution}.")
+        if np.shape(self.pooling) != (2,) or not np.isfinite(self.pooling[0]):
+            raise ValueError(f"`pooling` must be a mean and a deviation, not {self.pooling!r}.")
+        c0, g0 = _shape("c0", self.c0, 2.5, r), _shape("g0", self.g0, 0.5, r)
+        M0 = (10 * span) ** 2 if self.M0 is None else self.M0
+        flat = np.isposinf(np.diagonal(M0) if np.ndim(M0) == 2 else M0).all()
+        settled = {
+            "center": center,
+            "span": span,
+            "c0": c0,
+            "g0": g0,
+            "G0": _matrix("G0", 100 * g0 / c0 / span**2 if self.G0 is None else self.G0, r),
+            "M0": np.inf if flat else _matrix("M0", M0, r),
+            "pooling": (float(self.pooling[0]), positive_number("pooling[1]", self.pooling[1])),
+            "resolution": resolution,
+        } | {name: positive_number(name, getattr(self, name)) for name in ("nu1", "nu2", "a")}
+        for name, value in settled.items():
+            if isinstance(value, np.ndarray):
+                value.flags.writeable = False
+            object.__setattr__(self, name, value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, MixturePrior) and all(
+            np.array_equal(getattr(self, field.name), getattr(other, field.name))
+            for field in fields(self)
+        )
+
+    def __hash__(self) -> int:
+        return hash((*self.center, *self.span))
+
+    @classmethod
+    def from_data(cls, y: Any, **overrides: Any) -> "MixturePrior":
+        """Take ``center``, ``span`` and ``resolution`` from the data, after checking them.
+
+        Parameters
+        ----------
+        y : array_like or DataFrame
+            Rows by features. Gaps are ignored.
+        **overrides
+            Any field of `MixturePrior`.
+
+        Raises
+        ------
+        ValueError
+            If a column is empty, constant, two-valued, dependent on others or stretched by a
+            gross outlier, or if there are no more rows than columns.
+        """
+        table = as_table(y)
+        screen(table)
+        found = {
+            "center": np.nanmedian(table.values, axis=0),
+            "span": np.nanmax(table.values, axis=0) - np.nanmin(table.values, axis=0),
+        }
+        if "resolution" not in overrides:
+            found["resolution"] = find_resolution(table)
+        return cls(**(found | overrides))  # type: ignore[arg-type]
+
+
+def _vector(argument: str, value: Any, r: int) -> NDArray[np.float64]:
+    vector = np.array(value, dtype=float, ndmin=1)
+    if vector.shape not in ((1,), (r,)) or not np.isfinite(vector).all():
+        raise ValueError(f"`{argument}` must be {r} finite numbers, one a feature, not {value!r}.")
+    return np.resize(vector, r)
+
+
+def _shape(argument: str, value: Any, excess: float, r: int) -> float:
+    least = (r - 1) / 2
+    if value is not None and positive_number(argument, value) <= least:
+        raise ValueError(f"`{argument}` must exceed (r - 1) / 2 = {least:g}, but it is {value}.")
+    return least + excess if value is None else float(value)
+
+
+def _matrix(argument: str, value: Any, r: int) -> NDArray[np.float64]:
+    matrix = np.array(value, dtype=float)
+    if matrix.ndim < 2:
+        matrix = np.diag(_vector(argument, value, r))
+    if matrix.shape == (r, r) and np.isfinite(matrix).all() and (np.diag(matrix) > 0).all():
+        correlation = matrix / np.outer(*[np.sqrt(np.diag(matrix))] * 2)
+        if np.allclose(correlation, correlation.T) and np.linalg.eigvalsh(correlation)[0] > 0:
+            return (matrix + matrix.T) / 2
+    raise ValueError(f"`{argument}` must be a symmetric, positive definite {r} by {r} matrix.")

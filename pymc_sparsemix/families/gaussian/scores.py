@@ -1,0 +1,104 @@
+"""The compiled form of the Gaussian density: a component's score for a tile of rows."""
+
+import math
+
+import numpy as np
+
+from pymc_sparsemix.numerics.jit import inlined, kernel, leaf
+from pymc_sparsemix.numerics.lanes import (
+    WIDTH,
+    Lanes,
+    load,
+    spread,
+    spread_entry,
+    spread_like,
+    store,
+)
+from pymc_sparsemix.numerics.linalg import Floats, Singles, cholesky, log_determinant
+
+LOG_ROOT_2PI = math.log(2 * math.pi) / 2
+
+Reals = Floats | Singles
+
+
+@leaf
+def prepare_component(
+    log_weight: float, mean: Floats, root: Floats, blur: Floats, whitener: Floats
+) -> float:
+    """Compute the score at the component's own mean, and fill in its ``whitener``.
+
+    That is the affine map whose squared length the score falls by. It lists, coordinate after
+    coordinate, the constant and then the factors of that feature and all later ones.
+    """
+    r, penalty, at = len(mean), 0.0, 0
+    for j in range(r):
+        whitener[at] = 0.0
+        for i in range(j, r):
+            factor = root[i, j] * math.sqrt(0.5)
+            whitener[at] -= factor * mean[i]
+            whitener[at + 1 + i - j] = factor
+            penalty += blur[i] * factor**2
+        at += 1 + r - j
+    return log_weight + log_determinant(root) / 2 - penalty
+
+
+@inlined
+def read_tile(rows: Floats, start: int, tile: Floats) -> None:
+    """Copy a tile's features, which lie far apart, side by side."""
+    for j in range(len(rows)):
+        store(tile, j, 0, load(rows, j, start))
+
+
+@inlined
+def any_tile_scores(scores: Lanes, tile: Reals, whiteners: Reals, k: int, r: int) -> Lanes:
+    """Subtract from ``scores`` the squared lengths of a tile's rows, whitened for component k."""
+    a = 0
+    for pair in range(r // 2):  # Two coordinates at a time share their loads.
+        j = 2 * pair
+        b = a + 1 + r - j
+        first = spread_entry(whiteners, k, a) + spread_entry(whiteners, k, a + 1) * load(tile, j, 0)
+        second = spread_entry(whiteners, k, b)
+        for i in range(1, r - j):
+            values = load(tile, j + i, 0)
+            first = first + spread_entry(whiteners, k, a + 1 + i) * values
+            second = second + spread_entry(whiteners, k, b + i) * values
+        scores, a = scores - first * first - second * second, b + r - j
+    if r % 2:
+        last = spread_entry(whiteners, k, a + 1) * load(tile, r - 1, 0)
+        last = last + spread_entry(whiteners, k, a)
+        scores = scores - last * last
+    return scores
+
+
+@inlined
+def tile_scores(tile: Reals, whiteners: Reals, k: int, peak: float) -> Lanes:
+    """Score a tile. For few features the loops would cost the most, so a constant unrolls them."""
+    r, top = len(tile), spread_like(load(tile, 0, 0), peak)
+    if r == 2:
+        return any_tile_scores(top, tile, whiteners, k, 2)
+    if r == 3:
+        return any_tile_scores(top, tile, whiteners, k, 3)
+    if r == 4:
+        return any_tile_scores(top, tile, whiteners, k, 4)
+    return any_tile_scores(top, tile, whiteners, k, r)
+
+
+@kernel
+def add_row_scores(rows: Floats, means: Floats, roots: Floats, blur: Floats, table: Floats) -> None:
+    """Add log N(y_i; μ_k, Σ_k) to ``table`` (K, N padded), for rows (r, N padded)."""
+    K, r = means.shape
+    whiteners, peaks, tile = np.empty((K, r * (r + 3) // 2)), np.empty(K), np.empty((r, WIDTH))
+    for k in range(K):
+        peaks[k] = prepare_component(-r * LOG_ROOT_2PI, means[k], roots[k], blur, whiteners[k])
+    for start in range(0, rows.shape[1], WIDTH):
+        read_tile(rows, start, tile)
+        for k in range(K):
+            score = any_tile_scores(spread(peaks[k]), tile, whiteners, k, r)
+            store(table, k, start, load(table, k, start) + score)
+
+
+@kernel
+def take_roots(matrices: Floats) -> None:
+    """Replace each of a stack of matrices by its root, even where rounding makes one singular."""
+    for k in range(len(matrices)):
+        cholesky(matrices[k], matrices[k], matrices.shape[1])

@@ -1,0 +1,214 @@
+"""The Gaussian block's part in a split or merge.
+
+The precisions are integrated out, and must be drawn afterwards. New means are proposed from a
+normal close to their conditional, and C0 moves along as `groups` describes.
+"""
+
+import math
+
+import numpy as np
+
+from pymc_sparsemix.families.gaussian.groups import Groups, carry_scale, read_groups, relative_scale
+from pymc_sparsemix.families.gaussian.means import add_noise, combine_with_prior
+from pymc_sparsemix.families.gaussian.precisions import (
+    log_evidence,
+    log_scale_prior,
+    posterior_rate,
+    square,
+)
+from pymc_sparsemix.families.gaussian.split_proposal import divide, tally
+from pymc_sparsemix.families.gaussian.state import (
+    SPAN,
+    Components,
+    Hyperparameters,
+    Prior,
+    Rows,
+    Statistics,
+)
+from pymc_sparsemix.families.gaussian.statistics import absorb_group
+from pymc_sparsemix.numerics.jit import helper, kernel
+from pymc_sparsemix.numerics.linalg import (
+    Flags,
+    Floats,
+    Integers,
+    add_square,
+    copy,
+    inverse_root,
+    log_determinant,
+)
+from pymc_sparsemix.numerics.structs import Random, Struct
+from pymc_sparsemix.sampler.partition import Partition
+from pymc_sparsemix.sampler.split_merge import ACCEPTED, DIVIDING, WEIGHING, Move
+
+
+class Candidate(Struct):
+    """The proposal's two components, as in `Groups`, and its C0."""
+
+    counts: Integers
+    centroids: Floats
+    scatters: Floats
+    means: Floats
+    scale_root: Floats
+    tallied: Flags  # (1,), whether the statistics are those of the present split
+    relative: Floats  # (r, r), the `relative_scale`, which lasts for a series of proposals
+    has_relative: Flags  # (1,)
+
+
+def new_candidate(r: int) -> Candidate:
+    """Make room for a proposal."""
+    return Candidate(
+        counts=np.zeros(2, np.int64),
+        centroids=np.zeros((2, r)),
+        scatters=np.zeros((2, r, r)),
+        means=np.zeros((2, r)),
+        scale_root=np.zeros((r, r)),
+        tallied=np.zeros(1, bool),
+        relative=np.zeros((r, r)),
+        has_relative=np.zeros(1, bool),
+    )
+
+
+@kernel
+def forget_scale(candidate: Candidate) -> None:
+    """Begin a series of proposals."""
+    candidate.has_relative[0] = False
+
+
+@helper
+def _halves(candidate: Candidate) -> Groups:
+    c = candidate
+    return Groups(c.counts, c.centroids, c.scatters, c.means, c.scale_root)
+
+
+@kernel
+def divide_members(
+    random: Random,
+    move: Move,
+    candidate: Candidate,
+    partition: Partition,
+    data: Rows,
+    hyper: Hyperparameters,
+    prior: Prior,
+    place: int,
+) -> None:
+    """Propose a division, or find its probability, under the C0 of the merged state."""
+    if move.phase[0] != DIVIDING or move.divider[0] != place:
+        return
+    n, r, splitting = move.sizes[0] + move.sizes[1], len(hyper.center), move.splitting[0]
+    halves, root, least = _halves(candidate), hyper.scale_root, -np.inf
+    if not splitting:  # The candidate holds the merged group, so these halves are scratch.
+        root, least = candidate.scale_root, -move.log_ratio[0]
+        halves = Groups(
+            np.empty(2, np.int64), np.empty((2, r)), np.empty((2, r, r)), halves.means, root
+        )
+    rows = data.values, partition.known, move.members[:n], move.sides[:n]
+    shape = square(root), prior.blur, hyper.c0[0]
+    move.log_division[0] = divide(random.rng, rows, shape, splitting, least, halves)
+    candidate.tallied[0] = splitting
+
+
+@kernel
+def tally_halves(move: Move, candidate: Candidate, data: Rows) -> None:
+    """Find the statistics of a split that another block has divided."""
+    if move.phase[0] == WEIGHING and move.splitting[0] and not candidate.tallied[0]:
+        sides, work = move.sides[: move.sizes[0] + move.sizes[1]], np.empty(len(data.values))
+        tally(data.values, move.members, sides, _halves(candidate), work)
+
+
+@helper
+def _log_weight(
+    random: Random, hyper: Hyperparameters, prior: Prior, groups: Groups, draw_means: bool
+) -> float:
+    """Compute the factors of the posterior that change, over the density of the proposed means."""
+    r, root, c0, blur = len(hyper.center), groups.scale_root, hyper.c0[0], prior.blur
+    scale, log_scale, shrinkage, center = (
+        square(root),
+        log_determinant(root),
+        hyper.shrinkage,
+        hyper.center,
+    )
+    work, precision, expected = np.empty((r, r)), np.empty((r, r)), np.empty(r)
+    result = log_scale_prior(prior, c0, root) if prior.moves_scale else 0.0
+    for g in range(len(groups.counts) if prior.moves_scale else 2):
+        n, centroid, scatter = groups.counts[g], groups.centroids[g], groups.scatters[g]
+        mean = groups.means[g]
+        if n and g < 2:
+            posterior_rate(scale, blur, n, centroid, scatter, centroid, work)
+            inverse_root(work, work)
+            precision.fill(0.0)
+            add_square(work, n * (c0 + (n - r) / 2), precision)
+            result -= combine_with_prior(hyper, centroid, precision, expected, work) / 2
+            if draw_means:
+                copy(expected, mean)
+                add_noise(random.rng, work, mean)
+            for i in range(r):
+                variance, error = SPAN**2 * shrinkage[i], mean[i] - expected[i]
+                result -= (math.log(variance) + (mean[i] - center[i]) ** 2 / variance) / 2
+                for j in range(r):
+                    result += error * precision[i, j] * (mean[j] - expected[j]) / 2
+        if n:
+            posterior_rate(scale, blur, n, centroid, scatter, mean, work)
+            result += log_evidence(n, c0, log_scale, work)
+    return result
+
+
+@helper
+def _copy_pair(source: Groups, target: Groups) -> None:
+    copy(source.scale_root, target.scale_root)
+    for g in range(2):
+        target.counts[g] = source.counts[g]
+        copy(source.centroids[g], target.centroids[g])
+        copy(source.scatters[g], target.scatters[g])
+        copy(source.means[g], target.means[g])
+
+
+@kernel
+def weigh(
+    random: Random,
+    move: Move,
+    candidate: Candidate,
+    components: Components,
+    stats: Statistics,
+    hyper: Hyperparameters,
+    prior: Prior,
+) -> None:
+    """Complete the proposal, and add its log ratio."""
+    if move.phase[0] != WEIGHING:
+        return
+    candidate.tallied[0] = False
+    old = read_groups(components, stats, hyper, move.pair[0], move.pair[1])
+    new = read_groups(components, stats, hyper, move.pair[0], move.pair[1])
+    if move.splitting[0]:
+        copy(hyper.scale_root, candidate.scale_root)
+        _copy_pair(_halves(candidate), new)
+    else:
+        counts, centroids, scatters = new.counts, new.centroids, new.scatters
+        absorb_group(counts[0], centroids[0], scatters[0], counts[1], centroids[1], scatters[1])
+        counts[0], counts[1] = counts[0] + counts[1], 0
+        centroids[1].fill(0.0)
+        scatters[1].fill(0.0)
+    if prior.moves_scale:
+        if not candidate.has_relative[0]:
+            relative_scale(prior, hyper.c0[0], stats.n_rows, old, candidate.relative)
+            candidate.has_relative[0] = True
+        carry_scale(prior, hyper.c0[0], stats.n_rows, candidate.relative, new)
+    move.log_ratio[0] += _log_weight(random, hyper, prior, new, True)
+    move.log_ratio[0] -= _log_weight(random, hyper, prior, old, False)
+    _copy_pair(new, _halves(candidate))
+
+
+@kernel
+def adopt(
+    move: Move,
+    candidate: Candidate,
+    components: Components,
+    stats: Statistics,
+    hyper: Hyperparameters,
+) -> None:
+    """Take over an accepted proposal."""
+    if move.phase[0] == ACCEPTED:
+        copy(candidate.scale_root, hyper.scale_root)
+        for g, k in enumerate(move.pair):
+            copy(candidate.centroids[g], stats.centroids[k])
+            copy(candidate.scatters[g], stats.scatters[k])
+            copy(candidate.means[g], components.means[k])

@@ -1,0 +1,1 @@
+"""The terms of a larger model that depend on the mixture."""

@@ -1,0 +1,75 @@
+"""`identify`: from a trace to clusters, as in the paper's Appendix 2."""
+
+from typing import Any
+
+import numpy as np
+
+from pymc_sparsemix.posterior.clustering import Clustering
+from pymc_sparsemix.posterior.relabel import METHODS
+from pymc_sparsemix.posterior.relabelled import relabel
+from pymc_sparsemix.posterior.trace import MixtureTrace
+from pymc_sparsemix.support.checks import one_of, warn, whole_number
+from pymc_sparsemix.support.progress import showing
+
+
+def identify(
+    idata: Any,
+    name: str | None = None,
+    *,
+    n_clusters: int | None = None,
+    method: str = "assignment",
+    progressbar: bool = True,
+) -> Clustering:
+    """Count the clusters in a trace and undo its label switching, as in the paper's Appendix 2.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        What `pm.sample` returned, with any backend, perhaps read back from a file. It is not
+        changed.
+    name : str, optional
+        Which mixture, if there are several.
+    n_clusters : int, optional
+        Identify this number of clusters instead of the most probable one.
+    method : {"assignment", "mahalanobis", "kmeans"}
+        How the draws are clustered. ``"mahalanobis"`` is the paper's K-centroids and
+        ``"kmeans"`` its comparison; both drop draws that give no permutation. ``"assignment"``
+        scores by Gaussian density and finds the best permutation for every draw.
+    progressbar : bool
+        Show progress if work on the rows takes long.
+
+    Returns
+    -------
+    Clustering
+
+    Warns
+    -----
+    SparseMixtureWarning
+        If the chains disagree, all components are filled, the non-permutation rate is high, a
+        cluster has no width, there are too few rows for the features, NUTS diverged, or other
+        variables have not converged.
+    """
+    one_of("method", method, METHODS)
+    with showing(progressbar):
+        return identify_trace(MixtureTrace(idata, name), n_clusters, method, progressbar)
+
+
+def identify_trace(
+    trace: MixtureTrace, n_clusters: int | None, method: str, progressbar: bool
+) -> Clustering:
+    """Do the work of `identify` on a trace that has been read."""
+    if n_clusters is None:
+        n_clusters = int(np.bincount(trace.n_filled).argmax())
+    elif whole_number("n_clusters", n_clusters) not in trace.n_filled:
+        visited = ", ".join(map(str, np.unique(trace.n_filled)))
+        # Above half a component's parameters, e0 keeps all filled (Rousseau and Mengersen 2011).
+        e0 = max(4, trace.r * (trace.r + 3) // 2)
+        raise ValueError(
+            f"No draw has `n_clusters`={n_clusters}. Choose from {visited}. To impose exactly "
+            f"{n_clusters}, sample without sparsity: `smx.fit(data, K={n_clusters}, e0={e0})`, "
+            "or those arguments in `sparse_mixture`."
+        )
+    clustering = Clustering(relabel(trace, n_clusters, method), progressbar)
+    for message in clustering.warnings:
+        warn(message)
+    return clustering

@@ -1,1 +1,0 @@
-"""Compiled conditionals and moves. They know NumPy and Numba, and nothing of PyMC."""

@@ -1,0 +1,74 @@
+"""Put a mixture together from its families: weights, parameters, rows and allocations."""
+
+import json
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+
+from pymc_sparsemix.model.changes import pinned
+from pymc_sparsemix.model.declaration import FORMAT_VERSION, Declaration
+from pymc_sparsemix.model.family import Tensor, describe
+from pymc_sparsemix.model.layout import Layout, add_dims
+from pymc_sparsemix.model.offset import read_offset, recorded_offset
+from pymc_sparsemix.model.parts import Parts
+from pymc_sparsemix.model.rows import Allocations, Rows
+from pymc_sparsemix.model.weights import declare_weights, read_e0
+
+
+def assemble(
+    model: pm.Model,
+    declaration: Declaration,
+    layout: Layout,
+    e0: Any,
+    offset: Any = None,
+    classes: list[Any] | None = None,
+) -> tuple[Parts, Tensor]:
+    """Add the mixture to the model. Return its parts, and its rows with any gaps filled."""
+    name, shift, e0 = declaration.name, read_offset(offset, layout), read_e0(e0)
+
+    # All arguments are sound, so only now does the model change.
+    row_labels, feature_labels = add_dims(model, layout)
+    parts = Parts(model, declaration, layout)
+    declared = {"weights": declare_weights(parts, e0)}
+    for family in declaration.families:
+        declared |= family.declare(parts)
+    if offset is not None:
+        varies = isinstance(offset, Variable)
+        shift = recorded_offset(model, name, layout, shift, varies, declaration.marginalize)
+    about = describe(declaration.densities) | {
+        "dims": [*layout.dims, parts.component_dim],
+        "row_labels": row_labels,
+        "feature_labels": feature_labels,
+        "classes": classes or [],
+        "has_offset": offset is not None,
+        "parts": list(declaration.parts),
+    }
+    # Coordinates are the only text that every sampler copies from the model to the trace.
+    model.add_coord(f"{name}_about", [json.dumps(about)])
+    shift = pinned(shift, f"{name}_format_version", [FORMAT_VERSION], f"{name}_about")
+    if classes:
+        shift = pinned(shift, f"{name}_known", declaration.known, layout.dims[0])
+    parameters = [*(declared[part] for part in declaration.axes), shift]
+    size, dims = (layout.length,), layout.dims
+    rows = parts.add(Rows, "rows", *parameters, size=size, dims=dims, observed=layout.observed)
+    if declaration.marginalize:
+        return parts, rows
+    allocations = parts.add(Allocations, "allocations", rows, *parameters, size=size, dims=dims[:1])
+    counts = pt.zeros(declaration.K, "int64")[allocations].inc(pt.ones_like(allocations, "int64"))
+    counts = pm.Deterministic(f"{name}_counts", counts, dims=parts.component_dim)
+    pm.Deterministic(f"{name}_n_clusters", (counts > 0).sum())
+    return parts, _with_gaps_filled(parts, rows, allocations, shift)
+
+
+def _with_gaps_filled(parts: Parts, rows: Tensor, allocations: Tensor, shift: Tensor) -> Tensor:
+    filled, missing = rows, parts.declaration.missing
+    for family in parts.declaration.families:
+        columns = family.density.columns
+        if missing is not None and missing[:, columns].any():
+            lines, places = np.nonzero(missing[:, columns])
+            cells = family.declare_gaps(parts, rows[:, columns], allocations, shift[:, columns])
+            filled = filled[lines, places + columns.start].set(cells)
+    return filled

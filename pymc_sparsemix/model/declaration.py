@@ -1,0 +1,71 @@
+"""The constants of one mixture, which its random variables carry through copies of the model."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+from numpy.typing import NDArray
+
+from pymc_sparsemix.model.family import Density, Family, Tensor
+
+FORMAT_VERSION = 1  # of what a trace holds; see docs/architecture.md
+
+
+class Part(NamedTuple):
+    """How one random variable of a mixture was declared."""
+
+    transform: Any
+    parents: frozenset[str]  # the parts that its prior depends on
+    n_sized: int  # its leading axes that came from a size, and not from its parameters
+
+    def to_value(self, tensor: Tensor) -> Tensor:
+        """Bring a value into the form that PyMC's point holds."""
+        return pt.as_tensor(tensor) if self.transform is None else self.transform.forward(tensor)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Declaration:
+    """What the builder was asked for, apart from the tensors."""
+
+    name: str
+    K: int
+    families: tuple[Family, ...]  # one for each block, in the order of the columns
+    a: float = 10.0  # the shape of the hyperprior of e0, where it has one
+    marginalize: bool = False
+    known: NDArray[np.int16] | None = None  # (N,), each row's given class or -1
+    missing: NDArray[np.bool_] | None = None  # (N, r)
+    parts: dict[str, Part] = field(default_factory=dict)  # filled in as they are declared
+
+    def __repr__(self) -> str:
+        return self.name
+
+    @cached_property
+    def densities(self) -> list[Density]:
+        """The distribution of each block within a component."""
+        return [family.density for family in self.families]
+
+    @cached_property
+    def r(self) -> int:
+        """Number of features."""
+        return sum(density.r for density in self.densities)
+
+    @cached_property
+    def axes(self) -> dict[str, int]:
+        """The parameters of the rows' distribution, with their axes in one component."""
+        return {"weights": 0} | {part: n for d in self.densities for part, n in d.axes.items()}
+
+    @cached_property
+    def per_component(self) -> frozenset[str]:
+        """The parts that a relabelling changes."""
+        return frozenset({"allocations", *self.axes})
+
+    @property
+    def allocation_dtype(self) -> str:
+        """The smallest signed type that holds a component's number."""
+        return "int8" if self.K <= 128 else "int16"
+
+    def variable_name(self, part: str) -> str:
+        """Give a part's name in the model and in the trace."""
+        return self.name if part == "rows" else f"{self.name}_{part}"

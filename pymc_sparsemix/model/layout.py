@@ -1,0 +1,127 @@
+"""Settle a mixture's rows and dimensions from the builder's arguments."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.pytensorf import rvs_in_graph
+from pytensor.graph.basic import Variable
+
+from pymc_sparsemix.model.variables import Tensor
+from pymc_sparsemix.support.checks import quoted, whole_number
+from pymc_sparsemix.support.compat import UNCOMPILED
+from pymc_sparsemix.table.coordinates import encode_index
+from pymc_sparsemix.table.reading import Table, as_table
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The rows of a mixture, observed or latent."""
+
+    index: pd.Index
+    columns: pd.Index
+    table: Table | None  # The observed values as they are now.
+    observed: Tensor | None
+    length: Tensor  # The number of rows, which follows `pm.set_data`.
+    dims: tuple[str, str]
+    flat: bool  # Whether latent rows were asked for as a vector.
+
+
+def read_layout(model: pm.Model, name: str, observed: Any, shape: Any, dims: Any) -> Layout:
+    """Check the arguments that describe the rows. The model is not changed yet."""
+    if dims is None and isinstance(observed, Variable):
+        dims = getattr(observed.type, "dims", None) or model.named_vars_to_dims.get(observed.name)
+    given = (dims,) if isinstance(dims, str) else tuple(dims or ())
+    if len(given) > 2 or (len(given) == 2 and given[0] is not None and given[0] == given[1]):
+        raise ValueError(f"`dims` must name the rows and then the features, not {dims!r}.")
+    row_dim, feature_dim = (*given, None, None)[:2]
+    dims = (row_dim or f"{name}_row", feature_dim or f"{name}_feature")
+
+    if observed is None:
+        sizes = _latent_shape(model, shape, given)
+        index, columns = pd.RangeIndex(sizes[0]), pd.RangeIndex((*sizes, 1)[1])
+        length = model.dim_lengths.get(dims[0], sizes[0])
+        layout = Layout(index, columns, None, None, length, dims, flat=len(sizes) == 1)
+    elif shape is not None:
+        raise ValueError("`shape` is for latent rows. Leave it out when `observed` is given.")
+    else:
+        table, tensor = _read_observed(by_position(observed, dims))
+        length = tensor.shape[0] if isinstance(observed, Variable) else len(table.index)
+        layout = Layout(table.index, table.columns, table, tensor, length, dims, flat=False)
+    for dim, labels in zip(dims, (layout.index, layout.columns), strict=True):
+        _check_dim(model, dim, labels)
+    return layout
+
+
+def by_position(value: Any, dims: tuple[str, ...] = ()) -> Any:
+    """Turn a tensor of `pymc.dims` into a plain one, with its axes in the order of ``dims``."""
+    if not (isinstance(value, Variable) and hasattr(value.type, "dims")):
+        return value
+    named: Tensor = value
+    if dims and set(named.dims) <= set(dims):
+        return (
+            named.expand_dims([dim for dim in dims if dim not in named.dims])
+            .transpose(*dims)
+            .values
+        )
+    return named.values
+
+
+def _read_observed(observed: Any) -> tuple[Table, Tensor]:
+    if not isinstance(observed, Variable):
+        table = as_table(observed)
+        return table, pt.constant(table.values)
+    if rvs_in_graph(observed):
+        raise TypeError(
+            "`observed` depends on a random variable. For residuals, pass the data with `offset=`; "
+            "for unobserved rows, pass `shape=` instead."
+        )
+    table, tensor = as_table(observed.eval(mode=UNCOMPILED)), pt.cast(observed, "float64")
+    if np.isnan(table.values).any():
+        raise ValueError("`observed` is a tensor with NaN. Pass data with gaps as they are.")
+    return table, tensor[:, None] if tensor.ndim == 1 else tensor
+
+
+def _latent_shape(model: pm.Model, shape: Any, dims: tuple[str, ...]) -> list[int]:
+    if shape is None and dims and all(dim in model.dim_lengths for dim in dims):
+        shape = [int(model.dim_lengths[dim].eval(mode=UNCOMPILED)) for dim in dims]
+    if shape is None or np.size(shape) not in (1, 2):
+        raise ValueError(
+            "Pass the data as `observed`, or for latent rows `shape=(rows, features)` or `dims` "
+            "that the model has."
+        )
+    return [whole_number("shape", size) for size in np.atleast_1d(shape)]
+
+
+def _check_dim(model: pm.Model, dim: str, labels: pd.Index) -> None:
+    if dim not in model.coords:
+        return
+    length = int(model.dim_lengths[dim].eval(mode=UNCOMPILED))
+    if length != len(labels):
+        raise ValueError(
+            f"`dims` names {dim!r}, of length {length}, for an axis of length {len(labels)}."
+        )
+    theirs, ours = list(model.coords[dim] or ()), list(labels)
+    if not isinstance(labels, pd.RangeIndex) and theirs != ours and set(theirs) == set(ours):
+        raise ValueError(
+            f"The data are ordered {quoted(ours, 3)}, unlike the model's {dim!r}. Reorder them."
+        )
+
+
+def add_dims(model: pm.Model, layout: Layout) -> list[dict[str, Any]]:
+    """Give the model the row and feature dimensions, and describe how their labels are stored."""
+    descriptions: list[dict[str, Any]] = []
+    for dim, labels in zip(layout.dims, (layout.index, layout.columns), strict=True):
+        description: dict[str, Any] = {}
+        if dim in model.coords:
+            pass
+        elif dim == layout.dims[0] and isinstance(layout.length, Variable):
+            model.add_coord(dim, length=layout.length)
+        else:
+            coordinates, description = encode_index(labels)
+            model.add_coord(dim, coordinates)
+        descriptions.append(description)
+    return descriptions

@@ -1,0 +1,61 @@
+"""Add the random variables of one mixture to the model."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pytensor.graph.traversal import ancestors
+
+from pymc_sparsemix.model.declaration import Declaration, Part
+from pymc_sparsemix.model.layout import Layout
+from pymc_sparsemix.model.narrow import NarrowIntegers
+from pymc_sparsemix.model.variables import MixturePart, Tensor
+from pymc_sparsemix.support.compat import call_random
+
+
+class Parts:
+    """Registers parts under the mixture's name, and notes in its declaration how."""
+
+    def __init__(self, model: pm.Model, declaration: Declaration, layout: Layout) -> None:
+        self.model, self.declaration, self.layout = model, declaration, layout
+        self.name, self.K = declaration.name, declaration.K
+        self.variables: dict[str, Tensor] = {}
+        self.component_dim = f"{self.name}_component"
+        model.add_coord(self.component_dim, range(self.K))
+
+    def feature_dim(self, columns: slice, suffix: str = "") -> str:
+        """Name the dimension of a block's features; with a ``suffix``, a second one like it."""
+        whole, r = self.layout.dims[1], self.declaration.r
+        if (columns.start, columns.stop, suffix) == (0, r, ""):
+            return whole
+        dim = f"{self.name}_feature{suffix}" + f"_{columns.start}" * (
+            columns.stop - columns.start < r
+        )
+        self.model.add_coord(dim, (self.model.coords[whole] or range(r))[columns])
+        return dim
+
+    def add(
+        self,
+        kind: type[MixturePart],
+        part: str,
+        *parameters: Any,
+        size: tuple[Any, ...] | None = None,
+        transform: Any = None,
+        constants: Any = None,
+        **options: Any,
+    ) -> Tensor:
+        """Declare a part. Its operation gets the ``constants``, and PyMC the ``options``."""
+        declaration = self.declaration
+        dtype = declaration.allocation_dtype if part == "allocations" else "float64"
+        # Plain Python floats would become float32 constants where they fit.
+        exact = [np.float64(value) if isinstance(value, float) else value for value in parameters]
+        rv = call_random(kind(declaration, part, constants, dtype=dtype), *exact, size=size)
+        rv = NarrowIntegers.replacing(rv) if part == "allocations" else rv
+        sources = set(ancestors([rv], self.variables.values()))
+        parents = frozenset(name for name, parent in self.variables.items() if parent in sources)
+        declaration.parts[part] = Part(transform, parents, len(size or ()))
+        name = declaration.variable_name(part)
+        self.variables[part] = self.model.register_rv(
+            rv, name, default_transform=transform, **options
+        )
+        return self.variables[part]

@@ -1,0 +1,1 @@
+"""Compilation, vectors, small linear algebra and variates. Nothing here knows of mixtures."""

@@ -1,0 +1,117 @@
+"""How kernels are compiled, and where the machine code is kept.
+
+With ``NUMBA_DISABLE_JIT=1`` every decorator here returns the function as it stands.
+"""
+
+import hashlib
+import logging
+import os
+import sys
+from collections.abc import Callable
+from contextlib import nullcontext
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from filelock import FileLock
+from platformdirs import user_cache_dir
+
+from pymc_sparsemix.numerics import numba_private
+from pymc_sparsemix.numerics.lanes import WIDTH
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+COMPILES = not numba.config.DISABLE_JIT
+
+_log = logging.getLogger("pymc.sparsemix")
+
+
+@cache
+def cache_folder() -> Path | None:
+    """Find a writable folder for compiled code, named after the source of all kernels.
+
+    Numba notices edits only to the file that defines a function, not to the files it calls.
+    With the digest in the name, stale code cannot outlive an upgrade. The folder lies outside
+    the package, which may be read-only. Numba tells processors apart, but not once
+    ``NUMBA_CPU_NAME`` is set, so the digest also covers the width of a tile.
+    """
+    settings = (
+        sys.version,
+        numba.__version__,
+        WIDTH,
+        numba.config.BOUNDSCHECK,
+        numba_private.TRUSTED,
+    )
+    digest = hashlib.sha256(repr(settings).encode())
+    for path in sorted(Path(__file__).parent.parent.rglob("*.py")):
+        source = path.read_bytes()
+        if b"numerics.jit import" in source or "numerics" in path.parts[-3:]:
+            digest.update(source)
+    base = os.environ.get("NUMBA_CACHE_DIR") or user_cache_dir()
+    folder = Path(base) / "pymc_sparsemix" / digest.hexdigest()[:16]
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError:
+        return None
+    return folder if os.access(folder, os.W_OK) else None
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that Python calls. It is cached on disk and releases the GIL."""
+    private = numba_private.options(no_cfunc_wrapper=True)
+    dispatcher = numba.njit(nogil=True, error_model="numpy", **private)(function)
+    if COMPILES and (folder := cache_folder()):
+        numba_private.keep_on_disk(dispatcher, folder)
+    return cast(Function, dispatcher)
+
+
+def _internal(function: Function, counts_references: bool, **options: Any) -> Function:
+    options |= numba_private.options(
+        no_cfunc_wrapper=True, no_cpython_wrapper=True, _nrt=counts_references
+    )
+    dispatcher = numba.njit(error_model="numpy", **options)(function)
+    numba_private.ignore_literals(dispatcher)
+    return cast(Function, dispatcher)
+
+
+def helper(function: Function) -> Function:
+    """Compile a function that only compiled code calls."""
+    return _internal(function, True)
+
+
+def leaf(function: Function) -> Function:
+    """Like `helper`, but it counts no references, so it can neither allocate nor read a struct."""
+    return _internal(function, False)
+
+
+def inlined(function: Function) -> Function:
+    """Like `leaf`, for the innermost loops."""
+    return _internal(function, False, forceinline=True)
+
+
+@cache
+def _announce() -> None:
+    _log.info("Compiling the sampler. This takes up to a minute, the first time only.")
+
+
+def compile_for(function: Any, *arguments: Any) -> tuple[Any, ...]:
+    """Compile or load a kernel for arguments like these, and return their types.
+
+    Processes that start together take turns, so that one compiles and the others load its result.
+    """
+    signature = tuple(map(numba.typeof, arguments))
+    if signature not in function.signatures:
+        folder = cache_folder()
+        if folder is None or not any(folder.glob(f"*/*.{function.__name__}-*.nbi")):
+            _announce()
+        with FileLock(folder / "lock") if folder else nullcontext():
+            function.compile(signature)
+    return signature
+
+
+def entry_point(function: Any, *arguments: Any) -> Callable[..., Any]:
+    """Return the quickest way to call a kernel with arguments of these very types."""
+    if not COMPILES:
+        return cast(Callable[..., Any], function)
+    return numba_private.entry_point(function, compile_for(function, *arguments))

@@ -1,0 +1,144 @@
+"""Every use of Numba's private parts, each with a public way to fall back on.
+
+The private ways only save time. They are taken on the versions that they were tested with, and
+given up if something that they need is missing. Results are the same either way.
+"""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+from numba import types
+from numba.extending import intrinsic
+
+NEWEST_TESTED = (0, 68)
+TRUSTED = not numba.config.DISABLE_JIT and numba.version_info[:2] <= NEWEST_TESTED
+
+CHANGED = (AttributeError, ImportError, KeyError, TypeError, numba.errors.NumbaError)
+MOST_ARGUMENTS = 8  # of a kernel that is called by its address
+
+
+def options(**wanted: bool) -> dict[str, bool]:
+    """Keep those of the compiler's undocumented options that exist."""
+    with suppress(*CHANGED):
+        from numba.core.cpu import CPUTargetOptions
+
+        return {
+            name: on for name, on in wanted.items() if TRUSTED and hasattr(CPUTargetOptions, name)
+        }
+    return {}
+
+
+def ignore_literals(dispatcher: Any) -> None:
+    """Stop Numba from compiling a copy of a function for every constant that a caller passes."""
+    if TRUSTED:
+        with suppress(*CHANGED):
+            resolve, plain = dispatcher.get_call_template, types.unliteral
+            dispatcher.get_call_template = lambda args, kws: resolve(tuple(map(plain, args)), kws)
+
+
+@cache
+def _lean_cache() -> type:
+    from numba.core.caching import CompileResultCacheImpl, FunctionCache
+    from numba.core.environment import Environment
+    from numba.core.runtime import rtsys
+
+    def is_environments(part: Any) -> bool:
+        return isinstance(part, tuple) and all(isinstance(item, Environment) for item in part)
+
+    class LeanFormat(CompileResultCacheImpl):
+        def reduce(self, cres: Any) -> tuple[Any, ...]:
+            # Only code that touches objects reads the callees' Python environments. To restore
+            # them, Numba would import the module of every NumPy function that a kernel uses.
+            return tuple(() if is_environments(part) else part for part in super().reduce(cres))
+
+    class LeanCache(FunctionCache):
+        _impl_class = LeanFormat
+
+        def load_overload(self, sig: Any, target_context: Any) -> Any:
+            with suppress(*CHANGED):  # Start only the allocator, and not the whole compiler.
+                rtsys.initialize(target_context)
+                with self._guard_against_spurious_io_errors():
+                    return self._load_overload(sig, target_context)
+            return super().load_overload(sig, target_context)
+
+    return LeanCache
+
+
+def keep_on_disk(dispatcher: Any, folder: Path) -> None:
+    """Cache a function's machine code in ``folder``, if possible in a form that loads quickly."""
+    settings: Any = numba.config
+    usual, settings.CACHE_DIR = settings.CACHE_DIR, str(folder)
+    try:
+        dispatcher.enable_caching()
+        if TRUSTED:
+            with suppress(*CHANGED):
+                dispatcher._cache = _lean_cache()(dispatcher.py_func)
+    finally:
+        settings.CACHE_DIR = usual
+
+
+def entry_point(dispatcher: Any, signature: tuple[Any, ...]) -> Callable[..., Any]:
+    """Return a compiled function without the type checks, which cost more than a small kernel."""
+    if TRUSTED:
+        with suppress(*CHANGED):
+            return dispatcher.overloads[signature].entry_point  # type: ignore[no-any-return]
+    return dispatcher  # type: ignore[no-any-return]
+
+
+def function_address(dispatcher: Any, signature: tuple[Any, ...]) -> int:
+    """Locate a compiled function that returns nothing, for `call_address`."""
+    result = dispatcher.overloads[signature]
+    if result.signature.return_type != types.void or len(signature) > MOST_ARGUMENTS:
+        raise TypeError(f"{dispatcher.__name__} cannot be called by its address.")
+    return int(result.library.get_pointer_to_function(result.fndesc.llvm_func_name))
+
+
+@intrinsic
+def as_word(_: Any, struct: Any) -> Any:
+    """Give the one pointer that compiled functions pass for a struct."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        (pointer,) = context.data_model_manager[struct].as_argument(builder, arguments[0])
+        return builder.ptrtoint(pointer, context.get_value_type(types.intp))
+
+    return types.intp(struct), emit
+
+
+def words(address: int, arguments: Sequence[int]) -> Any:
+    """Lay out a call for `call_address`."""
+    line = np.zeros(2 + MOST_ARGUMENTS, np.intp)
+    line[: 2 + len(arguments)] = address, len(arguments), *arguments
+    return line
+
+
+@intrinsic
+def call_address(_: Any, line: Any) -> Any:
+    """Make the call that `words` laid out, by Numba's calling convention."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        convention, data = (
+            context.call_conv,
+            context.make_array(line)(context, builder, arguments[0]).data,
+        )
+        word = context.get_value_type(types.intp)
+        address, count, *given = (
+            builder.load(builder.gep(data, [word(i)])) for i in range(2 + MOST_ARGUMENTS)
+        )
+        for n in range(1, 1 + MOST_ARGUMENTS):
+            with builder.if_then(builder.icmp_signed("==", count, word(n))):
+                kinds = [types.intp] * n
+                function = builder.inttoptr(
+                    address, convention.get_function_type(types.void, kinds).as_pointer()
+                )
+                status, _ = convention.call_function(
+                    builder, function, types.void, kinds, given[:n]
+                )
+                with builder.if_then(status.is_error, likely=False):
+                    convention.return_status_propagate(builder, status)
+
+    return types.void(line), emit

@@ -1,0 +1,118 @@
+"""Run the chosen parts of one mixture, chain after chain."""
+
+from copy import deepcopy
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.random import Generator
+from pymc.blocking import PointType
+
+from pymc_sparsemix.families.outside.block import OutsideBlock
+from pymc_sparsemix.families.outside.terms import Terms
+from pymc_sparsemix.sampler.graph import MixtureGraph
+from pymc_sparsemix.sampler.reader import Reader
+from pymc_sparsemix.sampler.sweep import Sweep
+from pymc_sparsemix.sampler.warmup.schedule import Warmup
+from pymc_sparsemix.sampler.warmup.start import Start
+from pymc_sparsemix.sampler.workspace import Role, Workspace
+
+
+@dataclass(frozen=True)
+class Options:
+    """The step's options; see `SparseMixtureGibbs`."""
+
+    scheme: str = "paper"
+    init: Any = None
+    permute: bool = False
+    thin: int = 1
+    threads: int = 1
+
+
+class Chain:
+    """Updates the ``owned`` parts of a mixture, given everything else in the point."""
+
+    def __init__(
+        self, graph: MixtureGraph, owned: set[str], options: Options, compile_kwargs: Any
+    ) -> None:
+        self.declaration, self.options, self.n = graph.declaration, options, graph.n_rows
+        self.check_data, self.has_hidden = graph.check_data, bool(graph.hidden)
+        self.check_data()
+        self.input_parts = list(graph.inputs)
+        self.inputs = Reader(graph.model, list(graph.inputs.values()), compile_kwargs)
+        self.terms = Terms(graph, owned, compile_kwargs)
+        owned = owned | graph.hidden
+        self.role = Role(
+            names={part: str(value.name) for part, value in graph.free.items()},
+            owned=frozenset(owned),
+            plain=frozenset(owned - graph.outside.keys()),
+            cut=frozenset(self.declaration.parts.keys() - graph.intact.keys()),
+            threads=options.threads,
+            more_blocks=[partial(OutsideBlock, self.terms)] if self.terms.readers else [],
+        )
+        self.written = owned | (self.declaration.per_component if options.permute else set())
+        self.sizes = graph.sizes()
+        self.start = Start(graph, options.init)
+        self.reset(np.random.default_rng(0))  # Compile now, and not in every worker.
+
+    def __getstate__(self) -> dict[str, Any]:
+        compiled = ("space", "sweep", "warmup")
+        return {name: value for name, value in vars(self).items() if name not in compiled}
+
+    def reset(self, rng: Generator) -> None:
+        """Forget the last chain, and draw from ``rng`` from now on."""
+        self.space = Workspace(self.declaration, self.n, self.role, rng)
+        self.sweep = Sweep(self.space, self.options.scheme, self.options.permute)
+        self.warmup = Warmup(self.sweep, self.start)
+        self.inputs.forget()
+
+    def step(self, point: PointType, tune: bool) -> None:
+        """Update ``point`` in place."""
+        space, warmup = self.space, self.warmup
+        if self.inputs.is_stale():
+            self.check_data()
+            space.set_inputs(dict(zip(self.input_parts, self.inputs(point), strict=True)))
+        space.read(point)
+        space.tuning[0] = tune
+        if self.has_hidden and warmup.started:  # Other steps see the allocations summed out.
+            space.allocate()
+        if not warmup.done:
+            warmup.advance(tune)
+        self.sweep.run(self.options.thin if warmup.started else 0)
+        space.write(self.written)
+        if not (tune or warmup.checked):
+            self.terms.check_support(point)
+            warmup.checked = True
+
+    @property
+    def stats(self) -> dict[str, Any]:
+        """The types of the statistics that this chain reports, by name."""
+        if "allocations" not in self.role.owned:
+            return {}
+        kinds: dict[str, Any] = {"filled": int}
+        if "allocations" in self.terms.readers:  # Tells `identify` that rows alone do not suffice.
+            kinds["outside_logp"] = float
+        if self.options.scheme == "paper":  # Lets `identify` advise the other scheme.
+            kinds["paper_scheme"] = bool
+        return {f"{self.declaration.name}_{stat}": kind for stat, kind in kinds.items()}
+
+    def measure(self, point: PointType) -> list[Any]:
+        """Give the values of the `stats`."""
+        values: list[Any] = [np.count_nonzero(self.space.counts)]
+        if "allocations" in self.terms.readers:
+            values.append(self.terms.log_density(point, ["allocations"]))
+        return [*values, True]
+
+    @property
+    def progress(self) -> dict[str, Any]:
+        """All that the next step depends on, apart from the point and the generator."""
+        memories = [member.memory for member in self.space.members]
+        return deepcopy({"warmup": self.warmup.progress, "memories": memories})
+
+    @progress.setter
+    def progress(self, progress: dict[str, Any]) -> None:
+        self.warmup.progress = progress["warmup"]
+        for member, memory in zip(self.space.members, progress["memories"], strict=True):
+            for name, values in memory.items():
+                member.memory[name][...] = values

@@ -1,0 +1,84 @@
+"""The step that `pm.sample` picks for a sparse mixture."""
+
+from typing import Any
+
+import pymc as pm
+from pymc.step_methods import STEP_METHODS
+from pymc.step_methods.compound import Competence
+
+from pymc_sparsemix.model.variables import part_op
+from pymc_sparsemix.sampler.chain import Chain, Options
+from pymc_sparsemix.sampler.step import MixtureStep, find_parts
+from pymc_sparsemix.support.callers import sample_request
+from pymc_sparsemix.support.checks import one_of, whole_number
+
+
+class SparseMixtureGibbs(MixtureStep):
+    """The Gibbs sampler for sparse mixtures.
+
+    `pm.sample` assigns it by itself, and passes on options as in
+    ``pm.sample(sparse_mixture={"scheme": "paper"})``.
+
+    Parameters
+    ----------
+    vars : SparseMixture, variable or list of them, optional
+        What to update; by default every mixture in the model.
+    scheme : {"auto", "paper"}
+        ``"paper"`` is Appendix 1. ``"auto"`` samples the same posterior and adds split-merge and
+        collapsed moves, wherever the rest of the model leaves them exact.
+    init : int or (N,) array_like, optional
+        The start: a number of k-means groups, or one label for each row. By default, any
+        ``initvals`` of the allocations or means, and otherwise K groups; with split-merge, every
+        second chain starts from one group instead, so that a dependence on the start shows.
+    permute : bool
+        Relabel the components at random after each sweep. This is left out where another
+        variable depends on the labels.
+    thin : int
+        Sweeps for each recorded draw, warm-up included.
+    threads : int, optional
+        Threads for the passes over the rows; the draws do not depend on it. By default, the
+        `cores` that `pm.sample` has to spare for each chain.
+    model, rng, initial_point, compile_kwargs
+        As for PyMC's own steps.
+    """
+
+    name = "sparse_mixture"
+
+    def __init__(
+        self,
+        vars: Any = None,
+        *,
+        scheme: str = "auto",
+        init: Any = None,
+        permute: bool = True,
+        thin: int = 1,
+        threads: int | None = None,
+        model: pm.Model | None = None,
+        rng: Any = None,
+        initial_point: Any = None,
+        compile_kwargs: Any = None,
+    ) -> None:
+        scheme, thin = one_of("scheme", scheme, ("auto", "paper")), whole_number("thin", thin)
+        if threads is None:
+            request = sample_request()
+            threads = max(1, request.cores // request.chains) if request else 1
+        threads, chains, variables = whole_number("threads", threads), [], []
+        for graph, owned in find_parts(pm.modelcontext(model), vars):
+            permutes = (
+                bool(permute)
+                and (owned | graph.hidden) - graph.outside.keys() >= graph.declaration.per_component
+            )
+            options = Options(scheme, init, permutes, thin, threads)
+            chains.append(Chain(graph, owned, options, compile_kwargs))
+            variables += [value for part, value in graph.free.items() if part in owned]
+        super().__init__(chains, variables, rng)
+
+    @staticmethod
+    def competence(var: Any, has_grad: bool) -> Competence:
+        """Claim every part of a mixture that has allocations, except its rows."""
+        op = part_op(var)
+        ours = op is not None and op.part != "rows" and not op.declaration.marginalize
+        return Competence.IDEAL if ours else Competence.INCOMPATIBLE
+
+
+STEP_METHODS.append(SparseMixtureGibbs)

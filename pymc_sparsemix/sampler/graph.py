@@ -1,0 +1,200 @@
+"""What the model's graph says about one mixture: its free parts, its inputs, its dependents."""
+
+import math
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.traversal import ancestors
+
+from pymc_sparsemix.model.changes import check_cells
+from pymc_sparsemix.model.declaration import Declaration
+from pymc_sparsemix.model.narrow import may_wrap
+from pymc_sparsemix.model.variables import Tensor, part_op
+from pymc_sparsemix.sampler.reader import Reader
+from pymc_sparsemix.support.checks import quoted, warn
+from pymc_sparsemix.support.compat import UNCOMPILED
+
+
+class DataCheck:
+    """Refuses data, as they are when it is called, that the mixture was not declared for."""
+
+    def __init__(self, model: pm.Model, declaration: Declaration) -> None:
+        self.declaration = declaration
+        names = {"rows": declaration.name, "allocations": f"{declaration.name}_allocations"}
+        observed = {rv.name: model.rvs_to_values[rv] for rv in model.observed_RVs}
+        given = {part: observed[name] for part, name in names.items() if name in observed}
+        self.parts, self.read = list(given), Reader(model, list(given.values()), None)
+
+    def __call__(self) -> None:
+        """Check whatever has changed since the last call."""
+        if not self.read.is_stale():
+            return
+        d, given = self.declaration, dict(zip(self.parts, self.read({}), strict=True))
+        self.read.seen, seen = None, self.read.seen  # Data that were refused stay unseen.
+        if "rows" in given:
+            check_cells(d, given["rows"])
+            for density in d.densities:
+                density.check_rows(d.name, given["rows"][:, density.columns])
+        if (
+            "allocations" in given
+            and d.known is not None
+            and ((d.known >= 0) & (given["allocations"] != d.known)).any()
+        ):
+            raise ValueError(
+                f"The observed allocations of {d.name!r} contradict its `labels`, whose classes "
+                "count from 0 in order of appearance. Leave out `labels`."
+            )
+        self.read.seen = seen
+
+
+class MixtureGraph:
+    """One mixture inside a model.
+
+    Attributes
+    ----------
+    free : dict
+        The value variable of each part that is sampled, by whichever step.
+    hidden : set
+        The latent parts that ``prune_vars=True`` removed. The step draws them for its own use.
+    inputs : dict
+        As functions of value variables: the ``"rows"`` less their offset, the ``"offset"``, and
+        every part that is fixed, observed or computed, each as PyMC's point would hold it.
+    outside : dict
+        For each free part, the log density terms of other variables that depend on it, by name.
+    """
+
+    def __init__(self, model: pm.Model, declaration: Declaration) -> None:
+        self.model, self.declaration = model, declaration
+        names = {part: declaration.variable_name(part) for part in declaration.parts}
+        self.parts = {part: model[name] for part, name in names.items() if name in model.named_vars}
+        self.intact = {part: rv for part, rv in self.parts.items() if self._is_ours(rv)}
+        self.free = {
+            part: model.rvs_to_values[rv]
+            for part, rv in self.intact.items()
+            if rv in model.free_RVs and part != "rows"
+        }
+        self.hidden = {part for part in ("allocations", "imputed") if part in names} - set(
+            self.parts
+        )
+        self._refuse_surgery()
+        self._warn_of_wrapping()
+        self.inputs = self._find_inputs()
+        self.outside = self._find_dependents()
+        self.rows_move = not set(ancestors([self.inputs["rows"]])).isdisjoint(model.value_vars)
+        size = self.parts["rows"].owner.inputs[1]
+        self.n_rows = int(size.eval(mode=UNCOMPILED)[0])
+        self.check_data = DataCheck(model, declaration)
+
+    def sizes(self) -> dict[str, int]:
+        """Count the bytes that each free variable and its transformed value take in a draw."""
+
+        def n_bytes(tensor: Tensor) -> int:
+            lengths = [self.n_rows if n is None else n for n in tensor.type.shape]
+            return math.prod(lengths) * np.dtype(tensor.dtype).itemsize
+
+        pairs = [(self.parts[part], value) for part, value in self.free.items()]
+        return {
+            rv.name: n_bytes(rv) + n_bytes(value) * (value.name != rv.name) for rv, value in pairs
+        }
+
+    def _is_ours(self, variable: Tensor) -> bool:
+        op = part_op(variable)
+        return op is not None and op.declaration.name == self.declaration.name
+
+    def _refuse_surgery(self) -> None:
+        name = self.declaration.name
+        replaced = self.parts.keys() - self.intact.keys()
+        for part in ("rows", "allocations", "imputed"):
+            if part in replaced or (part in self.hidden and not replaced):
+                raise ValueError(
+                    f"The {part} of mixture {name!r} were replaced or removed, as by `pm.do`. Fix "
+                    "them with `pm.observe` instead, and fix other variables without `prune_vars`."
+                )
+        for summary in (f"{name}_counts", f"{name}_n_clusters"):
+            if (
+                summary in self.model.named_vars
+                and self.model[summary] not in self.model.deterministics
+            ):
+                raise ValueError(
+                    f"{summary!r} follows from the allocations, and cannot be fixed. To see the "
+                    "draws that have a number of clusters, pass it to `identify` as `n_clusters`."
+                )
+        declared = self.declaration.parts
+        for part in replaced.difference(*(family.cuttable for family in self.declaration.families)):
+            if cut := sorted(
+                self.parts[parent].name for parent in declared[part].parents & self.free.keys()
+            ):
+                raise ValueError(
+                    f"`pm.do` on {self.parts[part].name!r} cuts it from {quoted(cut)}, which the "
+                    "Gibbs step cannot follow. Use `pm.observe`, or pass `prune_vars=True`."
+                )
+        for part in self.free:
+            transform = self.model.rvs_to_transforms[self.parts[part]]
+            if type(transform) is not type(declared[part].transform):
+                raise ValueError(
+                    f"The transform of {self.parts[part].name!r} was changed, and the Gibbs step "
+                    "needs its own. Sample the original model, or use `marginalize=True`."
+                )
+
+    def _warn_of_wrapping(self) -> None:
+        model, allocations = self.model, self.parts.get("allocations")
+        outputs = model.basic_RVs + model.potentials + model.deterministics
+        if allocations is not None and may_wrap(outputs, allocations):
+            warn(
+                f"The model does arithmetic on {allocations.name!r} in {allocations.dtype}, which "
+                'can overflow. Write `mix.allocations.astype("int64")` there.'
+            )
+
+    def _find_inputs(self) -> dict[str, Tensor]:
+        declaration, rows = self.declaration, self.parts["rows"]
+        given = {part: tensor for part, tensor in self.parts.items() if part not in self.free}
+        inputs = {part: declaration.parts[part].to_value(tensor) for part, tensor in given.items()}
+        if "e0" not in self.free and "weights" in self.intact:
+            # Whatever its name, e0 is what the weights' prior was given.
+            inputs["e0"] = pt.log(self.parts["weights"].owner.inputs[-1])
+        offset = rows.owner.inputs[-1]
+        # By way of the rows' variable, PyMC would build the graph of every parameter behind it.
+        values = self.model.rvs_to_values[rows] if rows in self.model.observed_RVs else rows
+        inputs |= {"rows": values - offset, "offset": offset}
+        inputs = dict(
+            zip(inputs, self.model.replace_rvs_by_values(list(inputs.values())), strict=True)
+        )
+        if circular := set(ancestors(inputs.values())) & set(self.free.values()):
+            raise ValueError(
+                f"An input of mixture {declaration.name!r} depends on its own "
+                f"{quoted(value.name for value in circular)}. Use `marginalize=True` for that."
+            )
+        return inputs
+
+    def _find_dependents(self) -> dict[str, dict[str, Tensor]]:
+        model, ours = self.model, set(self.intact.values())
+        others = [factor for factor in model.basic_RVs + model.potentials if factor not in ours]
+        outside: dict[str, dict[str, Tensor]] = {}
+        sources = set(ancestors(others))
+        if sources.isdisjoint([*(self.parts[part] for part in self.free), *self.free.values()]):
+            return outside
+        if self.free.get("weights") in sources:
+            raise ValueError(
+                f"The model uses the value variable {self.free['weights'].name!r}, whose common "
+                "shift the Gibbs step does not sample. Use `pm.math.log(mix.weights)` instead."
+            )
+        # A transform can pass dependence on, so the terms themselves are searched.
+        for factor, term in zip(others, model.logp(vars=others, sum=False), strict=True):
+            sources = set(ancestors([term]))
+            for part, value in self.free.items():
+                if value in sources:
+                    outside.setdefault(part, {})[factor.name] = term
+        if "imputed" in outside:
+            raise ValueError(
+                f"{quoted(outside['imputed'])} depends on the imputed cells of "
+                f"{self.declaration.name!r}, which the Gibbs step cannot sample exactly. Declare "
+                "latent rows with `shape=`, and a likelihood of your own for the cells seen."
+            )
+        return outside
+
+
+def mixtures_in(model: pm.Model) -> list[Declaration]:
+    """List the mixtures of a model that have allocations."""
+    ops = [op for op in map(part_op, model.basic_RVs) if op and not op.declaration.marginalize]
+    return list({op.declaration.name: op.declaration for op in ops}.values())

@@ -1,0 +1,212 @@
+"""Split a filled component in two, or merge two, by Metropolis-Hastings.
+
+The weights and the empty components are integrated out, and must be drawn afterwards. This module
+picks the components and decides. One block, chosen at random, divides the rows; every block adds
+its own factor to the ratio.
+"""
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pymc_sparsemix.numerics.jit import helper, kernel
+from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers, count_true
+from pymc_sparsemix.numerics.program import Call, bind
+from pymc_sparsemix.numerics.structs import Random, Struct
+from pymc_sparsemix.numerics.variates import log_uniform, pick, shuffle
+from pymc_sparsemix.sampler.partition import Partition
+
+if TYPE_CHECKING:
+    from pymc_sparsemix.sampler.workspace import Workspace
+
+# The phases of a proposal. A split is divided and then weighed. A merge is weighed first, since
+# most merges are so poor that no division could save them, and then the rows need not be read.
+IDLE, CHOSEN, DIVIDING, WEIGHING, DIVIDED, ACCEPTED = range(6)
+
+_CELLS_PER_ATTEMPT = 16_000  # Proposals in a sweep, times N r, within these bounds:
+_FEWEST_ATTEMPTS, _MOST_ATTEMPTS = 0.25, 6.0
+
+
+class Move(Struct):
+    """A proposal. Blocks are called in every phase, and act only in their own.
+
+    ``DIVIDING``
+        The block whose place is ``divider`` draws the ``sides`` of a split, or follows those of a
+        merge, and sets ``log_division``. The first two members anchor the two sides, and rows of
+        a given class stay on the first. Nothing else may depend on how the rows are divided now.
+    ``WEIGHING``
+        Every block adds to ``log_ratio``: its factor of the posterior after the move over that
+        before, and its own part of the proposal ratio. A merge has no ``members`` yet.
+    ``ACCEPTED``
+        The partition has changed, and the blocks follow.
+    """
+
+    phase: Integers  # (1,)
+    splitting: Flags  # (1,)
+    pair: Integers  # (2,), the components; the second is empty when they are merged
+    sizes: Integers  # (2,), their rows when they are split; for a split, once it is divided
+    members: Integers  # (N,), whose first sum(sizes) are these rows, in random order
+    sides: Flags  # (N,), whether a member is in the second component when they are split
+    divider: Integers  # (1,)
+    log_division: Floats  # (1,), the log probability of proposing these sides
+    log_ratio: Floats  # (1,), less the log of the uniform that it has to exceed
+    chance: Floats  # (1,), that a proposal is made at all
+    bonus: Floats  # (1,), log odds in favour of more clusters; 0 except in the warm-up's search
+
+
+def new_move(n: int) -> Move:
+    """Make room for proposals on ``n`` rows."""
+    return Move(
+        phase=np.zeros(1, np.int64),
+        splitting=np.zeros(1, bool),
+        pair=np.zeros(2, np.int64),
+        sizes=np.zeros(2, np.int64),
+        members=np.zeros(n, np.int64),
+        sides=np.zeros(n, bool),
+        divider=np.zeros(1, np.int64),
+        log_division=np.zeros(1),
+        log_ratio=np.zeros(1),
+        chance=np.ones(1),
+        bonus=np.zeros(1),
+    )
+
+
+def attempts_per_sweep(space: "Workspace") -> float:
+    """Say how many proposals a sweep makes on average. Small tables can afford more."""
+    cells = space.n_rows * max(space.declaration.r, 4)
+    return float(np.clip(_CELLS_PER_ATTEMPT / cells, _FEWEST_ATTEMPTS, _MOST_ATTEMPTS))
+
+
+def split_or_merge(space: "Workspace") -> list[Call]:
+    """List the calls of a sweep's proposals, each a split or a merge with equal probability."""
+    move, random, partition = space.move, space.random, space.partition
+    dividers: list[Call] = []
+    for block in space.blocks:
+        if divider := block.divide(len(dividers)):
+            dividers.append(divider)
+    attempts, weigh = attempts_per_sweep(space), space.each("weigh")
+    move.chance[0] = attempts / math.ceil(attempts)
+    proposal = [
+        bind(choose, random, move, partition, len(dividers)),
+        *weigh,  # a merge
+        bind(list_members, random, move, partition),
+        *dividers,
+        bind(count_sides, move),
+        *weigh,  # a split
+        bind(decide, move, partition),
+        *space.each("adopt"),
+    ]
+    return [*space.each("prepare_moves"), *proposal * math.ceil(attempts)]
+
+
+@helper
+def _pick_component(random: Random, counts: Integers, filled: bool, but: int) -> int:
+    chosen, seen = -1, 0
+    for k, n in enumerate(counts):
+        if (n > 0) == filled and k != but:
+            seen += 1
+            if pick(random.rng, seen) == 0:
+                chosen = k
+    return chosen
+
+
+@kernel
+def choose(random: Random, move: Move, partition: Partition, n_dividers: int) -> None:
+    """Pick a filled and an empty component to split, or two filled ones to merge."""
+    move.phase[0], counts = IDLE, partition.counts
+    if random.rng.random() >= move.chance[0]:
+        return
+    splitting = random.rng.random() < 0.5
+    first = _pick_component(random, counts, True, -1)
+    second = _pick_component(random, counts, not splitting, first)
+    if second < partition.n_classes or counts[first] + counts[second] < 2:
+        return
+    move.splitting[0], move.divider[0] = splitting, pick(random.rng, n_dividers)
+    move.pair[0], move.pair[1] = first, second
+    move.sizes[0], move.sizes[1] = counts[first], counts[second]
+    move.log_ratio[0] = -log_uniform(random.rng)
+    move.phase[0] = CHOSEN if splitting else WEIGHING
+
+
+@helper
+def _log_choices(move: Move, counts: Integers) -> float:
+    """Compute the odds of picking the merge and its anchors, against those of the split."""
+    n, n_merged = move.sizes[0] + move.sizes[1], count_true(counts) - (not move.splitting[0])
+    components = (len(counts) - n_merged) / (n_merged + 1)
+    return math.log(components * (n / move.sizes[0]) * ((n - 1) / move.sizes[1])) + move.bonus[0]
+
+
+@kernel
+def list_members(random: Random, move: Move, partition: Partition) -> None:
+    """List both components' rows in random order; if both are filled, one of each leads."""
+    if move.phase[0] == WEIGHING:
+        move.log_ratio[0] -= _log_choices(move, partition.counts)
+        move.phase[0] = CHOSEN if move.log_ratio[0] > 0 else IDLE
+    if move.phase[0] != CHOSEN:
+        return
+    allocations, first, second = partition.allocations, move.pair[0], move.pair[1]
+    rng, n_first, n_second = random.rng, move.sizes[0], move.sizes[1]
+    members, sides, front, back = move.members[: n_first + n_second], move.sides, 0, n_first
+    for i in range(partition.n_rows):
+        if allocations[i] == first:
+            members[front], front = i, front + 1
+        elif allocations[i] == second:
+            members[back], back = i, back + 1
+    if n_second:
+        for place, m in enumerate((pick(rng, n_first), n_first + pick(rng, n_second))):
+            members[place], members[m] = members[m], members[place]
+    shuffle(rng, members, 2 if n_second else 0)
+    for m in range(len(members)):
+        sides[m] = allocations[members[m]] == second
+    sides[1] = True
+    move.phase[0] = DIVIDING if partition.known[members[1]] < 0 else IDLE
+
+
+@kernel
+def count_sides(move: Move) -> None:
+    """Close the division."""
+    if move.phase[0] == DIVIDING:
+        move.phase[0] = WEIGHING if move.splitting[0] else DIVIDED
+        if move.splitting[0]:
+            move.sizes[1] = count_true(move.sides[: move.sizes[0]])
+            move.sizes[0] -= move.sizes[1]
+
+
+@kernel
+def decide(move: Move, partition: Partition) -> None:
+    """Accept or reject, and change the partition."""
+    splitting, first, second = move.splitting[0], move.pair[0], move.pair[1]
+    if move.phase[0] == IDLE:
+        return
+    if splitting:
+        move.log_ratio[0] += _log_choices(move, partition.counts) - move.log_division[0]
+    else:
+        move.log_ratio[0] += move.log_division[0]
+    move.phase[0] = ACCEPTED if move.log_ratio[0] > 0 else IDLE
+    if move.phase[0] == ACCEPTED:
+        n, members, sides, allocations = (
+            move.sizes[0] + move.sizes[1],
+            move.members,
+            move.sides,
+            partition.allocations,
+        )
+        for m in range(n):
+            allocations[members[m]] = second if splitting and sides[m] else first
+        partition.counts[second] = move.sizes[1] if splitting else 0
+        partition.counts[first] = n - partition.counts[second]
+
+
+def members_of(move: Move) -> Integers:
+    """Return the rows that are being divided."""
+    return move.members[: move.sizes.sum()]
+
+
+def divide_by_odds(space: "Workspace", log_odds: Floats) -> None:
+    """Divide the members independently, by their log odds of going to the second side."""
+    move, members = space.move, members_of(space.move)
+    free, sides = space.partition.known[members] < 0, move.sides[: len(members)]
+    free[:2] = False
+    if move.splitting[0]:
+        sides[free] = space.random.rng.logistic(size=free.sum()) < log_odds[free]
+    move.log_division[0] = -np.logaddexp(0, np.where(sides, -log_odds, log_odds)[free]).sum()

@@ -1,0 +1,62 @@
+"""The order of a sweep: Appendix 1, or the same conditionals with moves that mix better."""
+
+from collections.abc import Callable
+
+from pymc_sparsemix.numerics.program import fuse, repeater
+from pymc_sparsemix.sampler.block import Stage
+from pymc_sparsemix.sampler.permutation import permutation
+from pymc_sparsemix.sampler.split_merge import split_or_merge
+from pymc_sparsemix.sampler.workspace import Workspace
+
+
+def paper_sweep(space: Workspace) -> list[Stage]:
+    """List the steps of Appendix 1, up to the permutation. The letters are the Gaussian block's."""
+    return [
+        *space.weights.parameters(),  # 1a: the weights
+        *(stage for block in space.blocks for stage in block.parameters()),  # 1b, 1c
+        Stage(space.allocate, ("allocations",)),  # 2: the allocations
+        *space.weights.hyperparameters(),  # 3b: e0
+        *(stage for block in space.blocks for stage in block.hyperparameters()),  # 3a, 3c, 3d
+    ]
+
+
+def collapsed_sweep(space: Workspace) -> list[Stage]:
+    """List what follows split-merge. The weights stay integrated out until step 2 needs them."""
+    return [
+        *(stage for block in space.blocks for stage in block.collapsed()),
+        *space.weights.collapsed(),
+        Stage(space.allocate, ("allocations",)),
+    ]
+
+
+def plan_sweep(space: Workspace, splits: bool) -> list[Stage]:
+    """List the stages between split-merge and the permutation."""
+    stages, owned = collapsed_sweep(space) if splits else paper_sweep(space), space.role.owned
+    if "allocations" not in owned:
+        stages.append(Stage(fuse([*space.each("impute"), space.summarise]), ("imputed",)))
+    return stages
+
+
+def runner(space: Workspace, stages: list[Stage]) -> Callable[[int], None]:
+    """Join the stages that the step owns into one call, which takes a number of sweeps."""
+    stages = [stage for stage in stages if space.role.owned.issuperset(stage.parts)]
+    for block in space.blocks:
+        stages = [block.constrain(stage) for stage in stages]
+    return repeater(stage.call for stage in stages)
+
+
+class Sweep:
+    """All that one step does to one mixture in an iteration.
+
+    Moves that integrate out or relabel components need the step to own every part that has an
+    entry for each, and no other variable to depend on those in a way that they cannot follow.
+    """
+
+    def __init__(self, space: Workspace, scheme: str, permute: bool) -> None:
+        whole = space.role.plain >= space.declaration.per_component
+        self.space = space
+        self.splits = scheme == "auto" and whole and all(block.splits for block in space.blocks)
+        self.moves = [Stage(call) for call in split_or_merge(space)] if self.splits else []
+        self.draws = plan_sweep(space, self.splits)
+        relabelling = [Stage(call) for call in permutation(space)] if permute else []  # 4
+        self.run = runner(space, [*self.moves, *self.draws, *relabelling])

@@ -1,0 +1,76 @@
+"""The order of warm-up: wait for moving rows, start, search."""
+
+from typing import Any
+
+import numpy as np
+
+from pymc_sparsemix.sampler.sweep import Sweep, runner
+from pymc_sparsemix.sampler.warmup.search import Search
+from pymc_sparsemix.sampler.warmup.start import MANY_ROWS, Start
+
+# Rows that other steps move (latent, or less an offset) mean nothing at first. Warm-up holds one
+# wide component up to the first of these iterations, fits one up to the second, and then starts.
+_WIDE_UNTIL, _SINGLE_UNTIL = 15, 60
+
+# The rest of a larger model gets this long to follow each round of the search.
+_ITERATIONS_PER_ROUND = 4
+
+
+class Warmup:
+    """Acts before the sweeps of an iteration, until it is `done`."""
+
+    def __init__(self, sweep: Sweep, start: Start) -> None:
+        self.space, self.sweep, self.start = sweep.space, sweep, start
+        self.iteration, self.started, self.done, self.checked = 0, False, False, False
+        self.search: Search | None = None
+
+    def advance(self, tune: bool) -> None:
+        """Take the next step. If ``tune`` is over, whatever is left happens at once."""
+        self.iteration += 1
+        if not self.started:
+            self.started = self._begin(tune)
+            if self.started and tune and self.sweep.splits and self.space.n_rows <= MANY_ROWS:
+                self.search = Search(self.sweep)
+        if search := self.search:
+            if not tune:
+                search.finish()
+            elif self.iteration % _ITERATIONS_PER_ROUND == 0:
+                search.advance()
+            self.search = None if search.done else search
+        self.done = self.started and not self.search
+
+    def _begin(self, tune: bool) -> bool:
+        space = self.space
+        if self.iteration == 1 and self.start.adopt_point(space):
+            return True
+        whole = space.role.owned >= space.declaration.per_component
+        if not (tune and whole and self.start.rows_move and self.iteration <= _SINGLE_UNTIL):
+            self.start.from_groups(self.sweep)
+            return True
+        space.allocations[...] = np.maximum(space.partition.known, 0)
+        space.summarise()
+        for block in space.blocks:
+            if self.iteration <= _WIDE_UNTIL:
+                block.widen()
+            else:
+                runner(
+                    space,
+                    [
+                        stage
+                        for stage in block.parameters()
+                        if space.role.plain.issuperset(stage.parts)
+                    ],
+                )(1)
+        return False
+
+    @property
+    def progress(self) -> dict[str, Any]:
+        """How far warm-up has come."""
+        own = {name: getattr(self, name) for name in ("iteration", "started", "done", "checked")}
+        return own | {"search": self.search and self.search.progress}
+
+    @progress.setter
+    def progress(self, progress: dict[str, Any]) -> None:
+        vars(self).update(progress)
+        if progress["search"]:
+            self.search = Search(self.sweep, progress["search"])

@@ -1,0 +1,171 @@
+"""Where a chain begins."""
+
+import numbers
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.random import Generator
+from numpy.typing import NDArray
+from pymc.distributions.distribution import support_point
+
+from pymc_sparsemix.numerics.kmeans import group_means, kmeans
+from pymc_sparsemix.sampler.graph import MixtureGraph
+from pymc_sparsemix.sampler.sweep import Sweep
+from pymc_sparsemix.sampler.warmup.search import Search
+from pymc_sparsemix.sampler.workspace import Role, Workspace
+from pymc_sparsemix.support.checks import whole_number
+from pymc_sparsemix.support.compat import UNCOMPILED
+
+# Beyond this many rows, surplus groups take too long to merge, and the start is rehearsed.
+MANY_ROWS = 4000
+_REHEARSAL_SWEEPS = 200
+
+Init = int | NDArray[np.integer] | None
+
+
+class Start:
+    """Takes the ``init`` option, or else the user's ``initvals``, or else groups of its own.
+
+    PyMC merges ``initvals`` into each chain's first point, and does not tell a step which entries
+    it replaced. The only way to know is to compare that point with PyMC's own defaults. This also
+    respects a start that an earlier step of the same iteration has made.
+    """
+
+    def __init__(self, graph: MixtureGraph, init: Any) -> None:
+        declaration = graph.declaration
+        self.init, self.rows_move = read_init(init, declaration.K, graph.n_rows), graph.rows_move
+        self.observed = "allocations" in graph.inputs
+        self.locations = [part for family in declaration.families for part in family.locations]
+        self.defaults = {}
+        for part in {"allocations", *self.locations} & graph.free.keys():
+            default = declaration.parts[part].to_value(support_point(graph.parts[part]))
+            self.defaults[part] = default.eval(mode=UNCOMPILED).astype(graph.free[part].dtype)
+
+    def adopt_point(self, space: Workspace) -> bool:
+        """Start from the point, if that holds allocations or locations to start from."""
+        if self.observed or self.init is not None:
+            return self.observed
+        role = space.role
+        given = {
+            part
+            for part, default in self.defaults.items()
+            if not np.allclose(space.point[role.names[part]], default)
+        }
+        located = any(
+            part not in role.names or part in given & role.owned for part in self.locations
+        )
+        if "allocations" in given:
+            if given.isdisjoint(self.locations):
+                _follow_partition(space)
+        elif located:
+            space.allocate()
+        else:
+            return False
+        space.write()
+        return True
+
+    def from_groups(self, sweep: Sweep) -> None:
+        """Start from ``init``, unless the rest of the model rules that state out."""
+        space, init = sweep.space, self.init
+        if init is None and sweep.splits and _is_odd_chain(space.random.rng):
+            init = 1
+        before, was_possible = space.snapshot(), all(block.is_possible() for block in space.blocks)
+        _start(sweep, init)
+        if was_possible and not all(block.is_possible() for block in space.blocks):
+            space.restore(before)
+        space.write()
+
+
+def _is_odd_chain(rng: Generator) -> bool:
+    """Tell every second chain from the others, so that they can start from opposite ends.
+
+    PyMC does not give a step the chain's number, but it spawns the chains' generators in order.
+    """
+    return sum(getattr(rng.bit_generator.seed_seq, "spawn_key", ())) % 2 == 1
+
+
+def read_init(init: Any, K: int, n: int) -> Init:
+    """Check the ``init`` option: nothing, a number of groups, or one label for each row."""
+    if init is None:
+        return None
+    if isinstance(init, numbers.Number | str):
+        groups: Any = whole_number("init", init)
+        n_groups = groups
+    elif np.shape(init) != (n,) or pd.isna(np.asarray(init)).any():
+        raise ValueError(f"`init` must be a number of groups, or a label for each of the {n} rows.")
+    else:
+        groups, names = pd.factorize(np.asarray(init), sort=True)
+        n_groups = len(names)
+    if n_groups > K:
+        raise ValueError(f"`init` has {n_groups} groups, but `K` is {K}. Lower it, or raise `K`.")
+    return groups  # type: ignore[no-any-return]
+
+
+def _first_allocations(
+    rows: NDArray[np.float64], known: NDArray[np.integer], K: int, init: Init, rng: Generator
+) -> NDArray[np.integer]:
+    """Divide complete rows (N, r) as ``init`` says, by default into K groups by k-means."""
+    if isinstance(init, np.ndarray):
+        return np.where(known < 0, init, known)
+    n_classes, n_groups = known.max() + 1, init or K
+    if n_classes == 0:
+        return kmeans(rows, n_groups, rng)
+    # Unlabelled rows start in the nearest class; splits then find any new clusters.
+    spread = np.where((deviations := rows.std(axis=0)) > 0, deviations, 1)
+    centroids = group_means(rows[known >= 0], known[known >= 0], np.zeros((n_classes, len(spread))))
+    distances = np.array(
+        [(((rows - centroid) / spread) ** 2).sum(axis=1) for centroid in centroids]
+    )
+    allocations = np.where(known < 0, distances.argmin(axis=0), known)
+    if n_groups > n_classes:  # Groups with no labelled row start as clusters of their own.
+        groups = kmeans(rows, n_groups, rng)
+        for k, group in enumerate(np.setdiff1d(groups, groups[known >= 0])[: K - n_classes]):
+            allocations[groups == group] = n_classes + k
+    return allocations
+
+
+def _follow_partition(space: Workspace) -> None:
+    space.summarise()
+    for block in space.blocks:
+        block.follow_partition(closely=False)
+
+
+def _start(sweep: Sweep, init: Init) -> None:
+    space = sweep.space
+    if sweep.splits and space.n_rows > MANY_ROWS and not isinstance(init, np.ndarray):
+        _rehearse(space, init)
+        return
+    known, rng = space.partition.known, space.random.rng
+    space.allocations[...] = _first_allocations(space.rows, known, space.declaration.K, init, rng)
+    _follow_partition(space)
+
+
+def _rehearse(space: Workspace, init: Init) -> None:
+    """Start and sweep on a tenth of the rows, then allocate all of them by the result."""
+    declaration, partition, role = space.declaration, space.partition, space.role
+    rows = space.random.rng.permutation(space.n_rows)[: max(MANY_ROWS // 2, space.n_rows // 10)]
+    for k in range(partition.n_classes):  # A class without its rows would settle on any cluster.
+        rows = np.union1d(rows, np.flatnonzero(partition.known == k)[:10])
+    known = None if declaration.known is None else declaration.known[rows]
+    missing = None if declaration.missing is None else declaration.missing[rows]
+    alone = Role(role.names, role.plain, role.plain, role.cut, role.threads)
+    small = Workspace(
+        replace(declaration, known=known, missing=missing), len(rows), alone, space.random.rng
+    )
+    for block, whole in zip(small.blocks, space.blocks, strict=False):
+        block.take_rows(whole, rows)
+    _hand_over(space, small)
+    rehearsal = Sweep(small, "auto", permute=False)
+    _start(rehearsal, init)
+    if len(rows) <= MANY_ROWS:
+        Search(rehearsal).finish()
+    rehearsal.run(_REHEARSAL_SWEEPS)
+    _hand_over(small, space)
+    space.allocate()
+
+
+def _hand_over(source: Workspace, target: Workspace) -> None:
+    source.store()
+    target.restore({part: view for part, view in source.views.items() if part != "imputed"})

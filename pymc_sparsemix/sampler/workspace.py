@@ -1,0 +1,176 @@
+"""One chain's mixture: weights, allocations and blocks, and their traffic with PyMC's point."""
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.random import Generator
+from pymc.blocking import PointType
+from pymc.exceptions import SamplingError
+
+from pymc_sparsemix.model.declaration import Declaration
+from pymc_sparsemix.numerics.lanes import padded
+from pymc_sparsemix.numerics.linalg import Floats, Integers
+from pymc_sparsemix.numerics.program import Call, fuse
+from pymc_sparsemix.numerics.structs import Random
+from pymc_sparsemix.sampler.allocations import allocation_draw
+from pymc_sparsemix.sampler.block import Block
+from pymc_sparsemix.sampler.partition import new_partition
+from pymc_sparsemix.sampler.split_merge import Move, new_move
+from pymc_sparsemix.sampler.weights import SparseWeights
+
+
+@dataclass(frozen=True)
+class Role:
+    """What a step does in a mixture, part by part."""
+
+    names: dict[str, str]  # the point's key for each free part
+    owned: frozenset[str]  # what this step updates
+    plain: frozenset[str]  # of those, the ones that no other variable depends on
+    cut: frozenset[str] = frozenset()  # replaced by `pm.do`, and so without a prior
+    threads: int = 1
+    more_blocks: list[Callable[["Workspace"], Block]] = field(default_factory=list)
+
+
+class Workspace:
+    """The state of one chain, which PyMC's point overrules before every step."""
+
+    def __init__(self, declaration: Declaration, n: int, role: Role, rng: Generator) -> None:
+        self.declaration, self.role, self.n_rows = declaration, role, n
+        self.random, self.tuning = Random(rng=rng), np.zeros(1, bool)
+        known = np.full(n, -1) if declaration.known is None else declaration.known
+        self.partition = new_partition(declaration.K, known)
+        self.allocations, self.counts = self.partition.allocations[:n], self.partition.counts
+        self.point: PointType = {}
+        self.weights = SparseWeights(self)
+        self.blocks: list[Block] = [family.block(self) for family in declaration.families]
+        self.blocks += [make(self) for make in role.more_blocks]
+        self.members = [self.weights, *self.blocks]
+        self.views = {part: view for member in self.members for part, view in member.views.items()}
+        self.load, self._store = fuse(self.each("load")), fuse(self.each("store"))
+        self._free = [
+            (part, role.names[part], view)
+            for part, view in self.views.items()
+            if part in role.names
+        ]
+        self._allocations_key = role.names.get("allocations")
+        self._allocations_type = np.dtype(declaration.allocation_dtype)
+        self._summarised: bytes | None = None  # The allocations that the blocks have summarised.
+
+    def each(self, method: str) -> list[Any]:
+        """Collect the calls or stages that a method of `Block` gives, the weights' first."""
+        return [item for member in self.members for item in getattr(member, method)()]
+
+    @cached_property
+    def move(self) -> Move:
+        """The split or merge in hand."""
+        return new_move(self.n_rows)
+
+    @cached_property
+    def allocate(self) -> Call:
+        """Step 2: draw the allocations and missing cells, and `summarise`."""
+        return allocation_draw(self)
+
+    @cached_property
+    def summarise(self) -> Call:
+        """Renew the counts and the blocks' statistics, after the allocations or rows changed."""
+        calls = self.each("summarise")
+        return fuse(
+            calls if any(block.counts_rows for block in self.blocks) else [self._count, *calls]
+        )
+
+    def _count(self) -> None:
+        self.counts[...] = np.bincount(self.allocations, minlength=len(self.counts))
+
+    def scores(self, components: Integers) -> Floats:
+        """Compute log η_k + log p(row i | k), for these components and padded rows."""
+        scores = np.zeros((len(components), padded(self.n_rows)))
+        for member in self.members:
+            member.add_scores(components, scores)
+        return scores
+
+    @property
+    def rows(self) -> Floats:
+        """The columns of all blocks, each in its block's units."""
+        tables = [block.rows for block in self.blocks if block.rows.size]
+        return tables[0] if len(tables) == 1 else np.hstack([np.zeros((self.n_rows, 0)), *tables])
+
+    def set_inputs(self, inputs: dict[str, Any]) -> None:
+        """Take over what `MixtureGraph.inputs` evaluates to."""
+        name, rows, missing = self.declaration.name, inputs["rows"], self.declaration.missing
+        if len(rows) != self.n_rows:
+            raise SamplingError(f"The number of rows of {name!r} changed. Make a new step.")
+        if not (np.isfinite(rows) if missing is None else np.isfinite(rows) | missing).all():
+            raise SamplingError(
+                f"The rows of {name!r}, less their offset, are not all finite. Drop the rows in "
+                "which the data or the offset's covariates are not."
+            )
+        for block in self.blocks:
+            block.set_rows(rows[:, block.columns], inputs["offset"][:, block.columns])
+        self._summarised = None
+        for part in inputs.keys() & self.views.keys():
+            if np.isnan(inputs[part]).any() or (part != "weights" and np.isinf(inputs[part]).any()):
+                raise SamplingError(
+                    f"The value given for the {part} of {name!r} is outside its support. Keep "
+                    "scalars positive and matrices positive definite."
+                )
+            self.views[part][...] = inputs[part]
+        if "allocations" in inputs:
+            self.set_allocations(inputs["allocations"])
+
+    def set_allocations(self, allocations: Any) -> None:
+        """Adopt allocations, except for rows of a given class."""
+        known, K = self.partition.known, self.declaration.K
+        if allocations.min() < 0 or allocations.max() >= K:
+            raise SamplingError(f"Allocations must lie between 0 and K - 1 = {K - 1}.")
+        self.allocations[...] = np.where(known < 0, allocations, known)
+
+    def read(self, point: PointType) -> None:
+        """Load the point, and renew the statistics if it makes that necessary."""
+        self.point = point
+        for _, name, view in self._free:
+            view[...] = point[name]
+        self.load()
+        if key := self._allocations_key:
+            if point[key].tobytes() == self._summarised and self.declaration.missing is None:
+                return
+            self.set_allocations(point[key])
+        self.summarise()
+
+    def store(self) -> None:
+        """Bring the ``views`` up to date."""
+        try:
+            self._store()
+        except FloatingPointError:
+            raise SamplingError(
+                f"The parameters of {self.declaration.name!r} overflowed. Check that the prior's "
+                "`center` and `span` suit the data, and that `initvals` are valid."
+            ) from None
+
+    def write(self, parts: Collection[str] | None = None) -> None:
+        """Put copies of the allocations and of these parts, or of all, into the point."""
+        self.store()
+        point = self.point
+        for part, name, view in self._free:
+            if parts is None or part in parts:
+                point[name] = view.copy()
+        if key := self._allocations_key:
+            point[key] = self.allocations.astype(self._allocations_type)
+            self._summarised = point[key].tobytes()
+
+    def snapshot(self) -> dict[str, Any]:
+        """Copy the parameters and the allocations."""
+        self.store()
+        return {part: view.copy() for part, view in self.views.items()} | {
+            "allocations": self.allocations.copy()
+        }
+
+    def restore(self, snapshot: dict[str, Any]) -> None:
+        """Return to a `snapshot`, or to some of its parts."""
+        self.store()
+        for part, values in snapshot.items():
+            (self.allocations if part == "allocations" else self.views[part])[...] = values
+        self.load()
+        self.summarise()

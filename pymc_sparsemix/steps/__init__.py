@@ -1,1 +1,0 @@
-"""Step methods: read the graph through PyTensor, call the kernels, report statistics."""

@@ -1,0 +1,1 @@
+"""Checks, limits, progress bars and the differences between PyMC's generations."""

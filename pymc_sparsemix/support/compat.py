@@ -1,0 +1,67 @@
+"""Every difference between PyMC 5 with ArviZ 0.x and PyMC 6 with ArviZ 1.x."""
+
+import importlib
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import xarray as xr
+from numpy.typing import NDArray
+from pytensor.compile.mode import Mode
+
+_PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
+
+# Runs a graph in NumPy as it stands: slow to call, but there is nothing to compile.
+UNCOMPILED = Mode(linker="py", optimizer=None)
+
+
+def call_random(op: Any, *parameters: Any, size: Any = None) -> Any:
+    """Apply a random variable to its parameters, with a fresh generator."""
+    if not _PYMC_6:
+        return op(*parameters, size=size)
+    rng = pytensor.tensor.random.shared_rng(seed=None)
+    return op(*parameters, size=size, rng=rng, return_next_rng=True)[1]
+
+
+def group(trace: Any, name: str) -> xr.Dataset:
+    """Return a group of an InferenceData or DataTree, or an empty Dataset."""
+    found = getattr(trace, name, None)
+    if isinstance(found, xr.DataTree):
+        return found.to_dataset()
+    return found if isinstance(found, xr.Dataset) else xr.Dataset()
+
+
+def groups(trace: Any) -> dict[str, xr.Dataset]:
+    """Return every group of an InferenceData or DataTree."""
+    names = trace.children if isinstance(trace, xr.DataTree) else trace.groups()
+    return {name: group(trace, name) for name in names}
+
+
+def container(**groups: xr.Dataset) -> Any:
+    """Put groups into the kind of container that `pm.sample` returns."""
+    groups = {name: dataset for name, dataset in groups.items() if dataset.data_vars}
+    if _PYMC_6:
+        return xr.DataTree.from_dict(dict(groups))
+    import arviz
+
+    return arviz.InferenceData(**groups)
+
+
+def _statistics() -> Any:
+    return importlib.import_module("arviz_stats" if _PYMC_6 else "arviz")
+
+
+def rhat(draws: NDArray[Any]) -> float:
+    """Compute ArviZ's r-hat of (chain, draw). A single chain is compared with itself."""
+    if len(draws) == 1:
+        draws = draws[0, : draws.size // 2 * 2].reshape(2, -1)
+    if not np.ptp(draws):
+        return 1.0
+    with np.errstate(divide="ignore", invalid="ignore"):  # Chains that never move give infinity.
+        return float(_statistics().rhat(draws.astype(float)))
+
+
+def ess(draws: NDArray[Any]) -> float:
+    """Compute ArviZ's effective sample size for the mean of (chain, draw)."""
+    return float(_statistics().ess(draws.astype(float), method="mean"))

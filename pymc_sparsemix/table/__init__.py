@@ -1,0 +1,1 @@
+"""What the user passed, as checked columns with coordinates."""

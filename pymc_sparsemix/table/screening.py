@@ -1,0 +1,79 @@
+"""Find data on which a Gaussian mixture would mislead, and say what to do about them."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pymc_sparsemix.support.checks import quoted, warn
+from pymc_sparsemix.table.reading import Table
+
+# A column's range, in interquartile ranges of its distinct values. A normal sample has about 5.
+_WIDE, _TOO_WIDE = 50, 1e4
+# Columns are dependent if a combination of them varies by less than this share of their spread.
+_DEPENDENT = 1e-5
+
+
+def screen(table: Table) -> None:
+    """Refuse data that give no proper posterior, and warn of columns that look like mistakes."""
+    distinct = [np.unique(column[~np.isnan(column)]) for column in table.values.T]
+    n_distinct = np.array([len(values) for values in distinct])
+    if (empty := n_distinct == 0).any():
+        raise ValueError(
+            f"Every value is missing in column {quoted(table.columns[empty])}. Drop it."
+        )
+    n, r = table.values.shape
+    if n <= r:
+        raise ValueError(
+            f"There are {n} rows for the {r} columns {quoted(table.columns)}, too few to estimate "
+            "a covariance. Pass more rows than columns: choose fewer features, or reduce them "
+            "to a few principal components. Check also that the table is not transposed."
+        )
+    if (constant := n_distinct == 1).any():
+        raise ValueError(f"Column {quoted(table.columns[constant])} is constant. Drop it.")
+    for name, column, values in zip(table.columns, table.values.T, distinct, strict=True):
+        _check_range(str(name), values, np.nanmedian(column))
+        if n >= 10 and len(values) == n and values[0] % 1 == 0 and _counts_rows(column, values):
+            warn(
+                f"Column {str(name)!r} looks like a row number. Drop it unless it is a measurement."
+            )
+    _check_dependence(table)
+
+
+def _counts_rows(column: NDArray[np.float64], distinct: NDArray[np.float64]) -> bool:
+    """Tell whether the values are consecutive in any order, or whole and rising with few gaps."""
+    steps = np.diff(column)
+    rising = (steps > 0).all() and (steps % 1 == 0).all() and np.median(steps) == 1
+    return bool(rising or (np.diff(distinct) == 1).all())
+
+
+def _check_range(name: str, distinct: NDArray[np.float64], median: float) -> None:
+    low, middle, high = np.quantile(distinct, [0.25, 0.5, 0.75])
+    span = distinct[-1] - distinct[0]
+    if not 1e-100 < span < 1e100:
+        raise ValueError(f"Column {name!r} has a range of {span:g}. Change its unit.")
+    farthest = distinct[np.abs(distinct - middle).argmax()]
+    if span <= _WIDE * (high - low) or farthest == median:  # Most rows cannot be outliers.
+        return
+    message = (
+        f"Column {name!r} has the outlier {farthest:g}, though its values mostly lie between "
+        f"{low:g} and {high:g}. The prior is scaled by the range, so this can merge real clusters. "
+        "Replace errors and missing-value codes with NaN, or take logarithms of a skewed column."
+    )
+    if span > _TOO_WIDE * (high - low):
+        raise ValueError(message)
+    warn(message)
+
+
+def _check_dependence(table: Table) -> None:
+    complete = table.values[~np.isnan(table.values).any(axis=1)]
+    complete = complete[:: max(1, len(complete) // 50_000)]
+    spread = complete.std(axis=0) if len(complete) > complete.shape[1] else np.zeros(1)
+    if not spread.all():
+        return
+    standard = (complete - complete.mean(axis=0)) / spread
+    variances, directions = np.linalg.eigh(standard.T @ standard / len(standard))
+    involved = (np.abs(directions[:, variances < _DEPENDENT**2]) > 1e-3).any(axis=1)
+    if involved.any():
+        raise ValueError(
+            f"Columns {quoted(table.columns[involved])} are linearly dependent: one is a copy or a "
+            "combination of the others, as with shares that sum to 1. Drop one of them."
+        )

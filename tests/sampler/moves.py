@@ -1,0 +1,55 @@
+"""Sweeps in which one move does the work, followed by whatever it has integrated out."""
+
+import pytest
+
+from pymc_sparsemix.families.gaussian import collapsed, means, pooling, precisions, selection
+from pymc_sparsemix.sampler.block import Stage
+from tests.reference import OPTIONS, option_id
+
+
+def stages_of(move, space):
+    (block,), (e0, weights) = space.blocks, space.weights.collapsed()
+    filled, empty, everything = (
+        Stage(block.bind(selection.select, which))
+        for which in (selection.FILLED, selection.EMPTY, selection.ALL)
+    )
+    restore, empties = [*block.parameters(), weights], [empty, *block.parameters(), everything]
+    return {
+        "split-merge": [*empties, *restore],
+        "single rows": [
+            block.stage(collapsed.reallocate_collapsed),
+            Stage(space.summarise),
+            *restore,
+        ],
+        "hyperparameters": [
+            *(e0, weights, filled),
+            block.stage(precisions.draw_scale),
+            block.stage(means.draw_shrinkage, "shrinkage"),
+            block.stage(means.draw_center, "center"),
+            *empties,
+        ],
+        "pooling": [
+            block.stage(pooling.stretch_pooling_and_scale, "pooling"),
+            block.stage(precisions.draw_precisions),
+            filled,
+            block.stage(pooling.draw_pooling_and_scale, "pooling"),
+            *empties,
+        ],
+    }[move]
+
+
+MOVES = ["split-merge", "single rows", "hyperparameters", "pooling"]
+
+every_move = pytest.mark.parametrize(
+    ("options", "move"),
+    [(o, move) for o in OPTIONS for move in MOVES if move != "pooling" or "adaptive" in o.values()],
+    ids=lambda value: option_id(value) if isinstance(value, dict) else value,
+)
+
+
+def use_stages(monkeypatch, stages, splits):
+    """Sweep by ``stages(space)``, after split-merge if it ``splits``, and without a search."""
+    monkeypatch.setattr("pymc_sparsemix.sampler.sweep.plan_sweep", lambda space, _: stages(space))
+    monkeypatch.setattr("pymc_sparsemix.sampler.warmup.schedule.MANY_ROWS", 0)
+    if not splits:
+        monkeypatch.setattr("pymc_sparsemix.sampler.sweep.split_or_merge", lambda _: [])

@@ -1,0 +1,84 @@
+"""Geweke (2004): sweeping, and redrawing the data in between, must leave the prior as it is."""
+
+import functools
+
+import numpy as np
+import pymc as pm
+import pytest
+
+import pymc_sparsemix as smx
+from tests import reference
+from tests.helpers import Z, worst_z
+from tests.reference import OPTIONS, option_id
+from tests.sampler.moves import every_move, stages_of, use_stages
+
+K, N, R = 4, 7, 2
+PRIOR = reference.make_prior(R)
+
+
+@functools.cache
+def prior_states(*options):
+    rng = np.random.default_rng(1)
+    states = [reference.draw_state(rng, PRIOR, K, N, *options) for _ in range(3000)]
+    return states, np.array([reference.features(state) for state in states])
+
+
+def make_sweep(options, prior=PRIOR, **step_options):
+    with pm.Model() as model:
+        rows = pm.Data("rows", np.zeros((N, R)))
+        smx.sparse_mixture("y", rows, K=K, prior=prior, **options)
+        step = smx.SparseMixtureGibbs(rng=2, **step_options)
+    step.stop_tuning()
+
+    def sweep(state):
+        rows.set_value(state["rows"])
+        return reference.from_point(
+            step.step(reference.to_point(state, PRIOR, model))[0], PRIOR, state
+        )
+
+    return sweep
+
+
+def successive_z(sweep, options, n):
+    states, expected = prior_states(*options.values())
+    rng, state, seen = np.random.default_rng(3), states[0], []
+    for _ in range(n):
+        state = sweep(state)
+        seen.append(reference.features(state))
+        state["rows"] = reference.draw_rows(rng, state)
+    return worst_z(seen, expected.mean(0), expected.std(0) / np.sqrt(len(states)))
+
+
+def paired_z(sweep, options):
+    """Start each run at an exact draw, which needs no ergodicity and gives independent errors."""
+    states, before = prior_states(*options.values())
+    change = np.array([reference.features(sweep(state)) for state in states]) - before
+    return np.max(np.abs(change.mean(0)) / (change.std(0) / np.sqrt(len(change)) + 1e-9))
+
+
+@pytest.mark.parametrize("scheme", ["paper", "auto"])
+@pytest.mark.parametrize("options", OPTIONS, ids=option_id)
+def test_whole_sweep(options, scheme):
+    assert successive_z(make_sweep(options, scheme=scheme), options, 6000) < Z
+
+
+@every_move
+def test_each_move(options, move, monkeypatch):
+    use_stages(monkeypatch, functools.partial(stages_of, move), splits=move == "split-merge")
+    assert paired_z(make_sweep(options, thin=5), options) < Z
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("options", OPTIONS, ids=option_id)
+def test_many_sweeps_from_each_exact_draw(options):
+    assert paired_z(make_sweep(options, thin=200), options) < Z
+
+
+def test_a_wrong_prior_is_noticed():
+    sweep = make_sweep(OPTIONS[-1], prior=reference.make_prior(R, nu1=2.0))
+    assert successive_z(sweep, OPTIONS[-1], 6000) > Z
+
+
+def test_a_move_that_skips_its_redraw_is_noticed(monkeypatch):
+    use_stages(monkeypatch, lambda space: stages_of("split-merge", space)[:-1], splits=True)
+    assert paired_z(make_sweep(OPTIONS[0], thin=5), OPTIONS[0]) > Z

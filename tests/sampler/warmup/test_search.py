@@ -1,0 +1,68 @@
+"""The warm-up's search: its scores, its merges, and the modes that it ends in."""
+
+import numpy as np
+import pytest
+
+import pymc_sparsemix as smx
+from pymc_sparsemix.sampler.warmup.search import Search, best_merge, score_mode
+from tests.helpers import blobs, ignoring_doubts, mixture_model, quick_fit
+
+
+def chain_at(rows, init, **options):
+    """Make one sweep of the paper's from the labels ``init``."""
+    model = mixture_model(rows, **options)
+    step = smx.SparseMixtureGibbs(model=model, rng=1, init=init, scheme="paper", permute=False)
+    step.step(model.initial_point())
+    return step.chains[0]
+
+
+@pytest.mark.parametrize("mean_prior", ["standard", "normal-gamma"])
+def test_scores_of_modes_give_the_odds_that_a_long_chain_finds(mean_prior):
+    rows, classes = blobs(60, gap=4.5)
+    scores = []
+    for labels in (0 * classes, classes):
+        chain, seen = chain_at(rows, labels, e0=1e-6, mean_prior=mean_prior), []
+        for _ in range(600):
+            chain.sweep.run(1)
+            seen.append(score_mode(chain.space))
+        scores.append(np.mean(seen[100:]))
+    # The odds of a second cluster are proportional to e0, so this e0 should make them even.
+    options = {"e0": 1e-6 * np.exp(scores[0] - scores[1]), "mean_prior": mean_prior}
+    even = ignoring_doubts(quick_fit, rows, thin=20, **options).n_clusters_posterior
+    assert abs(np.log(even[2] / even[1])) < 2.5
+
+
+def test_the_halves_of_a_cluster_are_merged_first():
+    rows, classes = blobs(300)
+    chain = chain_at(rows, np.where(classes, 0, 1 + (rows[:, 0] > 0)), K=3)
+    assert best_merge(chain.space) == (1, 2)
+
+
+def test_given_classes_are_not_merged():
+    rows, classes = blobs(300)
+    assert best_merge(chain_at(rows, classes, labels=classes).space) is None
+
+
+def test_a_cluster_of_tied_values_is_no_mode():
+    rows, classes = blobs(60)
+    rows[classes == 1, 0] = 12
+    chain = chain_at(rows, classes, prior=smx.MixturePrior([6, 6], 18))
+    assert score_mode(chain.space) == -np.inf
+
+
+@pytest.mark.parametrize("init", [1, 15])
+def test_many_clusters_in_many_features_are_found_from_either_extreme(init):
+    rng, classes = np.random.default_rng(0), np.arange(240) % 8
+    mixing = np.eye(16) + rng.normal(0, 0.3, (16, 16))
+    rows = (rng.normal(size=(240, 16)) + rng.normal(0, 3, (8, 16))[classes]) @ mixing
+    model = mixture_model(rows)
+    step = smx.SparseMixtureGibbs(model=model, rng=1, init=init)
+    step.step(model.initial_point())
+    Search(step.chains[0].sweep).finish()
+    assert smx.misclassification_rate(classes, step.chains[0].space.allocations) < 0.02
+
+
+def test_splits_that_pay_only_in_pairs_are_found_from_one_group():
+    rows, classes = smx.datasets.simulate(1000, random_seed=0, n_noise=15)
+    clusters = quick_fit(rows, init=1, chains=1, draws=100, tune=50)
+    assert smx.misclassification_rate(classes, clusters.labels) < 0.08
