@@ -5,7 +5,7 @@ The names in ``__all__`` are the public interface.
 """
 
 from pymc_sparsemix import datasets
-from pymc_sparsemix.builder import SparseMixture, sparse_mixture
+from pymc_sparsemix.builder import SparseMixture, sparse_allocations, sparse_mixture
 from pymc_sparsemix.families.gaussian.prior import MixturePrior
 from pymc_sparsemix.fitting import fit
 from pymc_sparsemix.identification import identify
@@ -20,6 +20,7 @@ from pymc_sparsemix.plots.weights import plot_weights
 from pymc_sparsemix.posterior.clustering import Clustering
 from pymc_sparsemix.posterior.metrics import mean_squared_error, misclassification_rate
 from pymc_sparsemix.posterior.partitions import PartitionEstimate
+from pymc_sparsemix.sampler import companion  # noqa: F401  (It registers a step method.)
 from pymc_sparsemix.sampler.gibbs import SparseMixtureGibbs
 from pymc_sparsemix.sampler.single_steps import (
     AllocationsStep,
@@ -66,5 +67,6 @@ __all__ = [
     "plot_point_process",
     "plot_shrinkage",
     "plot_weights",
+    "sparse_allocations",
     "sparse_mixture",
 ]

@@ -1,4 +1,4 @@
-"""`sparse_mixture`: declare a mixture in a PyMC model."""
+"""`sparse_mixture` and `sparse_allocations`: declare a mixture in a PyMC model."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -12,7 +12,8 @@ from pymc_sparsemix.families.gaussian.prior import MixturePrior
 from pymc_sparsemix.model.assembly import assemble
 from pymc_sparsemix.model.declaration import Declaration
 from pymc_sparsemix.model.family import Tensor
-from pymc_sparsemix.model.layout import read_layout
+from pymc_sparsemix.model.layout import read_layout, read_units
+from pymc_sparsemix.model.weights import sparse_e0
 from pymc_sparsemix.support.checks import one_of, whole_number
 from pymc_sparsemix.support.limits import check_size
 from pymc_sparsemix.table.reading import encode_labels
@@ -43,6 +44,16 @@ class SparseMixture:
     means: Tensor
     precisions: Tensor
     allocations: Tensor | None
+    component_dim: str
+
+
+@dataclass(frozen=True)
+class SparseAllocations:
+    """The ``weights`` (K,) and ``allocations`` (N,) of `sparse_allocations`, and its dimension."""
+
+    name: str
+    weights: Tensor
+    allocations: Tensor
     component_dim: str
 
 
@@ -106,15 +117,7 @@ def sparse_mixture(
     ...     idata = pm.sample()
     >>> smx.identify(idata).n_clusters
     """
-    model = pm.modelcontext(None)
-    if pytensor.config.floatX != "float64":
-        raise ValueError(
-            f"A sparse mixture needs double precision, but `floatX` is {pytensor.config.floatX!r}. "
-            'Set `pytensor.config.floatX = "float64"`; the data themselves may be float32.'
-        )
-    name = model.name_for(name)
-    if name in model.named_vars:
-        raise ValueError(f"The model already has a variable {name!r}. Choose another `name`.")
+    model, name = _model_and_name(name)
     one_of("mean_prior", mean_prior, ("standard", "normal-gamma"))
     one_of("covariance", covariance, ("adaptive", "full"))
     layout = read_layout(model, name, observed, shape, dims)
@@ -145,3 +148,61 @@ def sparse_mixture(
         parts.variables.get("allocations"),
     )
     return SparseMixture(name, values, weights, means, precisions, allocations, parts.component_dim)
+
+
+def sparse_allocations(
+    name: str, n: int | None = None, *, K: int = 15, e0: Any = None, dims: Any = None
+) -> SparseAllocations:
+    """Declare sparse weights and an allocation for each unit, for components of your own.
+
+    Declare each component's parameters with ``dims=mix.component_dim`` and a proper prior, and
+    index them by ``mix.allocations``. `pm.sample` then splits, merges and permutes them with the
+    allocations, and `identify` relabels them.
+
+    Parameters
+    ----------
+    name : str
+        The variables are called ``{name}_weights``, ``{name}_allocations`` and so on.
+    n : int, optional
+        Number of units; by default the length of ``dims``.
+    K : int
+        Upper bound on the number of clusters.
+    e0 : float, "gamma" or scalar variable, optional
+        As for `sparse_mixture`. The default is about 0.05 / K, as for one or two features there.
+    dims : str, optional
+        Name of the units' dimension.
+
+    Returns
+    -------
+    SparseAllocations
+        With ``allocations``, ``weights`` and ``component_dim``.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     mix = smx.sparse_allocations("y", len(x), K=10)
+    ...     slope = pm.Normal("slope", 0, 2, dims=mix.component_dim)
+    ...     pm.Normal("seen", slope[mix.allocations] * x, pm.HalfNormal("sigma"), observed=seen)
+    ...     idata = pm.sample()
+    >>> smx.identify(idata).summary()
+    """
+    model, name = _model_and_name(name)
+    layout, K = read_units(model, name, n, dims), whole_number("K", K)
+    check_size(K, 0)
+    e0 = sparse_e0(K, r=0) if e0 is None else e0
+    parts, _ = assemble(model, Declaration(name, K, families=()), layout, e0)
+    weights, allocations = parts.variables["weights"], parts.variables["allocations"]
+    return SparseAllocations(name, weights, allocations, parts.component_dim)
+
+
+def _model_and_name(name: str) -> tuple[pm.Model, str]:
+    model = pm.modelcontext(None)
+    if pytensor.config.floatX != "float64":
+        raise ValueError(
+            f"A sparse mixture needs double precision, but `floatX` is {pytensor.config.floatX!r}. "
+            'Set `pytensor.config.floatX = "float64"`; the data themselves may be float32.'
+        )
+    name = model.name_for(name)
+    if name in model.named_vars or f"{name}_weights" in model.named_vars:
+        raise ValueError(f"The model already has a variable {name!r}. Choose another `name`.")
+    return model, name

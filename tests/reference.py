@@ -4,6 +4,7 @@ import functools
 import itertools
 
 import numpy as np
+import pytest
 from scipy import special, stats
 
 from pymc_sparsemix import MixturePrior
@@ -32,6 +33,12 @@ OPTIONS = [
     for e0 in (0.4, "gamma")
     for covariance in ("full", "adaptive")
 ]
+
+
+def quick_or_slow(options, *more):
+    """The plainest and the richest options are always tested, and those between them as `slow`."""
+    marks = () if options in (OPTIONS[0], OPTIONS[-1]) else pytest.mark.slow
+    return pytest.param(options, *more, marks=marks, id="-".join([option_id(options), *more]))
 
 
 def option_id(options):
@@ -134,6 +141,7 @@ def to_point(state, prior, model):
         "y_precisions_cholesky__": _pack(state["precisions"], 1 / unit),
         "y_allocations": state["allocations"].astype("int8"),
         "y_imputed": state.get("imputed"),
+        "y": state["rows"],
     }
     return {value.name: np.asarray(point[value.name]) for value in model.value_vars}
 
@@ -151,6 +159,7 @@ def from_point(point, prior, before):
         "y_precisions_cholesky__": ("precisions", lambda v: _unpack(v, 1 / unit)),
         "y_allocations": ("allocations", np.array),
         "y_imputed": ("imputed", np.array),
+        "y": ("rows", np.array),
     }
     return before | {readers[key][0]: readers[key][1](value) for key, value in point.items()}
 

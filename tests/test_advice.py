@@ -390,16 +390,11 @@ def test_chains_of_the_papers_scheme_are_pointed_to_the_other():
 def test_chains_with_an_outcome_get_advice_that_applies():
     with pm.Model() as model:
         mix = smx.sparse_mixture("y", SQUARE, K=6, e0=1e-9)
-        pm.Potential("o", 0.01 * pt.eq(mix.allocations[0], mix.allocations[1]))
-    with pytest.warns(
-        smx.SparseMixtureWarning, match=r"disagree.*smx\.fit\(rows\)\.labels"
-    ) as caught:
-        smx.identify(sample(model, 20, 0, chains=2, initvals=STARTS))
+        pm.Potential("o", 0.01 * pt.eq(mix.allocations, 0))
+    with pytest.warns(smx.SparseMixtureWarning, match=r"disagree.*Raise `tune`") as caught:
+        smx.identify(sample(model, 4, 0, chains=2, initvals=STARTS))
     assert 'scheme="auto"' not in str(caught[0].message)
-    init = quick_fit(SQUARE).labels
-    assert (
-        smx.identify(sample(model, 20, 20, chains=2, sparse_mixture={"init": init})).n_clusters == 4
-    )
+    assert smx.identify(sample(model, 20, 20, chains=2, initvals=STARTS)).n_clusters == 4
 
 
 class TestTheRestOfTheModel:

@@ -19,6 +19,7 @@ MAY_IMPORT = {
         "model",
         "builder",
         "families.outside",
+        "families.latent.terms",
         "posterior.backends",
     },
     "posterior": {"numerics", "support", "table", "model"},

@@ -6,7 +6,8 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import MODELS, run_r, timed
+import pymc as pm
+from common import MODELS, run_r, sample, timed
 from sklearn.metrics import adjusted_rand_score as rand
 from sklearn.mixture import BayesianGaussianMixture
 
@@ -103,3 +104,29 @@ def noise():
                     "found": " ".join(str(count) for count, _ in runs),
                     "exactly the first two relevant": sum(right for _, right in runs),
                 }
+
+
+def _with_outcome(job):
+    """Cluster by all columns but the last, which is an outcome; from 1 group, and from K."""
+    rows, seed = job
+    outcome = (rows.iloc[:, -1] - rows.iloc[:, -1].mean()) / rows.iloc[:, -1].std()
+    with pm.Model() as model:
+        mix = smx.sparse_mixture("y", rows.iloc[:, :-1])
+        level = pm.Normal("level", 0, 2, dims=mix.component_dim)
+        pm.Normal("outcome", level[mix.allocations], pm.HalfNormal("sigma"), observed=outcome)
+    idata = sample(model, 500, 500, chains=2, random_seed=seed)[0]
+    apart = [smx.identify(idata.sel(chain=[chain])) for chain in (1, 0)]
+    return {
+        "from 1": apart[0].n_clusters,
+        "from K": apart[1].n_clusters,
+        "index between them": rand(apart[0].labels, apart[1].labels),
+        "warned": "disagree" in str(smx.identify(idata).warnings),
+    }
+
+
+def outcomes(paths):
+    """Whether the start matters once the last column is made an outcome."""
+    tables = {name: rows for name, rows, _ in _data_sets(paths)}
+    with ProcessPoolExecutor() as pool:
+        lines = pool.map(_with_outcome, [(rows, 1) for rows in tables.values()])
+        return [{"data": name} | line for name, line in zip(tables, lines, strict=True)]

@@ -12,6 +12,7 @@ for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
 import argparse  # noqa: E402
 
 import efficiency  # noqa: E402
+import larger  # noqa: E402
 import pandas as pd  # noqa: E402
 import pymc as pm  # noqa: E402
 import quality  # noqa: E402
@@ -22,10 +23,11 @@ import speed  # noqa: E402
 BENCHMARKS = {
     function.__name__: function
     for function in (
-        *(speed.sweeps, speed.growth, speed.peak, speed.identification, speed.latent),
+        *(speed.sweeps, speed.growth, speed.peak, speed.identification),
+        *(larger.latent, larger.many_latent_rows, larger.random_effects, larger.own_components),
         *(scale.large, scale.plain, scale.startup, revision.against),
         *(efficiency.count, efficiency.nuts),
-        *(quality.panel, quality.priors, quality.noise),
+        *(quality.panel, quality.outcomes, quality.priors, quality.noise),
     )
 }
 
@@ -40,7 +42,13 @@ if __name__ == "__main__":
     print(f"PyMC {pm.__version__}, {os.cpu_count()} cores")
     for name in options.names or BENCHMARKS:
         function = BENCHMARKS[name]
-        given = {"panel": [options.data], "priors": [options.data], "against": [options.against]}
+        given = {
+            "panel": [options.data],
+            "outcomes": [options.data],
+            "priors": [options.data],
+            "against": [options.against],
+            "random_effects": [options.against],
+        }
         lines = function(*given.get(name, []))
         table = pd.DataFrame(lines).to_markdown(index=False, floatfmt=".3g")
         print(f"\n## {name}\n\n{function.__doc__}\n\n{table}", flush=True)

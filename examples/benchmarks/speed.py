@@ -1,11 +1,9 @@
 """The cost of a draw."""
 
-import time
 import timeit
 
 import numba
 import numpy as np
-import pymc as pm
 from common import MODELS, mixture, run_r, sample, simulate, timed
 
 import pymc_sparsemix as smx
@@ -92,29 +90,3 @@ def identification():
     identify()
     seconds = timed(identify)[1]
     yield {"sampling": sampling, "identify": seconds, "ratio": seconds / sampling}
-
-
-def latent():
-    """Our step's share of the sampling time, with 1,000 latent rows of two features."""
-
-    class Timed(smx.SparseMixtureGibbs):
-        seconds = 0.0
-
-        def step(self, point):
-            start = time.perf_counter()
-            result = super().step(point)
-            self.seconds += time.perf_counter() - start
-            return result
-
-    with pm.Model() as model:
-        mix = smx.sparse_mixture("y", shape=(1000, 2), prior=smx.MixturePrior([0, 0], [10, 10]))
-        pm.Normal("seen", mix.values, 0.5, observed=simulate(1000).iloc[:, :2])
-        step = Timed()
-    idata, seconds = sample(model, 300, 300, step=step)
-    found = smx.identify(idata).n_clusters
-    yield {
-        "seconds": seconds,
-        "ours": step.seconds,
-        "share": f"{step.seconds / seconds:.1%}",
-        "clusters": found,
-    }

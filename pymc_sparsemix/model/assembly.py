@@ -53,7 +53,10 @@ def assemble(
         shift = pinned(shift, f"{name}_known", declaration.known, layout.dims[0])
     parameters = [*(declared[part] for part in declaration.axes), shift]
     size, dims = (layout.length,), layout.dims
-    rows = parts.add(Rows, "rows", *parameters, size=size, dims=dims, observed=layout.observed)
+    if declaration.r:
+        rows = parts.add(Rows, "rows", *parameters, size=size, dims=dims, observed=layout.observed)
+    else:
+        rows = pt.zeros((layout.length, 0))
     if declaration.marginalize:
         return parts, rows
     allocations = parts.add(Allocations, "allocations", rows, *parameters, size=size, dims=dims[:1])

@@ -109,6 +109,7 @@ class Family:
 
     density: Density
     typical_row: Floats  # (r,), from which latent rows start
+    moves_rows = False  # whether its block can move latent rows, given ``role.row_terms``
     locations: tuple[str, ...] = ()  # parts with a constant support point that can start a chain
     cuttable: tuple[str, ...] = ()  # parts whose prior the block can drop, for `pm.do`
 

@@ -11,7 +11,7 @@ from pymc.pytensorf import rvs_in_graph
 from pytensor.graph.basic import Variable
 
 from pymc_sparsemix.model.variables import Tensor
-from pymc_sparsemix.support.checks import quoted, whole_number
+from pymc_sparsemix.support.checks import no_tensor, quoted, whole_number
 from pymc_sparsemix.support.compat import UNCOMPILED
 from pymc_sparsemix.table.coordinates import encode_index
 from pymc_sparsemix.table.reading import Table, as_table
@@ -54,6 +54,21 @@ def read_layout(model: pm.Model, name: str, observed: Any, shape: Any, dims: Any
     for dim, labels in zip(dims, (layout.index, layout.columns), strict=True):
         _check_dim(model, dim, labels)
     return layout
+
+
+def read_units(model: pm.Model, name: str, n: Any, dims: Any) -> Layout:
+    """Check the arguments of a mixture whose rows have no features."""
+    given = (dims,) if isinstance(dims, str) else tuple(dims or ())
+    if len(given) > 1 or (n is None and not (given and given[0] in model.dim_lengths)):
+        raise ValueError(
+            "Pass the number of units as `n`, or one dimension of the model as `dims`."
+        )
+    no_tensor("n", n)
+    size = _latent_shape(model, None, given)[0] if n is None else whole_number("n", n)
+    index, dim = pd.RangeIndex(size), given[0] if given else f"{name}_row"
+    _check_dim(model, dim, index)
+    length = model.dim_lengths.get(dim, size)
+    return Layout(index, pd.RangeIndex(0), None, None, length, (dim, f"{name}_feature"), flat=False)
 
 
 def by_position(value: Any, dims: tuple[str, ...] = ()) -> Any:

@@ -44,6 +44,8 @@ def _scores(declaration: Declaration, rows: Tensor, *parameters: Tensor) -> Tens
         declaration.missing,
     )
     scores = pt.log(named["weights"])
+    if not declaration.densities:
+        scores = scores + pt.zeros_like(residuals.sum(axis=1, keepdims=True))
     for density in declaration.densities:
         own = residuals if len(declaration.densities) == 1 else residuals[:, density.columns]
         gaps = None if missing is None else missing[:, density.columns]

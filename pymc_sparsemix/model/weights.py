@@ -20,6 +20,11 @@ from pymc_sparsemix.numerics.variates import log_gamma_variates
 from pymc_sparsemix.support.checks import one_of, positive_number
 
 
+def sparse_e0(K: int, r: int, strength: float = 1.0) -> float:
+    """Make a cluster dearer with every feature, since each is one more way to misfit the data."""
+    return float(15 / K * 10 ** -(strength * np.clip(r, 2.5, 13)))
+
+
 def read_e0(e0: Any) -> Any:
     """Check the argument: a number, the name of the hyperprior, or a scalar variable."""
     e0 = by_position(e0)

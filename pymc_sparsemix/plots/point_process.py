@@ -1,5 +1,6 @@
 """The point process representation of the draws (the paper's Figs. 3 and 4)."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,15 @@ from pymc_sparsemix.plots.style import (
     Axes,
     add_legend,
     choose_features,
+    find_names,
     looks,
     new_axes,
 )
 from pymc_sparsemix.posterior.clustering import Clustering
+from pymc_sparsemix.posterior.own_parameters import own_parameters
 from pymc_sparsemix.posterior.trace import Array, spaced
+
+Points = Callable[[Any, Any], tuple[Array, Array]]
 
 _MOST_DRAWS = 1000
 
@@ -23,22 +28,14 @@ def plot_point_process(clusters: Clustering, ax: Axes = None, *, features: Any =
     """Draw the means of all components, then of the filled ones, and then the relabelled ones.
 
     ``ax`` is three axes, or one for the last stage alone. ``features`` names one or two features;
-    by default the most relevant. A single feature is drawn against its standard deviation.
+    by default the most relevant. A single feature is drawn against its standard deviation. Without
+    features, the user's own parameters are drawn, by default the first two.
     """
     ax = new_axes(clusters, ax, 3)
     panels, trace, identified = np.ravel(ax), clusters._trace, clusters._identified
     if len(panels) not in (1, 3):
         raise ValueError(f"`ax` must be one axes or three, not {len(panels)}.")
-    chosen = choose_features(clusters, features)
-
-    def points(draws: Any, components: Any) -> tuple[Array, Array]:
-        parameters = trace.parameters(draws, components)
-        means = trace.means(parameters)
-        if len(chosen) == 2:
-            return means[..., chosen[0]], means[..., chosen[1]]
-        variances = trace.covariances(parameters)[..., chosen[0], chosen[0]]
-        return means[..., chosen[0]], np.sqrt(variances)
-
+    points, labels = (_of_features if trace.r else _of_own_parameters)(clusters, features)
     dots = {"s": 5, "alpha": 0.4, "linewidths": 0, "rasterized": True}
     if len(panels) == 3:
         panels[0].scatter(
@@ -54,9 +51,43 @@ def plot_point_process(clusters: Clustering, ax: Axes = None, *, features: Any =
     for components, look in zip(identified.components[some].T, looks(clusters), strict=True):
         panels[-1].scatter(*points(identified.draws[some], components), **dots, **look)
     panels[-1].set_title("relabelled")
-    names = [trace.features[j] for j in chosen]
     for panel in panels:
-        panel.set_xlabel(f"mean of {names[0]}", **PLAIN)
-    panels[0].set_ylabel(f"{'mean' if len(names) == 2 else 'deviation'} of {names[-1]}", **PLAIN)
+        panel.set_xlabel(labels[0], **PLAIN)
+    panels[0].set_ylabel(labels[1], **PLAIN)
     add_legend(clusters, panels[-1])
     return ax
+
+
+def _of_features(clusters: Clustering, features: Any) -> tuple[Points, list[str]]:
+    trace, chosen = clusters._trace, choose_features(clusters, features)
+
+    def points(draws: Any, components: Any) -> tuple[Array, Array]:
+        parameters = trace.parameters(draws, components)
+        means = trace.means(parameters)
+        if len(chosen) == 2:
+            return means[..., chosen[0]], means[..., chosen[1]]
+        variances = trace.covariances(parameters)[..., chosen[0], chosen[0]]
+        return means[..., chosen[0]], np.sqrt(variances)
+
+    names = [trace.features[j] for j in chosen]
+    return points, [
+        f"mean of {names[0]}",
+        f"{'mean' if len(names) == 2 else 'deviation'} of {names[-1]}",
+    ]
+
+
+def _of_own_parameters(clusters: Clustering, features: Any) -> tuple[Points, list[str]]:
+    """Take two of the parameters, or one and the weight."""
+    names, draws = own_parameters(trace := clusters._trace)
+    if not names:
+        raise ValueError(
+            "This plot needs features or parameters of the components. Declare those with "
+            "`dims=mix.component_dim`."
+        )
+    chosen = [*find_names(names, names[:2] if features is None else features), -1][:2]
+    names, draws = [*names, "weight"], np.concatenate([draws, trace.weights[..., None]], axis=-1)
+
+    def points(some: Any, components: Any) -> tuple[Array, Array]:
+        return draws[some, components][..., chosen[0]], draws[some, components][..., chosen[1]]
+
+    return points, [names[j] for j in chosen]

@@ -20,6 +20,7 @@ def plot_shrinkage(clusters: Clustering, ax: Axes = None) -> Axes:
     """
     ax = new_axes(clusters, ax)
     trace, identified = clusters._trace, clusters._identified
+    trace.require_features("This plot")
     if (shrinkage := trace.per_feature("shrinkage")) is not None:
         draws, label = shrinkage[identified.draws], "shrinkage λ"
     else:

@@ -63,10 +63,16 @@ def add_legend(clusters: Clustering, ax: Axes) -> None:
 
 def choose_features(clusters: Clustering, features: Any) -> list[int]:
     """Find the positions of one or two named features; by default, of the most relevant."""
+    clusters._trace.require_features("This plot")
     names = list(clusters._trace.features)
     if features is None:
         effects = clusters.relevance()["effect"].to_numpy()
         return sorted(np.argsort(-effects, kind="stable")[:2].tolist())
+    return find_names(names, features)
+
+
+def find_names(names: list[Any], features: Any) -> list[int]:
+    """Find the positions of one or two of the names."""
     wanted = [features] if features in names or np.isscalar(features) else list(features)
     if len(wanted) not in (1, 2) or any(name not in names for name in wanted):
         raise ValueError(f"`features` must be one or two of {quoted(names)}, not {features!r}.")

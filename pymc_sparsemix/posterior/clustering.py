@@ -77,23 +77,29 @@ class Clustering:
         return self._identified.to_idata()
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
-        """Tabulate the clusters' weights and means, one cluster a row.
+        """Tabulate the clusters' weights, means and parameters of your own, one cluster a row.
 
         Each quantity has four columns: ``mean``, ``sd``, and the ``lower`` and ``upper`` ends of
         its central interval of probability ``prob``.
         """
         identified = self._identified
-        quantities = [identified.weights, *np.moveaxis(identified.means, -1, 0)]
+        quantities = [
+            identified.weights,
+            *np.moveaxis(identified.means, -1, 0),
+            *np.moveaxis(identified.own.draws, -1, 0),
+        ]
         tables = [
             pd.DataFrame(prediction.describe(draws, prob), identified.names) for draws in quantities
         ]
         features = list(self._trace.features.to_flat_index())
+        features += [_unused(name, features) for name in identified.own.names]
         keys = pd.Index([_unused("weight", features), *features], tupleize_cols=False)
         return pd.concat(tables, axis=1).set_axis(
             pd.MultiIndex.from_product([keys, tables[0].columns]), axis=1
         )
 
     def _read(self, rows: Any) -> Table:
+        self._trace.require_features("Predicting for new rows")
         features = self._trace.features
         return match_columns(rows, features, not features.equals(pd.RangeIndex(len(features))))
 
@@ -202,6 +208,7 @@ class Clustering:
             clusters, with ``lower`` and ``upper``; the ``probability`` that it exceeds the
             threshold; the median ``shrinkage`` λ, if there is one; and the verdict ``relevant``.
         """
+        self._trace.require_features("`relevance`")
         return relevance(self._identified, threshold, prob)
 
     def coclustering(self, rows: Any = None) -> pd.DataFrame:
@@ -252,7 +259,9 @@ class Clustering:
     def _report(self) -> tuple[str, pd.DataFrame, tuple[str, ...]]:
         identified, trace = self._identified, self._trace
         names = [str(feature) for feature in trace.features]
-        table = pd.DataFrame(identified.means.mean(axis=0), identified.names, names)
+        names += [_unused(name, names) for name in identified.own.names]
+        columns = np.concatenate([identified.means, identified.own.draws], axis=-1)
+        table = pd.DataFrame(columns.mean(axis=0), identified.names, names)
         table.insert(0, _unused("weight", names), identified.weights.mean(axis=0).round(3))
         sizes = identified.take(trace.counts).mean(axis=0).round().astype(int)
         table.insert(0, _unused("rows", names), sizes)

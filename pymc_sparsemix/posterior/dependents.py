@@ -26,7 +26,11 @@ from pymc_sparsemix.support.checks import quoted
 def find_model(trace: MixtureTrace, model: pm.Model | None) -> pm.Model | None:
     """Check the model that was passed, or look for the trace's model in the context."""
     found = pm.Model.get_context(error_if_none=False) if model is None else model
-    op = part_op(getattr(found, "named_vars", {}).get(trace.name))
+    op = part_op(
+        getattr(found, "named_vars", {}).get(
+            f"{trace.name}_allocations" if not trace.r else trace.name
+        )
+    )
     matches = op is not None and (op.declaration.K, op.declaration.r) == (trace.K, trace.r)
     if matches and all(
         rv.name in trace.observed or rv.name == trace.name for rv in found.observed_RVs

@@ -21,11 +21,6 @@ def _better_mixing(trace: MixtureTrace) -> str:
     """Advise only what the sampler behind this trace has on offer."""
     if not trace.has_stat("filled") and f"{trace.name}_counts" not in trace.posterior:
         return "Raise `tune` and `draws`, or leave out `marginalize=True`: Gibbs mixes better."
-    if trace.has_stat("outside_logp"):
-        return (
-            "Raise `tune` and `draws`, and start from the clusters of the rows alone: "
-            '`pm.sample(sparse_mixture={"init": smx.fit(rows).labels})`.'
-        )
     if trace.has_stat("paper_scheme"):
         return 'Use scheme="auto", which mixes better, or raise `tune` and `draws`.'
     return "Raise `tune` and `draws`."

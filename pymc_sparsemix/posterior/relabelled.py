@@ -11,6 +11,7 @@ import xarray as xr
 from pymc_sparsemix.model.declaration import FORMAT_VERSION
 from pymc_sparsemix.model.family import Parameters
 from pymc_sparsemix.posterior.backends import follows_posterior
+from pymc_sparsemix.posterior.own_parameters import OwnParameters, own_parameters, variances_near
 from pymc_sparsemix.posterior.relabel import classify_draws, is_permutation
 from pymc_sparsemix.posterior.trace import Array, Indices, MixtureTrace, spaced
 from pymc_sparsemix.support.compat import container, groups
@@ -48,6 +49,12 @@ class Relabelled:
     def covariances(self) -> Array:
         """The clusters' covariances."""
         return self.trace.covariances(self.parameters())
+
+    @cached_property
+    def own(self) -> OwnParameters:
+        """The user's variables on the component dimension, by cluster."""
+        names, draws = own_parameters(self.trace)
+        return OwnParameters(names, self.take(draws))
 
     @cached_property
     def names(self) -> pd.Index:
@@ -141,11 +148,19 @@ def relabel(trace: MixtureTrace, n_clusters: int, method: str) -> Relabelled:
         [trace.means(parameters), *(values for values, _ in contrasts)], axis=-1
     )
     variances = np.concatenate([np.zeros(trace.r), *(variances for _, variances in contrasts)])
+    own = own_parameters(trace).draws[draws[:, None], filled]
+    if not (points.size or own.size):  # Nothing but their weights tells the components apart.
+        own = trace.weights[draws[:, None], filled, None]
+    points = np.concatenate([points, own], axis=-1)
+    variances = np.concatenate([variances, np.zeros(own.shape[-1])])
 
     def dispersions(m: int) -> Array:
         result, r = np.tile(np.diag(variances), (n_clusters, 1, 1)), trace.r
         result[:, :r, :r] = trace.covariances(trace.parameters(draws[m], filled[m]))
-        return np.asarray(result / trace.counts[draws[m], filled[m], None, None])
+        result /= trace.counts[draws[m], filled[m], None, None]
+        last = np.arange(len(variances) - own.shape[-1], len(variances))
+        result[:, last, last] = variances_near(own, m)
+        return result
 
     classes, rate = classify_draws(points, dispersions, method, len(trace.about["classes"]))
     if not (unique := is_permutation(classes)).any():

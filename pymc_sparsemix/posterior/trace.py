@@ -108,6 +108,14 @@ class MixtureTrace:
             for density in self.densities:
                 density.check_rows(name, self.observed[name].values[:, density.columns])
 
+    def require_features(self, purpose: str) -> None:
+        """Refuse what has no meaning for `sparse_allocations`."""
+        if not self.r:
+            raise ValueError(
+                f"{purpose} needs features, and mixture {self.name!r} has none. Its clusters' "
+                "parameters are in `summary()` and `idata`, and `plot_point_process` draws them."
+            )
+
     def has_stat(self, stat: str) -> bool:
         """Tell whether our step recorded this statistic of the mixture."""
         return bool(sampler_stats(self.idata, f"{self.name}_{stat}"))

@@ -75,7 +75,7 @@ def log_likelihood(trace: MixtureTrace, model: pm.Model | None, draws: int | Non
     chosen, groups = _thin(trace, draws, 8 * max(cells, 1), _FEWEST_VALUES)
     if latent:
         if model is None:
-            raise _needs_model(f"The rows of {name!r} are not among the observed data")
+            raise _needs_model(f"Mixture {name!r} has no rows among the observed data")
         inputs = container(posterior=groups["posterior"])
         options = {"extend_inferencedata": False, "progressbar": False}
         found = pm.compute_log_likelihood(inputs, model=model, **options)
@@ -108,7 +108,7 @@ def replicates(
     name, model = trace.name, find_model(trace, model)
     latent = name not in trace.observed
     if latent and model is None:
-        raise _needs_model(f"The rows of {name!r} are not among the observed data")
+        raise _needs_model(f"Mixture {name!r} has no rows among the observed data")
     others = None if model is None else Dependents.of_data(trace, model, not latent, rng)
     cells = sum(seen.size for seen in trace.observed.values())
     chosen, groups = _thin(trace, draws, 8 * max(cells, 1), _FEWEST_REPLICATES)

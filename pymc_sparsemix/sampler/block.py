@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from pymc_sparsemix.numerics.linalg import Floats, Integers
+from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers
 from pymc_sparsemix.numerics.program import Call
 
 if TYPE_CHECKING:
@@ -42,6 +42,8 @@ class Block:
 
     splits = False  # Whether split-merge, the search and the collapsed sweep can include it.
     counts_rows = False  # Whether its `summarise` also renews the partition's counts.
+    rehearses = True  # Whether warm-up can work on a sample of its rows.
+    most_attempts = np.inf  # Splits or merges that it can afford in a sweep.
 
     def __init__(self, space: "Workspace", columns: slice = slice(0)) -> None:
         self.space, self.columns = space, columns
@@ -97,6 +99,10 @@ class Block:
         """Step 3: draw what the components share."""
         return []
 
+    def accept_permutation(self) -> Call | None:
+        """Offer a call that sorts ``partition.destinations`` to reject them."""
+        return None
+
     def permute(self) -> list[Call]:
         """Step 4: move component k to ``partition.destinations[k]``."""
 
@@ -141,6 +147,14 @@ class Block:
     def is_possible(self) -> bool:
         """Tell whether the present state has a positive density."""
         return True
+
+    def log_density(self) -> tuple[list[str], float]:
+        """Name the terms of the larger model that the block stands for, and add them up."""
+        return [], 0.0
+
+    def halver(self) -> Callable[[Integers, int, int], Flags] | None:
+        """Offer a way to choose which members of a component go to an empty one."""
+        return None
 
     def price_of_cluster(self) -> float:
         """Say roughly by what log odds the block's prior opposes one more cluster."""

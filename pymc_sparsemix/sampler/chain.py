@@ -8,15 +8,21 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 from pymc.blocking import PointType
+from pymc.exceptions import SamplingError
 
-from pymc_sparsemix.families.outside.block import OutsideBlock
+from pymc_sparsemix.families.latent.terms import RowTerms
+from pymc_sparsemix.families.outside.block import ConstraintBlock, OutcomeBlock
+from pymc_sparsemix.families.outside.carrying import CarryingBlock
+from pymc_sparsemix.families.outside.outcomes import Outcomes
 from pymc_sparsemix.families.outside.terms import Terms
 from pymc_sparsemix.sampler.graph import MixtureGraph
+from pymc_sparsemix.sampler.probing import SEVERAL
 from pymc_sparsemix.sampler.reader import Reader
 from pymc_sparsemix.sampler.sweep import Sweep
 from pymc_sparsemix.sampler.warmup.schedule import Warmup
 from pymc_sparsemix.sampler.warmup.start import Start
 from pymc_sparsemix.sampler.workspace import Role, Workspace
+from pymc_sparsemix.support.checks import quoted
 
 
 @dataclass(frozen=True)
@@ -41,20 +47,51 @@ class Chain:
         self.check_data()
         self.input_parts = list(graph.inputs)
         self.inputs = Reader(graph.model, list(graph.inputs.values()), compile_kwargs)
-        self.terms = Terms(graph, owned, compile_kwargs)
-        owned = owned | graph.hidden
-        self.role = Role(
-            names={part: str(value.name) for part, value in graph.free.items()},
-            owned=frozenset(owned),
-            plain=frozenset(owned - graph.outside.keys()),
-            cut=frozenset(self.declaration.parts.keys() - graph.intact.keys()),
-            threads=options.threads,
-            more_blocks=[partial(OutsideBlock, self.terms)] if self.terms.readers else [],
-        )
-        self.written = owned | (self.declaration.per_component if options.permute else set())
+        self.obstacles: dict[str, str] = {}  # Why it cannot update "rows" or "carried".
+        self.role = self._find_role(graph, owned | graph.hidden, compile_kwargs)
+        self.written = self.role.owned | self.role.names.keys() - graph.free.keys()
+        self.written |= self.declaration.per_component if options.permute else set()
         self.sizes = graph.sizes()
         self.start = Start(graph, options.init)
         self.reset(np.random.default_rng(0))  # Compile now, and not in every worker.
+
+    def _find_role(self, graph: MixtureGraph, owned: set[str], compile_kwargs: Any) -> Role:
+        """Decide which blocks the rest of the model adds, and what else goes with the allocations."""
+        names = {part: str(value.name) for part, value in graph.free.items()}
+        allocates, more_blocks, row_terms = "allocations" in owned, [], None
+        along = allocates and self.options.scheme == "auto"
+        wanted, owned = owned & {"rows", "carried"}, owned - {"rows", "carried"}
+        self.has_outcome, tabulated = allocates and "allocations" in graph.outside, True
+        if self.has_outcome or "carried" in wanted:
+            outcomes = Outcomes(graph, compile_kwargs)
+            self.obstacles |= {"carried": outcomes.obstacle} if outcomes.obstacle else {}
+            names |= {key: key for key in (*outcomes.carried.places, *outcomes.shared.places)}
+            more_blocks.append(
+                partial(CarryingBlock if outcomes.carried.width else OutcomeBlock, outcomes)
+            )
+            owned |= (
+                {"carried"} if outcomes.carried.width and (along or "carried" in wanted) else set()
+            )
+            tabulated = not (
+                allocates and (outcomes.probe(graph.initial_point).rows == SEVERAL).any()
+            )
+        if graph.latent_rows is not None and ((along and tabulated) or "rows" in wanted):
+            row_terms = RowTerms(graph, compile_kwargs)
+            if row_terms.obstacle:
+                self.obstacles["rows"], row_terms = row_terms.obstacle, None
+            else:
+                names["rows"], owned = row_terms.key, owned | {"rows"}
+        if (terms := Terms(graph, owned, compile_kwargs)).readers:
+            more_blocks.append(partial(ConstraintBlock, terms))
+        return Role(
+            names=names,
+            owned=frozenset(owned),
+            plain=frozenset(owned - terms.readers.keys()),
+            cut=frozenset(self.declaration.parts.keys() - graph.intact.keys()),
+            threads=self.options.threads,
+            more_blocks=more_blocks,
+            row_terms=row_terms,
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         compiled = ("space", "sweep", "warmup")
@@ -82,8 +119,16 @@ class Chain:
         self.sweep.run(self.options.thin if warmup.started else 0)
         space.write(self.written)
         if not (tune or warmup.checked):
-            self.terms.check_support(point)
+            self._check_support()
             warmup.checked = True
+
+    def _check_support(self) -> None:
+        for names, density in (block.log_density() for block in self.space.blocks):
+            if density == -np.inf:
+                raise SamplingError(
+                    f"Warm-up found no state of {self.declaration.name!r} that {quoted(names)} "
+                    "allows. Pass `initvals` that satisfy it."
+                )
 
     @property
     def stats(self) -> dict[str, Any]:
@@ -91,17 +136,17 @@ class Chain:
         if "allocations" not in self.role.owned:
             return {}
         kinds: dict[str, Any] = {"filled": int}
-        if "allocations" in self.terms.readers:  # Tells `identify` that rows alone do not suffice.
+        if self.has_outcome:  # Tells `identify` that rows alone do not suffice.
             kinds["outside_logp"] = float
         if self.options.scheme == "paper":  # Lets `identify` advise the other scheme.
             kinds["paper_scheme"] = bool
         return {f"{self.declaration.name}_{stat}": kind for stat, kind in kinds.items()}
 
-    def measure(self, point: PointType) -> list[Any]:
+    def measure(self) -> list[Any]:
         """Give the values of the `stats`."""
         values: list[Any] = [np.count_nonzero(self.space.counts)]
-        if "allocations" in self.terms.readers:
-            values.append(self.terms.log_density(point, ["allocations"]))
+        if self.has_outcome:
+            values.append(self.space.blocks[len(self.declaration.families)].log_density()[1])
         return [*values, True]
 
     @property

@@ -31,8 +31,8 @@ class SparseMixtureGibbs(MixtureStep):
         ``initvals`` of the allocations or means, and otherwise K groups; with split-merge, every
         second chain starts from one group instead, so that a dependence on the start shows.
     permute : bool
-        Relabel the components at random after each sweep. This is left out where another
-        variable depends on the labels.
+        Relabel the components at random after each sweep. The user's variables on the component
+        dimension go along. It is left out where another variable depends on the parameters.
     thin : int
         Sweeps for each recorded draw, warm-up included.
     threads : int, optional
@@ -66,7 +66,8 @@ class SparseMixtureGibbs(MixtureStep):
         for graph, owned in find_parts(pm.modelcontext(model), vars):
             permutes = (
                 bool(permute)
-                and (owned | graph.hidden) - graph.outside.keys() >= graph.declaration.per_component
+                and (owned | graph.hidden) - (graph.outside.keys() - {"allocations"})
+                >= graph.declaration.per_component
             )
             options = Options(scheme, init, permutes, thin, threads)
             chains.append(Chain(graph, owned, options, compile_kwargs))

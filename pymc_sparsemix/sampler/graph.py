@@ -1,51 +1,28 @@
 """What the model's graph says about one mixture: its free parts, its inputs, its dependents."""
 
 import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
+from pymc.blocking import PointType
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
 
-from pymc_sparsemix.model.changes import check_cells
 from pymc_sparsemix.model.declaration import Declaration
 from pymc_sparsemix.model.narrow import may_wrap
 from pymc_sparsemix.model.variables import Tensor, part_op
+from pymc_sparsemix.sampler.data_check import DataCheck
 from pymc_sparsemix.sampler.reader import Reader
 from pymc_sparsemix.support.checks import quoted, warn
 from pymc_sparsemix.support.compat import UNCOMPILED
 
-
-class DataCheck:
-    """Refuses data, as they are when it is called, that the mixture was not declared for."""
-
-    def __init__(self, model: pm.Model, declaration: Declaration) -> None:
-        self.declaration = declaration
-        names = {"rows": declaration.name, "allocations": f"{declaration.name}_allocations"}
-        observed = {rv.name: model.rvs_to_values[rv] for rv in model.observed_RVs}
-        given = {part: observed[name] for part, name in names.items() if name in observed}
-        self.parts, self.read = list(given), Reader(model, list(given.values()), None)
-
-    def __call__(self) -> None:
-        """Check whatever has changed since the last call."""
-        if not self.read.is_stale():
-            return
-        d, given = self.declaration, dict(zip(self.parts, self.read({}), strict=True))
-        self.read.seen, seen = None, self.read.seen  # Data that were refused stay unseen.
-        if "rows" in given:
-            check_cells(d, given["rows"])
-            for density in d.densities:
-                density.check_rows(d.name, given["rows"][:, density.columns])
-        if (
-            "allocations" in given
-            and d.known is not None
-            and ((d.known >= 0) & (given["allocations"] != d.known)).any()
-        ):
-            raise ValueError(
-                f"The observed allocations of {d.name!r} contradict its `labels`, whose classes "
-                "count from 0 in order of appearance. Leave out `labels`."
-            )
-        self.read.seen = seen
+_COMPILED: WeakKeyDictionary[pm.Model, dict[Any, Any]] = WeakKeyDictionary()
 
 
 class MixtureGraph:
@@ -60,6 +37,8 @@ class MixtureGraph:
     inputs : dict
         As functions of value variables: the ``"rows"`` less their offset, the ``"offset"``, and
         every part that is fixed, observed or computed, each as PyMC's point would hold it.
+    latent_rows : tensor or None
+        The value variable of the rows, if they are sampled.
     outside : dict
         For each free part, the log density terms of other variables that depend on it, by name.
     """
@@ -74,15 +53,15 @@ class MixtureGraph:
             for part, rv in self.intact.items()
             if rv in model.free_RVs and part != "rows"
         }
-        self.hidden = {part for part in ("allocations", "imputed") if part in names} - set(
-            self.parts
-        )
+        self.hidden = ({"allocations", "imputed"} & names.keys()) - self.parts.keys()
         self._refuse_surgery()
         self._warn_of_wrapping()
         self.inputs = self._find_inputs()
         self.outside = self._find_dependents()
         self.rows_move = not set(ancestors([self.inputs["rows"]])).isdisjoint(model.value_vars)
-        size = self.parts["rows"].owner.inputs[1]
+        rows = self.parts.get("rows")
+        self.latent_rows: Tensor = model.rvs_to_values[rows] if rows in model.free_RVs else None
+        size = self.parts["rows" if declaration.r else "allocations"].owner.inputs[1]
         self.n_rows = int(size.eval(mode=UNCOMPILED)[0])
         self.check_data = DataCheck(model, declaration)
 
@@ -147,16 +126,19 @@ class MixtureGraph:
             )
 
     def _find_inputs(self) -> dict[str, Tensor]:
-        declaration, rows = self.declaration, self.parts["rows"]
+        declaration = self.declaration
         given = {part: tensor for part, tensor in self.parts.items() if part not in self.free}
         inputs = {part: declaration.parts[part].to_value(tensor) for part, tensor in given.items()}
         if "e0" not in self.free and "weights" in self.intact:
             # Whatever its name, e0 is what the weights' prior was given.
             inputs["e0"] = pt.log(self.parts["weights"].owner.inputs[-1])
-        offset = rows.owner.inputs[-1]
-        # By way of the rows' variable, PyMC would build the graph of every parameter behind it.
-        values = self.model.rvs_to_values[rows] if rows in self.model.observed_RVs else rows
-        inputs |= {"rows": values - offset, "offset": offset}
+        if (rows := self.parts.get("rows")) is None:
+            n = self.parts["allocations"].owner.inputs[1][0]
+            inputs |= {"rows": pt.zeros((n, 0)), "offset": pt.zeros((1, 0))}
+        else:
+            # By way of the rows' variable, PyMC would build the graph of every parameter behind it.
+            values = self.model.rvs_to_values[rows] if rows in self.model.observed_RVs else rows
+            inputs |= {"rows": values - rows.owner.inputs[-1], "offset": rows.owner.inputs[-1]}
         inputs = dict(
             zip(inputs, self.model.replace_rvs_by_values(list(inputs.values())), strict=True)
         )
@@ -167,24 +149,82 @@ class MixtureGraph:
             )
         return inputs
 
+    @cached_property
+    def _others(self) -> list[Tensor]:
+        ours = set(self.intact.values())
+        return [
+            factor for factor in self.model.basic_RVs + self.model.potentials if factor not in ours
+        ]
+
+    @cached_property
+    def _terms(self) -> list[tuple[str, Tensor, set[Tensor]]]:
+        pairs = zip(self._others, self.model.logp(vars=self._others, sum=False), strict=True)
+        return [(factor.name, term, set(ancestors([term]))) for factor, term in pairs]
+
+    def terms_on(self, values: list[Tensor]) -> dict[str, Tensor]:
+        """Find the terms outside the mixture that depend on any of these value variables.
+
+        A transform can pass dependence on, so the terms themselves are searched.
+        """
+        return {name: term for name, term, sources in self._terms if not sources.isdisjoint(values)}
+
+    @cached_property
+    def other_values(self) -> list[Tensor]:
+        """The continuous value variables that are no part of any mixture."""
+        values = [self.model.rvs_to_values[rv] for rv in self.model.free_RVs if not part_op(rv)]
+        return [v for v in values if isinstance(v, TensorVariable) and v.dtype == "float64"]
+
+    @cached_property
+    def component_values(self) -> dict[Tensor, int | None]:
+        """Those on the component dimension, with its axis, if anything uses the allocations."""
+        found: dict[Tensor, int | None] = {}
+        dim, taken = f"{self.declaration.name}_component", set(ancestors(self.inputs.values()))
+        for value in self.other_values if "allocations" in self.outside else []:
+            rv = self.model.values_to_rvs[value]
+            dims = list(self.model.named_vars_to_dims.get(rv.name, ()))
+            if dims.count(dim) == 1 and value not in taken:
+                shape, axis = self.initial_point[value.name].shape, dims.index(dim)
+                found |= {value: axis} if shape[axis : axis + 1] == (self.declaration.K,) else {}
+        return found
+
+    @cached_property
+    def initial_point(self) -> PointType:
+        """The model's own."""
+        return self.model.initial_point(0)
+
+    @property
+    def values_by_name(self) -> dict[str, Tensor]:
+        """Every value variable."""
+        return {value.name: value for value in self.model.value_vars}
+
+    def once(self, purpose: str, compile_kwargs: Any, make: Callable[[], Reader]) -> Reader:
+        """Share a compiled function among the steps of one model, for as long as that is unchanged."""
+        factors = tuple(map(id, self._others))
+        key = (
+            self.declaration.name,
+            purpose,
+            factors,
+            repr(compile_kwargs),
+            str(pytensor.config.mode),
+        )
+        shapes = [value.shape for value in self.initial_point.values()]
+        made = _COMPILED.setdefault(self.model, {})
+        if made.get(key, (None,))[0] != shapes:
+            made[key] = shapes, make()
+        return made[key][1]  # type: ignore[no-any-return]
+
     def _find_dependents(self) -> dict[str, dict[str, Tensor]]:
-        model, ours = self.model, set(self.intact.values())
-        others = [factor for factor in model.basic_RVs + model.potentials if factor not in ours]
-        outside: dict[str, dict[str, Tensor]] = {}
-        sources = set(ancestors(others))
+        sources = set(ancestors(self._others))
         if sources.isdisjoint([*(self.parts[part] for part in self.free), *self.free.values()]):
-            return outside
+            return {}
         if self.free.get("weights") in sources:
             raise ValueError(
                 f"The model uses the value variable {self.free['weights'].name!r}, whose common "
                 "shift the Gibbs step does not sample. Use `pm.math.log(mix.weights)` instead."
             )
-        # A transform can pass dependence on, so the terms themselves are searched.
-        for factor, term in zip(others, model.logp(vars=others, sum=False), strict=True):
-            sources = set(ancestors([term]))
-            for part, value in self.free.items():
-                if value in sources:
-                    outside.setdefault(part, {})[factor.name] = term
+        outside = {
+            part: terms for part, value in self.free.items() if (terms := self.terms_on([value]))
+        }
         if "imputed" in outside:
             raise ValueError(
                 f"{quoted(outside['imputed'])} depends on the imputed cells of "

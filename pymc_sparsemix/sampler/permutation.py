@@ -17,12 +17,22 @@ if TYPE_CHECKING:
 
 def permutation(space: "Workspace") -> list[Call]:
     """Relabel the allocations, and let every block follow."""
-    return [bind(relabel, space.random, space.partition), *space.each("permute")]
+    judges = [judge for block in space.blocks if (judge := block.accept_permutation())]
+    drawn = bind(draw_destinations, space.random, space.partition)
+    return [drawn, *judges, bind(relabel, space.partition), *space.each("permute")]
 
 
 @kernel
-def relabel(random: Random, partition: Partition) -> None:
-    """Relabel the components uniformly at random. Those of given classes keep their labels."""
+def draw_destinations(random: Random, partition: Partition) -> None:
+    """Draw a uniform permutation. The components of given classes keep their labels."""
+    for k in range(len(partition.destinations)):
+        partition.destinations[k] = k
+    shuffle(random.rng, partition.destinations, partition.n_classes)
+
+
+@kernel
+def relabel(partition: Partition) -> None:
+    """Apply it to the allocations and the counts."""
     counts, allocations, destinations = (
         partition.counts,
         partition.allocations,
@@ -30,8 +40,7 @@ def relabel(random: Random, partition: Partition) -> None:
     )
     before = np.empty(len(counts), np.int64)
     for k in range(len(counts)):
-        destinations[k], before[k] = k, counts[k]
-    shuffle(random.rng, destinations, partition.n_classes)
+        before[k] = counts[k]
     for k in range(len(counts)):
         counts[destinations[k]] = before[k]
     for i in range(len(allocations)):

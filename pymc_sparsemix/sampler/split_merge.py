@@ -6,6 +6,7 @@ its own factor to the ratio.
 """
 
 import math
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -18,6 +19,7 @@ from pymc_sparsemix.numerics.variates import log_uniform, pick, shuffle
 from pymc_sparsemix.sampler.partition import Partition
 
 if TYPE_CHECKING:
+    from pymc_sparsemix.sampler.block import Block
     from pymc_sparsemix.sampler.workspace import Workspace
 
 # The phases of a proposal. A split is divided and then weighed. A merge is weighed first, since
@@ -51,7 +53,6 @@ class Move(Struct):
     divider: Integers  # (1,)
     log_division: Floats  # (1,), the log probability of proposing these sides
     log_ratio: Floats  # (1,), less the log of the uniform that it has to exceed
-    chance: Floats  # (1,), that a proposal is made at all
     bonus: Floats  # (1,), log odds in favour of more clusters; 0 except in the warm-up's search
 
 
@@ -67,7 +68,6 @@ def new_move(n: int) -> Move:
         divider=np.zeros(1, np.int64),
         log_division=np.zeros(1),
         log_ratio=np.zeros(1),
-        chance=np.ones(1),
         bonus=np.zeros(1),
     )
 
@@ -75,29 +75,38 @@ def new_move(n: int) -> Move:
 def attempts_per_sweep(space: "Workspace") -> float:
     """Say how many proposals a sweep makes on average. Small tables can afford more."""
     cells = space.n_rows * max(space.declaration.r, 4)
-    return float(np.clip(_CELLS_PER_ATTEMPT / cells, _FEWEST_ATTEMPTS, _MOST_ATTEMPTS))
+    most = min(_MOST_ATTEMPTS, *(block.most_attempts for block in space.blocks), np.inf)
+    return float(np.clip(_CELLS_PER_ATTEMPT / cells, _FEWEST_ATTEMPTS, most))
 
 
 def split_or_merge(space: "Workspace") -> list[Call]:
-    """List the calls of a sweep's proposals, each a split or a merge with equal probability."""
+    """List the calls of a sweep's proposals."""
+    return [
+        *space.each("prepare_moves"),
+        *proposals(space, space.members, attempts_per_sweep(space)),
+    ]
+
+
+def proposals(space: "Workspace", members: list["Block"], attempts: float) -> list[Call]:
+    """List the calls of so many proposals on average, each as likely a split as a merge."""
     move, random, partition = space.move, space.random, space.partition
     dividers: list[Call] = []
-    for block in space.blocks:
-        if divider := block.divide(len(dividers)):
+    for member in members:
+        if divider := member.divide(len(dividers)):
             dividers.append(divider)
-    attempts, weigh = attempts_per_sweep(space), space.each("weigh")
-    move.chance[0] = attempts / math.ceil(attempts)
+    dividers = dividers or [partial(_divide_blindly, space)]
+    weigh, turns = [call for member in members for call in member.weigh()], math.ceil(attempts)
     proposal = [
-        bind(choose, random, move, partition, len(dividers)),
+        bind(choose, random, move, partition, len(dividers), round(100 * attempts / turns)),
         *weigh,  # a merge
         bind(list_members, random, move, partition),
         *dividers,
         bind(count_sides, move),
         *weigh,  # a split
         bind(decide, move, partition),
-        *space.each("adopt"),
+        *(call for member in members for call in member.adopt()),
     ]
-    return [*space.each("prepare_moves"), *proposal * math.ceil(attempts)]
+    return proposal * turns
 
 
 @helper
@@ -112,10 +121,10 @@ def _pick_component(random: Random, counts: Integers, filled: bool, but: int) ->
 
 
 @kernel
-def choose(random: Random, move: Move, partition: Partition, n_dividers: int) -> None:
-    """Pick a filled and an empty component to split, or two filled ones to merge."""
+def choose(random: Random, move: Move, partition: Partition, n_dividers: int, percent: int) -> None:
+    """Pick a filled and an empty component to split, or two filled ones to merge; or do nothing."""
     move.phase[0], counts = IDLE, partition.counts
-    if random.rng.random() >= move.chance[0]:
+    if 100 * random.rng.random() >= percent:
         return
     splitting = random.rng.random() < 0.5
     first = _pick_component(random, counts, True, -1)
@@ -200,6 +209,22 @@ def decide(move: Move, partition: Partition) -> None:
 def members_of(move: Move) -> Integers:
     """Return the rows that are being divided."""
     return move.members[: move.sizes.sum()]
+
+
+def proposed_allocations(space: "Workspace") -> Integers:
+    """Return the allocations that the move being weighed would lead to."""
+    move, allocations = space.move, space.allocations.copy()
+    if move.splitting[0]:
+        members = members_of(move)
+        allocations[members[move.sides[: len(members)]]] = move.pair[1]
+    else:
+        allocations[allocations == move.pair[1]] = move.pair[0]
+    return allocations
+
+
+def _divide_blindly(space: "Workspace") -> None:
+    if space.move.phase[0] == DIVIDING:
+        divide_by_odds(space, np.full(space.move.sizes.sum(), space.random.rng.logistic()))
 
 
 def divide_by_odds(space: "Workspace", log_odds: Floats) -> None:

@@ -12,7 +12,7 @@ from pymc.util import get_random_generator
 from rich.progress import TextColumn
 from rich.table import Column
 
-from pymc_sparsemix.builder import SparseMixture
+from pymc_sparsemix.builder import SparseAllocations, SparseMixture
 from pymc_sparsemix.model.variables import part_op
 from pymc_sparsemix.sampler.chain import Chain
 from pymc_sparsemix.sampler.graph import MixtureGraph, mixtures_in
@@ -39,7 +39,7 @@ def find_parts(model: pm.Model, variables: Any) -> list[tuple[MixtureGraph, set[
     parts: dict[str, set[str]] = {}
     for variable in variables if isinstance(variables, list | tuple) else [variables]:
         op = None
-        if not isinstance(variable, SparseMixture):
+        if not isinstance(variable, SparseMixture | SparseAllocations):
             op = part_op(model.values_to_rvs.get(variable, variable))
         name = op.declaration.name if op else getattr(variable, "name", variable)
         if name not in graphs or (op and op.part not in {"rows", *graphs[name].free}):
@@ -137,7 +137,7 @@ class MixtureStep(BlockedStep):
         stats: dict[str, Any] = {}
         for chain, names in zip(self.chains, self._stat_names, strict=True):
             chain.step(point, self.tune)
-            stats.update(zip(names, chain.measure(point), strict=False))
+            stats.update(zip(names, chain.measure(), strict=False))
         return point, [stats]
 
     @property

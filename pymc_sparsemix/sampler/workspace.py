@@ -32,6 +32,7 @@ class Role:
     cut: frozenset[str] = frozenset()  # replaced by `pm.do`, and so without a prior
     threads: int = 1
     more_blocks: list[Callable[["Workspace"], Block]] = field(default_factory=list)
+    row_terms: Any = None  # what latent rows are seen through, if the step moves them
 
 
 class Workspace:
@@ -44,6 +45,7 @@ class Workspace:
         self.partition = new_partition(declaration.K, known)
         self.allocations, self.counts = self.partition.allocations[:n], self.partition.counts
         self.point: PointType = {}
+        self.searching = False  # whether moves need not be exact
         self.weights = SparseWeights(self)
         self.blocks: list[Block] = [family.block(self) for family in declaration.families]
         self.blocks += [make(self) for make in role.more_blocks]

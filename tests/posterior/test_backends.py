@@ -37,7 +37,7 @@ def outcome_model(resizable=False):
 
 def run(model, **options):
     steps = [
-        smx.SparseMixtureGibbs(model=model, init=CLASSES),
+        smx.SparseMixtureGibbs(model=model, init=CLASSES, scheme="paper", permute=False),
         pm.Slice([model["level"]], model=model),
     ]
     return sample(model, 20, 10, chains=2, step=steps, **options)

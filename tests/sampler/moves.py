@@ -4,7 +4,7 @@ import pytest
 
 from pymc_sparsemix.families.gaussian import collapsed, means, pooling, precisions, selection
 from pymc_sparsemix.sampler.block import Stage
-from tests.reference import OPTIONS, option_id
+from tests.reference import OPTIONS, quick_or_slow
 
 
 def stages_of(move, space):
@@ -42,14 +42,18 @@ MOVES = ["split-merge", "single rows", "hyperparameters", "pooling"]
 
 every_move = pytest.mark.parametrize(
     ("options", "move"),
-    [(o, move) for o in OPTIONS for move in MOVES if move != "pooling" or "adaptive" in o.values()],
-    ids=lambda value: option_id(value) if isinstance(value, dict) else value,
+    [
+        quick_or_slow(o, move)
+        for o in OPTIONS
+        for move in MOVES
+        if move != "pooling" or "adaptive" in o.values()
+    ],
 )
 
 
 def use_stages(monkeypatch, stages, splits):
     """Sweep by ``stages(space)``, after split-merge if it ``splits``, and without a search."""
     monkeypatch.setattr("pymc_sparsemix.sampler.sweep.plan_sweep", lambda space, _: stages(space))
-    monkeypatch.setattr("pymc_sparsemix.sampler.warmup.schedule.MANY_ROWS", 0)
+    monkeypatch.setattr("pymc_sparsemix.sampler.warmup.schedule.is_rehearsed", lambda _: True)
     if not splits:
         monkeypatch.setattr("pymc_sparsemix.sampler.sweep.split_or_merge", lambda _: [])

@@ -10,7 +10,7 @@ import pymc_sparsemix as smx
 from pymc_sparsemix.sampler.sweep import paper_sweep
 from tests import reference
 from tests.helpers import Z, iterate, mixture_model, sample, worst_z
-from tests.reference import OPTIONS, option_id
+from tests.reference import OPTIONS
 from tests.sampler.moves import every_move, stages_of, use_stages
 
 K, Y = 4, np.array([-1.2, -0.7, 0.6, 1.1, 2.6, 3.4])
@@ -33,7 +33,7 @@ def run(model, n=6000, **options):
 
 
 @pytest.mark.parametrize("scheme", ["paper", "auto"])
-@pytest.mark.parametrize("options", OPTIONS, ids=option_id)
+@pytest.mark.parametrize("options", list(map(reference.quick_or_slow, OPTIONS)))
 def test_whole_sweep(options, scheme):
     labels = run(mixture_model(Y, K=K, prior=PRIOR, **options), scheme=scheme)
     assert z_score(labels, exact(*options.values())) < Z

@@ -57,7 +57,7 @@ def paired_z(sweep, options):
 
 
 @pytest.mark.parametrize("scheme", ["paper", "auto"])
-@pytest.mark.parametrize("options", OPTIONS, ids=option_id)
+@pytest.mark.parametrize("options", list(map(reference.quick_or_slow, OPTIONS)))
 def test_whole_sweep(options, scheme):
     assert successive_z(make_sweep(options, scheme=scheme), options, 6000) < Z
 

@@ -30,8 +30,6 @@ from pymc_sparsemix.sampler.workspace import Workspace
 if TYPE_CHECKING:
     from pymc_sparsemix.families.gaussian.family import Gaussian
 
-# Reallocating rows one by one pays while a row still sways a covariance: up to this many times r².
-_FEW_ROWS = 10
 _PRICE_PER_PARAMETER = 0.1
 
 
@@ -39,6 +37,8 @@ class GaussianBlock(Block):
     """Holds the structs of `state`, and gives each kernel those that its signature names."""
 
     splits = counts_rows = True
+    # Reallocating rows one by one pays while a row sways a covariance: up to this many times r².
+    most_single_rows = 10
 
     def __init__(self, space: Workspace, family: "Gaussian") -> None:
         super().__init__(space, family.density.columns)
@@ -146,7 +146,7 @@ class GaussianBlock(Block):
     def collapsed(self) -> list[Stage]:
         space, stage = self.space, self.stage
         learns_pooling = {"pooling", "scale"} <= space.role.plain
-        few_rows = len(space.blocks) == 1 and space.n_rows <= _FEW_ROWS * self.r**2
+        few_rows = len(space.blocks) == 1 and space.n_rows <= self.most_single_rows * self.r**2
         single_rows = [stage(collapsed.reallocate_collapsed), Stage(space.summarise)]
         stretch = [stage(pooling.stretch_pooling_and_scale, "pooling", "scale")]
         *scale, shrinkage, center = self.hyperparameters()

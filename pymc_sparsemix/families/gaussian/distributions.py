@@ -70,6 +70,16 @@ class Means(MixturePart):
         return pt.constant(self.constants.first_means)
 
 
+def draw_wishart(rng: Generator, shape: Array, rate: Array, size: Any) -> Any:
+    """Draw from W(shape, rate) by Bartlett's decomposition."""
+    r, batch = rate.shape[-1], size or ()
+    bartlett = np.tril(rng.normal(0, np.sqrt(0.5), (*batch, r, r)))
+    diagonal = rng.gamma(shape[..., None] - np.arange(r) / 2, size=(*batch, r))
+    bartlett[..., range(r), range(r)] = np.sqrt(diagonal)
+    factor = np.linalg.solve(np.linalg.cholesky(rate).mT, bartlett)
+    return factor @ factor.mT
+
+
 class Wishart(MixturePart):
     """The paper's W(c, C), with density ∝ |X|^(c - (r+1)/2) exp(-tr CX), for any real c."""
 
@@ -77,12 +87,7 @@ class Wishart(MixturePart):
     _print_name = ("Wishart", r"\operatorname{Wishart}")
 
     def draw(self, rng: Generator, shape: Array, rate: Array, size: Any) -> Any:
-        r, batch = rate.shape[-1], size or ()
-        bartlett = np.tril(rng.normal(0, np.sqrt(0.5), (*batch, r, r)))
-        diagonal = rng.gamma(shape[..., None] - np.arange(r) / 2, size=(*batch, r))
-        bartlett[..., range(r), range(r)] = np.sqrt(diagonal)
-        factor = np.linalg.solve(np.linalg.cholesky(rate).mT, bartlett)
-        return factor @ factor.mT
+        return draw_wishart(rng, shape, rate, size)
 
     def log_density(self, value: Tensor, *parameters: Tensor) -> Tensor:
         (shape, rate), r = parameters, self.constants.density.r

@@ -14,9 +14,11 @@ from pymc_sparsemix.families.gaussian.prior import MixturePrior
 from pymc_sparsemix.families.gaussian.staleness import extremes_of
 from pymc_sparsemix.families.gaussian.state import SPAN
 from pymc_sparsemix.families.gaussian.transforms import LogCholesky, Standardised
+from pymc_sparsemix.families.latent.block import LatentBlock
 from pymc_sparsemix.model.family import Family, Tensor
 from pymc_sparsemix.model.parts import Parts
 from pymc_sparsemix.model.variables import Gamma
+from pymc_sparsemix.model.weights import sparse_e0
 from pymc_sparsemix.numerics.kmeans import group_means, kmeans
 from pymc_sparsemix.numerics.linalg import Floats, Integers
 from pymc_sparsemix.sampler.workspace import Workspace
@@ -52,6 +54,7 @@ class Gaussian(Family):
         self.first_means = prior.center + np.outer((np.arange(K) + 0.5) / K - 0.5, prior.span) / 2
         about = {"span": prior.span.tolist(), "resolution": prior.resolution.tolist()}
         self.density = GaussianDensity(columns, about | {"extremes": extremes})
+        self.moves_rows = not prior.resolution.any()
 
     def start_at_groups(self, rows: Floats, known: Integers) -> None:
         """Move the means' support point to k-means groups, since NUTS needs a good start."""
@@ -60,14 +63,13 @@ class Gaussian(Family):
         self.first_means = group_means(filled, np.where(known < 0, groups, known), self.first_means)
 
     def default_e0(self) -> float | str:
-        """Make a cluster dearer with every feature, since each is one more way to be non-Gaussian.
+        """Choose the paper's e0 for the paper's model, and otherwise one by the features.
 
         The normal-gamma prior puts spare components near the data, so it needs less (Section 3.2).
         """
         if not self.adaptive:
             return 0.01 if self.shrinks else "gamma"
-        decades = np.clip(self.density.r, 2.5, 13) * (1.0 if self.shrinks else 0.7)
-        return float(15 / len(self.first_means) * 10**-decades)
+        return sparse_e0(len(self.first_means), self.density.r, 1.0 if self.shrinks else 0.7)
 
     def declare(self, parts: Parts) -> dict[str, Tensor]:
         return {"means": self._means(parts), "precisions": self._precisions(parts)}
@@ -113,7 +115,7 @@ class Gaussian(Family):
         return parts.add(distributions.Imputed, "imputed", *given, constants=self, dims=(dim,))
 
     def block(self, space: Workspace) -> GaussianBlock:
-        return GaussianBlock(space, self)
+        return (LatentBlock if space.role.row_terms else GaussianBlock)(space, self)
 
 
 def _read_prior(prior: Any, table: Table | None, r: int) -> MixturePrior:

@@ -9,11 +9,12 @@ import math
 import numpy as np
 from numpy.random import Generator
 
+from pymc_sparsemix.families.gaussian.precisions import squares
 from pymc_sparsemix.families.gaussian.scores import LOG_ROOT_2PI, any_tile_scores, prepare_component
 from pymc_sparsemix.families.gaussian.state import Components, Prior, Rows
 from pymc_sparsemix.numerics.jit import helper, inlined, kernel, leaf
 from pymc_sparsemix.numerics.lanes import WIDTH, load, spread, store
-from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers, add_square, cholesky
+from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers, cholesky
 from pymc_sparsemix.numerics.structs import Random
 from pymc_sparsemix.numerics.variates import categorical
 from pymc_sparsemix.sampler.partition import Partition
@@ -21,15 +22,6 @@ from pymc_sparsemix.sampler.weights import Weights
 
 # A score this far below a row's best has a probability under the rounding error of their sum.
 _NEGLIGIBLE = 37.0
-
-
-@helper
-def _squares(roots: Floats) -> Floats:
-    """Turn a stack of roots into the matrices."""
-    result = np.zeros(roots.shape)
-    for k in range(len(roots)):
-        add_square(roots[k], 1.0, result[k])
-    return result
 
 
 @inlined
@@ -121,7 +113,7 @@ def _score(
 ) -> None:
     """Fill ``table`` (K, gap rows padded). It ``skips`` what a draw could never pick."""
     K, r = means.shape
-    precisions, whitener, origin = _squares(roots), np.empty((1, r * (r + 3) // 2)), np.zeros(r)
+    precisions, whitener, origin = squares(roots), np.empty((1, r * (r + 3) // 2)), np.zeros(r)
     out, bests = np.zeros((1, WIDTH)), np.empty(len(data.gap_rows))
     bests.fill(-np.inf)
     heaviest = 0
@@ -176,7 +168,7 @@ def fill_gaps(
     rng: Generator, data: Rows, allocations: Integers, means: Floats, roots: Floats
 ) -> None:
     """Draw the missing cells from their component's normal, given the rest of the row."""
-    rows, gaps, precisions, r = data.values, data.gaps, _squares(roots), len(data.values)
+    rows, gaps, precisions, r = data.values, data.gaps, squares(roots), len(data.values)
     holes, noise = np.empty(r, np.int64), np.empty(r)
     root, residual = np.empty((r + 1, r)), np.empty(r)
     for g, i in enumerate(data.gap_rows):

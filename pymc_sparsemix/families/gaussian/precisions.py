@@ -29,6 +29,15 @@ def square(root: Floats) -> Floats:
     return result
 
 
+@helper
+def squares(roots: Floats) -> Floats:
+    """Turn a stack of roots into the matrices."""
+    result = np.zeros(roots.shape)
+    for k in range(len(roots)):
+        add_square(roots[k], 1.0, result[k])
+    return result
+
+
 @inlined
 def posterior_rate(
     scale: Floats,

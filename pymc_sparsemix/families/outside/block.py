@@ -1,37 +1,39 @@
 """The rest of a larger model as a block: no columns of its own, but a score for each row.
 
-Where each entry of a term depends on one row's allocation, K evaluations tabulate it, and the
-table joins the allocation draw. Which row an entry belongs to is found by probing. Exactness
-does not rest on the probe: whatever the table misses enters a Metropolis-Hastings ratio.
+Where each entry of a term depends on one row's allocation, an evaluation for each component
+tabulates it, and the table joins the allocation draw. Whatever the table misses enters a
+Metropolis-Hastings ratio. Splits, merges and permutations are judged by the whole of the terms.
 """
 
+from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from pymc_sparsemix.families.outside.corrections import Corrected
+from pymc_sparsemix.families.outside.outcomes import Outcomes, Structure
 from pymc_sparsemix.families.outside.terms import Terms, accepts, total
 from pymc_sparsemix.numerics.linalg import Floats, Integers
 from pymc_sparsemix.numerics.program import Call
 from pymc_sparsemix.sampler.block import Block, Stage
+from pymc_sparsemix.sampler.probing import SEVERAL, totals_by
+from pymc_sparsemix.sampler.split_merge import WEIGHING, proposed_allocations
 from pymc_sparsemix.sampler.workspace import Workspace
 
 
-class OutsideBlock(Block):
-    """Scores the allocations by the ``terms``, and corrects the draws of other parts for them."""
+class ConstraintBlock(Block):
+    """Corrects the draws of the mixture's parameters for the ``terms`` that depend on them."""
+
+    splits = True
 
     def __init__(self, terms: Terms, space: Workspace) -> None:
         super().__init__(space)
-        self.terms, self.K, self.n = terms, space.declaration.K, space.n_rows
-        self.scoring = terms.readers.get("allocations")
-        self.splits = self.scoring is None
-        self.table = np.zeros((self.K, self.n if self.scoring else 0))
-        self.owners: list[NDArray[np.intp] | None] = []
+        self.terms = terms
 
     def constrain(self, stage: Stage) -> Stage:
         for part in stage.parts:
-            if part in self.terms.readers and part != "allocations":
+            if part in self.terms.readers:
                 return Stage(
                     Corrected(self.space, part, stage, self.terms.readers[part]), stage.parts
                 )
@@ -40,6 +42,12 @@ class OutsideBlock(Block):
     def is_possible(self) -> bool:
         self.space.write()
         return self.terms.log_density(self.space.point) > -np.inf
+
+    def log_density(self) -> tuple[list[str], float]:
+        return self.terms.names, self.terms.log_density(self.space.point)
+
+    def add_scores(self, components: Integers, scores: Floats) -> None:
+        pass
 
     def permute(self) -> list[Call]:
         return []
@@ -50,72 +58,97 @@ class OutsideBlock(Block):
     def merge_gains(self, first: Integers, second: Integers) -> Floats:
         return np.zeros(len(first))
 
-    def _entries(self, point: Any, allocations: Any) -> list[NDArray[Any]]:
-        everyone = np.empty(self.n, self.space.declaration.allocation_dtype)
-        everyone[:] = allocations
-        point = point | {self.space.role.names["allocations"]: everyone}
-        return [term.flatten() for term in self.terms.readers["allocations"](point)]
 
-    def _find_owners(self) -> None:
-        """Find the row behind each entry of each term, or None for a term that has no such rows."""
-        rng, rows = np.random.default_rng(0), np.arange(self.n)
-        # Components must differ for a probe to see them, and at the start they may not.
-        point = {
-            name: np.asarray(value + rng.normal(0, 0.1, value.shape))
-            if value.dtype.kind == "f"
-            else value
-            for name, value in self.space.point.items()
-        }
-        tables = [
-            np.array(lines)
-            for lines in zip(*[self._entries(point, k) for k in range(self.K)], strict=True)
-        ]
-        owners = [np.zeros(table.shape[1], np.intp) for table in tables]
-        for bit in range(self.n.bit_length() if self.K > 1 else 0):
-            probed = self._entries(point, (rows >> bit) & 1)
-            for owner, table, entries in zip(owners, tables, probed, strict=True):
-                owner += (entries != table[0]).astype(np.intp) << bit
-        self.owners = [owner if (owner < self.n).all() else None for owner in owners]
-        for _ in range(3):
-            allocations = rng.integers(self.K, size=self.n)
-            for t, entries in enumerate(self._entries(point, allocations)):
-                if (found := self.owners[t]) is not None:
-                    expected = tables[t][allocations[found], np.arange(len(found))]
-                    self.owners[t] = found if np.allclose(entries, expected, 1e-9, 0) else None
+class OutcomeBlock(Block):
+    """The terms that depend on the allocations. `CarryingBlock` adds parameters to it."""
+
+    splits, rehearses, most_attempts = True, False, 1.0
+
+    def __init__(self, outcomes: Outcomes, space: Workspace) -> None:
+        super().__init__(space)
+        self.outcomes, self.K, self.n = outcomes, space.declaration.K, space.n_rows
+        self.matrix = np.zeros((self.K, outcomes.carried.width))  # the carried parameters
+        self.table = np.zeros((self.K, self.n))
+
+    @cached_property
+    def structure(self) -> Structure:
+        """What the entries depend on, found when the chain first needs it."""
+        return self.outcomes.probe(self.space.point)
+
+    def evaluator(self) -> Callable[[Any, Floats], list[Floats]]:
+        """Fix everything but the allocations and the carried parameters as it is now."""
+        if self.outcomes.reads_mixture:
+            self.space.write()
+        return self.outcomes.at(self.space.point)
+
+    def density(self, allocations: Integers | None = None, matrix: Floats | None = None) -> float:
+        """Add up the terms, by default in the present state."""
+        allocations = self.space.allocations if allocations is None else allocations
+        return total(self.evaluator()(allocations, self.matrix if matrix is None else matrix)[:1])
+
+    def log_density(self) -> tuple[list[str], float]:
+        return self.outcomes.names, self.density()
+
+    def is_possible(self) -> bool:
+        return self.density() > -np.inf
+
+    def tabulate(self, components: Any, matrix: Floats) -> Floats:
+        """Score every row (component, N) under each of the components."""
+        evaluate, owners = self.evaluator(), np.maximum(self.structure.rows + 1, 0)
+        lines = [evaluate(np.full(self.n, k, self.outcomes.dtype), matrix)[0] for k in components]
+        table = np.array([totals_by(owners, entries, self.n) for entries in lines])
+        table[:, ~np.isfinite(table.max(axis=0))] = 0
+        return table
 
     def add_scores(self, components: Integers, scores: Floats) -> None:
-        if self.scoring is None:
-            return
-        self.space.write()
-        if not self.owners:
-            self._find_owners()
-        self.table[...] = 0
-        for k in components:
-            for owner, entries in zip(self.owners, self._entries(self.space.point, k), strict=True):
-                if owner is not None:
-                    self.table[k] += np.bincount(owner, entries, self.n)
-        self.table[np.isnan(self.table)] = -np.inf
-        self.table[:, ~np.isfinite(self.table.max(axis=0))] = 0
-        scores[:, : self.n] += self.table[components]
+        self.table[components] = table = self.tabulate(components, self.matrix)
+        scores[:, : self.n] += table
 
-    def _leftover(self, allocations: Any) -> float:
+    def _leftover(self, allocations: Integers) -> float:
         """Compute the part of the terms that the table does not explain."""
-        density = total(self._entries(self.space.point, allocations))
-        if density == -np.inf:
+        if (density := self.density(allocations)) == -np.inf:
             return density
         return density - float(self.table[allocations, np.arange(self.n)].sum())
 
     def accept_allocations(self, current: Integers, proposed: Integers) -> Integers:
         """Accept all rows at once if the table explains the terms, and else row by row."""
-        if self.scoring is None:
-            return proposed
-        leftover, tabulated = (
-            self._leftover(current),
-            all(owner is not None for owner in self.owners),
-        )
+        leftover, tabulated = self._leftover(current), not (self.structure.rows == SEVERAL).any()
         for rows in [slice(None)] if tabulated else np.flatnonzero(proposed != current):
             proposal = current.copy()
             proposal[rows] = proposed[rows]
             if accepts(self.space.random.rng, density := self._leftover(proposal), leftover):
                 current, leftover = proposal, density
         return current
+
+    def accept_permutation(self) -> Call:
+        def judge() -> None:
+            destinations, moved = self.space.partition.destinations, np.empty_like(self.matrix)
+            moved[destinations] = self.matrix
+            proposed = self.density(destinations[self.space.allocations], moved)
+            if proposed == -np.inf or not accepts(self.space.random.rng, proposed, self.density()):
+                destinations.sort()
+
+        return judge
+
+    def permute(self) -> list[Call]:
+        def move() -> None:
+            self.matrix[self.space.partition.destinations] = self.matrix.copy()
+
+        return [move]
+
+    def weigh(self) -> list[Call]:
+        def weigh() -> None:
+            if self.space.move.phase[0] == WEIGHING:
+                self.space.move.log_ratio[0] += self.log_ratio(proposed_allocations(self.space))
+
+        return [weigh]
+
+    def log_ratio(self, allocations: Integers) -> float:
+        """Give this block's factor for a split or merge that leads to these allocations."""
+        return self.density(allocations) - self.density()
+
+    def log_evidence(self) -> float:
+        return self.density()
+
+    def merge_gains(self, first: Integers, second: Integers) -> Floats:
+        return np.zeros(len(first))

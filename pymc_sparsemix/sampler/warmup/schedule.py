@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_sparsemix.sampler.sweep import Sweep, runner
 from pymc_sparsemix.sampler.warmup.search import Search
-from pymc_sparsemix.sampler.warmup.start import MANY_ROWS, Start
+from pymc_sparsemix.sampler.warmup.start import Start, is_rehearsed
 
 # Rows that other steps move (latent, or less an offset) mean nothing at first. Warm-up holds one
 # wide component up to the first of these iterations, fits one up to the second, and then starts.
@@ -29,7 +29,7 @@ class Warmup:
         self.iteration += 1
         if not self.started:
             self.started = self._begin(tune)
-            if self.started and tune and self.sweep.splits and self.space.n_rows <= MANY_ROWS:
+            if self.started and tune and self.sweep.splits and not is_rehearsed(self.space):
                 self.search = Search(self.sweep)
         if search := self.search:
             if not tune:
@@ -41,6 +41,10 @@ class Warmup:
 
     def _begin(self, tune: bool) -> bool:
         space = self.space
+        if space.role.owned <= {"rows", "carried"} and not space.role.owned.isdisjoint(
+            {"rows", "carried"}
+        ):
+            return True  # The step that owns the allocations makes the start.
         if self.iteration == 1 and self.start.adopt_point(space):
             return True
         whole = space.role.owned >= space.declaration.per_component

@@ -6,13 +6,14 @@ state on the way. Some rounds halve all clusters instead: where covariances are 
 splits may pay only together.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_sparsemix.numerics.categories import normalise
 from pymc_sparsemix.numerics.kmeans import group_means
-from pymc_sparsemix.numerics.linalg import Integers
+from pymc_sparsemix.numerics.linalg import Flags, Integers
 from pymc_sparsemix.sampler.split_merge import attempts_per_sweep
 from pymc_sparsemix.sampler.sweep import Sweep, runner
 from pymc_sparsemix.sampler.workspace import Workspace
@@ -75,10 +76,17 @@ class Search:
 
     def advance(self) -> None:
         """Make one round. The start is judged anew, since a larger model may have moved."""
+        self.space.searching = True
         best, (record, rounds, idle) = self._settle(), self.progress
-        if rounds % _ROUNDS_PER_HALVING == 1 and self.space.rows.size:
+        turn, halvers = (
+            rounds % _ROUNDS_PER_HALVING,
+            [h for block in self.space.blocks if (h := block.halver())],
+        )
+        if turn == 1 and self.space.rows.size:
             for _ in range(2 if best.n_filled == 1 else 1):
                 self._halve_all()
+        elif halvers and (turn == 2 or not self.space.rows.size):
+            self._halve_some(halvers[int(self.space.random.rng.integers(len(halvers)))])
         else:
             self._split(best.n_filled + 1 + int(self.space.random.rng.integers(_MOST_SPLITS)))
         while True:
@@ -88,6 +96,7 @@ class Search:
             if hopeless or not self._merge():
                 break
         self.space.restore(best.snapshot)
+        self.space.searching = False
         idle = 0 if best.score > record + _NOISE else idle + 1
         self.progress = Progress(max(record, best.score), rounds + 1, idle)
         r = self.space.declaration.r
@@ -127,6 +136,18 @@ class Search:
         for old, new in zip(filled, empty, strict=False):
             labels[above & (labels == old)] = new
         self._regroup(labels)
+
+    def _halve_some(self, halve: Callable[[Integers, int, int], Flags]) -> None:
+        """Cut a few clusters as a block suggests, the larger ones rather; a half may be cut again."""
+        space, rng = self.space, self.space.random.rng
+        for new in np.flatnonzero(space.counts == 0)[: 1 + rng.integers(_MOST_SPLITS)]:
+            labels = space.allocations.copy()
+            old = int(rng.choice(labels))
+            members = np.flatnonzero(labels == old)
+            labels[
+                members[halve(members, old, int(new)) & (space.partition.known[members] < 0)]
+            ] = new
+            self._regroup(labels)
 
     def _regroup(self, allocations: Integers) -> None:
         self.space.allocations[...] = allocations

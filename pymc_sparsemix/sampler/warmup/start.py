@@ -78,6 +78,11 @@ class Start:
         space.write()
 
 
+def is_rehearsed(space: Workspace) -> bool:
+    """Tell whether the search takes place on a sample of the rows."""
+    return space.n_rows > MANY_ROWS and all(block.rehearses for block in space.blocks)
+
+
 def _is_odd_chain(rng: Generator) -> bool:
     """Tell every second chain from the others, so that they can start from opposite ends.
 
@@ -110,6 +115,8 @@ def _first_allocations(
     if isinstance(init, np.ndarray):
         return np.where(known < 0, init, known)
     n_classes, n_groups = known.max() + 1, init or K
+    if not rows.size:
+        return np.where(known < 0, rng.integers(n_groups, size=len(known)), known)
     if n_classes == 0:
         return kmeans(rows, n_groups, rng)
     # Unlabelled rows start in the nearest class; splits then find any new clusters.
@@ -134,7 +141,7 @@ def _follow_partition(space: Workspace) -> None:
 
 def _start(sweep: Sweep, init: Init) -> None:
     space = sweep.space
-    if sweep.splits and space.n_rows > MANY_ROWS and not isinstance(init, np.ndarray):
+    if sweep.splits and is_rehearsed(space) and not isinstance(init, np.ndarray):
         _rehearse(space, init)
         return
     known, rng = space.partition.known, space.random.rng

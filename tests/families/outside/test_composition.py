@@ -134,7 +134,7 @@ class TestGraphs:
             pm.Normal("o", theta[mix.allocations][owners], observed=rows[owners, 0])
             step = smx.AllocationsStep(rng=1)
         step.step(model.initial_point())
-        np.testing.assert_array_equal(step.chains[0].space.blocks[1].owners[0], owners)
+        np.testing.assert_array_equal(step.chains[0].space.blocks[1].structure.rows[-1000:], owners)
 
     def test_identify_relabels_theta_and_trusts_the_outcome(self):
         rows, classes = blobs()

@@ -1,0 +1,143 @@
+"""The latent rows of one chain, in coordinates in which they follow their components.
+
+Write a row as its conditional mean under the message, plus scaled noise. In terms of that noise,
+the posterior is: the mixture with the rows integrated out against the messages, times a standard
+normal, times each row's *residual* factor, its true likelihood over its message. For a linear
+Gaussian likelihood the residual is constant. Otherwise it enters a Metropolis-Hastings ratio.
+"""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_sparsemix.families.latent import messages
+from pymc_sparsemix.families.latent.terms import RowTerms
+from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers
+from pymc_sparsemix.sampler.probing import SEVERAL, refuse_unless_same, totals_by
+from pymc_sparsemix.sampler.workspace import Workspace
+
+_STEP = 1e-2  # for differences of gradients, in tenths of the span
+_FIRST_ROUNDS, _LEAST_RATE = 20, 0.05
+_CONSTANT = 1e-4  # Log residuals that change by less, in all rows together, count as constant.
+
+
+class Shapes(NamedTuple):
+    """The means and precisions of the components, and which of them each row is in."""
+
+    labels: Integers
+    means: Floats
+    precisions: Floats
+
+
+class Placed(NamedTuple):
+    """Rows (r, N) with their log residuals."""
+
+    rows: Floats
+    residuals: Floats
+
+
+class LatentRows:
+    """The ``rows`` (r, N) of a block, which PyMC holds as ``origin + unit * rows.T``.
+
+    Messages expand the likelihood about anchors, which follow the rows during warm-up and then
+    stay. So a message depends on the rest of the model, and on nothing that these moves change.
+    """
+
+    def __init__(self, terms: RowTerms, space: Workspace, rows: Floats, unit: Floats) -> None:
+        self.terms, self.space, self.rows, self.unit = terms, space, rows, unit
+        (r, n), self.origin = rows.shape, 0 * unit
+        self.anchors, self.age, self.gaussian = (
+            np.zeros((r, n)),
+            np.zeros(1, int),
+            np.zeros(1, bool),
+        )
+        self.H, self.h = np.zeros((r, r, n)), np.zeros((r, n))
+        self.prepared = False
+        self._given: Any = None  # what the messages were made from
+        self._residuals: Floats | None = None
+
+    @property
+    def memory(self) -> dict[str, Any]:
+        """What warm-up adapts."""
+        return {name: getattr(self, name) for name in ("anchors", "age", "gaussian", "H", "h")}
+
+    @cached_property
+    def owners(self) -> Integers:
+        """One more than the row of each entry of the terms."""
+        owners = self.terms.probe(self.space.point)
+        refuse_unless_same(np.maximum(owners, SEVERAL + 1), owners, [self.terms.key])
+        return owners + 1
+
+    def _evaluate(self, rows: Floats) -> list[Floats]:
+        return self._function(np.add(self.origin, self.unit * rows.T, order="C"))
+
+    def prepare(self, shapes: Shapes) -> None:
+        """Make the messages, once in a step. Newton steps bring the anchors to the rows' modes."""
+        if self.prepared:
+            return
+        reader, point, key = self.terms.reader, self.space.point, self.terms.key
+        self._function, given = (
+            reader.at(point, key),
+            (reader.fingerprint(point, key), self.origin.tobytes()),
+        )
+        if not self.age[0]:
+            self.anchors[...] = self.rows
+            for _ in range(_FIRST_ROUNDS):
+                self._expand()
+                self._move_anchors(shapes, 1.0)
+        elif self.space.tuning[0] and not self.gaussian[0]:
+            self._move_anchors(shapes, max(_LEAST_RATE, min(1.0, 20 / self.age[0])))
+        if given != self._given:
+            self._expand()
+        self.age[0] += 1
+        self.prepared, self._given = True, given
+
+    def _expand(self) -> None:
+        steps = np.eye(len(self.unit) + 1, len(self.unit), -1)[..., None] * _STEP
+        gradients = np.array([self._evaluate(self.anchors + step)[1] for step in steps])
+        messages.make_messages(self.anchors, gradients * self.unit, _STEP, self.H, self.h)
+
+    def _move_anchors(self, shapes: Shapes, rate: float) -> None:
+        modes = messages.transport(self.H, self.h, *shapes, np.zeros(self.rows.shape), True)
+        self.anchors += rate * np.clip(np.nan_to_num(modes - self.anchors), -1, 1)
+        self._given = None
+
+    def _with_residuals(self, rows: Floats) -> Placed:
+        likelihoods = totals_by(self.owners, self._evaluate(rows)[0], rows.shape[1])
+        return Placed(rows, likelihoods - messages.log_messages(self.H, self.h, rows))
+
+    @property
+    def residuals(self) -> Floats:
+        """The log residuals of the present rows."""
+        if self._residuals is None:
+            self._residuals = self._with_residuals(self.rows.copy()).residuals
+        return self._residuals
+
+    def forget(self) -> None:
+        """Note that the rows were changed from outside."""
+        self._residuals = None
+
+    def noise(self, shapes: Shapes) -> Floats:
+        """Give the present rows' noise."""
+        return messages.transport(self.H, self.h, *shapes, self.rows.copy(), False)
+
+    def place(self, shapes: Shapes, noise: Floats) -> Placed:
+        """Find the rows that have this noise."""
+        return self._with_residuals(messages.transport(self.H, self.h, *shapes, noise, True))
+
+    def note_residuals(self, placed: Placed) -> None:
+        """Learn during warm-up, from rows drawn anew, whether the messages are the likelihood."""
+        if self.space.tuning[0] or self.age[0] == 1:
+            self.gaussian[0] = np.abs(placed.residuals - self.residuals).sum() < _CONSTANT
+
+    def adopt(self, placed: Placed, chosen: Flags | bool) -> None:
+        """Take over the chosen rows."""
+        self._residuals = np.where(chosen, placed.residuals, self.residuals)
+        np.copyto(self.rows, placed.rows, where=chosen)
+
+    def verify(self) -> None:
+        """Refuse to go on if the rows turn out not to be independent after all."""
+        now = self._with_residuals(self.rows.copy())
+        logs = messages.log_messages(self.H, self.h, now.rows)
+        refuse_unless_same(now.residuals + logs, self.residuals + logs, [self.terms.key])

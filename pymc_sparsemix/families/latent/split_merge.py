@@ -1,0 +1,95 @@
+"""Split or merge with the latent rows integrated out against their messages, and carried along.
+
+The first component keeps its precision, and a new one is drawn from its prior. The means are
+drawn from their conditionals, so the ratio is one of evidences, times the rows' residuals.
+"""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pymc_sparsemix.families.gaussian.distributions import draw_wishart
+from pymc_sparsemix.families.gaussian.scores import take_roots
+from pymc_sparsemix.families.latent import messages
+from pymc_sparsemix.families.latent.rows import Shapes
+from pymc_sparsemix.numerics.linalg import Floats, Integers
+from pymc_sparsemix.numerics.program import Call
+from pymc_sparsemix.sampler import split_merge
+from pymc_sparsemix.sampler.block import Block
+
+if TYPE_CHECKING:
+    from pymc_sparsemix.families.latent.block import LatentBlock
+
+_LAUNCH_ROUNDS = 2
+
+
+class CarriedSplitMerge(Block):
+    """Stands in for a `LatentBlock` in a series of proposals."""
+
+    def __init__(self, block: "LatentBlock") -> None:
+        super().__init__(block.space)
+        self.block, self.latent, self.move = block, block.latent, block.space.move
+
+    def divide(self, place: int) -> Call:
+        def divide() -> None:
+            if self.move.phase[0] == split_merge.DIVIDING and self.move.divider[0] == place:
+                split_merge.divide_by_odds(
+                    self.space, self._launch(split_merge.members_of(self.move))
+                )
+
+        return divide
+
+    def _messages(self, members: Integers) -> tuple[Floats, Floats]:
+        return self.latent.H.take(members, axis=-1), self.latent.h.take(members, axis=-1)
+
+    def _launch(self, members: Integers) -> Floats:
+        """Find the members' log odds between two means, which grow out of the anchors."""
+        precisions = self.block.shapes().precisions[self.move.pair[[0, 0]]]
+        sides, (H, h) = np.arange(2), self._messages(members)
+        for turn in range(_LAUNCH_ROUNDS + 1):
+            leading = (H, h) if turn else self._messages(members[:2])
+            means = self.block.absorb(*leading, sides, precisions)[1]
+            first, second = messages.score(H, h, means, precisions, np.arange(2))
+            odds = second - first + np.log(sides.sum() / (len(sides) - sides.sum()))
+            sides = (self.block.rng.logistic(size=len(odds)) < odds).astype(np.int64)
+            sides[:2] = 0, 1
+        return np.asarray(odds)
+
+    def weigh(self) -> list[Call]:
+        def weigh() -> None:
+            if self.move.phase[0] == split_merge.WEIGHING:
+                self.move.log_ratio[0] += self._log_ratio()
+
+        return [weigh]
+
+    @np.errstate(all="ignore")  # A proposal far out has no density, and is rejected.
+    def _log_ratio(self) -> float:
+        block, pair, old = self.block, self.move.pair, self.block.shapes()
+        labels = split_merge.proposed_allocations(self.space)
+        members = np.flatnonzero((labels == pair[0]) | (labels == pair[1]))
+        means, precisions, root = old.means.copy(), old.precisions.copy(), block.hyper.scale_root
+        if self.move.splitting[0]:
+            precisions[pair[1]] = draw_wishart(
+                block.rng, block.hyper.c0.reshape(()), root @ root.T, ()
+            )
+        H, h = self._messages(members)
+        before, (after, centers, roots) = (
+            block.absorb(H, h, each[members] == pair[1], precisions[pair])
+            for each in (old.labels, labels)
+        )
+        means[pair] = centers + (roots @ block.rng.standard_normal((2, block.r, 1)))[..., 0]
+        self.shapes = Shapes(labels, means, precisions)
+        self.placed = self.latent.place(self.shapes, self.latent.noise(old))
+        residuals = (self.placed.residuals - self.latent.residuals)[members].sum()
+        return float(after.sum() - before[0].sum() + residuals)
+
+    def adopt(self) -> list[Call]:
+        def adopt() -> None:
+            if self.move.phase[0] == split_merge.ACCEPTED:
+                components, pair = self.block.components, self.move.pair
+                take_roots(roots := self.shapes.precisions[pair])
+                components.means[pair], components.roots[pair] = self.shapes.means[pair], roots
+                self.latent.adopt(self.placed, np.isin(self.shapes.labels, pair))
+                self.space.summarise()
+
+        return [adopt]

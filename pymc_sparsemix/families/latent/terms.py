@@ -1,0 +1,61 @@
+"""The terms that depend on a mixture's latent rows."""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.blocking import PointType
+from pytensor.gradient import NullTypeGradError
+from pytensor.graph.traversal import ancestors
+
+from pymc_sparsemix.numerics.linalg import Integers
+from pymc_sparsemix.sampler.graph import MixtureGraph
+from pymc_sparsemix.sampler.probing import SEVERAL, find_owners, jittered
+from pymc_sparsemix.sampler.reader import Reader, flattened
+
+
+class RowTerms:
+    """Compiled once for all chains. The step can move the rows unless there is an ``obstacle``."""
+
+    def __init__(self, graph: MixtureGraph, compile_kwargs: Any) -> None:
+        self.key, self.n = str(graph.latent_rows.name), graph.n_rows
+        self.obstacle = self._compile(graph, compile_kwargs)
+        if not self.obstacle and (self.probe(graph.initial_point) == SEVERAL).any():
+            self.obstacle = "a term depends on several rows"
+
+    def _compile(self, graph: MixtureGraph, compile_kwargs: Any) -> str | None:
+        families, terms = (
+            graph.declaration.families,
+            list(graph.terms_on([graph.latent_rows]).values()),
+        )
+        if len(families) != 1 or not families[0].moves_rows or graph.hidden:
+            return "this kind of mixture cannot move its rows"
+        if not terms:
+            return "nothing depends on the rows"
+        if not set(ancestors(terms)).isdisjoint([*graph.free.values(), *graph.component_values]):
+            return "a term depends both on the rows and on the allocations or parameters"
+
+        def make() -> Reader:
+            entries = flattened(terms)
+            gradient = pt.grad(entries.sum(), graph.latent_rows, disconnected_inputs="ignore")
+            return Reader(graph.model, [entries, gradient], compile_kwargs)
+
+        try:
+            self.reader = graph.once("rows", compile_kwargs, make)
+        except (NotImplementedError, NullTypeGradError):
+            return "the model has no gradient"
+        return None
+
+    def probe(self, point: PointType) -> Integers:
+        """Find the row of each entry, with the data as they are now."""
+        rng = np.random.default_rng(0)
+        point = jittered(point, rng)
+        evaluate, here, there = (
+            self.reader.at(point, self.key),
+            point[self.key],
+            jittered(point, rng)[self.key],
+        )
+        with np.errstate(all="ignore"):
+            return find_owners(
+                lambda flags: evaluate(np.where(flags[:, None], there, here))[0], self.n, rng
+            )

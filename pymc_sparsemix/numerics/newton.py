@@ -1,0 +1,114 @@
+"""Local normal approximations to several independent densities at once.
+
+A *target* takes points (G, d), one for each of G densities, and returns their log densities (G,)
+and gradients (G, d).
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from pymc_sparsemix.numerics.linalg import Floats
+
+Target = Callable[[Floats], tuple[Floats, Floats]]
+
+_LEAST_CURVATURE, _LEAST_EIGENVALUE = 1e-10, 1e-7
+_CONVERGED = 0.2  # A Newton step would gain half of this.
+
+
+class Quadratic(NamedTuple):
+    """The target about ``points``, with inverse curvatures ``spread @ spread.T``."""
+
+    points: Floats  # (G, d)
+    values: Floats  # (G,)
+    slopes: Floats  # (G, d), the gradients in whitened coordinates
+    spread: Floats  # (G, d, d)
+    whitener: Floats  # (G, d, d), the inverse of the spread
+    log_volume: Floats  # (G,), the log determinant of the spread
+
+    def shifted(self, white: Floats) -> Floats:
+        """Turn whitened steps into points."""
+        return np.asarray(self.points + (self.spread @ white[..., None])[..., 0])
+
+    def whitened(self, points: Floats) -> Floats:
+        """Undo `shifted`."""
+        return np.asarray((self.whitener @ (points - self.points)[..., None])[..., 0])
+
+
+def expand(
+    target: Target, points: Floats, at: tuple[Floats, Floats], reach: Floats | float
+) -> Quadratic:
+    """Find the curvature by differences of gradients, given the target's result ``at`` the points.
+
+    It is made positive, and so large that no coordinate's Newton step promises more than ``reach``.
+    """
+    (values, gradients), d = at, points.shape[1]
+    steps, curvatures = 1e-5 * (np.abs(points) + 1e-2), np.empty((len(points), d, d))
+    for j in range(d):
+        moved = points.copy()
+        moved[:, j] += steps[:, j]
+        curvatures[:, j] = gradients - target(moved)[1]
+    curvatures /= steps[:, :, None]
+    broken = ~np.isfinite(curvatures.sum(axis=(1, 2)) + np.square(gradients).sum(axis=1))
+    gradients = np.where(broken[:, None], 0, gradients)
+    curvatures[broken] = np.eye(d)
+    diagonal = np.abs(curvatures.diagonal(0, 1, 2))
+    scales = np.sqrt(
+        np.maximum(diagonal, gradients**2 / np.reshape(reach, (-1, 1))) + _LEAST_CURVATURE
+    )
+    curvatures = (curvatures + curvatures.mT) / (2 * scales[:, :, None] * scales[:, None, :])
+    curvatures[:, range(d), range(d)] = 1
+    eigenvalues, vectors = np.linalg.eigh(curvatures)
+    roots = np.sqrt(np.abs(eigenvalues) + _LEAST_EIGENVALUE)
+    spread = vectors / (scales[:, :, None] * roots[:, None, :])
+    whitener = vectors.mT * (roots[:, :, None] * scales[:, None, :])
+    slopes = (gradients[:, None, :] @ spread)[:, 0]
+    return Quadratic(points, values, slopes, spread, whitener, -np.log(scales * roots).sum(axis=1))
+
+
+def usual_reach(d: int) -> float:
+    """Give a reach that a draw from a normal density all but never exceeds."""
+    return 16.0 + 4 * d
+
+
+def climb(target: Target, points: Floats, rounds: int) -> Quadratic:
+    """Approach the modes by damped Newton steps. The result is a function of the arguments alone."""
+    at, shares, least = target(points), np.ones(len(points)), usual_reach(points.shape[1])
+    for turn in range(rounds + 1):
+        found = expand(
+            target, points, at, least + np.abs(np.nan_to_num(at[0], neginf=0)) * (turn < rounds)
+        )
+        if turn == rounds or (shares * np.square(found.slopes).sum(axis=1) < _CONVERGED).all():
+            break
+        trial = found.shifted(shares[:, None] * found.slopes)
+        values, gradients = target(trial)
+        better = values >= at[0]
+        points = np.where(better[:, None], trial, points)
+        at = np.where(better, values, at[0]), np.where(better[:, None], gradients, at[1])
+        shares = np.where(better, np.minimum(2 * shares, 1), shares / 4)
+    return found
+
+
+def metropolis(target: Target, points: Floats, rng: Generator) -> tuple[Floats, Floats]:
+    """Make one exact move in each density, and return the new points with their log densities.
+
+    The proposal renews a random share of a draw from the local normal approximation: mostly all,
+    which is a perfect move where the density is normal, and sometimes little, for the tails.
+    """
+    G, d = points.shape
+    share = np.minimum(1, 0.003 ** rng.uniform(-1.5, 1, (G, 1)))
+    pull, noise = 1 - np.sqrt(1 - share), rng.standard_normal((G, d))
+    here = expand(target, points, target(points), usual_reach(d))
+    proposed = here.shifted(pull * here.slopes + np.sqrt(share) * noise)
+    there = expand(target, proposed, target(proposed), usual_reach(d))
+    back = (there.whitened(points) - pull * there.slopes) / np.sqrt(share)
+    ratios = there.values - here.values + here.log_volume - there.log_volume
+    ratios += (np.square(noise) - np.square(back)).sum(axis=1) / 2
+    accepted = (-rng.exponential(size=G) < ratios) | (
+        (here.values == -np.inf) & (there.values > -np.inf)
+    )
+    return np.where(accepted[:, None], proposed, points), np.where(
+        accepted, there.values, here.values
+    )
