@@ -17,6 +17,7 @@ from pymc_sparsemix.sampler.gibbs import SparseMixtureGibbs
 from pymc_sparsemix.sampler.recording import Recording
 from pymc_sparsemix.sampler.threads import ThreadedChains
 from pymc_sparsemix.support.checks import quoted, whole_number
+from pymc_sparsemix.support.compat import initial_point
 from pymc_sparsemix.support.progress import showing
 from pymc_sparsemix.table.reading import as_table
 
@@ -142,5 +143,5 @@ def _sample(model: pm.Model, options: dict[str, Any], request: dict[str, Any], k
     kept = [rv.name for rv in model.free_RVs if keep or rv.name not in bulky]
     steps[0].check_memory(draws, chains, kept)
     recording = Recording(model, _NAME, kept, chains, draws, steps[0].stats_dtypes[0])
-    run = ThreadedChains(steps, [model.initial_point()] * chains, recording, request["tune"])
+    run = ThreadedChains(steps, [initial_point(model)] * chains, recording, request["tune"])
     return run.sample(request["random_seed"], request["progressbar"])

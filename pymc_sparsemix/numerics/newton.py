@@ -74,7 +74,7 @@ def usual_reach(d: int) -> float:
 
 
 def climb(target: Target, points: Floats, rounds: int) -> Quadratic:
-    """Approach the modes by damped Newton steps. The result is a function of the arguments alone."""
+    """Approach the modes by damped Newton steps. The result depends on nothing else."""
     at, shares, least = target(points), np.ones(len(points)), usual_reach(points.shape[1])
     for turn in range(rounds + 1):
         found = expand(

@@ -37,7 +37,7 @@ def own_parameters(trace: MixtureTrace) -> OwnParameters:
 
 
 def variances_near(points: Array, draw: int) -> Array:
-    """Guess the variance (K0, entry) of each of a draw's points, from the nearest in other draws."""
+    """Guess the variance (K0, entry) of a draw's points, from the nearest in other draws."""
     others = points[np.setdiff1d(spaced(len(points), 50), draw) if len(points) > 1 else [draw]]
     nearest = np.square(others[:, :, None] - points[draw]).min(axis=1)
     return np.asarray(np.median(nearest, axis=0) + 1e-6 * points.var(axis=(0, 1)) + 1e-100)

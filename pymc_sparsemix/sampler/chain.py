@@ -2,7 +2,6 @@
 
 from copy import deepcopy
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,18 +9,13 @@ from numpy.random import Generator
 from pymc.blocking import PointType
 from pymc.exceptions import SamplingError
 
-from pymc_sparsemix.families.latent.terms import RowTerms
-from pymc_sparsemix.families.outside.block import ConstraintBlock, OutcomeBlock
-from pymc_sparsemix.families.outside.carrying import CarryingBlock
-from pymc_sparsemix.families.outside.outcomes import Outcomes
-from pymc_sparsemix.families.outside.terms import Terms
 from pymc_sparsemix.sampler.graph import MixtureGraph
-from pymc_sparsemix.sampler.probing import SEVERAL
 from pymc_sparsemix.sampler.reader import Reader
+from pymc_sparsemix.sampler.role import find_role
 from pymc_sparsemix.sampler.sweep import Sweep
 from pymc_sparsemix.sampler.warmup.schedule import Warmup
 from pymc_sparsemix.sampler.warmup.start import Start
-from pymc_sparsemix.sampler.workspace import Role, Workspace
+from pymc_sparsemix.sampler.workspace import Workspace
 from pymc_sparsemix.support.checks import quoted
 
 
@@ -47,51 +41,15 @@ class Chain:
         self.check_data()
         self.input_parts = list(graph.inputs)
         self.inputs = Reader(graph.model, list(graph.inputs.values()), compile_kwargs)
-        self.obstacles: dict[str, str] = {}  # Why it cannot update "rows" or "carried".
-        self.role = self._find_role(graph, owned | graph.hidden, compile_kwargs)
+        self.role, self.obstacles = find_role(
+            graph, owned, options.scheme, options.threads, compile_kwargs
+        )
+        self.has_outcome = "allocations" in self.role.owned and "allocations" in graph.outside
         self.written = self.role.owned | self.role.names.keys() - graph.free.keys()
         self.written |= self.declaration.per_component if options.permute else set()
         self.sizes = graph.sizes()
         self.start = Start(graph, options.init)
         self.reset(np.random.default_rng(0))  # Compile now, and not in every worker.
-
-    def _find_role(self, graph: MixtureGraph, owned: set[str], compile_kwargs: Any) -> Role:
-        """Decide which blocks the rest of the model adds, and what else goes with the allocations."""
-        names = {part: str(value.name) for part, value in graph.free.items()}
-        allocates, more_blocks, row_terms = "allocations" in owned, [], None
-        along = allocates and self.options.scheme == "auto"
-        wanted, owned = owned & {"rows", "carried"}, owned - {"rows", "carried"}
-        self.has_outcome, tabulated = allocates and "allocations" in graph.outside, True
-        if self.has_outcome or "carried" in wanted:
-            outcomes = Outcomes(graph, compile_kwargs)
-            self.obstacles |= {"carried": outcomes.obstacle} if outcomes.obstacle else {}
-            names |= {key: key for key in (*outcomes.carried.places, *outcomes.shared.places)}
-            more_blocks.append(
-                partial(CarryingBlock if outcomes.carried.width else OutcomeBlock, outcomes)
-            )
-            owned |= (
-                {"carried"} if outcomes.carried.width and (along or "carried" in wanted) else set()
-            )
-            tabulated = not (
-                allocates and (outcomes.probe(graph.initial_point).rows == SEVERAL).any()
-            )
-        if graph.latent_rows is not None and ((along and tabulated) or "rows" in wanted):
-            row_terms = RowTerms(graph, compile_kwargs)
-            if row_terms.obstacle:
-                self.obstacles["rows"], row_terms = row_terms.obstacle, None
-            else:
-                names["rows"], owned = row_terms.key, owned | {"rows"}
-        if (terms := Terms(graph, owned, compile_kwargs)).readers:
-            more_blocks.append(partial(ConstraintBlock, terms))
-        return Role(
-            names=names,
-            owned=frozenset(owned),
-            plain=frozenset(owned - terms.readers.keys()),
-            cut=frozenset(self.declaration.parts.keys() - graph.intact.keys()),
-            threads=self.options.threads,
-            more_blocks=more_blocks,
-            row_terms=row_terms,
-        )
 
     def __getstate__(self) -> dict[str, Any]:
         compiled = ("space", "sweep", "warmup")

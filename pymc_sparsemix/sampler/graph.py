@@ -198,7 +198,7 @@ class MixtureGraph:
         return {value.name: value for value in self.model.value_vars}
 
     def once(self, purpose: str, compile_kwargs: Any, make: Callable[[], Reader]) -> Reader:
-        """Share a compiled function among the steps of one model, for as long as that is unchanged."""
+        """Share a compiled function among the steps of one model, while that is unchanged."""
         factors = tuple(map(id, self._others))
         key = (
             self.declaration.name,

@@ -4,6 +4,7 @@ A graph does not tell that in general: an index or a product can send any row to
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.random import Generator
@@ -11,6 +12,8 @@ from pymc.blocking import PointType
 from pymc.exceptions import SamplingError
 
 from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers
+from pymc_sparsemix.sampler.graph import MixtureGraph
+from pymc_sparsemix.sampler.reader import Reader, flattened
 from pymc_sparsemix.support.checks import quoted
 
 NOBODY, SEVERAL = -1, -2
@@ -56,11 +59,28 @@ def totals_by(owners: Integers, entries: Floats, n: int) -> Floats:
     return np.fmax(np.bincount(owners, entries, n + 1)[1:], -np.inf)
 
 
-def refuse_unless_same(found: Floats, expected: Floats, names: list[str]) -> None:
+def refuse_unless_same(
+    found: Floats | Integers, expected: Floats | Integers, names: list[str]
+) -> None:
     """Stop where sampling meets a dependence that the probe did not."""
-    if not np.isclose(found, expected, rtol=1e-7, atol=1e-7, equal_nan=True).all():
+    if not np.isclose(found, expected, rtol=1e-7, atol=1e-6, equal_nan=True).all():
         raise SamplingError(
             f"The model ties entries of {quoted(names)} together, in a way that did not show when "
             "the step was made. Give them to NUTS with `step=pm.NUTS([...])`, and pass "
             '`sparse_mixture={"scheme": "paper"}`.'
         )
+
+
+def hides_a_term(graph: MixtureGraph, terms: dict[str, Any], noticed: Flags, suspects: Any) -> bool:
+    """Tell whether one of the ``suspects`` among the terms had no entry ``noticed`` by the probe.
+
+    Such a term is flat or undefined there, as a constraint is, and could tie anything together.
+    """
+    sizes = Reader(
+        graph.model, [flattened([term]).size for term in terms.values()], {"mode": "FAST_COMPILE"}
+    )
+    parts = np.split(noticed, np.cumsum(sizes(graph.initial_point))[:-1])
+    return any(
+        name in suspects and part.size and not part.any()
+        for name, part in zip(terms, parts, strict=True)
+    )

@@ -50,7 +50,7 @@ class Reader:
         return values
 
     def at(self, point: PointType, varying: str | None = None) -> Callable[..., list[Any]]:
-        """Fix the point. The result takes the value of ``varying``, if any, and the ``more`` inputs.
+        """Fix the point. The result takes the value of any ``varying``, and the ``more`` inputs.
 
         These must be arrays of the very type, since nothing checks them.
         """

@@ -96,7 +96,7 @@ def proposals(space: "Workspace", members: list["Block"], attempts: float) -> li
             dividers.append(divider)
     dividers = dividers or [partial(_divide_blindly, space)]
     weigh, turns = [call for member in members for call in member.weigh()], math.ceil(attempts)
-    proposal = [
+    proposal: list[Call] = [
         bind(choose, random, move, partition, len(dividers), round(100 * attempts / turns)),
         *weigh,  # a merge
         bind(list_members, random, move, partition),

@@ -1,5 +1,6 @@
 """One chain's mixture: weights, allocations and blocks, and their traffic with PyMC's point."""
 
+import weakref
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -20,6 +21,9 @@ from pymc_sparsemix.sampler.block import Block
 from pymc_sparsemix.sampler.partition import new_partition
 from pymc_sparsemix.sampler.split_merge import Move, new_move
 from pymc_sparsemix.sampler.weights import SparseWeights
+
+# What a larger model can add to the parts: latent rows, and the components' own parameters.
+ALONG = frozenset({"rows", "carried"})
 
 
 @dataclass(frozen=True)
@@ -46,9 +50,11 @@ class Workspace:
         self.allocations, self.counts = self.partition.allocations[:n], self.partition.counts
         self.point: PointType = {}
         self.searching = False  # whether moves need not be exact
-        self.weights = SparseWeights(self)
-        self.blocks: list[Block] = [family.block(self) for family in declaration.families]
-        self.blocks += [make(self) for make in role.more_blocks]
+        # A cycle of references would keep the rows in memory long after the chain has ended.
+        self._weakly = weakly = weakref.proxy(self)
+        self.weights = SparseWeights(weakly)
+        self.blocks: list[Block] = [family.block(weakly) for family in declaration.families]
+        self.blocks += [make(weakly) for make in role.more_blocks]
         self.members = [self.weights, *self.blocks]
         self.views = {part: view for member in self.members for part, view in member.views.items()}
         self.load, self._store = fuse(self.each("load")), fuse(self.each("store"))
@@ -73,7 +79,7 @@ class Workspace:
     @cached_property
     def allocate(self) -> Call:
         """Step 2: draw the allocations and missing cells, and `summarise`."""
-        return allocation_draw(self)
+        return allocation_draw(self._weakly)
 
     @cached_property
     def summarise(self) -> Call:

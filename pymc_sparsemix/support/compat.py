@@ -8,6 +8,7 @@ import pymc as pm
 import pytensor
 import xarray as xr
 from numpy.typing import NDArray
+from pymc.initial_point import make_initial_point_expression
 from pytensor.compile.mode import Mode
 
 _PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
@@ -65,3 +66,15 @@ def rhat(draws: NDArray[Any]) -> float:
 def ess(draws: NDArray[Any]) -> float:
     """Compute ArviZ's effective sample size for the mean of (chain, draw)."""
     return float(_statistics().ess(draws.astype(float), method="mean"))
+
+
+def initial_point(model: pm.Model) -> dict[str, Any]:
+    """Evaluate `model.initial_point()` as it stands, which spares loading PyTensor's C linker."""
+    values = make_initial_point_expression(
+        free_rvs=model.free_RVs,
+        rvs_to_transforms=model.rvs_to_transforms,
+        initval_strategies=model.rvs_to_initial_values,
+        return_transformed=True,
+    )
+    names = [model.rvs_to_values[rv].name for rv in model.free_RVs]
+    return dict(zip(names, pytensor.function([], values, mode=UNCOMPILED)(), strict=True))

@@ -81,7 +81,8 @@ class Evidence:
         c0, (n, _, scatters) = self.c0, self.clusters
         # The present C0 would bring its noise along, so it counts as one row only.
         scale = (c0 * scatters.sum(axis=0) + self.scale) / n.sum()
-        improve_scale(self.prior, c0, self.block.stats, scale, _ROUNDS)
+        stats = self.block.stats
+        improve_scale(self.prior, c0, stats.counts, stats.centroids, stats.scatters, scale, _ROUNDS)
         return scale  # type: ignore[no-any-return]
 
     def adopt_best_scale(self) -> None:

@@ -11,18 +11,15 @@ import numpy as np
 
 from pymc_sparsemix.families.gaussian.precisions import posterior_rate
 from pymc_sparsemix.families.gaussian.state import Components, Hyperparameters, Prior, Statistics
-from pymc_sparsemix.numerics.jit import helper, kernel
+from pymc_sparsemix.numerics.jit import helper, kernel, leaf
 from pymc_sparsemix.numerics.linalg import (
     Floats,
     Integers,
     add_square,
-    cholesky,
     copy,
     count_true,
     inverse_root,
 )
-
-_ROUNDS = 4  # of EM for the best C0. Any number is exact; more bring little.
 
 
 class Groups(NamedTuple):
@@ -56,15 +53,15 @@ def read_groups(
     return groups
 
 
-@helper
-def _improve_scale(
+@kernel
+def improve_scale(
     prior: Prior,
     c0: float,
     counts: Integers,
     centroids: Floats,
     scatters: Floats,
     scale: Floats,
-    rounds: int,
+    rounds: int | np.integer,
 ) -> None:
     """Move ``scale`` towards the mode of C0 given these clusters, by rounds of EM."""
     r, blur, G0_times_c0 = len(scale), prior.blur, prior.G0_times_c0
@@ -84,43 +81,33 @@ def _improve_scale(
         add_square(rate, prior.g0 + count_true(counts) * c0, scale)
 
 
-@kernel
-def improve_scale(prior: Prior, c0: float, stats: Statistics, scale: Floats, rounds: int) -> None:
-    """Do the same for the block's own clusters."""
-    _improve_scale(prior, c0, stats.counts, stats.centroids, stats.scatters, scale, rounds)
-
-
-@helper
-def _best_scale_root(prior: Prior, c0: float, n_rows: int, groups: Groups) -> Floats:
-    """Approach the mode of C0 given the partition. The present C0 and means play no part."""
-    r, scatters = len(prior.blur), groups.scatters
-    scale = np.zeros((r, r))
-    for i in range(r):
-        scale[i, i] = c0 * (prior.blur[i] + prior.floor[i] ** 2 + 1e-6 / n_rows)
+@leaf
+def first_scale(
+    blur: Floats, floor: Floats, c0: float, n_rows: int, scatters: Floats, scale: Floats
+) -> None:
+    """Guess C0 from the partition, for `improve_scale`. The present C0 and means play no part."""
+    scale.fill(0.0)
+    for i in range(len(scale)):
+        scale[i, i] = c0 * (blur[i] + floor[i] ** 2 + 1e-6 / n_rows)
         for j in range(i + 1):
             for g in range(len(scatters)):
                 scale[i, j] += c0 / n_rows * scatters[g, i, j]
-    _improve_scale(prior, c0, groups.counts, groups.centroids, scatters, scale, _ROUNDS)
-    cholesky(scale, scale, r)
-    return scale
 
 
-@helper
-def relative_scale(prior: Prior, c0: float, n_rows: int, groups: Groups, relative: Floats) -> None:
+@leaf
+def relative_scale(best: Floats, root: Floats, relative: Floats) -> None:
     """Divide the root of C0 by that of the best C0. No split or merge changes the result."""
-    best = _best_scale_root(prior, c0, n_rows, groups)
     for i in range(len(best)):
         for j in range(i + 1):
-            rest = groups.scale_root[i, j]
+            rest = root[i, j]
             for m in range(j, i):
                 rest -= best[i, m] * relative[m, j]
             relative[i, j] = rest / best[i, i]
 
 
-@helper
-def carry_scale(prior: Prior, c0: float, n_rows: int, relative: Floats, groups: Groups) -> None:
-    """Give proposed groups the C0 that has this `relative_scale`."""
-    best, root = _best_scale_root(prior, c0, n_rows, groups), groups.scale_root
+@leaf
+def carry_scale(best: Floats, relative: Floats, root: Floats) -> None:
+    """Find the root of the C0 that has this `relative_scale`."""
     for i in range(len(best)):
         for j in range(i + 1):
             root[i, j] = 0.0

@@ -8,7 +8,14 @@ import math
 
 import numpy as np
 
-from pymc_sparsemix.families.gaussian.groups import Groups, carry_scale, read_groups, relative_scale
+from pymc_sparsemix.families.gaussian.groups import (
+    Groups,
+    carry_scale,
+    first_scale,
+    improve_scale,
+    read_groups,
+    relative_scale,
+)
 from pymc_sparsemix.families.gaussian.means import add_noise, combine_with_prior
 from pymc_sparsemix.families.gaussian.precisions import (
     log_evidence,
@@ -32,6 +39,7 @@ from pymc_sparsemix.numerics.linalg import (
     Floats,
     Integers,
     add_square,
+    cholesky,
     copy,
     inverse_root,
     log_determinant,
@@ -39,6 +47,8 @@ from pymc_sparsemix.numerics.linalg import (
 from pymc_sparsemix.numerics.structs import Random, Struct
 from pymc_sparsemix.sampler.partition import Partition
 from pymc_sparsemix.sampler.split_merge import ACCEPTED, DIVIDING, WEIGHING, Move
+
+_ROUNDS = 4  # of EM for the best C0. Any number is exact; more bring little.
 
 
 class Candidate(Struct):
@@ -188,10 +198,19 @@ def weigh(
         centroids[1].fill(0.0)
         scatters[1].fill(0.0)
     if prior.moves_scale:
-        if not candidate.has_relative[0]:
-            relative_scale(prior, hyper.c0[0], stats.n_rows, old, candidate.relative)
-            candidate.has_relative[0] = True
-        carry_scale(prior, hyper.c0[0], stats.n_rows, candidate.relative, new)
+        best, c0 = np.empty(new.scale_root.shape), hyper.c0[0]
+        for turn in range(int(candidate.has_relative[0]), 2):
+            groups = new if turn else old
+            first_scale(prior.blur, prior.floor, c0, stats.n_rows, groups.scatters, best)
+            improve_scale(
+                prior, c0, groups.counts, groups.centroids, groups.scatters, best, np.int64(_ROUNDS)
+            )
+            cholesky(best, best, len(best))
+            if turn:
+                carry_scale(best, candidate.relative, new.scale_root)
+            else:
+                relative_scale(best, old.scale_root, candidate.relative)
+        candidate.has_relative[0] = True
     move.log_ratio[0] += _log_weight(random, hyper, prior, new, True)
     move.log_ratio[0] -= _log_weight(random, hyper, prior, old, False)
     _copy_pair(new, _halves(candidate))

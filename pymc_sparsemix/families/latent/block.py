@@ -124,7 +124,7 @@ class LatentBlock(GaussianBlock):
 
     @_quietly
     def _move_components(self) -> None:
-        """Walk far if the residuals will not object, and otherwise in steps that they can accept."""
+        """Walk far if the residuals will not object, and else in steps that they can accept."""
         noise = self.latent.noise(self.shapes())
         if self.latent.gaussian[0]:
             n_moves = np.clip(
@@ -180,7 +180,7 @@ class LatentBlock(GaussianBlock):
     # Warm-up
 
     def log_evidence(self) -> float:
-        """Integrate out the rows and means, and charge each precision for what the rows say of it."""
+        """Integrate out the rows and means, and charge the precisions for their fit."""
         shapes, latent = self.shapes(), self.latent
         result = self.absorb(latent.H, latent.h, shapes.labels, shapes.precisions)[0].sum()
         # The share of a row's variance that its message explains, for the typical row.

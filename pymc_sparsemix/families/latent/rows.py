@@ -65,7 +65,7 @@ class LatentRows:
     @cached_property
     def owners(self) -> Integers:
         """One more than the row of each entry of the terms."""
-        owners = self.terms.probe(self.space.point)
+        owners = self.terms.probe()
         refuse_unless_same(np.maximum(owners, SEVERAL + 1), owners, [self.terms.key])
         return owners + 1
 
@@ -141,3 +141,5 @@ class LatentRows:
         now = self._with_residuals(self.rows.copy())
         logs = messages.log_messages(self.H, self.h, now.rows)
         refuse_unless_same(now.residuals + logs, self.residuals + logs, [self.terms.key])
+        unowned = (self._evaluate(rows)[0][self.owners == 0] for rows in (now.rows, self.anchors))
+        refuse_unless_same(next(unowned), next(unowned), [self.terms.key])

@@ -4,13 +4,12 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.blocking import PointType
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.traversal import ancestors
 
 from pymc_sparsemix.numerics.linalg import Integers
 from pymc_sparsemix.sampler.graph import MixtureGraph
-from pymc_sparsemix.sampler.probing import SEVERAL, find_owners, jittered
+from pymc_sparsemix.sampler.probing import SEVERAL, find_owners, hides_a_term, jittered
 from pymc_sparsemix.sampler.reader import Reader, flattened
 
 
@@ -19,15 +18,15 @@ class RowTerms:
 
     def __init__(self, graph: MixtureGraph, compile_kwargs: Any) -> None:
         self.key, self.n = str(graph.latent_rows.name), graph.n_rows
-        self.obstacle = self._compile(graph, compile_kwargs)
-        if not self.obstacle and (self.probe(graph.initial_point) == SEVERAL).any():
-            self.obstacle = "a term depends on several rows"
+        self.point, terms = graph.initial_point, graph.terms_on([graph.latent_rows])
+        self.obstacle = self._compile(graph, list(terms.values()), compile_kwargs)
+        if not self.obstacle:
+            owners = self.probe()
+            if (owners == SEVERAL).any() or hides_a_term(graph, terms, owners >= 0, terms):
+                self.obstacle = "a term depends on several rows, or is a constraint"
 
-    def _compile(self, graph: MixtureGraph, compile_kwargs: Any) -> str | None:
-        families, terms = (
-            graph.declaration.families,
-            list(graph.terms_on([graph.latent_rows]).values()),
-        )
+    def _compile(self, graph: MixtureGraph, terms: list[Any], compile_kwargs: Any) -> str | None:
+        families = graph.declaration.families
         if len(families) != 1 or not families[0].moves_rows or graph.hidden:
             return "this kind of mixture cannot move its rows"
         if not terms:
@@ -46,10 +45,10 @@ class RowTerms:
             return "the model has no gradient"
         return None
 
-    def probe(self, point: PointType) -> Integers:
+    def probe(self) -> Integers:
         """Find the row of each entry, with the data as they are now."""
         rng = np.random.default_rng(0)
-        point = jittered(point, rng)
+        point = jittered(self.point, rng)
         evaluate, here, there = (
             self.reader.at(point, self.key),
             point[self.key],

@@ -73,7 +73,7 @@ class OutcomeBlock(Block):
     @cached_property
     def structure(self) -> Structure:
         """What the entries depend on, found when the chain first needs it."""
-        return self.outcomes.probe(self.space.point)
+        return self.outcomes.probe()
 
     def evaluator(self) -> Callable[[Any, Floats], list[Floats]]:
         """Fix everything but the allocations and the carried parameters as it is now."""

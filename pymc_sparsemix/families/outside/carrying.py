@@ -58,9 +58,15 @@ class CarryingBlock(OutcomeBlock):
     @np.errstate(all="ignore")  # A proposal far out has no density, and is rejected.
     def _draw(self) -> None:
         rng, target = self.space.random.rng, self.target(self.space.allocations)
-        self.matrix[...], values = newton.metropolis(target, self.matrix, rng)
-        if rng.random() < CHECKED_SHARE:
-            refuse_unless_same(target(self.matrix)[0], values, list(self.outcomes.carried.places))
+        before = self.matrix.copy()
+        self.matrix[...], values = newton.metropolis(target, before, rng)
+        if rng.random() < CHECKED_SHARE:  # The components' changes must add up to the whole.
+            old, whole = target(before)[0], self.density(matrix=before)
+            found, expected = self.density(), whole + (values - old).sum()
+            if abs(whole) < 1e6 + 10 * abs(found):  # From far out, rounding would swamp the sum.
+                refuse_unless_same(
+                    np.array(found), np.array(expected), list(self.outcomes.carried.places)
+                )
 
     # Split-merge
 

@@ -1,6 +1,7 @@
 """The terms that depend on the allocations, and the parameters that go with the components."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,14 @@ from pytensor.graph.traversal import ancestors
 from pymc_sparsemix.model.family import Tensor
 from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers
 from pymc_sparsemix.sampler.graph import MixtureGraph
-from pymc_sparsemix.sampler.probing import NOBODY, SEVERAL, find_owners, jittered, same
+from pymc_sparsemix.sampler.probing import (
+    NOBODY,
+    SEVERAL,
+    find_owners,
+    hides_a_term,
+    jittered,
+    same,
+)
 from pymc_sparsemix.sampler.reader import Reader, flattened
 
 _MOST_SHARED = 12  # numbers that the search fits along with the components
@@ -88,26 +96,17 @@ class Outcomes:
         )
         self.key, point = str(graph.free["allocations"].name), graph.initial_point
         self.carried, self.obstacle = Packing(graph.component_values, point, self.K), None
+        self.point, terms = (
+            point,
+            graph.terms_on([graph.free["allocations"], *graph.component_values]),
+        )
         if self.carried.width:
-            terms = graph.terms_on([graph.free["allocations"], *graph.component_values])
-            try:
-                self.reader = graph.once(
-                    "carried",
-                    compile_kwargs,
-                    lambda: self.carried.reader(graph, list(terms.values()), compile_kwargs),
-                )
-                if not self.probe(point).separable:
-                    self.obstacle = (
-                        "a term depends on several rows' allocations or components' parameters"
-                    )
-            except (NotImplementedError, NullTypeGradError):
-                self.obstacle = "the model has no gradient"
+            self.obstacle = self._compile_with_gradient(graph, terms, compile_kwargs)
         if self.obstacle or not self.carried.width:
             self.carried, terms = Packing({}, point, self.K), graph.outside["allocations"]
+            entries = [flattened(list(terms.values()))]
             self.reader = graph.once(
-                "outcomes",
-                compile_kwargs,
-                lambda: Reader(graph.model, [flattened(list(terms.values()))], compile_kwargs),
+                "outcomes", compile_kwargs, partial(Reader, graph.model, entries, compile_kwargs)
             )
         self.names = sorted(terms)
         self.reads_mixture = any(
@@ -117,8 +116,26 @@ class Outcomes:
         )
         self._find_shared(graph)
 
+    def _compile_with_gradient(
+        self, graph: MixtureGraph, terms: dict[str, Tensor], compile_kwargs: Any
+    ) -> str | None:
+        try:
+            make = partial(self.carried.reader, graph, list(terms.values()), compile_kwargs)
+            self.reader = graph.once("carried", compile_kwargs, make)
+        except (NotImplementedError, NullTypeGradError):
+            return "the model has no gradient"
+        rows, components, separable = self.probe()
+        noticed, suspects = (
+            (rows >= 0) | (components >= 0),
+            graph.terms_on(list(graph.component_values)),
+        )
+        if not separable or hides_a_term(graph, terms, noticed, suspects):
+            return "a term depends on several rows or components, or is a constraint"
+        return None
+
     def _find_shared(self, graph: MixtureGraph) -> None:
-        point, chosen, size = graph.initial_point, {}, 0
+        point, size = graph.initial_point, 0
+        chosen: dict[Tensor, int | None] = {}
         # Whatever else the mixture reads must stay as it is within a step.
         elsewhere = [*graph.inputs.values(), *graph.terms_on([graph.latent_rows]).values()]
         taken = set(ancestors(elsewhere)) | set(graph.component_values)
@@ -145,10 +162,10 @@ class Outcomes:
             )
         return lambda allocations, matrix: evaluate(allocations.astype(dtype, copy=False))
 
-    def probe(self, point: PointType) -> Structure:
+    def probe(self) -> Structure:
         """Find the structure of the terms, with the data as they are now."""
         rng, K, n = np.random.default_rng(0), self.K, self.n
-        point = jittered(point, rng)
+        point = jittered(self.point, rng)
         evaluate, matrix = self.at(point), self.carried.pack(point)
         other = matrix + rng.normal(0, 0.1, matrix.shape)
 

@@ -7,6 +7,7 @@ import numpy as np
 from pymc_sparsemix.sampler.sweep import Sweep, runner
 from pymc_sparsemix.sampler.warmup.search import Search
 from pymc_sparsemix.sampler.warmup.start import Start, is_rehearsed
+from pymc_sparsemix.sampler.workspace import ALONG
 
 # Rows that other steps move (latent, or less an offset) mean nothing at first. Warm-up holds one
 # wide component up to the first of these iterations, fits one up to the second, and then starts.
@@ -41,9 +42,7 @@ class Warmup:
 
     def _begin(self, tune: bool) -> bool:
         space = self.space
-        if space.role.owned <= {"rows", "carried"} and not space.role.owned.isdisjoint(
-            {"rows", "carried"}
-        ):
+        if space.role.owned and space.role.owned <= ALONG:
             return True  # The step that owns the allocations makes the start.
         if self.iteration == 1 and self.start.adopt_point(space):
             return True

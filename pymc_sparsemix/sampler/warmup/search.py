@@ -138,7 +138,7 @@ class Search:
         self._regroup(labels)
 
     def _halve_some(self, halve: Callable[[Integers, int, int], Flags]) -> None:
-        """Cut a few clusters as a block suggests, the larger ones rather; a half may be cut again."""
+        """Cut a few clusters, chosen by size, as a block suggests. A half may be cut again."""
         space, rng = self.space, self.space.random.rng
         for new in np.flatnonzero(space.counts == 0)[: 1 + rng.integers(_MOST_SPLITS)]:
             labels = space.allocations.copy()

@@ -76,6 +76,13 @@ class TestChoice:
         )
         assert trace.sample_stats["tree_depth"].max() <= 2
 
+    def test_a_constraint_on_the_rows_is_not_mistaken_for_a_constant(self):
+        with pm.Model() as model:
+            rows = declare().values
+            pm.Normal("seen", rows, 0.5, observed=ROWS)
+            pm.Potential("positive", pt.where(rows > -1, 0, -np.inf))
+        assert isinstance(second_step(model), pm.NUTS)
+
     def test_options_for_nuts_are_never_lost(self):
         with pm.Model() as model:
             pm.Normal("seen", declare().values, 0.5, observed=ROWS)
@@ -94,8 +101,7 @@ class TestChoice:
     def test_a_tie_that_the_probe_misses_stops_the_run_with_advice_that_works(self):
         with pm.Model() as model:
             rows = declare().values[:, 0]
-            pm.Normal("seen", rows, 0.5, observed=ROWS[:, 0])
-            pm.Potential("far", -(pt.maximum(rows - 8, 0)[::3].sum() ** 2) / 1e3)
+            pm.Normal("seen", rows + pt.maximum(rows[0] - 8, 0) / 10, 0.5, observed=ROWS[:, 0])
             with pytest.raises(SamplingError, match=r'pm\.NUTS.*"scheme": "paper"'):
                 sample(model, 100, 0)
             step = pm.NUTS([model["y"]], max_treedepth=3)
