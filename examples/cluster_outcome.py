@@ -19,4 +19,3 @@ if __name__ == "__main__":
 
     clusters = smx.identify(idata)
     print(clusters)
-    print("\nkg:", clusters.idata.posterior["theta"].mean(("chain", "draw")).values.round(2))

@@ -1,7 +1,7 @@
 """A mixture as the prior of group-level effects: kinds of response to short sleep.
 
-Each subject's reaction time has an intercept and a slope over days. NUTS samples those, and the
-Gibbs step clusters them.
+Each subject's reaction time has an intercept and a slope over days. The Gibbs step samples and
+clusters those, and NUTS the noise.
 """
 
 import pandas as pd
@@ -20,7 +20,7 @@ if __name__ == "__main__":
         effects = smx.sparse_mixture("effects", dims=("subject", "effect"), K=8, prior=prior).values
         expected = effects[subject, 0] + effects[subject, 1] * days
         pm.Normal("reaction", expected, pm.HalfNormal("sigma", 50), observed=sleep["Reaction"])
-        idata = pm.sample(target_accept=0.9, random_seed=1, compute_convergence_checks=False)
+        idata = pm.sample(random_seed=1, compute_convergence_checks=False)
 
     clusters = smx.identify(idata)
     print(clusters, clusters.summary().T.round(2), sep="\n\n")
