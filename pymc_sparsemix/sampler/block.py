@@ -42,6 +42,7 @@ class Block:
 
     splits = False  # Whether split-merge, the search and the collapsed sweep can include it.
     counts_rows = False  # Whether its `summarise` also renews the partition's counts.
+    keeps_scores = False  # Whether `add_scores` is exact and complete right after split-merge.
     rehearses = True  # Whether warm-up can work on a sample of its rows.
     most_attempts = np.inf  # Splits or merges that it can afford in a sweep.
 

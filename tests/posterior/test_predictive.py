@@ -52,7 +52,7 @@ def test_the_log_likelihood_is_pymcs_with_gaps_labels_and_an_offset(resolution, 
 @pytest.mark.filterwarnings("ignore:The inplace keyword")  # in ArviZ 0.23
 def test_loo_and_compare_rank_fits_and_leave_their_traces_alone():
     fits = {
-        str(K): ignoring_doubts(quick_fit, FRAME, **EVERYTHING | {"K": K, "labels": None})
+        str(K): ignoring_doubts(quick_fit, FRAME.fillna({"b": 0.0}), K=K, offset=OFFSET)
         for K in (1, 5)
     }
     before = copy.deepcopy(groups(fits["5"].trace))
@@ -63,7 +63,7 @@ def test_loo_and_compare_rank_fits_and_leave_their_traces_alone():
         table, loo = az.compare(results), az.loo(results["5"], pointwise=True)
     assert table.index[0] == "5"
     assert np.isfinite(table.filter(regex="^elpd(_loo)?$")).all(axis=None)
-    assert (loo.pareto_k.drop_sel(y_row="row 9") < 2).all()  # That row is empty.
+    assert (loo.pareto_k < 2).all()
     assert before.keys() == groups(fits["5"].trace).keys()
     xr.testing.assert_identical(before["posterior"], groups(fits["5"].trace)["posterior"])
 
@@ -145,8 +145,11 @@ def test_an_offset_that_differs_by_row_is_asked_for():
 
 def sampled(model, **options):
     others = [rv for rv in model.free_RVs if not rv.name.startswith("y_")]
-    steps = [smx.SparseMixtureGibbs(model=model, init=CLASSES), pm.Metropolis(others, model=model)]
-    return sample(model, 100, 400, step=steps, **options)
+    steps = [
+        smx.SparseMixtureGibbs(model=model, init=CLASSES, scheme="paper"),
+        pm.Metropolis(others, model=model),
+    ]
+    return sample(model, 100, 300, step=steps, **options)
 
 
 @pytest.mark.parametrize("recorded", [True, False])

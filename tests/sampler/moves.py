@@ -2,7 +2,7 @@
 
 import pytest
 
-from pymc_sparsemix.families.gaussian import collapsed, means, pooling, precisions, selection
+from pymc_sparsemix.families.gaussian import means, pooling, precisions, selection
 from pymc_sparsemix.sampler.block import Stage
 from tests.reference import OPTIONS, quick_or_slow
 
@@ -16,11 +16,7 @@ def stages_of(move, space):
     restore, empties = [*block.parameters(), weights], [empty, *block.parameters(), everything]
     return {
         "split-merge": [*empties, *restore],
-        "single rows": [
-            block.stage(collapsed.reallocate_collapsed),
-            Stage(space.summarise),
-            *restore,
-        ],
+        "single rows": [*block.single_rows(), *restore],
         "hyperparameters": [
             *(e0, weights, filled),
             block.stage(precisions.draw_scale),

@@ -143,16 +143,34 @@ class GaussianBlock(Block):
     def adopt(self) -> list[Call]:
         return [self._on_move(split_merge.adopt)]
 
+    def single_rows(self) -> list[Stage]:
+        """Reallocate rows one by one, if they are few and the other blocks can be tabulated."""
+        space, others = self.space, [block for block in self.space.blocks if block is not self]
+        if space.n_rows > self.most_single_rows * self.r**2 or not all(
+            block.keeps_scores for block in others
+        ):
+            return []
+        shape = len(space.counts) if others else 0, len(space.partition.allocations)
+        beside = collapsed.Beside(scores=np.zeros(shape))
+
+        def tabulate() -> None:
+            filled = np.flatnonzero(space.counts)
+            scores = np.zeros((len(filled), shape[1]))
+            for block in others:
+                block.add_scores(filled, scores)
+            beside.scores[filled] = scores
+
+        move = Stage(self.bind(collapsed.reallocate_collapsed, beside))
+        return [*[Stage(tabulate)] * bool(others), move, Stage(space.summarise)]
+
     def collapsed(self) -> list[Stage]:
         space, stage = self.space, self.stage
         learns_pooling = {"pooling", "scale"} <= space.role.plain
-        few_rows = len(space.blocks) == 1 and space.n_rows <= self.most_single_rows * self.r**2
-        single_rows = [stage(collapsed.reallocate_collapsed), Stage(space.summarise)]
         stretch = [stage(pooling.stretch_pooling_and_scale, "pooling", "scale")]
         *scale, shrinkage, center = self.hyperparameters()
         return [
             # Without the weights, the precisions and the empty components:
-            *(single_rows if few_rows else []),
+            *self.single_rows(),
             *(stretch if learns_pooling else []),
             # Without the empty components, which only echo the hyperparameters:
             Stage(self.bind(select, FILLED)),

@@ -26,12 +26,18 @@ from pymc_sparsemix.numerics.linalg import (
     inverse_root,
     squared_length,
 )
-from pymc_sparsemix.numerics.structs import Random
+from pymc_sparsemix.numerics.structs import Random, Struct
 from pymc_sparsemix.numerics.variates import categorical, pick
 from pymc_sparsemix.sampler.partition import Partition
 from pymc_sparsemix.sampler.weights import Weights
 
 _MOST_ROWS = 1000
+
+
+class Beside(Struct):
+    """What the mixture's other blocks say of each row."""
+
+    scores: Floats  # (K, N padded), or empty if there are none
 
 
 @leaf
@@ -44,13 +50,13 @@ def _log_constant(n: int, r: int, c0: float, e0: float) -> float:
 @leaf
 def _scan(
     rng: Generator,
-    data: tuple[Floats, Integers, Integers],
+    data: tuple[Floats, Integers, Integers, Floats],
     components: tuple[Integers, Integers, Floats, Floats],
     scratch: tuple[Floats, Floats, Floats, Floats, Floats],
     c0: float,
     e0: float,
 ) -> None:
-    (rows, known, allocations), (filled, counts, means, rates) = data, components
+    (rows, known, allocations, beside), (filled, counts, means, rates) = data, components
     roots, residuals, joining, staying, scores = scratch
     r, first = len(rows), pick(rng, len(known))
     joining.fill(np.nan)  # NaN marks a component whose root is out of date.
@@ -73,6 +79,7 @@ def _scan(
                 scores[place] = staying[k] + (c0 + (n - 1) / 2) * math.log(shrunk)
             else:
                 scores[place] = joining[k] - (c0 + (n + 1) / 2) * math.log(1 + distance)
+            scores[place] += beside[k, i] if len(beside) else 0.0
         chosen = np.int64(filled[categorical(rng, scores)])
         if chosen != home:
             add_outer(residuals[home], -0.5, rates[home])
@@ -92,6 +99,7 @@ def reallocate_collapsed(
     stats: Statistics,
     hyper: Hyperparameters,
     prior: Prior,
+    beside: Beside,
 ) -> None:
     """Move rows among the filled components, which stay filled, by their Student-t predictives.
 
@@ -110,7 +118,7 @@ def reallocate_collapsed(
             )
             filled[place], place = k, place + 1
     scratch = np.empty((K, r, r)), np.empty((K, r)), np.empty(K), np.empty(K), np.empty(len(filled))
-    rows = data.values, partition.known, partition.allocations
+    rows = data.values, partition.known, partition.allocations, beside.scores
     _scan(
         random.rng,
         rows,

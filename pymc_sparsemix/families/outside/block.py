@@ -25,7 +25,7 @@ from pymc_sparsemix.sampler.workspace import Workspace
 class ConstraintBlock(Block):
     """Corrects the draws of the mixture's parameters for the ``terms`` that depend on them."""
 
-    splits = True
+    splits = keeps_scores = True
 
     def __init__(self, terms: Terms, space: Workspace) -> None:
         super().__init__(space)

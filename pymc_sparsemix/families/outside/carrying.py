@@ -26,6 +26,8 @@ _ROUNDS, _LAUNCH_ROUNDS, _THOROUGH_ROUNDS = 6, 3, 30
 class CarryingBlock(OutcomeBlock):
     """An `OutcomeBlock` whose ``matrix`` holds each component's parameters, unconstrained."""
 
+    keeps_scores = True
+
     def __init__(self, outcomes: Outcomes, space: Workspace) -> None:
         super().__init__(outcomes, space)
         self.shared, self.candidate = np.zeros((1, outcomes.shared.width)), self.matrix.copy()

@@ -142,7 +142,7 @@ class TestGraphs:
             mix = smx.sparse_mixture("y", rows, K=K)
             theta = pm.Normal("theta", 0, 5, dims=mix.component_dim)
             pm.Normal("o", theta[mix.allocations], 0.5, observed=4.0 * classes - 1)
-            idata = sample(model, 200, tune=300, chains=2, step=pm.Metropolis([theta]))
+            idata = sample(model, 50, tune=30, chains=2, step=pm.Metropolis([theta]))
         clusters = ignoring_doubts(smx.identify, idata)
         np.testing.assert_array_equal(clusters.labels, classes)
         found = clusters.idata.posterior["theta"].mean(("chain", "draw"))
