@@ -12,8 +12,8 @@ import numpy as np
 
 from pymc_sparsemix.families.gaussian.block import GaussianBlock
 from pymc_sparsemix.families.gaussian.state import SPAN
-from pymc_sparsemix.families.latent import messages
-from pymc_sparsemix.families.latent.rows import LatentRows, Shapes
+from pymc_sparsemix.families.latent import interweaving, messages
+from pymc_sparsemix.families.latent.rows import LatentRows, Placed, Shapes
 from pymc_sparsemix.families.latent.split_merge import CarriedSplitMerge
 from pymc_sparsemix.families.latent.wandering import ALLOCATIONS, PRECISIONS, SCALE, wander
 from pymc_sparsemix.numerics.jit import entry_point
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 _ATTEMPTS = 0.15  # splits or merges in a sweep with the rows integrated out
 _FREE_STEPS = 30  # At the start of warm-up, rows go wherever their messages send them.
 # A long walk costs about as much as the rest of an iteration: this many cells, within bounds.
-_CELLS_PER_WALK, _FEWEST_MOVES, _MOST_MOVES = 24_000, 6, 24
+_CELLS_PER_WALK, _FEWEST_MOVES, _MOST_MOVES = 24_000, 6, 16
 _SHORT_WALK = 3
 
 # Proposals far out have no density, and are rejected.
@@ -91,20 +91,37 @@ class LatentBlock(GaussianBlock):
     def allocate_alone(self) -> None:  # type: ignore[override]
         return None
 
+    @_quietly
     def add_scores(self, components: Integers, scores: Floats) -> None:
-        (_, means, precisions), latent = self.shapes(), self.latent
-        scores[:, : len(self.rows)] += messages.score(
-            latent.H, latent.h, means, precisions, components
-        )
+        """Score by the messages, and where those are rough, by a candidate row in each component.
+
+        The present row is the candidate in its own component, so that choosing among them by
+        their residuals too is a Gibbs draw (Carlin and Chib 1995).
+        """
+        shapes, latent, n = self.shapes(), self.latent, len(self.rows)
+        scores[:, :n] += messages.score(latent.H, latent.h, *shapes[1:], components)
+        self._candidates: dict[int, Placed] = {}
+        for line, k in enumerate([] if latent.gaussian[0] else components):
+            self._candidates[k] = placed = self._drawn(
+                shapes._replace(labels=np.full(n, k, np.int16))
+            )
+            residuals = np.where(shapes.labels == k, latent.residuals, placed.residuals)
+            scores[line, :n] += np.fmax(residuals, -1e100)
+
+    def _drawn(self, shapes: Shapes) -> Placed:
+        return self.latent.place(shapes, self.rng.standard_normal(self.latent.rows.shape))
 
     @_quietly
     def accept_allocations(self, current: Integers, proposed: Integers) -> Integers:
-        latent, noise = self.latent, self.rng.standard_normal(self.latent.rows.shape)
-        latent.note_residuals(placed := latent.place(self.shapes(proposed), noise))
+        """Take the chosen candidates, and offer every row a new draw in its component."""
+        latent = self.latent
+        for k, placed in self._candidates.items():
+            latent.adopt(placed, (proposed == k) & (current != k))
+        latent.note_residuals(placed := self._drawn(self.shapes(proposed)))
         latent.adopt(placed, accepted := self._accepts(placed.residuals - latent.residuals))
         if self.rng.random() < CHECKED_SHARE:
             latent.verify()
-        return np.where(accepted, proposed, current)
+        return proposed if self._candidates else np.where(accepted, proposed, current)
 
     # The components, with the rows' noise held fixed
 
@@ -125,23 +142,26 @@ class LatentBlock(GaussianBlock):
     @_quietly
     def _move_components(self) -> None:
         """Walk far if the residuals will not object, and else in steps that they can accept."""
-        noise = self.latent.noise(self.shapes())
+        shapes, chance = self.shapes(), self.rng.random()
         if self.latent.gaussian[0]:
             n_moves = np.clip(
                 _CELLS_PER_WALK // (self.rows.size * max(1, self.r // 2)),
                 _FEWEST_MOVES,
                 _MOST_MOVES,
             )
-            self._walk(noise, ALLOCATIONS if len(self.space.blocks) == 1 else SCALE, int(n_moves))
-        else:
-            self._walk(noise, PRECISIONS, _SHORT_WALK)
-            self._walk(noise, SCALE, _SHORT_WALK)
+            self._walk(shapes, ALLOCATIONS if len(self.space.blocks) == 1 else SCALE, int(n_moves))
+            return
+        if chance < 0.4:
+            self._walk(shapes, PRECISIONS if chance < 0.25 else SCALE, _SHORT_WALK)
+        elif chance < 0.7 and self.prior.moves_scale:
+            interweaving.stretch_all(self)
+        interweaving.move_each(self)
 
-    def _walk(self, noise: Floats, last_kind: int, n_moves: int) -> None:
+    def _walk(self, shapes: Shapes, last_kind: int, n_moves: int) -> None:
         """Judge a walk by the residuals: component by component, if nothing ties them together."""
         space, latent, own = self.space, self.latent, self.components
         arrays = own.means, own.roots, self.hyper.scale_root, space.allocations, space.counts
-        before = [array.copy() for array in arrays]
+        before, noise = [array.copy() for array in arrays], latent.noise(shapes)
         self._wander(last_kind, n_moves)
         placed = latent.place(self.shapes(), noise)
         gains = placed.residuals - latent.residuals

@@ -103,6 +103,11 @@ class LatentRows:
         self.anchors += rate * np.clip(np.nan_to_num(modes - self.anchors), -1, 1)
         self._given = None
 
+    def likelihoods(self, rows: Floats) -> tuple[Floats, Floats]:
+        """Compute each row's true log likelihood (N,), and its gradient (r, N)."""
+        entries, gradient = self._evaluate(rows)
+        return totals_by(self.owners, entries, rows.shape[1]), (gradient * self.unit).T
+
     def _with_residuals(self, rows: Floats) -> Placed:
         likelihoods = totals_by(self.owners, self._evaluate(rows)[0], rows.shape[1])
         return Placed(rows, likelihoods - messages.log_messages(self.H, self.h, rows))

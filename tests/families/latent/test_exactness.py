@@ -10,6 +10,7 @@ from scipy import special, stats
 
 import pymc_sparsemix as smx
 from pymc_sparsemix.families.latent import block as latent_block
+from pymc_sparsemix.families.latent import interweaving
 from pymc_sparsemix.families.latent.rows import LatentRows
 from pymc_sparsemix.sampler.block import Stage
 from pymc_sparsemix.sampler.companion import ConditionalUpdates
@@ -136,6 +137,25 @@ def test_moves_that_ignore_the_residuals_are_noticed(move, monkeypatch):
     )
     monkeypatch.setattr(LatentRows, "verify", lambda _: None)
     assert paired_z("binomial", gibbs, 600) > Z
+
+
+@pytest.mark.parametrize("wrong", [False, True])
+@pytest.mark.parametrize("move", [interweaving.move_each, interweaving.stretch_all])
+def test_shifts_and_stretches(move, wrong, monkeypatch):
+    def stages(space):
+        (block,) = space.blocks
+        return [
+            Stage(block.shapes),
+            Stage(np.errstate(all="ignore")(functools.partial(move, block))),
+        ]
+
+    use_stages(monkeypatch, stages, splits=False)
+    if wrong:
+        right = LatentRows.likelihoods
+        monkeypatch.setattr(
+            LatentRows, "likelihoods", lambda *given: [x / 50 for x in right(*given)]
+        )
+    assert (paired_z("binomial", gibbs, 800) > Z) == wrong
 
 
 COUNTS, PRIOR_1 = np.array([0, 1, 3, 4, 12, 15]), reference.make_prior(1)
