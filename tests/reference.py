@@ -36,8 +36,8 @@ OPTIONS = [
 
 
 def quick_or_slow(options, *more):
-    """The plainest and the richest options are always tested, and those between them as `slow`."""
-    marks = () if options in (OPTIONS[0], OPTIONS[-1]) else pytest.mark.slow
+    """The plainest and the richest options are always tested, and those between them as `thorough`."""
+    marks = () if options in (OPTIONS[0], OPTIONS[-1]) else pytest.mark.thorough
     return pytest.param(options, *more, marks=marks, id="-".join([option_id(options), *more]))
 
 

@@ -361,6 +361,7 @@ def test_advice_about_a_cluster_without_width():
     assert quick_fit(np.unique(rows, axis=0), e0=1e-9).n_clusters in (2, 3)
 
 
+@pytest.mark.thorough
 def test_advice_about_overlapping_draws_and_wide_tables():
     rows = blobs(200, gap=0)[0]
     with pytest.warns(smx.SparseMixtureWarning) as caught:

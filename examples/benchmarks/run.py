@@ -25,7 +25,7 @@ BENCHMARKS = {
     for function in (
         *(speed.sweeps, speed.growth, speed.peak, speed.identification),
         *(larger.latent, larger.many_latent_rows, larger.random_effects, larger.own_components),
-        *(scale.large, scale.plain, scale.startup, revision.against),
+        *(scale.large, scale.plain, revision.against),
         *(efficiency.count, efficiency.nuts),
         *(quality.panel, quality.outcomes, quality.priors, quality.noise),
     )

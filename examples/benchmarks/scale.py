@@ -4,11 +4,9 @@ import contextlib
 import os
 import subprocess
 import sys
-import tempfile
 import time
 
 import psutil
-from common import timed
 
 _JOB = """
 import logging, time, pymc as pm, pymc_sparsemix as smx
@@ -57,31 +55,3 @@ def plain():
     names = ["y_weights", "y_means", "y_precisions", "y_counts"]
     lean = f"draws=500, tune=300, var_names={names}, compute_convergence_checks=False"
     return [_job("lean", 10**5, f"sample({lean}).labels"), _job("plain", 10**5, "sample().labels")]
-
-
-def startup():
-    """Seconds for a new process to fit Iris, beside one that imports PyMC or samples a normal."""
-    fit = "import pymc_sparsemix as smx; smx.fit(smx.datasets.load_iris()[0]).labels"
-    least = (
-        "import pymc as pm\nwith pm.Model(): "
-        "pm.sample(500, tune=300, chains=2, step=pm.Slice([pm.Normal('x')]), "
-        "compute_convergence_checks=False)"
-    )
-    with tempfile.TemporaryDirectory() as cache:
-        # A checkout gets to keep its bytecode, as every installed package does.
-        environment = os.environ | {"NUMBA_CACHE_DIR": cache, "PYTHONDONTWRITEBYTECODE": ""}
-
-        def seconds(code):
-            options = {"env": environment, "capture_output": True}
-            return timed(subprocess.run, [sys.executable, "-c", code], check=True, **options)[1]
-
-        first = seconds(fit)
-        turns = [(seconds("import pymc"), seconds(least), seconds(fit)) for _ in range(10)]
-    bare, trivial, cached = map(min, zip(*turns, strict=True))
-    yield {
-        "import pymc": bare,
-        "one normal, Slice": trivial,
-        "fit, cached": cached,
-        "ratio": cached / bare,
-        "fit, first time": first,
-    }

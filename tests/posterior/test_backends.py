@@ -70,6 +70,7 @@ def test_zarr(expected, resizable, converted):
     )
 
 
+@pytest.mark.thorough
 def test_an_interrupted_zarr_trace_is_cut_to_its_draws():
     def interrupt(trace, draw):
         if draw.chain == 1 and draw.draw_idx == 24:
@@ -87,6 +88,7 @@ def test_mcbackend(expected):
     assert_same(run(outcome_model(), trace=mcbackend.NumPyBackend()), expected)
 
 
+@pytest.mark.thorough
 def test_a_multitrace(expected):
     model = outcome_model()
     trace = run(model, return_inferencedata=False)

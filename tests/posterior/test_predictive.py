@@ -226,6 +226,7 @@ class TestOutcomes:
             clusters.sample_posterior_predictive(self.NEW, model=mixture_model(ROWS))
 
 
+@pytest.mark.thorough
 def test_outcomes_in_long_form_with_an_effect_for_each_row():
     with pm.Model() as model:
         mix = smx.sparse_mixture("y", ROWS, K=2, e0=1.0)
@@ -254,6 +255,7 @@ def test_outcomes_in_long_form_with_an_effect_for_each_row():
     assert stats.kstest(values[:, 2], "norm").pvalue > 1e-4  # New rows have effects of their own.
 
 
+@pytest.mark.thorough
 def test_latent_rows_are_judged_by_what_was_seen():
     with pm.Model() as model:
         mix = smx.sparse_mixture("y", shape=(60, 2), K=3, prior=smx.MixturePrior.from_data(ROWS))

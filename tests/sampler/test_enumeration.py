@@ -71,12 +71,14 @@ def test_known_labels(scheme):
 
 
 @pytest.mark.parametrize("scheme", ["paper", "auto"])
+@pytest.mark.thorough
 def test_an_empty_row_tells_nothing(scheme):
     model = mixture_model(np.append(Y, np.nan), K=K, prior=PRIOR, **PLAIN)
     assert z_score(np.array(run(model, scheme=scheme))[:, :6], exact(*PLAIN.values())) < Z
 
 
 @pytest.mark.usefixtures("uncompiled")
+@pytest.mark.thorough
 def test_blocks_assembled_by_hand():
     with mixture_model(Y, K=K, prior=PRIOR, **OPTIONS[-1]) as model:
         blocks = [smx.WeightsStep(), smx.PrecisionsStep(), smx.MeansStep(), smx.AllocationsStep()]

@@ -99,6 +99,7 @@ def test_the_start_and_the_permutation_follow_the_options():
     assert len(np.unique(allocations(init=1)[0])) == 1
 
 
+@pytest.mark.thorough
 def test_the_progress_bar_counts_filled_components():
     code = (
         "import pymc as pm, pymc_sparsemix as smx, pytensor\n"

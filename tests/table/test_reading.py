@@ -100,6 +100,7 @@ def test_results_are_on_the_users_labels_also_from_a_file(index, columns, tmp_pa
     pd.testing.assert_frame_equal(frame, before)
 
 
+@pytest.mark.thorough
 def test_units_and_offsets_do_not_matter(iris, iris_fit):
     factors = np.array([1e6, 1e-6, 1, 1])
     scaled = quick_fit(iris[0] * factors, draws=500, thin=10)

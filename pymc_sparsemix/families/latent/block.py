@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 _ATTEMPTS = 0.15  # splits or merges in a sweep with the rows integrated out
 _FREE_STEPS = 30  # At the start of warm-up, rows go wherever their messages send them.
 # A long walk costs about as much as the rest of an iteration: this many cells, within bounds.
-_CELLS_PER_WALK, _FEWEST_MOVES, _MOST_MOVES = 24_000, 6, 16
+_CELLS_PER_WALK, _FEWEST_MOVES, _MOST_MOVES_PER_FEATURE = 24_000, 6, 16
 _SHORT_WALK = 3
 
 # Proposals far out have no density, and are rejected.

@@ -55,6 +55,7 @@ def test_gap_rows_are_allocated_and_imputed_from_the_right_conditional():
 
 
 @pytest.mark.parametrize("keep", [False, True])
+@pytest.mark.thorough
 def test_a_fifth_of_the_cells_missing(keep):
     full, _ = smx.datasets.simulate(1000, random_seed=1)
     rows = full.mask(np.random.default_rng(1).random(full.shape) < 0.2)

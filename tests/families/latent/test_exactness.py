@@ -104,11 +104,13 @@ class TestGeweke:
         assert paired_z(kind, gibbs) < Z
 
     @pytest.mark.parametrize("move", ["allocations", "walk", "split-merge"])
+    @pytest.mark.thorough
     def test_each_move(self, kind, move, monkeypatch):
         use_stages(monkeypatch, functools.partial(stages_of, move), splits=False)
         monkeypatch.setattr(latent_block.LatentBlock, "_move_components", with_long_walks(kind))
         assert paired_z(kind, gibbs) < Z
 
+    @pytest.mark.thorough
     def test_rows_alone(self, kind):
         def step(model):
             made = ConditionalUpdates([model.rvs_to_values[model["y"]]], model=model)
@@ -141,6 +143,7 @@ def test_moves_that_ignore_the_residuals_are_noticed(move, monkeypatch):
 
 @pytest.mark.parametrize("wrong", [False, True])
 @pytest.mark.parametrize("move", [interweaving.move_each, interweaving.stretch_all])
+@pytest.mark.thorough
 def test_shifts_and_stretches(move, wrong, monkeypatch):
     def stages(space):
         (block,) = space.blocks

@@ -91,6 +91,7 @@ class TestChoice:
             pm.Normal("other")
             assert isinstance(second_step(model, target_accept=0.93), ConditionalUpdates)
 
+    @pytest.mark.thorough
     def test_rows_can_be_handed_to_nuts(self):
         with pm.Model() as model:
             pm.Normal("seen", declare().values, 0.5, observed=ROWS)
@@ -112,6 +113,7 @@ class TestChoice:
                 == 20
             )
 
+    @pytest.mark.thorough
     def test_an_offset_labels_and_an_outcome_go_together(self):
         shift = np.linspace(-30, 30, 30)[:, None]
         with pm.Model() as model:

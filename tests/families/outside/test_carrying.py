@@ -117,6 +117,7 @@ def test_a_permutation_that_leaves_the_parameters_behind_is_noticed(monkeypatch)
     assert paired_z(100) > Z
 
 
+@pytest.mark.thorough
 def test_components_that_are_not_exchangeable_keep_their_own_priors():
     seen, centers = np.array([-1.0, -0.8, 0.2, 2.1, 2.5]), np.array([-1.0, 0.5, 2.0])
     with pm.Model() as model:

@@ -41,6 +41,7 @@ def test_latent_rows():
     assert_follows(sampled_partitions(model), expected(noise=0.81))
 
 
+@pytest.mark.thorough
 def test_offset_and_a_hyperprior_of_the_users():
     x = np.array([-1.0, 0.5, -1.0, 1.0, 0.0, 2.0])
     with pm.Model() as model:
@@ -55,6 +56,7 @@ def outcome_evidence(labels):
     return stats.multivariate_normal.logpdf(OUTCOME, cov=together + 0.64 * np.eye(6))
 
 
+@pytest.mark.thorough
 def test_outcome_with_a_parameter_for_each_component():
     with pm.Model() as model:
         mix = declare()
@@ -95,6 +97,7 @@ def test_potentials_on_the_precisions_and_hyperparameters():
     assert_follows(run(model, 6000, thin=1), expected(changed, **options))
 
 
+@pytest.mark.thorough
 def test_one_block_by_nuts():
     with pm.Model() as model:
         mix = declare()
@@ -136,6 +139,7 @@ class TestGraphs:
         step.step(model.initial_point())
         np.testing.assert_array_equal(step.chains[0].space.blocks[1].structure.rows[-1000:], owners)
 
+    @pytest.mark.thorough
     def test_identify_relabels_theta_and_trusts_the_outcome(self):
         rows, classes = blobs()
         with pm.Model() as model:

@@ -29,10 +29,12 @@ def test_one_gaussian_is_one_cluster(r):
 
 
 @pytest.mark.parametrize("shape", [(40, 20), (60, 30)])
+@pytest.mark.thorough
 def test_noise_in_a_wide_table_is_one_cluster(shape):
     assert quick_fit(np.random.default_rng(1).normal(size=shape)).n_clusters == 1
 
 
+@pytest.mark.thorough
 def test_real_clusters_in_a_wide_table_are_found():
     classes = np.arange(60) % 2
     rows = np.random.default_rng(1).normal(size=(60, 30)) + classes[:, None] * 10 / np.sqrt(30)
