@@ -36,7 +36,7 @@ OPTIONS = [
 
 
 def quick_or_slow(options, *more):
-    """The plainest and the richest options are always tested, and those between them as `thorough`."""
+    """The plainest and the richest options are always tested, and the others as `thorough`."""
     marks = () if options in (OPTIONS[0], OPTIONS[-1]) else pytest.mark.thorough
     return pytest.param(options, *more, marks=marks, id="-".join([option_id(options), *more]))
 

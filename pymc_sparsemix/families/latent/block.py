@@ -144,11 +144,8 @@ class LatentBlock(GaussianBlock):
         """Walk far if the residuals will not object, and else in steps that they can accept."""
         shapes, chance = self.shapes(), self.rng.random()
         if self.latent.gaussian[0]:
-            n_moves = np.clip(
-                _CELLS_PER_WALK // (self.rows.size * max(1, self.r // 2)),
-                _FEWEST_MOVES,
-                _MOST_MOVES,
-            )
+            affordable = _CELLS_PER_WALK // (self.rows.size * max(1, self.r // 2))
+            n_moves = np.clip(affordable, _FEWEST_MOVES, _MOST_MOVES_PER_FEATURE * self.r)
             self._walk(shapes, ALLOCATIONS if len(self.space.blocks) == 1 else SCALE, int(n_moves))
             return
         if chance < 0.4:
