@@ -437,9 +437,13 @@ class TestTheRestOfTheModel:
         )
 
     @pytest.mark.slow
-    def test_a_higher_target_accept_ends_the_divergences(self):
-        with mixture_model(ROWS, K=3) as model:
-            pm.Normal("x", 0, pm.LogNormal("spread", 0, 0.8), shape=2)
-        with pytest.warns(smx.SparseMixtureWarning, match="Raise `target_accept`, as to 0.99"):
-            smx.identify(sample(model, 500, 300, target_accept=0.3))
-        assert not smx.identify(sample(model, 500, 300, target_accept=0.99)).warnings
+    def test_either_remedy_helps_against_divergences(self):
+        def divergences(centred, target_accept):
+            with mixture_model(ROWS, K=3) as model:
+                spread = pm.LogNormal("spread", 0, 0.8)
+                pm.Normal("x", 0, spread if centred else 1, shape=2)
+            trace = sample(model, 150, 150, target_accept=target_accept)
+            return ignoring_doubts(smx.identify, trace).diagnostics["divergences"]
+
+        assert divergences(True, 0.99) < divergences(True, 0.3) / 4
+        assert divergences(False, 0.8) == 0

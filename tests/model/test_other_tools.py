@@ -26,7 +26,7 @@ def nutpie(model):
 
 TOOLS = {
     "smc": lambda model: pm.sample_smc(
-        100,
+        1000,
         chains=1,
         cores=1,
         model=model,
@@ -57,7 +57,7 @@ def test_find_map_works_as_advised(uncompiled):
 @pytest.mark.slow
 def test_smc_works_as_advised():
     with pytest.raises(ValueError, match="larger `e0`, such as 1"):
-        TOOLS["smc"](mixture_model(ROWS, K=2, marginalize=True))
+        TOOLS["smc"](mixture_model(ROWS, K=2, e0=1e-6, marginalize=True))
     means = TOOLS["smc"](mixture_model(ROWS, K=2, e0=1, marginalize=True)).posterior["y_means"]
     np.testing.assert_allclose(np.sort(means.values[0, :, :, 0]).mean(0), [0, 12], atol=1)
 
