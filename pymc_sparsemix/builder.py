@@ -9,6 +9,7 @@ import pytensor
 
 from pymc_sparsemix.families.gaussian.family import Gaussian
 from pymc_sparsemix.families.gaussian.prior import MixturePrior
+from pymc_sparsemix.families.student.family import Student
 from pymc_sparsemix.model.assembly import assemble
 from pymc_sparsemix.model.declaration import Declaration
 from pymc_sparsemix.model.family import Tensor
@@ -17,6 +18,8 @@ from pymc_sparsemix.model.weights import sparse_e0
 from pymc_sparsemix.support.checks import one_of, whole_number
 from pymc_sparsemix.support.limits import check_size
 from pymc_sparsemix.table.reading import encode_labels
+
+_FAMILIES = {"gaussian": Gaussian, "student-t": Student}
 
 
 @dataclass(frozen=True)
@@ -71,6 +74,7 @@ def sparse_mixture(
     shape: Any = None,
     marginalize: bool = False,
     labels: Any = None,
+    family: str = "gaussian",
 ) -> SparseMixture:
     """Declare a sparse finite Gaussian mixture in the current `pm.Model`.
 
@@ -105,6 +109,9 @@ def sparse_mixture(
         Leave out the allocations, so that NUTS can sample everything.
     labels : (N,) array_like, optional
         The known class of some rows, with None or NaN elsewhere.
+    family : {"gaussian", "student-t"}
+        The components' shape. Student-t components tolerate outliers. They share their degrees of
+        freedom ``{name}_nu``, which are learned, and their precisions are inverse scale matrices.
 
     Returns
     -------
@@ -120,6 +127,7 @@ def sparse_mixture(
     model, name = _model_and_name(name)
     one_of("mean_prior", mean_prior, ("standard", "normal-gamma"))
     one_of("covariance", covariance, ("adaptive", "full"))
+    kind = _FAMILIES[one_of("family", family, _FAMILIES)]
     layout = read_layout(model, name, observed, shape, dims)
     table, K, r = layout.table, whole_number("K", K), len(layout.columns)
     known, classes = encode_labels(labels, layout.index, table is not None and table.indexed)
@@ -127,7 +135,7 @@ def sparse_mixture(
     if len(classes) > K:
         raise ValueError(f"`labels` has {len(classes)} classes, but `K` is {K}. Raise `K`.")
     shrinks, adaptive = mean_prior == "normal-gamma", covariance == "adaptive"
-    gaussian = Gaussian(slice(0, r), table, prior, K, shrinks, adaptive)
+    gaussian = kind(slice(0, r), table, prior, K, shrinks, adaptive)
     if marginalize and table is not None:
         gaussian.start_at_groups(table.values, known)
     missing = None if table is None else np.isnan(table.values)
@@ -142,7 +150,7 @@ def sparse_mixture(
     )
     e0 = gaussian.default_e0() if e0 is None else e0
     parts, values = assemble(model, declaration, layout, e0, offset, classes)
-    weights, means, precisions = (parts.variables[part] for part in declaration.axes)
+    weights, means, precisions = parts.per_component(["weights", "means", "precisions"])
     values, allocations = (
         values[:, 0] if layout.flat else values,
         parts.variables.get("allocations"),

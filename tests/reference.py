@@ -23,6 +23,7 @@ def make_prior(r, **overrides):
         "M0": shape * np.outer(span, span) / 2,
         "a": 3.0,
         "pooling": (1.0, 0.6),
+        "degrees": (5.0, 1.3),
     }
     return MixturePrior(center, span, **(settings | overrides))
 
@@ -52,6 +53,8 @@ def wishart(shape, rate):
 def draw_rows(rng, state):
     roots = np.linalg.cholesky(np.linalg.inv(state["precisions"]))[state["allocations"]]
     noise = rng.standard_normal((*roots.shape[:2], 1))
+    if "nu" in state:
+        noise /= np.sqrt(rng.chisquare(state["nu"], (len(noise), 1, 1)) / state["nu"])
     return state["means"][state["allocations"]] + (roots @ noise)[..., 0]
 
 
@@ -75,14 +78,14 @@ def draw_state(rng, prior, K, n, mean_prior, e0, covariance):
     return state
 
 
-def component_densities(rows, means, precisions):
+def component_densities(rows, means, precisions, law=stats.multivariate_normal):
     """Log density (N, K) of the cells of each row that are not NaN."""
     result = np.zeros((len(rows), len(means)))
     for k, (mean, covariance) in enumerate(zip(means, np.linalg.inv(precisions), strict=True)):
         for i, row in enumerate(rows):
             if (seen := ~np.isnan(row)).any():
                 part = covariance[np.ix_(seen, seen)]
-                result[i, k] = stats.multivariate_normal.logpdf(row[seen], mean[seen], part)
+                result[i, k] = law(mean[seen], part).logpdf(row[seen])
     return result
 
 
@@ -141,6 +144,7 @@ def to_point(state, prior, model):
         "y_precisions_cholesky__": _pack(state["precisions"], 1 / unit),
         "y_allocations": state["allocations"].astype("int8"),
         "y_imputed": state.get("imputed"),
+        "y_nu_log__": np.log(state.get("nu", 1)),
         "y": state["rows"],
     }
     return {value.name: np.asarray(point[value.name]) for value in model.value_vars}
@@ -159,6 +163,7 @@ def from_point(point, prior, before):
         "y_precisions_cholesky__": ("precisions", lambda v: _unpack(v, 1 / unit)),
         "y_allocations": ("allocations", np.array),
         "y_imputed": ("imputed", np.array),
+        "y_nu_log__": ("nu", np.exp),
         "y": ("rows", np.array),
     }
     return before | {readers[key][0]: readers[key][1](value) for key, value in point.items()}

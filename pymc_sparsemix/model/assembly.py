@@ -32,9 +32,9 @@ def assemble(
     # All arguments are sound, so only now does the model change.
     row_labels, feature_labels = add_dims(model, layout)
     parts = Parts(model, declaration, layout)
-    declared = {"weights": declare_weights(parts, e0)}
+    declare_weights(parts, e0)
     for family in declaration.families:
-        declared |= family.declare(parts)
+        family.declare(parts)
     if offset is not None:
         varies = isinstance(offset, Variable)
         shift = recorded_offset(model, name, layout, shift, varies, declaration.marginalize)
@@ -51,7 +51,7 @@ def assemble(
     shift = pinned(shift, f"{name}_format_version", [FORMAT_VERSION], f"{name}_about")
     if classes:
         shift = pinned(shift, f"{name}_known", declaration.known, layout.dims[0])
-    parameters = [*(declared[part] for part in declaration.axes), shift]
+    parameters = [*parts.per_component(declaration.axes), shift]
     size, dims = (layout.length,), layout.dims
     if declaration.r:
         rows = parts.add(Rows, "rows", *parameters, size=size, dims=dims, observed=layout.observed)

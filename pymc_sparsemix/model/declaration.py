@@ -57,9 +57,14 @@ class Declaration:
         return {"weights": 0} | {part: n for d in self.densities for part, n in d.axes.items()}
 
     @cached_property
+    def common(self) -> frozenset[str]:
+        """Those of them that are one number for all components."""
+        return frozenset(part for density in self.densities for part in density.common)
+
+    @cached_property
     def per_component(self) -> frozenset[str]:
         """The parts that a relabelling changes."""
-        return frozenset({"allocations", *self.axes})
+        return frozenset({"allocations", *self.axes}) - self.common
 
     @property
     def allocation_dtype(self) -> str:

@@ -32,6 +32,7 @@ class Density:
 
     key: ClassVar[str]  # the name under which traces refer to the class
     axes: ClassVar[dict[str, int]]  # each part, and its number of axes in one component
+    common: ClassVar[tuple[str, ...]] = ()  # those that are one number, repeated for each component
     per_feature: ClassVar[tuple[str, ...]] = ()  # hyperparameters that have a value for each column
 
     def __init_subclass__(cls) -> None:
@@ -77,6 +78,10 @@ class Density:
         """Name further parts for the relabelled draws, each with a part of the same dimensions."""
         return {}
 
+    def distances(self, rows: Floats) -> Callable[[Parameters], Floats] | None:
+        """Offer each row's distance (K, N) from the components, if they tolerate outliers."""
+        return None
+
     def check_rows(self, name: str, rows: Floats) -> None:
         """Refuse observed rows that the prior was not made for."""
 
@@ -113,8 +118,8 @@ class Family:
     locations: tuple[str, ...] = ()  # parts with a constant support point that can start a chain
     cuttable: tuple[str, ...] = ()  # parts whose prior the block can drop, for `pm.do`
 
-    def declare(self, parts: "Parts") -> dict[str, Tensor]:
-        """Add the parameters and hyperparameters to the model, and return the former."""
+    def declare(self, parts: "Parts") -> None:
+        """Add the parameters and hyperparameters to the model."""
         raise NotImplementedError
 
     def declare_gaps(

@@ -1,9 +1,11 @@
 """Add the random variables of one mixture to the model."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
 from pymc_sparsemix.model.declaration import Declaration, Part
@@ -35,6 +37,14 @@ class Parts:
         )
         self.model.add_coord(dim, (self.model.coords[whole] or range(r))[columns])
         return dim
+
+    def per_component(self, names: Iterable[str]) -> list[Tensor]:
+        """Return these parts with the components first; a common one is repeated for each."""
+        common = self.declaration.common
+        return [
+            pt.zeros(self.K) + self.variables[part] if part in common else self.variables[part]
+            for part in names
+        ]
 
     def add(
         self,

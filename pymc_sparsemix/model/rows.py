@@ -25,9 +25,14 @@ from pymc_sparsemix.numerics.linalg import Floats
 from pymc_sparsemix.support.callers import continuous_tool
 
 
+def core_shapes(axes: dict[str, int]) -> str:
+    """Write the signature of parameters that have these ``axes`` in each component."""
+    shapes = [["k", *(f"{part}{i}" for i in range(n))] for part, n in axes.items()]
+    return ",".join(f"({','.join(names)})" for names in shapes)
+
+
 def _signature(declaration: Declaration) -> str:
-    axes = [["k", *(f"{part}{i}" for i in range(n))] for part, n in declaration.axes.items()]
-    return ",".join(f"({','.join(names)})" for names in [*axes, ["r"]])
+    return f"{core_shapes(declaration.axes)},(r)"
 
 
 def _by_name(declaration: Declaration, parameters: Sequence[Any]) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""The exponential of a vector of `lanes`: exact in doubles, or rough and quick in singles."""
+"""The exponential of a vector of `lanes`, exact or rough and quick, and its logarithm."""
 
 import math
 from collections.abc import Callable
@@ -6,7 +6,14 @@ from collections.abc import Callable
 from numpy.polynomial import Chebyshev, Polynomial
 
 from pymc_sparsemix.numerics.jit import inlined
-from pymc_sparsemix.numerics.lanes import Lanes, maximum, spread_like, times_power_of_two
+from pymc_sparsemix.numerics.lanes import (
+    Lanes,
+    binary_exponent,
+    maximum,
+    spread,
+    spread_like,
+    times_power_of_two,
+)
 
 _TAYLOR = Polynomial([math.log(2) ** n / math.factorial(n) for n in range(20)])  # of 2^x
 
@@ -32,3 +39,15 @@ def _exponential(degree: int, digits: int, limit: float) -> Callable[[Lanes], La
 ROUGH_LIMIT, ROUGH_ERROR = 80.0, 1.5e-5  # The error is relative.
 
 exp, rough_exp = _exponential(10, 52, 700.0), _exponential(4, 23, ROUGH_LIMIT)
+
+
+@inlined
+def log(x: Lanes) -> Lanes:
+    """Take the logarithm of positive, finite doubles, by the series of artanh."""
+    power = binary_exponent(x * spread(math.sqrt(2.0)))
+    near_one = times_power_of_two(x, spread(1.5 * 2.0**52) - power)
+    ratio = (near_one - spread(1.0)) / (near_one + spread(1.0))
+    square, series = ratio * ratio, spread(2 / 19)
+    for n in range(9):
+        series = series * square + spread(2 / (17 - 2 * n))
+    return power * spread(math.log(2.0)) + ratio * series

@@ -23,6 +23,13 @@ def pick(rng: Generator, n: int) -> int:
 
 
 @leaf
+def stream_key(rng: Generator) -> np.uint64:
+    """Draw the key of a stream of `lanes.uniforms`."""
+    high, low = np.uint64(rng.random() * 2.0**32), np.uint64(rng.random() * 2.0**32)
+    return (high << np.uint64(32)) | low
+
+
+@leaf
 def shuffle(rng: Generator, items: Integers, first: int) -> None:
     """Put ``items[first:]`` in random order."""
     for i in range(len(items) - 1, first, -1):

@@ -125,6 +125,18 @@ class Clustering:
             values = prediction.log_density(self._trace, table.values)
         return pd.Series(values, index=table.index, name="log_density")
 
+    def outlyingness(self, rows: Any = None) -> pd.Series:
+        """Score how far each row lies from its component, under ``family="student-t"``.
+
+        The score is the distance from the component's centre, in units of its scale and as a root
+        mean square over the features. An ordinary row has about 1, and few exceed 3 unless the
+        tails are heavy. Without ``rows``, the fitted rows are scored.
+        """
+        table = None if rows is None else self._read(rows)
+        with showing(self._progressbar):
+            values = prediction.outlyingness(self._trace, table.values if table else None)
+        return pd.Series(values, index=(table or self._trace).index, name="outlyingness")
+
     def compute_log_likelihood(
         self, *, model: pm.Model | None = None, draws: int | None = None
     ) -> Any:

@@ -89,3 +89,22 @@ def describe(draws: Array, prob: float) -> dict[str, Array]:
         raise ValueError(f"`prob` must lie between 0 and 1, not {prob}.")
     lower, upper = np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
     return {"mean": draws.mean(axis=0), "sd": draws.std(axis=0), "lower": lower, "upper": upper}
+
+
+def outlyingness(trace: MixtureTrace, rows: Array | None) -> Array:
+    """Average each row's distance from its component, for the trace's own rows or new ones."""
+    chosen, total, last = spaced(trace.size, affordable(4 * trace.n_rows, 400)), np.zeros(1), None
+    fixed = None if rows is None else Classifier(trace.densities, rows)
+    pairs = trace.classifiers(chosen) if fixed is None else ((draw, fixed) for draw in chosen)
+    for draw, classifier in pairs:
+        if classifier is not last:
+            offers = [d.distances(classifier.rows[:, d.columns]) for d in trace.densities]
+            measures, last = [offer for offer in offers if offer], classifier
+        if not measures:
+            raise ValueError(
+                'Outlying rows are scored under `family="student-t"`, since Gaussian components '
+                "stretch to cover them. Fit that, or look for a low `score_samples`."
+            )
+        parameters = trace.parameters(draw)
+        total = total + (classifier(parameters)[0] * measures[0](parameters)).sum(axis=0)
+    return np.asarray(total / len(chosen))

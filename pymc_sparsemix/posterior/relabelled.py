@@ -116,7 +116,7 @@ class Relabelled:
         posterior = self.gather(trace.posterior.drop_vars(spent, errors="ignore"))
         posterior = posterior.assign_coords({dim: self.names.tolist()})
         parameters = dict(self.parameters(kept)) | {"weights": self.weights[kept]}
-        parts = {part: (part, values) for part, values in parameters.items()}
+        parts = {part: (part, parameters[part]) for part in parameters if part not in trace.common}
         for density in trace.densities:
             parts |= density.derived(parameters)
         for part, (like, values) in parts.items():  # Those that were fixed are relabelled too.

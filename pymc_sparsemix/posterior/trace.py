@@ -100,8 +100,13 @@ class MixtureTrace:
             raise ValueError(
                 "`idata` has no posterior draws. Let `pm.sample` run past its warm-up."
             )
-        self.parts = {part: self._required(part, 1 + n) for part, n in axes.items()}
+        self.common = {part for density in self.densities for part in density.common}
+        self.parts = {
+            part: self._required(part, (part not in self.common) + n) for part, n in axes.items()
+        }
         self.weights = self.parts["weights"]
+        for part in self.common:
+            self.parts[part] = np.broadcast_to(self.parts[part][:, None], self.weights.shape)
         self.K, self.r = self.weights.shape[1], sum(density.r for density in self.densities)
         self.known = self.constants[f"{name}_known"].values if self.about["classes"] else None
         if name in self.observed:  # Our step has refused a stale prior already, but NUTS cannot.

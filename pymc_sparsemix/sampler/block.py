@@ -72,6 +72,10 @@ class Block:
 
     # The sweep of Appendix 1
 
+    def opening(self) -> list[Stage]:
+        """Before all else: draw what the later stages condition on, but the point does not hold."""
+        return []
+
     def parameters(self) -> list[Stage]:
         """Step 1: draw every component's parameters, given the allocations."""
         return []

@@ -56,7 +56,8 @@ class Sweep:
         whole = space.role.plain >= space.declaration.per_component
         self.space = space
         self.splits = scheme == "auto" and whole and all(block.splits for block in space.blocks)
+        self.opening = space.each("opening")
         self.moves = [Stage(call) for call in split_or_merge(space)] if self.splits else []
         self.draws = plan_sweep(space, self.splits)
         relabelling = [Stage(call) for call in permutation(space)] if permute else []  # 4
-        self.run = runner(space, [*self.moves, *self.draws, *relabelling])
+        self.run = runner(space, [*self.opening, *self.moves, *self.draws, *relabelling])

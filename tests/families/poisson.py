@@ -42,7 +42,7 @@ class Poisson(Family):
     def declare(self, parts):
         each = {"size": (parts.K,), "dims": (parts.component_dim,)}
         log = pm.distributions.transforms.log
-        return {"rates": parts.add(Gamma, "rates", self.shape, self.rate, transform=log, **each)}
+        parts.add(Gamma, "rates", self.shape, self.rate, transform=log, **each)
 
     def block(self, space):
         return PoissonBlock(space, self)

@@ -38,6 +38,7 @@ from pymc_sparsemix.numerics.lanes import (
 )
 from pymc_sparsemix.numerics.linalg import Floats, Integers, Singles, copy
 from pymc_sparsemix.numerics.structs import Random
+from pymc_sparsemix.numerics.variates import stream_key
 from pymc_sparsemix.sampler.partition import Partition
 from pymc_sparsemix.sampler.weights import Weights
 
@@ -88,8 +89,7 @@ def prepare_allocations(
             squares += factor * factor
         size = max(size, squares)
         ranking[_GAIN, i] = slope * math.sqrt(size)
-    high, low = np.uint64(random.rng.random() * 2.0**32), np.uint64(random.rng.random() * 2.0**32)
-    ranked.key[0] = (high << np.uint64(32)) | low
+    ranked.key[0] = stream_key(random.rng)
 
 
 @inlined

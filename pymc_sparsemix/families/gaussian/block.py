@@ -39,13 +39,14 @@ class GaussianBlock(Block):
     splits = counts_rows = True
     # Reallocating rows one by one pays while a row sways a covariance: up to this many times r².
     most_single_rows = 10
+    scaled = False  # Whether each row has a factor on its precision.
 
     def __init__(self, space: Workspace, family: "Gaussian") -> None:
         super().__init__(space, family.density.columns)
         self.family, self.r, n = family, family.density.r, space.n_rows
         missing = space.declaration.missing
         missing = np.zeros((n, self.r), bool) if missing is None else missing[:, self.columns]
-        self.data = state.new_rows(missing if "imputed" in space.role.owned else missing & False)
+        self.data = state.new_rows(missing & ("imputed" in space.role.owned), self.scaled)
         self.prior = state.new_prior(family, "scale" in space.role.plain, "scale" in space.role.cut)
         self.hyper = state.new_hyperparameters(self.r, family.prior.c0)
         self.components = state.new_components(len(space.counts), self.r)
@@ -95,7 +96,7 @@ class GaussianBlock(Block):
         own = self.components
         add_scores(self.data, own.means[components], own.roots[components], self.prior.blur, scores)
 
-    def allocate_alone(self) -> Call:
+    def allocate_alone(self) -> Call | None:
         """Summarise each stripe of rows while it is still in the processor's cache."""
         ranking = state.new_ranking(self.space.partition, self.data)
         calls: list[Call] = [self.bind(allocations.prepare_allocations, ranking)]

@@ -114,7 +114,13 @@ def reallocate_collapsed(
     for k, n in enumerate(counts):
         if n:
             posterior_rate(
-                scale, prior.blur, n, stats.centroids[k], stats.scatters[k], means[k], rates[k]
+                scale,
+                prior.blur,
+                float(n),
+                stats.centroids[k],
+                stats.scatters[k],
+                means[k],
+                rates[k],
             )
             filled[place], place = k, place + 1
     scratch = np.empty((K, r, r)), np.empty((K, r)), np.empty(K), np.empty(K), np.empty(len(filled))

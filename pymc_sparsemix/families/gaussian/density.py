@@ -24,27 +24,30 @@ _COLLAPSED = 1e-5  # A cluster's thinnest width, as a share of the span.
 _batched_dot = BatchedDot()  # What `@` compiles to, but far quicker to differentiate.
 
 
-def normal_densities(
+def normal_terms(
     rows: Tensor, means: Tensor, precisions: Tensor, missing: Flags | None
-) -> Tensor:
-    """Compute the log density (N, K) of each row's seen cells under each component."""
+) -> tuple[Tensor, Tensor]:
+    """Give the log density of each row's seen cells at the mean, and their squared distance.
+
+    Both broadcast to (K, N).
+    """
     if missing is None:
         residuals = rows - means[:, None, :]
     else:
         residuals = (pt.where(missing, 0, rows) - means[:, None, :]) * ~missing
     pulls = _batched_dot(residuals, precisions)
-    peaks = (log_root_diagonal(precisions) - scores.LOG_ROOT_2PI).sum(-1)
-    densities = peaks[:, None] - (pulls * residuals).sum(-1) / 2
+    peaks = (log_root_diagonal(precisions) - scores.LOG_ROOT_2PI).sum(-1)[:, None]
+    distances = (pulls * residuals).sum(-1)
     if missing is None:
-        return densities.T
+        return peaks, distances
     # So far the gaps stood at the mean. Integrate them out, once for each pattern of gaps.
     patterns, pattern_of = np.unique(missing, axis=0, return_inverse=True)
     among_gaps = patterns[:, :, None] & patterns[:, None, :]
     blocks = pt.where(among_gaps, precisions[:, None], np.eye(missing.shape[1]))
     volumes = patterns.sum(-1) * scores.LOG_ROOT_2PI - log_root_diagonal(blocks).sum(-1)
     pulls, inverses = pulls * missing, pt.linalg.inv(blocks)[:, pattern_of.ravel()]
-    gains = (pulls[..., :, None] * inverses * pulls[..., None, :]).sum((-2, -1)) / 2
-    return (densities + gains + volumes[:, pattern_of.ravel()]).T
+    gains = (pulls[..., :, None] * inverses * pulls[..., None, :]).sum((-2, -1))
+    return peaks + volumes[:, pattern_of.ravel()], distances - gains
 
 
 def add_scores(data: Rows, means: Floats, roots: Floats, blur: Floats, table: Floats) -> None:
@@ -62,13 +65,15 @@ def _own(array: Floats) -> Floats:
     return np.array(array, dtype=np.float64, order="C")
 
 
-def _means_and_roots(parameters: Parameters) -> tuple[Floats, Floats]:
+def means_and_roots(parameters: Parameters) -> tuple[Floats, Floats]:
+    """Bring the parameters into the form that kernels take."""
     precisions = _own(parameters["precisions"])
     scores.take_roots(precisions)
     return _own(parameters["means"]), precisions
 
 
-def _laid_out(rows: Floats) -> Rows:
+def laid_out(rows: Floats) -> Rows:
+    """Bring rows (N, r) with NaN in their gaps into the form that kernels take."""
     data = new_rows(np.isnan(rows))
     np.clip(rows.T, -_FARTHEST, _FARTHEST, out=data.values[:, : len(rows)])
     data.values[np.isnan(data.values)] = 0
@@ -87,18 +92,23 @@ class GaussianDensity(Density):
         """The variance of each feature's rounding error."""
         return np.asarray(np.square(self.about["resolution"]) / 12)
 
-    def graph(self, rows: Tensor, parameters: Parameters, missing: Flags | None) -> Tensor:
+    def terms(
+        self, rows: Tensor, parameters: Parameters, missing: Flags | None
+    ) -> tuple[Tensor, Tensor]:
+        """Give the `normal_terms`, with the rounding error added to the distances."""
         precisions = parameters["precisions"]
-        densities = normal_densities(rows, parameters["means"], precisions, missing)
+        peaks, distances = normal_terms(rows, parameters["means"], precisions, missing)
         if self.blur.any():
-            densities -= (pt.diagonal(precisions, axis1=-2, axis2=-1) * self.blur).sum(-1) / 2
-        return densities
+            distances += (pt.diagonal(precisions, axis1=-2, axis2=-1) * self.blur).sum(-1)[:, None]
+        return peaks, distances
+
+    def graph(self, rows: Tensor, parameters: Parameters, missing: Flags | None) -> Tensor:
+        peaks, distances = self.terms(rows, parameters, missing)
+        return (peaks - distances / 2).T
 
     def scorer(self, rows: Floats, as_recorded: bool) -> Scorer:
-        data, blur = _laid_out(rows), self.blur * as_recorded
-        return lambda parameters, table: add_scores(
-            data, *_means_and_roots(parameters), blur, table
-        )
+        data, blur = laid_out(rows), self.blur * as_recorded
+        return lambda parameters, table: add_scores(data, *means_and_roots(parameters), blur, table)
 
     def draw(self, allocations: Integers, parameters: Parameters, rng: Generator) -> Floats:
         rows = rng.standard_normal((len(allocations), self.r))
@@ -113,11 +123,9 @@ class GaussianDensity(Density):
     def impute(
         self, rows: Floats, allocations: Integers, parameters: Parameters, rng: Generator
     ) -> Floats:
-        data = _laid_out(rows)
+        data = laid_out(rows)
         if len(data.gap_rows):
-            gaps.fill_gaps(
-                rng, data, np.array(allocations, np.int16), *_means_and_roots(parameters)
-            )
+            gaps.fill_gaps(rng, data, np.array(allocations, np.int16), *means_and_roots(parameters))
         return data.values.T[: len(rows)]
 
     def means(self, parameters: Parameters) -> Floats:

@@ -8,9 +8,9 @@ import pytensor.tensor as pt
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from pymc_sparsemix.families.gaussian.density import normal_densities
 from pymc_sparsemix.families.gaussian.transforms import log_root_diagonal
-from pymc_sparsemix.model.rows import at_allocations
+from pymc_sparsemix.model.declaration import Declaration
+from pymc_sparsemix.model.rows import at_allocations, core_shapes
 from pymc_sparsemix.model.variables import MixturePart, Tensor
 
 Array = NDArray[np.float64]
@@ -111,8 +111,10 @@ class Wishart(MixturePart):
 class Imputed(MixturePart):
     """The missing cells, row by row, given the cells seen and the allocations."""
 
-    signature = "(n,r),(n),(k,r),(k,r,r),(o,r)->(m)"
-    _print_name = ("ConditionalNormal", r"\operatorname{ConditionalNormal}")
+    _print_name = ("Conditional", r"\operatorname{Conditional}")
+
+    def signature_for(self, declaration: Declaration) -> str:
+        return f"(n,r),(n),{core_shapes(self.constants.density.axes)},(o,r)->(m)"
 
     @property
     def missing(self) -> NDArray[np.bool_]:
@@ -128,18 +130,16 @@ class Imputed(MixturePart):
         return (len(self.cells[0]),)
 
     def draw(self, rng: Generator, *arguments: Any) -> Array:
-        rows, allocations, means, precisions, offset, _ = arguments
-        residuals, parameters = (
-            np.where(self.missing, np.nan, rows - offset),
-            {"means": means, "precisions": precisions},
-        )
-        filled = self.constants.density.impute(residuals, allocations, parameters, rng) + offset
-        return np.asarray(filled[self.cells])
+        density, (rows, allocations, *own, offset, _) = self.constants.density, arguments
+        residuals = np.where(self.missing, np.nan, rows - offset)
+        named = dict(zip(density.axes, own, strict=True))
+        return np.asarray((density.impute(residuals, allocations, named, rng) + offset)[self.cells])
 
     def log_density(self, value: Tensor, *parameters: Tensor) -> Tensor:
-        rows, allocations, means, precisions, offset = parameters
-        whole = normal_densities(rows[self.cells].set(value) - offset, means, precisions, None)
-        seen = normal_densities(rows - offset, means, precisions, self.missing)
+        density, (rows, allocations, *own, offset) = self.constants.density, parameters
+        named = dict(zip(density.axes, own, strict=True))
+        whole = density.graph(rows[self.cells].set(value) - offset, named, None)
+        seen = density.graph(rows - offset, named, self.missing)
         return at_allocations(whole - seen, allocations).sum()
 
     def support_point(self, rv: Tensor, size: Tensor, *parameters: Tensor) -> Tensor:

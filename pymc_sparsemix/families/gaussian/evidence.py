@@ -23,6 +23,7 @@ _MOST_PAIRS = 30  # Only so many of the closest pairs are considered for a merge
 
 class _Clusters(NamedTuple):
     counts: Integers
+    masses: Floats
     centroids: Floats
     scatters: Floats
 
@@ -50,22 +51,24 @@ class Evidence:
         scatters = (
             lower + np.tril(lower, -1).swapaxes(1, 2) + n[:, None, None] * np.diag(self.prior.blur)
         )
-        self.clusters = _Clusters(n, stats.centroids[self.filled], scatters)
+        self.clusters = _Clusters(
+            n, stats.masses[self.filled], stats.centroids[self.filled], scatters
+        )
 
     def _of_each(self, clusters: _Clusters, scale: Floats) -> Floats:
         """Integrate out each cluster's precision and mean, the latter under a flat prior."""
-        (n, _, scatters), c0, r = clusters, self.c0, len(scale)
+        (n, masses, _, scatters), c0, r = clusters, self.c0, len(scale)
         shapes, steps = c0 + (n - 1) / 2, np.arange(r) / 2
         result = (log_gamma(shapes[:, None] - steps) - log_gamma(c0 - steps)).sum(axis=1)
         result += c0 * _log_det(scale) - shapes * _log_det(scale + scatters / 2)
-        result -= r / 2 * np.log(n)
+        result -= r / 2 * np.log(masses)
         return result  # type: ignore[no-any-return]
 
     def _of_means(self, scale: Floats) -> float:
         """Give the prior density of the centroids, with any λ and b0 integrated out."""
-        n, centroids, scatters = self.clusters
+        n, masses, centroids, scatters = self.clusters
         rates = (scale + scatters / 2).diagonal(0, 1, 2)
-        errors = rates / (n * (self.c0 + (n - 1) / 2))[:, None]
+        errors = rates / (masses * (self.c0 + (n - 1) / 2))[:, None]
         if not self.block.family.shrinks:
             variances = SPAN**2 + errors
             return -float(np.sum(np.log(variances) + centroids**2 / variances)) / 2
@@ -78,7 +81,7 @@ class Evidence:
 
     def best_scale(self) -> Floats:
         """Approach the mode of C0 given the partition."""
-        c0, (n, _, scatters) = self.c0, self.clusters
+        c0, (n, _, _, scatters) = self.c0, self.clusters
         # The present C0 would bring its noise along, so it counts as one row only.
         scale = (c0 * scatters.sum(axis=0) + self.scale) / n.sum()
         stats = self.block.stats
@@ -94,7 +97,7 @@ class Evidence:
 
     def of_mode(self) -> float:
         """Score the partition, with C0 integrated out by Laplace's method."""
-        prior, c0, scale, (n, _, scatters) = self.prior, self.c0, self.scale, self.clusters
+        prior, c0, scale, (n, _, _, scatters) = self.prior, self.c0, self.scale, self.clusters
         r, halves, G0 = len(scale), (n - 1) / 2, prior.G0_times_c0 / c0
         if (scatters[n > r + 3].diagonal(0, 1, 2) <= prior.floor**2).any():
             return -np.inf  # Tied values make a singularity, which is no mode to look for.
@@ -107,15 +110,18 @@ class Evidence:
 
     def merge_gains(self, first: Integers, second: Integers) -> Floats:
         """Score the merges of the closest of these pairs of components."""
-        n, centroids, scatters = self.clusters
+        n, masses, centroids, scatters = self.clusters
         a, b = self.filled.searchsorted(first), self.filled.searchsorted(second)
         white = np.linalg.solve(self.block.hyper.scale_root, centroids.T).T
         closest = np.square(white[a] - white[b]).sum(axis=1).argsort()[:_MOST_PAIRS]
         a, b, gains = a[closest], b[closest], np.full(len(first), -np.inf)
-        gaps, shares = centroids[b] - centroids[a], n[b] / (n[a] + n[b])
-        between = np.einsum("p,pi,pj->pij", n[a] * shares, gaps, gaps)
+        gaps, shares = centroids[b] - centroids[a], masses[b] / (masses[a] + masses[b])
+        between = np.einsum("p,pi,pj->pij", masses[a] * shares, gaps, gaps)
         merged = _Clusters(
-            n[a] + n[b], centroids[a] + shares[:, None] * gaps, scatters[a] + scatters[b] + between
+            n[a] + n[b],
+            masses[a] + masses[b],
+            centroids[a] + shares[:, None] * gaps,
+            scatters[a] + scatters[b] + between,
         )
         each = self._of_each(self.clusters, self.scale)
         gains[closest] = self._of_each(merged, self.scale) - each[a] - each[b]

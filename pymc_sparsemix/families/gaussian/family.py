@@ -36,6 +36,7 @@ class Gaussian(Family):
     """
 
     density: GaussianDensity
+    density_type = GaussianDensity
     locations, cuttable = ("means",), ("scale",)
 
     def __init__(
@@ -53,7 +54,7 @@ class Gaussian(Family):
         self.floor = _FLOOR * extent  # the least diagonal of the Cholesky factor of C0
         self.first_means = prior.center + np.outer((np.arange(K) + 0.5) / K - 0.5, prior.span) / 2
         about = {"span": prior.span.tolist(), "resolution": prior.resolution.tolist()}
-        self.density = GaussianDensity(columns, about | {"extremes": extremes})
+        self.density = self.density_type(columns, about | {"extremes": extremes})
         self.moves_rows = not prior.resolution.any()
 
     def start_at_groups(self, rows: Floats, known: Integers) -> None:
@@ -71,8 +72,9 @@ class Gaussian(Family):
             return 0.01 if self.shrinks else "gamma"
         return sparse_e0(len(self.first_means), self.density.r, 1.0 if self.shrinks else 0.7)
 
-    def declare(self, parts: Parts) -> dict[str, Tensor]:
-        return {"means": self._means(parts), "precisions": self._precisions(parts)}
+    def declare(self, parts: Parts) -> None:
+        self._means(parts)
+        self._precisions(parts)
 
     def _means(self, parts: Parts) -> Tensor:
         prior, dims = self.prior, (parts.feature_dim(self.density.columns),)
@@ -111,7 +113,7 @@ class Gaussian(Family):
     ) -> Tensor:
         n_gaps = np.asarray(parts.declaration.missing)[:, self.density.columns].sum()
         parts.model.add_coord(dim := f"{parts.name}_gap", range(n_gaps))
-        given = rows, allocations, parts.variables["means"], parts.variables["precisions"], offset
+        given = rows, allocations, *parts.per_component(self.density.axes), offset
         return parts.add(distributions.Imputed, "imputed", *given, constants=self, dims=(dim,))
 
     def block(self, space: Workspace) -> GaussianBlock:

@@ -25,7 +25,7 @@ _NEGLIGIBLE = 37.0
 
 
 @inlined
-def _list_gaps(gaps: Flags, out: Integers) -> int:
+def list_gaps(gaps: Flags, out: Integers) -> int:
     """List a row's missing features, and count them."""
     n = 0
     for j in range(len(gaps)):
@@ -36,7 +36,7 @@ def _list_gaps(gaps: Flags, out: Integers) -> int:
 
 
 @leaf
-def _condition(
+def condition(
     rows: Floats,
     row: int,
     holes: Integers,
@@ -92,8 +92,8 @@ def _score_tile(
     holes, root, residual = np.empty(r, np.int64), np.empty((r + 1, r)), np.empty(r)
     tile = np.zeros((r, WIDTH))
     for lane in range(min(WIDTH, len(gap_rows) - start)):
-        m = _list_gaps(gaps[start + lane], holes)
-        out[0, lane] = peak - _condition(
+        m = list_gaps(gaps[start + lane], holes)
+        out[0, lane] = peak - condition(
             rows, gap_rows[start + lane], holes[:m], mean, precision, root, residual
         )
         for j in range(r):
@@ -163,6 +163,19 @@ def allocate_gap_rows(
             partition.allocations[i] = categorical(random.rng, scores)
 
 
+@leaf
+def draw_holes(
+    rng: Generator, holes: Integers, root: Floats, width: float, noise: Floats, residual: Floats
+) -> None:
+    """After `condition`, add to the holes their normal noise, times ``width``."""
+    for a in range(len(holes) - 1, -1, -1):
+        noise[a] = rng.standard_normal()
+        for b in range(a + 1, len(holes)):
+            noise[a] -= root[b, a] * noise[b]
+        noise[a] /= root[a, a]
+        residual[holes[a]] += width * noise[a]
+
+
 @kernel
 def fill_gaps(
     rng: Generator, data: Rows, allocations: Integers, means: Floats, roots: Floats
@@ -172,14 +185,11 @@ def fill_gaps(
     holes, noise = np.empty(r, np.int64), np.empty(r)
     root, residual = np.empty((r + 1, r)), np.empty(r)
     for g, i in enumerate(data.gap_rows):
-        k, m = allocations[i], _list_gaps(gaps[g], holes)
-        _condition(rows, i, holes[:m], means[k], precisions[k], root, residual)
-        for a in range(m - 1, -1, -1):
-            noise[a] = rng.standard_normal()
-            for b in range(a + 1, m):
-                noise[a] -= root[b, a] * noise[b]
-            noise[a] /= root[a, a]
-            rows[holes[a], i] = means[k, holes[a]] + residual[holes[a]] + noise[a]
+        k, m = allocations[i], list_gaps(gaps[g], holes)
+        condition(rows, i, holes[:m], means[k], precisions[k], root, residual)
+        draw_holes(rng, holes[:m], root, 1.0, noise, residual)
+        for j in holes[:m]:
+            rows[j, i] = means[k, j] + residual[j]
 
 
 @kernel

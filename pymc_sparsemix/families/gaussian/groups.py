@@ -26,6 +26,7 @@ class Groups(NamedTuple):
     """The two components in question, then the other filled ones. Merged, the second is empty."""
 
     counts: Integers
+    masses: Floats
     centroids: Floats
     scatters: Floats
     means: Floats
@@ -39,14 +40,14 @@ def read_groups(
     """Copy the clusters out of the block."""
     r, counts = len(hyper.center), stats.counts
     n = count_true(counts) + (counts[second] == 0)
-    sizes, scatters = np.empty(n, np.int64), np.empty((n, r, r))
-    groups = Groups(sizes, np.empty((n, r)), scatters, np.empty((n, r)), np.empty((r, r)))
+    sizes, masses, scatters = np.empty(n, np.int64), np.empty(n), np.empty((n, r, r))
+    groups = Groups(sizes, masses, np.empty((n, r)), scatters, np.empty((n, r)), np.empty((r, r)))
     copy(hyper.scale_root, groups.scale_root)
     for k in range(len(counts)):
         if counts[k] or k == second:
             g = 0 if k == first else 1 if k == second else n - 1
             n -= g > 1
-            sizes[g] = counts[k]
+            sizes[g], masses[g] = counts[k], stats.masses[k]
             copy(stats.centroids[k], groups.centroids[g])
             copy(stats.scatters[k], scatters[g])
             copy(components.means[k], groups.means[g])
@@ -73,7 +74,7 @@ def improve_scale(
         for g in range(len(counts)):
             n = counts[g]
             if n:
-                posterior_rate(scale, blur, n, centroids[g], scatters[g], centroids[g], work)
+                posterior_rate(scale, blur, float(n), centroids[g], scatters[g], centroids[g], work)
                 inverse_root(work, work)
                 add_square(work, c0 + (n - 1) / 2, rate)
         inverse_root(rate, rate)

@@ -78,7 +78,7 @@ def draw_means(
     for k in range(K):
         if selected[k] and counts[k]:
             work.fill(0.0)
-            add_square(components.roots[k], float(counts[k]), work)
+            add_square(components.roots[k], stats.masses[k], work)
             combine_with_prior(hyper, stats.centroids[k], work, means[k], work)
             add_noise(rng, work, means[k])
         elif selected[k]:

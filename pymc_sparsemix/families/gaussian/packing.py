@@ -64,6 +64,7 @@ def follow_permutation(components: Components, stats: Statistics, partition: Par
     """Send each component's parameters and statistics to its new label."""
     destinations = partition.destinations
     move_lines(components.means, destinations)
+    move_lines(stats.masses.reshape(-1, 1), destinations)
     move_lines(stats.centroids, destinations)
     move_lines(components.roots.reshape(len(destinations), -1), destinations)
     move_lines(stats.scatters.reshape(len(destinations), -1), destinations)

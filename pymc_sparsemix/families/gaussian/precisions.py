@@ -42,7 +42,7 @@ def squares(roots: Floats) -> Floats:
 def posterior_rate(
     scale: Floats,
     blur: Floats,
-    n: int,
+    mass: float,
     centroid: Floats,
     scatter: Floats,
     mean: Floats,
@@ -50,10 +50,10 @@ def posterior_rate(
 ) -> None:
     """Compute C_k = C0 + ½ Σ (y_i - μ_k)(y_i - μ_k)' from a group's statistics."""
     for i in range(len(mean)):
-        shift = n * (centroid[i] - mean[i])
+        shift = mass * (centroid[i] - mean[i])
         for j in range(i + 1):
             out[i, j] = scale[i, j] + (scatter[i, j] + shift * (centroid[j] - mean[j])) / 2
-        out[i, i] += n * blur[i] / 2
+        out[i, i] += mass * blur[i] / 2
 
 
 @kernel
@@ -68,7 +68,7 @@ def draw_precisions(
     reverse_cholesky(scale, prior_factor)
     for k in range(len(counts)):
         if selected[k] and counts[k]:
-            posterior_rate(scale, blur, counts[k], centroids[k], scatters[k], means[k], rate)
+            posterior_rate(scale, blur, stats.masses[k], centroids[k], scatters[k], means[k], rate)
             wishart_root(rng, c0 + counts[k] / 2, rate, roots[k])
         elif selected[k]:
             factored_wishart_root(rng, c0, prior_factor, roots[k])
@@ -160,7 +160,7 @@ def log_evidence_of_filled(
             posterior_rate(
                 scale,
                 prior.blur,
-                n,
+                stats.masses[k],
                 stats.centroids[k],
                 stats.scatters[k],
                 components.means[k],

@@ -46,6 +46,9 @@ class MixturePrior:
     resolution : (r,) array_like, default 0
         The step to which each feature was rounded. No cluster gets narrower than the rounding
         error. 0 means exact values.
+    degrees : (float, float), default (2, 0.1)
+        With ``family="student-t"``, the shape and rate of the gamma prior of the degrees of
+        freedom (Juárez and Steel 2010).
     """
 
     center: Any
@@ -59,6 +62,7 @@ class MixturePrior:
     a: float = 10.0
     pooling: tuple[float, float] = (1.5, 1.5)
     resolution: Any = 0.0
+    degrees: tuple[float, float] = (2.0, 0.1)
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -72,6 +76,8 @@ class MixturePrior:
             raise ValueError(f"`resolution` cannot be negative, but it is {resolution}.")
         if np.shape(self.pooling) != (2,) or not np.isfinite(self.pooling[0]):
             raise ValueError(f"`pooling` must be a mean and a deviation, not {self.pooling!r}.")
+        if np.shape(self.degrees) != (2,):
+            raise ValueError(f"`degrees` must be a shape and a rate, not {self.degrees!r}.")
         c0, g0 = _shape("c0", self.c0, 2.5, r), _shape("g0", self.g0, 0.5, r)
         M0 = (10 * span) ** 2 if self.M0 is None else self.M0
         flat = np.isposinf(np.diagonal(M0) if np.ndim(M0) == 2 else M0).all()
@@ -84,6 +90,7 @@ class MixturePrior:
             "M0": np.inf if flat else _matrix("M0", M0, r),
             "pooling": (float(self.pooling[0]), positive_number("pooling[1]", self.pooling[1])),
             "resolution": resolution,
+            "degrees": tuple(positive_number("degrees", value) for value in self.degrees),
         } | {name: positive_number(name, getattr(self, name)) for name in ("nu1", "nu2", "a")}
         for name, value in settled.items():
             if isinstance(value, np.ndarray):

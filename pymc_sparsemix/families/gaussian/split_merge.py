@@ -55,6 +55,7 @@ class Candidate(Struct):
     """The proposal's two components, as in `Groups`, and its C0."""
 
     counts: Integers
+    masses: Floats
     centroids: Floats
     scatters: Floats
     means: Floats
@@ -68,6 +69,7 @@ def new_candidate(r: int) -> Candidate:
     """Make room for a proposal."""
     return Candidate(
         counts=np.zeros(2, np.int64),
+        masses=np.zeros(2),
         centroids=np.zeros((2, r)),
         scatters=np.zeros((2, r, r)),
         means=np.zeros((2, r)),
@@ -87,7 +89,7 @@ def forget_scale(candidate: Candidate) -> None:
 @helper
 def _halves(candidate: Candidate) -> Groups:
     c = candidate
-    return Groups(c.counts, c.centroids, c.scatters, c.means, c.scale_root)
+    return Groups(c.counts, c.masses, c.centroids, c.scatters, c.means, c.scale_root)
 
 
 @kernel
@@ -109,9 +111,14 @@ def divide_members(
     if not splitting:  # The candidate holds the merged group, so these halves are scratch.
         root, least = candidate.scale_root, -move.log_ratio[0]
         halves = Groups(
-            np.empty(2, np.int64), np.empty((2, r)), np.empty((2, r, r)), halves.means, root
+            np.empty(2, np.int64),
+            np.empty(2),
+            np.empty((2, r)),
+            np.empty((2, r, r)),
+            halves.means,
+            root,
         )
-    rows = data.values, partition.known, move.members[:n], move.sides[:n]
+    rows = (data.values, data.factors), partition.known, move.members[:n], move.sides[:n]
     shape = square(root), prior.blur, hyper.c0[0]
     move.log_division[0] = divide(random.rng, rows, shape, splitting, least, halves)
     candidate.tallied[0] = splitting
@@ -122,7 +129,7 @@ def tally_halves(move: Move, candidate: Candidate, data: Rows) -> None:
     """Find the statistics of a split that another block has divided."""
     if move.phase[0] == WEIGHING and move.splitting[0] and not candidate.tallied[0]:
         sides, work = move.sides[: move.sizes[0] + move.sizes[1]], np.empty(len(data.values))
-        tally(data.values, move.members, sides, _halves(candidate), work)
+        tally((data.values, data.factors), move.members, sides, _halves(candidate), work)
 
 
 @helper
@@ -141,12 +148,12 @@ def _log_weight(
     result = log_scale_prior(prior, c0, root) if prior.moves_scale else 0.0
     for g in range(len(groups.counts) if prior.moves_scale else 2):
         n, centroid, scatter = groups.counts[g], groups.centroids[g], groups.scatters[g]
-        mean = groups.means[g]
+        mass, mean = groups.masses[g], groups.means[g]
         if n and g < 2:
-            posterior_rate(scale, blur, n, centroid, scatter, centroid, work)
+            posterior_rate(scale, blur, mass, centroid, scatter, centroid, work)
             inverse_root(work, work)
             precision.fill(0.0)
-            add_square(work, n * (c0 + (n - r) / 2), precision)
+            add_square(work, mass * (c0 + (n - r) / 2), precision)
             result -= combine_with_prior(hyper, centroid, precision, expected, work) / 2
             if draw_means:
                 copy(expected, mean)
@@ -157,7 +164,7 @@ def _log_weight(
                 for j in range(r):
                     result += error * precision[i, j] * (mean[j] - expected[j]) / 2
         if n:
-            posterior_rate(scale, blur, n, centroid, scatter, mean, work)
+            posterior_rate(scale, blur, mass, centroid, scatter, mean, work)
             result += log_evidence(n, c0, log_scale, work)
     return result
 
@@ -166,7 +173,7 @@ def _log_weight(
 def _copy_pair(source: Groups, target: Groups) -> None:
     copy(source.scale_root, target.scale_root)
     for g in range(2):
-        target.counts[g] = source.counts[g]
+        target.counts[g], target.masses[g] = source.counts[g], source.masses[g]
         copy(source.centroids[g], target.centroids[g])
         copy(source.scatters[g], target.scatters[g])
         copy(source.means[g], target.means[g])
@@ -192,8 +199,9 @@ def weigh(
         copy(hyper.scale_root, candidate.scale_root)
         _copy_pair(_halves(candidate), new)
     else:
-        counts, centroids, scatters = new.counts, new.centroids, new.scatters
-        absorb_group(counts[0], centroids[0], scatters[0], counts[1], centroids[1], scatters[1])
+        counts, masses, centroids, scatters = new.counts, new.masses, new.centroids, new.scatters
+        absorb_group(masses[0], centroids[0], scatters[0], masses[1], centroids[1], scatters[1])
+        masses[0], masses[1] = masses[0] + masses[1], 0.0
         counts[0], counts[1] = counts[0] + counts[1], 0
         centroids[1].fill(0.0)
         scatters[1].fill(0.0)
@@ -228,6 +236,7 @@ def adopt(
     if move.phase[0] == ACCEPTED:
         copy(candidate.scale_root, hyper.scale_root)
         for g, k in enumerate(move.pair):
+            stats.masses[k] = candidate.masses[g]
             copy(candidate.centroids[g], stats.centroids[k])
             copy(candidate.scatters[g], stats.scatters[k])
             copy(candidate.means[g], components.means[k])

@@ -19,6 +19,8 @@ from pymc_sparsemix.numerics.jit import helper, inlined, leaf
 from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers, inverse_root, squared_length
 from pymc_sparsemix.numerics.variates import pick
 
+Cells = tuple[Floats, Floats]  # the values and the factors of `Rows`
+
 _GUIDED_SHARE = 0.25
 _GUIDE_ROWS = 256
 _GUIDE_ROUNDS = 4
@@ -54,22 +56,29 @@ def _two_means(rng: Generator, rows: Floats, members: Integers) -> Flags:
 
 
 @inlined
-def _place(rows: Floats, row: int, side: int, halves: Groups, work: Floats) -> None:
+def _factor(cells: Cells, row: int) -> float:
+    return float(cells[1][0, row]) if len(cells[1]) else 1.0
+
+
+@inlined
+def _place(cells: Cells, row: int, side: int, halves: Groups, work: Floats) -> None:
+    mass = _factor(cells, row)
     for j in range(len(work)):
-        work[j] = rows[j, row]
-    absorb_centroid(halves.counts[side], halves.centroids[side], halves.scatters[side], 1, work)
+        work[j] = cells[0][j, row]
+    absorb_centroid(halves.masses[side], halves.centroids[side], halves.scatters[side], mass, work)
     halves.counts[side] += 1
+    halves.masses[side] += mass
 
 
 @leaf
-def tally(rows: Floats, members: Integers, sides: Flags, halves: Groups, work: Floats) -> None:
+def tally(cells: Cells, members: Integers, sides: Flags, halves: Groups, work: Floats) -> None:
     """Start the statistics afresh from the leading members, one for each of ``sides``."""
     for side in range(2):
-        halves.counts[side] = 0
+        halves.counts[side], halves.masses[side] = 0, 0.0
         halves.centroids[side].fill(0.0)
         halves.scatters[side].fill(0.0)
     for m in range(len(sides)):
-        _place(rows, members[m], int(sides[m]), halves, work)
+        _place(cells, members[m], int(sides[m]), halves, work)
 
 
 @leaf
@@ -90,20 +99,20 @@ def _fit_predictive(
 @leaf
 def _walk(
     rng: Generator,
-    data: tuple[Floats, Integers, Integers, Flags],
+    data: tuple[Cells, Integers, Integers, Flags],
     prior: tuple[Floats, Floats, float],
     halves: Groups,
     scratch: tuple[Floats, Floats, Floats],
     draw: bool,
     least: float,
 ) -> float:
-    (rows, known, members, sides), (scale, blur, c0), (roots, fits, work) = data, prior, scratch
-    counts, centroids = halves.counts, halves.centroids
+    (cells, known, members, sides), (scale, blur, c0), (roots, fits, work) = data, prior, scratch
+    rows, counts, centroids = cells[0], halves.counts, halves.centroids
     log_probability, divisor = 0.0, 1.0  # The divisor saves a logarithm for each row.
     for m in range(2, len(members)):
         row = members[m]
         if known[row] >= 0:
-            _place(rows, row, 0, halves, work)
+            _place(cells, row, 0, halves, work)
             continue
         lead = 0.0  # of the second side
         for g in range(2):
@@ -112,7 +121,8 @@ def _walk(
                 fits[g, 0], fits[g, 1], fits[g, 2] = fit[0], fit[1], 1.25 * counts[g]
             for j in range(len(work)):
                 work[j] = rows[j, row] - centroids[g, j]
-            lead = fits[g, 0] - fits[g, 1] * math.log(1 + squared_length(roots[g], work)) - lead
+            distance = _factor(cells, row) * squared_length(roots[g], work)
+            lead = fits[g, 0] - fits[g, 1] * math.log(1 + distance) - lead
         total = 1 + math.exp(-abs(lead))
         if draw:
             sides[m] = (rng.random() * total < 1) == (lead > 0)
@@ -122,14 +132,14 @@ def _walk(
             log_probability, divisor = log_probability - math.log(divisor), 1.0
         if log_probability < least:
             break
-        _place(rows, row, int(sides[m]), halves, work)
+        _place(cells, row, int(sides[m]), halves, work)
     return log_probability - math.log(divisor)
 
 
 @helper
 def divide(
     rng: Generator,
-    data: tuple[Floats, Integers, Integers, Flags],
+    data: tuple[Cells, Integers, Integers, Flags],
     prior: tuple[Floats, Floats, float],
     draw: bool,
     least: float,
@@ -141,12 +151,12 @@ def divide(
     rounding variances and c0. The walk ends early once the log probability has fallen below
     ``least``. The ``halves`` are overwritten; after a draw they hold the sides' statistics.
     """
-    (rows, _, members, sides), guided = data, rng.random() < _GUIDED_SHARE
-    r = len(rows)
+    (cells, _, members, sides), guided = data, rng.random() < _GUIDED_SHARE
+    rows, r = cells[0], len(cells[0])
     work = np.empty(r)
-    tally(rows, members, _two_means(rng, rows, members) if guided else sides[:2], halves, work)
+    tally(cells, members, _two_means(rng, rows, members) if guided else sides[:2], halves, work)
     scratch = np.empty((2, r, r)), np.zeros((2, 3)), work
     log_probability = _walk(rng, data, prior, halves, scratch, draw, least)
     if draw and guided:  # The guide's rows were counted twice.
-        tally(rows, members, sides, halves, work)
+        tally(cells, members, sides, halves, work)
     return log_probability

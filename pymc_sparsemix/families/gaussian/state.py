@@ -19,13 +19,15 @@ class Rows(Struct):
     values: Floats  # (r, N padded to whole tiles), gaps filled in
     gap_rows: Integers  # the rows that have gaps
     gaps: Flags  # (len(gap_rows), r)
+    factors: Floats  # (1, N padded), by which each row's precision is multiplied; (0, 0) if by 1
 
 
-def new_rows(missing: Flags) -> Rows:
-    """Make room for rows (N, r) with these gaps."""
+def new_rows(missing: Flags, scaled: bool = False) -> Rows:
+    """Make room for rows (N, r) with these gaps, and for their factors if they are ``scaled``."""
     (n, r), gap_rows = missing.shape, np.flatnonzero(missing.any(axis=1))
     gaps = np.ascontiguousarray(missing[gap_rows])
-    return Rows(values=np.zeros((r, padded(n))), gap_rows=gap_rows, gaps=gaps)
+    factors = np.ones((1, padded(n)) if scaled else (0, 0))
+    return Rows(values=np.zeros((r, padded(n))), gap_rows=gap_rows, gaps=gaps, factors=factors)
 
 
 class Prior(Struct):
@@ -61,10 +63,11 @@ class Components(Struct):
 
 
 class Statistics(Struct):
-    """All that the conditionals need of each component's rows."""
+    """All that the conditionals need of each component's rows, each weighted by its factor."""
 
     n_rows: int
     counts: Integers  # (K,), the partition's own array
+    masses: Floats  # (K,), the sums of the factors
     centroids: Floats  # (K, r)
     scatters: Floats  # (K, r, r), about the centroids, lower triangles
 
@@ -74,6 +77,7 @@ class Stripes(Struct):
 
     length: int
     counts: Integers
+    masses: Floats
     centroids: Floats
     scatters: Floats
 
@@ -136,11 +140,16 @@ def new_statistics(counts: Integers, n: int, r: int) -> tuple[Statistics, Stripe
     length = padded(max(8192, 32 * K * r))
     shape = -(-n // length), K
     whole = Statistics(
-        n_rows=n, counts=counts, centroids=np.zeros((K, r)), scatters=np.zeros((K, r, r))
+        n_rows=n,
+        counts=counts,
+        masses=np.zeros(K),
+        centroids=np.zeros((K, r)),
+        scatters=np.zeros((K, r, r)),
     )
     return whole, Stripes(
         length=length,
         counts=np.zeros(shape, np.int64),
+        masses=np.zeros(shape),
         centroids=np.zeros((*shape, r)),
         scatters=np.zeros((*shape, r, r)),
     )

@@ -12,16 +12,16 @@ from pymc_sparsemix.families.gaussian.state import (
     Stripes,
 )
 from pymc_sparsemix.numerics.jit import inlined, kernel, leaf
-from pymc_sparsemix.numerics.lanes import WIDTH, gather, load, spread, store, total
+from pymc_sparsemix.numerics.lanes import WIDTH, gather, load, spread, square_root, store, total
 from pymc_sparsemix.numerics.linalg import Floats, Integers
 from pymc_sparsemix.sampler.partition import Partition
 
-_BLOCK = 1024
+BLOCK = 1024
 
 
 @inlined
-def absorb_centroid(n: int, centroid: Floats, scatter: Floats, m: int, other: Floats) -> None:
-    """Add ``m`` rows at ``other`` to a group of ``n``. Their own scatter is not added."""
+def absorb_centroid(n: float, centroid: Floats, scatter: Floats, m: float, other: Floats) -> None:
+    """Add a mass ``m`` at ``other`` to a group of mass ``n``. Its own scatter is not added."""
     share = m / (n + m)
     for i in range(len(centroid)):
         factor = n * share * (other[i] - centroid[i])
@@ -33,9 +33,9 @@ def absorb_centroid(n: int, centroid: Floats, scatter: Floats, m: int, other: Fl
 
 @leaf
 def absorb_group(
-    n: int, centroid: Floats, scatter: Floats, m: int, other: Floats, other_scatter: Floats
+    n: float, centroid: Floats, scatter: Floats, m: float, other: Floats, other_scatter: Floats
 ) -> None:
-    """Add a group of ``m`` rows to a group of ``n``."""
+    """Add a group of mass ``m`` to one of mass ``n``."""
     absorb_centroid(n, centroid, scatter, m, other)
     for i in range(len(centroid)):
         for j in range(i + 1):
@@ -43,7 +43,7 @@ def absorb_group(
 
 
 @leaf
-def _list_members(labels: Integers, sizes: Integers, ranks: Integers, members: Integers) -> None:
+def list_members(labels: Integers, sizes: Integers, ranks: Integers, members: Integers) -> None:
     """List each label's rows. The first of them is repeated to fill the last tile."""
     sizes.fill(0)
     for i in range(len(labels)):  # Unsigned indices spare the check for negative ones.
@@ -72,57 +72,87 @@ def _copy_run(
 
 
 @inlined
-def _add_scatter(run: Floats, m: int, mean: Floats, scatter: Floats) -> None:
+def _weigh_run(
+    factors: Floats, first: int, members: Integers, k: int, m: int, run: Floats, mean: Floats
+) -> float:
+    """Multiply a run by the roots of its factors. Find its weighted mean, and return its mass."""
+    r, masses = len(mean), spread(0.0)
+    for start in range(0, m, WIDTH):
+        own = gather(factors, 0, first, members, k, start)
+        store(run, r, start, square_root(own))
+        masses = masses + own
+    mass = total(masses) - (-m % WIDTH) * factors[0, first + members[k, 0]]
+    for j in range(r):
+        sums = spread(0.0)
+        for start in range(0, m, WIDTH):
+            roots = load(run, r, start)
+            values = load(run, j, start) * roots
+            store(run, j, start, values)
+            sums = sums + values * roots
+        mean[j] = total(sums) / mass
+    return float(mass)
+
+
+@inlined
+def _add_scatter(run: Floats, m: int, mass: float, mean: Floats, scatter: Floats) -> None:
     for i in range(len(mean)):
         for j in range(i + 1):
             sums = spread(0.0)
             for start in range(0, m, WIDTH):
                 sums = sums + load(run, i, start) * load(run, j, start)
-            scatter[i, j] += total(sums) - m * mean[i] * mean[j]
+            scatter[i, j] += total(sums) - mass * mean[i] * mean[j]
 
 
 @kernel
 def summarise_stripe(partition: Partition, data: Rows, stripes: Stripes, stripe: int) -> None:
     """Compute the statistics of one stripe of rows."""
     rows, counts, centroids = data.values, stripes.counts[stripe], stripes.centroids[stripe]
-    scatters, (K, r) = stripes.scatters[stripe], centroids.shape
+    masses, scatters, (K, r) = stripes.masses[stripe], stripes.scatters[stripe], centroids.shape
     # Lines a power of two apart would compete for the same few places in the cache.
-    run, members = np.empty((r, _BLOCK + 40)), np.empty((K, _BLOCK + 40), np.uint32)
-    sizes, ranks, mean = np.empty(K, np.uint32), np.empty(_BLOCK, np.uint32), np.empty(r)
+    run, members = np.empty((r + 1, BLOCK + 40)), np.empty((K, BLOCK + 40), np.uint32)
+    sizes, ranks, mean = np.empty(K, np.uint32), np.empty(BLOCK, np.uint32), np.empty(r)
+    factors = data.factors
     counts.fill(0)
+    masses.fill(0.0)
     centroids.fill(0.0)
     scatters.fill(0.0)
     last = min((stripe + 1) * stripes.length, partition.n_rows)
-    for first in range(stripe * stripes.length, last, _BLOCK):
-        _list_members(
-            partition.allocations[first : min(first + _BLOCK, last)], sizes, ranks, members
-        )
+    for first in range(stripe * stripes.length, last, BLOCK):
+        list_members(partition.allocations[first : min(first + BLOCK, last)], sizes, ranks, members)
         for k in range(K):
             m = int(sizes[k])
             if m:
                 _copy_run(rows, first, members, k, m, run, mean)
-                _add_scatter(run, m, mean, scatters[k])
+                mass = float(m)
+                if len(factors):
+                    mass = _weigh_run(factors, first, members, k, m, run, mean)
+                _add_scatter(run, m, mass, mean, scatters[k])
                 for j in range(r):
                     mean[j] += rows[j, first + members[k, 0]]
-                absorb_centroid(counts[k], centroids[k], scatters[k], m, mean)
+                absorb_centroid(masses[k], centroids[k], scatters[k], mass, mean)
                 counts[k] += m
+                masses[k] += mass
 
 
 @kernel
 def pool_stripes(stats: Statistics, stripes: Stripes) -> None:
     """Merge the stripes' statistics, always in the same order."""
-    counts, centroids, scatters, sizes = (
+    counts, masses, centroids, scatters = (
         stats.counts,
+        stats.masses,
         stats.centroids,
         stats.scatters,
-        stripes.counts,
     )
+    sizes = stripes.counts
     counts.fill(0)
+    masses.fill(0.0)
     centroids.fill(0.0)
     scatters.fill(0.0)
     for stripe in range(len(sizes)):
         for k in range(len(counts)):
             if sizes[stripe, k]:
                 other, spread_ = stripes.centroids[stripe, k], stripes.scatters[stripe, k]
-                absorb_group(counts[k], centroids[k], scatters[k], sizes[stripe, k], other, spread_)
+                mass = stripes.masses[stripe, k]
+                absorb_group(masses[k], centroids[k], scatters[k], mass, other, spread_)
                 counts[k] += sizes[stripe, k]
+                masses[k] += mass

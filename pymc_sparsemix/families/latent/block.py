@@ -44,7 +44,7 @@ class LatentBlock(GaussianBlock):
 
     def __init__(self, space: Workspace, family: "Gaussian") -> None:
         super().__init__(space, family)
-        self.latent = LatentRows(space.role.row_terms, space, self.rows.T, family.unit)
+        self.latent = LatentRows(space.role.row_terms, space, self.data, family.unit)
         self.views["rows"], self.rng = np.zeros(self.rows.shape), space.random.rng
 
     def shapes(self, labels: Any = None) -> Shapes:
@@ -55,11 +55,11 @@ class LatentBlock(GaussianBlock):
         return shapes
 
     def absorb(
-        self, H: Floats, h: Floats, labels: Any, precisions: Floats
+        self, given: messages.Messages, labels: Any, precisions: Floats
     ) -> tuple[Floats, Floats, Floats]:
         """Integrate out these rows and the means; see `messages.absorb`."""
         prior = self.hyper.center, SPAN * np.sqrt(self.hyper.shrinkage)
-        return messages.absorb(H, h, labels.astype(np.int16), precisions, *prior)
+        return messages.absorb(given, labels.astype(np.int16), precisions, *prior)
 
     def _accepts(self, ratios: Any) -> Flags:
         return np.asarray(-self.rng.exponential(size=np.shape(ratios)) < ratios)
@@ -88,7 +88,7 @@ class LatentBlock(GaussianBlock):
 
     # Each row with its allocation
 
-    def allocate_alone(self) -> None:  # type: ignore[override]
+    def allocate_alone(self) -> None:
         return None
 
     @_quietly
@@ -99,7 +99,7 @@ class LatentBlock(GaussianBlock):
         their residuals too is a Gibbs draw (Carlin and Chib 1995).
         """
         shapes, latent, n = self.shapes(), self.latent, len(self.rows)
-        scores[:, :n] += messages.score(latent.H, latent.h, *shapes[1:], components)
+        scores[:, :n] += messages.score(latent.given, *shapes[1:], components)
         self._candidates: dict[int, Placed] = {}
         for line, k in enumerate([] if latent.gaussian[0] else components):
             self._candidates[k] = placed = self._drawn(
@@ -136,7 +136,7 @@ class LatentBlock(GaussianBlock):
     def _wander(self) -> Any:
         space, latent = self.space, self.latent
         structs = space.random, space.partition, space.weights.state, self.components, self.hyper
-        arguments = *structs, self.prior, latent.H, latent.h
+        arguments = *structs, self.prior, latent.given
         return partial(entry_point(wander, *arguments, 0, 0), *arguments)
 
     @_quietly
@@ -199,7 +199,7 @@ class LatentBlock(GaussianBlock):
     def log_evidence(self) -> float:
         """Integrate out the rows and means, and charge the precisions for their fit."""
         shapes, latent = self.shapes(), self.latent
-        result = self.absorb(latent.H, latent.h, shapes.labels, shapes.precisions)[0].sum()
+        result = self.absorb(latent.given, shapes.labels, shapes.precisions)[0].sum()
         # The share of a row's variance that its message explains, for the typical row.
         typical, c0 = np.median(latent.H, axis=-1), self.hyper.c0[0]
         shares = np.linalg.solve(shapes.precisions + typical, typical).trace(0, 1, 2) / self.r

@@ -1,17 +1,27 @@
 """Integrate latent rows out against Gaussian messages.
 
 Row i's message is m_i(y) = exp(h_i'y - y'H_i y / 2), whose H_i may be singular. Under a component
-(μ, Q) the row is then normal with precision P = Q + H_i and mean inv(P) (Qμ + h_i). Rows run along
-the last axis of every array, so that the innermost loops are over them, and get vectorised.
+(μ, Q) the row is then normal with precision P = Q + H_i and mean inv(P) (Qμ + h_i). If the row has
+a factor u_i on its precision, Q stands for u_i Q, and integrals lack their constant in u_i. Rows
+run along the last axis of every array, so that the innermost loops over them get vectorised.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_sparsemix.families.gaussian.means import solve_normal
 from pymc_sparsemix.numerics.jit import helper, kernel, leaf
 from pymc_sparsemix.numerics.linalg import Floats, Integers, cholesky, copy, log_determinant
+
+
+class Messages(NamedTuple):
+    """What is known of N rows, apart from their components."""
+
+    H: Floats  # (r, r, N)
+    h: Floats  # (r, N)
+    factors: Floats  # (N,)
 
 
 @kernel
@@ -66,15 +76,16 @@ def _look_up(values: Floats, labels: Integers, out: Floats) -> None:
 
 
 @helper
-def _factor(H: Floats, labels: Integers, precisions: Floats) -> Floats:
+def _factor(given: Messages, labels: Integers, precisions: Floats) -> Floats:
     """Find the roots (r, r, N) of the rows' P, with their diagonals inverted."""
+    H, factors = given.H, given.factors
     r, n, root = len(H), len(labels), np.empty(H.shape)
     _look_up(precisions.reshape(-1, r * r), labels, root.reshape(r * r, n))
     for a in range(r):
         for b in range(a + 1):
             line, message = root[a, b], H[a, b]
             for i in range(n):
-                line[i] += message[i]
+                line[i] = factors[i] * line[i] + message[i]
             for c in range(b):
                 _add_product(root[a, c], root[b, c], -1.0, line)
             if b < a:
@@ -143,14 +154,14 @@ def _log_size(precision: Floats) -> float:
 
 
 @kernel
-def score(H: Floats, h: Floats, means: Floats, precisions: Floats, chosen: Integers) -> Floats:
+def score(given: Messages, means: Floats, precisions: Floats, chosen: Integers) -> Floats:
     """Compute log ∫ N(y; μ_k, inv(Q_k)) m_i(y) dy, as (chosen component, row)."""
-    n = h.shape[1]
+    H, h, n = given.H, given.h, len(given.factors)
     table, labels, points = np.empty((len(chosen), n)), np.empty(n, np.int16), np.empty(h.shape)
     for line, k in enumerate(chosen):
         labels.fill(k)
         _look_up(means, labels, points)
-        root, slopes = _factor(H, labels, precisions), _slopes(H, h, points)
+        root, slopes = _factor(given, labels, precisions), _slopes(H, h, points)
         logs, height = _log_messages(h, points, slopes), _log_size(precisions[k])
         _forward(root, slopes)
         _add_integrals(root, slopes, logs)
@@ -169,14 +180,15 @@ def _add_by_label(values: Floats, labels: Integers, out: Floats) -> None:
 
 @kernel
 def absorb(
-    H: Floats, h: Floats, labels: Integers, precisions: Floats, center: Floats, spread: Floats
+    given: Messages, labels: Integers, precisions: Floats, center: Floats, spread: Floats
 ) -> tuple[Floats, Floats, Floats]:
     """Integrate out the rows and then each mean, whose prior is N(center, spread²).
 
     Returns each component's log evidence, the conditional mean of μ, and a root of its covariance.
     """
-    K, (r, n), root = len(precisions), h.shape, _factor(H, labels, precisions)
-    # For each row: inv(P) H by columns, inv(P) h, its log integral, and 1.
+    H, h = given.H, given.h
+    K, (r, n), root = len(precisions), h.shape, _factor(given, labels, precisions)
+    # For each row: u inv(P) H by columns, u inv(P) h, its log integral, and 1.
     each, sums = np.zeros((r * r + r + 2, n)), np.zeros((K, r * r + r + 2))
     for j in range(r + 1):
         vectors, source = each[j * r : j * r + r], H[j] if j < r else h
@@ -185,6 +197,8 @@ def absorb(
         if j == r:
             _add_integrals(root, vectors, each[-2])
         _backward(root, vectors)
+        for a in range(r):
+            _multiply(given.factors, vectors[a])
     each[-1].fill(1.0)
     _add_by_label(each, labels, sums)
     evidence, means, roots = np.zeros(K), np.zeros((K, r)), np.zeros((K, r, r))
@@ -208,8 +222,7 @@ def absorb(
 
 @kernel
 def transport(
-    H: Floats,
-    h: Floats,
+    given: Messages,
     labels: Integers,
     means: Floats,
     precisions: Floats,
@@ -217,7 +230,8 @@ def transport(
     to_rows: bool,
 ) -> Floats:
     """Turn standard normal noise (r, N) into rows, or rows back into their noise."""
-    (r, n), root, centers = h.shape, _factor(H, labels, precisions), np.empty(h.shape)
+    H, h = given.H, given.h
+    (r, n), root, centers = h.shape, _factor(given, labels, precisions), np.empty(h.shape)
     _look_up(means, labels, centers)
     result = _slopes(H, h, centers)
     _forward(root, result)

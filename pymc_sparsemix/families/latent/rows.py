@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_sparsemix.families.gaussian.state import Rows
 from pymc_sparsemix.families.latent import messages
 from pymc_sparsemix.families.latent.terms import RowTerms
 from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers
@@ -44,7 +45,8 @@ class LatentRows:
     stay. So a message depends on the rest of the model, and on nothing that these moves change.
     """
 
-    def __init__(self, terms: RowTerms, space: Workspace, rows: Floats, unit: Floats) -> None:
+    def __init__(self, terms: RowTerms, space: Workspace, data: Rows, unit: Floats) -> None:
+        rows = data.values[:, : space.n_rows]
         self.terms, self.space, self.rows, self.unit = terms, space, rows, unit
         (r, n), self.origin = rows.shape, 0 * unit
         self.anchors, self.age, self.gaussian = (
@@ -53,8 +55,9 @@ class LatentRows:
             np.zeros(1, bool),
         )
         self.H, self.h = np.zeros((r, r, n)), np.zeros((r, n))
-        self.prepared = False
-        self._given: Any = None  # what the messages were made from
+        factors = data.factors[0, :n] if data.factors.size else np.ones(n)
+        self.given, self.prepared = messages.Messages(self.H, self.h, factors), False
+        self._source: Any = None  # what the messages were made from
         self._residuals: Floats | None = None
 
     @property
@@ -77,7 +80,7 @@ class LatentRows:
         if self.prepared:
             return
         reader, point, key = self.terms.reader, self.space.point, self.terms.key
-        self._function, given = (
+        self._function, source = (
             reader.at(point, key),
             (reader.fingerprint(point, key), self.origin.tobytes()),
         )
@@ -88,10 +91,10 @@ class LatentRows:
                 self._move_anchors(shapes, 1.0)
         elif self.space.tuning[0] and not self.gaussian[0]:
             self._move_anchors(shapes, max(_LEAST_RATE, min(1.0, 20 / self.age[0])))
-        if given != self._given:
+        if source != self._source:
             self._expand()
         self.age[0] += 1
-        self.prepared, self._given = True, given
+        self.prepared, self._source = True, source
 
     def _expand(self) -> None:
         steps = np.eye(len(self.unit) + 1, len(self.unit), -1)[..., None] * _STEP
@@ -99,9 +102,9 @@ class LatentRows:
         messages.make_messages(self.anchors, gradients * self.unit, _STEP, self.H, self.h)
 
     def _move_anchors(self, shapes: Shapes, rate: float) -> None:
-        modes = messages.transport(self.H, self.h, *shapes, np.zeros(self.rows.shape), True)
+        modes = messages.transport(self.given, *shapes, np.zeros(self.rows.shape), True)
         self.anchors += rate * np.clip(np.nan_to_num(modes - self.anchors), -1, 1)
-        self._given = None
+        self._source = None
 
     def likelihoods(self, rows: Floats) -> tuple[Floats, Floats]:
         """Compute each row's true log likelihood (N,), and its gradient (r, N)."""
@@ -125,11 +128,11 @@ class LatentRows:
 
     def noise(self, shapes: Shapes) -> Floats:
         """Give the present rows' noise."""
-        return messages.transport(self.H, self.h, *shapes, self.rows.copy(), False)
+        return messages.transport(self.given, *shapes, self.rows.copy(), False)
 
     def place(self, shapes: Shapes, noise: Floats) -> Placed:
         """Find the rows that have this noise."""
-        return self._with_residuals(messages.transport(self.H, self.h, *shapes, noise, True))
+        return self._with_residuals(messages.transport(self.given, *shapes, noise, True))
 
     def note_residuals(self, placed: Placed) -> None:
         """Learn during warm-up, from rows drawn anew, whether the messages are the likelihood."""

@@ -39,17 +39,17 @@ class CarriedSplitMerge(Block):
 
         return divide
 
-    def _messages(self, members: Integers) -> tuple[Floats, Floats]:
-        return self.latent.H.take(members, axis=-1), self.latent.h.take(members, axis=-1)
+    def _messages(self, members: Integers) -> messages.Messages:
+        return messages.Messages(*(part.take(members, axis=-1) for part in self.latent.given))
 
     def _launch(self, members: Integers) -> Floats:
         """Find the members' log odds between two means, which grow out of the anchors."""
         precisions = self.block.shapes().precisions[self.move.pair[[0, 0]]]
-        sides, (H, h) = np.arange(2), self._messages(members)
+        sides, given = np.arange(2), self._messages(members)
         for turn in range(_LAUNCH_ROUNDS + 1):
-            leading = (H, h) if turn else self._messages(members[:2])
-            means = self.block.absorb(*leading, sides, precisions)[1]
-            first, second = messages.score(H, h, means, precisions, np.arange(2))
+            leading = given if turn else self._messages(members[:2])
+            means = self.block.absorb(leading, sides, precisions)[1]
+            first, second = messages.score(given, means, precisions, np.arange(2))
             odds = second - first + np.log(sides.sum() / (len(sides) - sides.sum()))
             sides = (self.block.rng.logistic(size=len(odds)) < odds).astype(np.int64)
             sides[:2] = 0, 1
@@ -72,9 +72,9 @@ class CarriedSplitMerge(Block):
             precisions[pair[1]] = draw_wishart(
                 block.rng, block.hyper.c0.reshape(()), root @ root.T, ()
             )
-        H, h = self._messages(members)
+        given = self._messages(members)
         before, (after, centers, roots) = (
-            block.absorb(H, h, each[members] == pair[1], precisions[pair])
+            block.absorb(given, each[members] == pair[1], precisions[pair])
             for each in (old.labels, labels)
         )
         means[pair] = centers + (roots @ block.rng.standard_normal((2, block.r, 1)))[..., 0]

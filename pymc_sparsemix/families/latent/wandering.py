@@ -13,7 +13,7 @@ from numpy.random import Generator
 from pymc_sparsemix.families.gaussian.means import add_noise
 from pymc_sparsemix.families.gaussian.precisions import log_scale_prior, square, squares
 from pymc_sparsemix.families.gaussian.state import SPAN, Components, Hyperparameters, Prior
-from pymc_sparsemix.families.latent.messages import absorb, score
+from pymc_sparsemix.families.latent.messages import Messages, absorb, score
 from pymc_sparsemix.numerics.jit import helper, kernel, leaf
 from pymc_sparsemix.numerics.linalg import Floats, cholesky, copy, trace_with_square
 from pymc_sparsemix.numerics.structs import Random
@@ -92,8 +92,7 @@ def _allocate(
     partition: Partition,
     weights: Weights,
     components: Components,
-    H: Floats,
-    h: Floats,
+    given: Messages,
 ) -> None:
     """Draw the weights, for this move alone, and then the allocations."""
     draw_weights(random, weights, partition)
@@ -107,7 +106,7 @@ def _allocate(
     for k in range(len(logs)):
         if logs[k] > -NEGLIGIBLE or counts[k]:
             live[n], n = k, n + 1
-    table, scores = score(H, h, components.means, squares(components.roots), live[:n]), np.empty(n)
+    table, scores = score(given, components.means, squares(components.roots), live[:n]), np.empty(n)
     counts.fill(0)
     for i in range(len(known)):
         if known[i] < 0:
@@ -125,8 +124,7 @@ def wander(
     components: Components,
     hyper: Hyperparameters,
     prior: Prior,
-    H: Floats,
-    h: Floats,
+    given: Messages,
     last_kind: int,
     n_moves: int,
 ) -> None:
@@ -141,12 +139,12 @@ def wander(
     )
     for j in range(r):
         spread[j] = SPAN * math.sqrt(hyper.shrinkage[j])
-    found = absorb(H, h, labels, squares(roots), hyper.center, spread)
+    found = absorb(given, labels, squares(roots), hyper.center, spread)
     for _ in range(n_moves):
         kind, gain = pick(rng, last_kind + 1), 0.0
         if kind == ALLOCATIONS:
             _draw_means(rng, found, components.means)
-            _allocate(random, partition, weights, components, H, h)
+            _allocate(random, partition, weights, components, given)
             copy(roots, new_roots)
         elif kind == SCALE and prior.moves_scale:
             gain = _step(rng, scale_root, 0.5, 1 + len(labels) / 2, new_scale)
@@ -159,7 +157,7 @@ def wander(
                 gains[k] += _log_wishart(new_roots[k], c0, scale) - _log_wishart(
                     roots[k], c0, scale
                 )
-        proposed = absorb(H, h, labels, squares(new_roots), hyper.center, spread)
+        proposed = absorb(given, labels, squares(new_roots), hyper.center, spread)
         for k in range(K):
             gain += proposed[0][k] - found[0][k]
         together = kind == ALLOCATIONS or (kind == SCALE and log_uniform(rng) < gain)

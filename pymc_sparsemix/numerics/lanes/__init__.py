@@ -4,9 +4,9 @@ Numba vectorises only innermost loops, and ours run over features, whose number 
 compile time. With an explicit vector type those loops stay as they are and each operation
 serves a whole tile of rows. LLVM maps it to whatever the processor has (AVX-512, AVX2, NEON).
 
-Vectors hold doubles, or singles after `narrow`, and support ``+``, ``-`` and ``*`` among their
-own kind. The operations work inside kernels only, and take no negative indices. When the compiler
-is off, NumPy arrays stand in.
+Vectors hold doubles, or singles after `narrow`, and support ``+``, ``-``, ``*`` and ``/`` among
+their own kind. The operations work inside kernels only, and take no negative indices. When the
+compiler is off, NumPy arrays stand in.
 """
 
 from typing import Any

@@ -153,6 +153,19 @@ def square_root(_: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def binary_exponent(_: Any, vector: Any) -> Any:
+    """Find the floor of the binary logarithm of positive doubles."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        biased = builder.lshr(_as_integers(builder, arguments[0])[0], _integers(64, 52))
+        doubles = arguments[0].type  # Written into the lowest bits of 2^52, it becomes a double.
+        shifted = builder.bitcast(builder.or_(biased, _integers(64, 0x433 << 52)), doubles)
+        return builder.fsub(shifted, doubles([2.0**52 + 1023] * WIDTH))
+
+    return _DOUBLES(vector), emit
+
+
+@intrinsic
 def uniforms(_: Any, key: Any, start: Any) -> Any:
     """Take the SplitMix64 stream ``key`` from position ``start`` on, as variates inside (0, 1).
 
@@ -248,3 +261,4 @@ def _define_operator(symbol: Any, instruction: str) -> None:
 _define_operator(operator.add, "fadd")
 _define_operator(operator.sub, "fsub")
 _define_operator(operator.mul, "fmul")
+_define_operator(operator.truediv, "fdiv")

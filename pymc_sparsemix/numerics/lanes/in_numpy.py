@@ -42,6 +42,10 @@ def narrow(vector: Any) -> Any:
     return vector.astype(np.float32)
 
 
+def binary_exponent(vector: Any) -> Any:
+    return np.frexp(vector)[1] - 1.0
+
+
 def uniforms(key: Any, start: int) -> Any:
     z = key + np.arange(start, start + WIDTH, dtype=np.uint64) * STRIDE
     for shift, factor in MIXING:

@@ -67,7 +67,8 @@ class Search:
 
     def __init__(self, sweep: Sweep, progress: Progress | None = None) -> None:
         self.space, self.progress, self.done = sweep.space, progress or Progress(), False
-        self.propose, self.calm = runner(self.space, sweep.moves), runner(self.space, sweep.draws)
+        self.open, self.propose = runner(self.space, sweep.opening), runner(self.space, sweep.moves)
+        self.calm = runner(self.space, [*sweep.draws, *sweep.opening])
 
     def finish(self) -> None:
         """Make all remaining rounds."""
@@ -77,6 +78,7 @@ class Search:
     def advance(self) -> None:
         """Make one round. The start is judged anew, since a larger model may have moved."""
         self.space.searching = True
+        self.open(1)
         best, (record, rounds, idle) = self._settle(), self.progress
         turn, halvers = (
             rounds % _ROUNDS_PER_HALVING,
