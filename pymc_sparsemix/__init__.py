@@ -12,6 +12,7 @@ from pymc_sparsemix.identification import identify
 from pymc_sparsemix.model.count_prior import e0_for_mean, n_clusters_prior
 from pymc_sparsemix.plots.clusters import plot_clusters
 from pymc_sparsemix.plots.coclustering import plot_coclustering
+from pymc_sparsemix.plots.merging import plot_merging
 from pymc_sparsemix.plots.n_clusters import plot_n_clusters
 from pymc_sparsemix.plots.occupancy import plot_occupancy
 from pymc_sparsemix.plots.point_process import plot_point_process
@@ -62,6 +63,7 @@ __all__ = [
     "n_clusters_prior",
     "plot_clusters",
     "plot_coclustering",
+    "plot_merging",
     "plot_n_clusters",
     "plot_occupancy",
     "plot_point_process",

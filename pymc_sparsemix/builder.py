@@ -90,7 +90,7 @@ def sparse_mixture(
         The paper's eq. 6, which shrinks the means together in irrelevant features, or eq. 5.
     e0 : float, "gamma" or scalar variable, optional
         The weights' Dirichlet parameter: the smaller, the fewer clusters. ``"gamma"`` is the
-        hyperprior of eq. 3. The default is a number that falls with the number of features;
+        hyperprior of eq. 3. The default is a number that falls with the size of the table;
         with ``covariance="full"`` it is the paper's, ``"gamma"`` for the standard prior and 0.01
         for the normal-gamma one.
     covariance : {"adaptive", "full"}
@@ -148,7 +148,7 @@ def sparse_mixture(
         known=known if classes else None,
         missing=missing if np.any(missing) else None,
     )
-    e0 = gaussian.default_e0() if e0 is None else e0
+    e0 = gaussian.default_e0(len(layout.index)) if e0 is None else e0
     parts, values = assemble(model, declaration, layout, e0, offset, classes)
     weights, means, precisions = parts.per_component(["weights", "means", "precisions"])
     values, allocations = (
@@ -197,7 +197,7 @@ def sparse_allocations(
     model, name = _model_and_name(name)
     layout, K = read_units(model, name, n, dims), whole_number("K", K)
     check_size(K, 0)
-    e0 = sparse_e0(K, r=0) if e0 is None else e0
+    e0 = sparse_e0(K, len(layout.index), r=0) if e0 is None else e0
     parts, _ = assemble(model, Declaration(name, K, families=()), layout, e0)
     weights, allocations = parts.variables["weights"], parts.variables["allocations"]
     return SparseAllocations(name, weights, allocations, parts.component_dim)

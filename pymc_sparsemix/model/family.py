@@ -5,6 +5,7 @@ trace. A `Family` adds the prior, and hands the sampler its `Block`. ``parameter
 each of a density's parts to its values, with the components along the first axis.
 """
 
+import math
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -78,6 +79,20 @@ class Density:
         """Name further parts for the relabelled draws, each with a part of the same dimensions."""
         return {}
 
+    def pooled(self, parameters: Parameters, shares: Floats) -> dict[str, Floats]:
+        """Describe unions of components by one each, given their shares (..., union, K)."""
+        return {part: average(parameters[part], shares) for part in self.axes}
+
+    def landscape(self, points: Floats, parameters: Parameters, table: Floats) -> None:
+        """Add the log density at points between the means, as `scorer` would for rows.
+
+        The default, which suits discrete columns too, is that of normals with the same moments.
+        """
+        means, covariances = self.moments(parameters)
+        white = np.linalg.solve(np.linalg.cholesky(covariances), (points - means[:, None]).mT)
+        volumes = np.linalg.slogdet(covariances)[1][:, None]
+        table[:, : len(points)] -= (np.square(white).sum(axis=1) + volumes) / 2
+
     def distances(self, rows: Floats) -> Callable[[Parameters], Floats] | None:
         """Offer each row's distance (K, N) from the components, if they tolerate outliers."""
         return None
@@ -88,6 +103,13 @@ class Density:
     def concerns(self, parameters: Parameters, n_rows: int, features: "pd.Index") -> list[str]:
         """Word any reason to doubt clusters with these draws (draw, cluster, ...)."""
         return []
+
+
+def average(values: Floats, shares: Floats) -> Floats:
+    """Average values (..., K, ...) by shares (..., union, K)."""
+    leading = shares.ndim - 1
+    flat = shares @ values.reshape(*values.shape[:leading], math.prod(values.shape[leading:]))
+    return np.asarray(flat.reshape(*shares.shape[:-1], *values.shape[leading:]))
 
 
 def describe(densities: list[Density]) -> dict[str, Any]:

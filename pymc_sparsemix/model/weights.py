@@ -20,9 +20,12 @@ from pymc_sparsemix.numerics.variates import log_gamma_variates
 from pymc_sparsemix.support.checks import one_of, positive_number
 
 
-def sparse_e0(K: int, r: int, strength: float = 1.0) -> float:
-    """Make a cluster dearer with every feature, since each is one more way to misfit the data."""
-    return float(15 / K * 10 ** -(strength * np.clip(r, 2.5, 13)))
+def sparse_e0(K: int, n: int, r: int, strength: float = 1.0) -> float:
+    """Charge a cluster n^(-r / 3), within bounds.
+
+    Each feature is one more way to misfit the data, and more rows make a misfit plainer.
+    """
+    return float(15 / K * 10 ** -(strength * np.clip(r * np.log10(n) / 3, 2.5, 13)))
 
 
 def read_e0(e0: Any) -> Any:

@@ -3,9 +3,9 @@
 from typing import Any
 
 import numpy as np
-import scipy
 from numpy.typing import NDArray
 
+from pymc_sparsemix.numerics.lanes import padded
 from pymc_sparsemix.plots.style import (
     NEUTRAL,
     PLAIN,
@@ -92,12 +92,19 @@ def _densities(clusters: Clustering, ax: Axes, j: int, values: Array) -> None:
         alpha=0.3,
     )
     left, right = ax.get_xlim()
-    some, grid = spaced(len(identified.draws), 400), np.linspace(left, right, 400)
-    means, variances = (
-        identified.means[some, :, j, None],
-        identified.covariances[some, :, j, j, None],
+    some, grid = spaced(len(identified.draws), 200), np.linspace(left, right, 400)
+    trace, members = identified.trace, identified.members(some)
+    weights = members * trace.weights[identified.draws[some], None]
+    owner = next(d for d in trace.densities if j < d.columns.stop)
+    rows, table = (
+        np.full((len(grid), owner.r), np.nan),
+        np.zeros((len(some), trace.K, padded(len(grid)))),
     )
-    curves = identified.weights[some, :, None] * scipy.stats.norm.pdf(grid, means, variances**0.5)
+    rows[:, j - owner.columns.start] = grid
+    add_scores = owner.scorer(rows, as_recorded=False)
+    for draw, scores in zip(identified.draws[some], table, strict=True):
+        add_scores(trace.parameters(draw), scores)
+    curves = weights / weights.sum(axis=(1, 2), keepdims=True) @ np.exp(table[..., : len(grid)])
     for c, colour in enumerate(colours(clusters.n_clusters)):
         band = np.quantile(curves[:, c], [0.025, 0.975], axis=0)
         ax.fill_between(grid, *band, color=colour, alpha=0.25, linewidth=0)

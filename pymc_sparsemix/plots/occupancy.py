@@ -25,7 +25,7 @@ def plot_occupancy(clusters: Clustering, ax: Axes = None, *, chain: int = 0) -> 
     iterations = np.arange(trace.n_draws - len(counts), trace.n_draws)
     ax.plot(iterations, np.sort(counts, axis=1), color=NEUTRAL, linewidth=0.6)
     chains, draws = np.divmod(identified.draws, trace.n_draws)
-    sizes = identified.take(trace.counts)[chains == chain]
+    sizes = identified.sizes[chains == chain]
     for size, look in zip(sizes.T, looks(clusters), strict=True):
         ax.plot(draws[chains == chain], size, linestyle="", markersize=2, **look)
     ax.set(xlabel="draw" + " (warm-up shaded)" * (warmup is not None), ylabel="rows in component")

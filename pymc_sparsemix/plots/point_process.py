@@ -42,14 +42,16 @@ def plot_point_process(clusters: Clustering, ax: Axes = None, *, features: Any =
             *points(spaced(trace.size, _MOST_DRAWS), slice(None)), color=NEUTRAL, **dots
         )
         panels[0].set_title(f"all {trace.K} components")
-        draws = np.flatnonzero(trace.n_filled == clusters.n_clusters)
+        count = (clusters._source or clusters).n_clusters
+        draws = np.flatnonzero(trace.n_filled == count)
         draws = draws[spaced(len(draws), _MOST_DRAWS)]
         which, filled = np.nonzero(trace.counts[draws])
         panels[1].scatter(*points(draws[which], filled), color=NEUTRAL, **dots)
-        panels[1].set_title(f"filled, in draws of {clusters.n_clusters}")
+        panels[1].set_title(f"filled, in draws of {count}")
     some = spaced(len(identified.draws), _MOST_DRAWS)
-    for components, look in zip(identified.components[some].T, looks(clusters), strict=True):
-        panels[-1].scatter(*points(identified.draws[some], components), **dots, **look)
+    for c, look in enumerate(looks(clusters)):
+        which, components = np.nonzero(identified.members(some)[:, c])
+        panels[-1].scatter(*points(identified.draws[some][which], components), **dots, **look)
     panels[-1].set_title("relabelled")
     for panel in panels:
         panel.set_xlabel(labels[0], **PLAIN)

@@ -8,10 +8,11 @@ import pandas as pd
 import pymc as pm
 
 from pymc_sparsemix.posterior import diagnostics, partitions, prediction, report, workflow
+from pymc_sparsemix.posterior.merging import Merging
 from pymc_sparsemix.posterior.relabelled import Relabelled
 from pymc_sparsemix.posterior.relevance import relevance
 from pymc_sparsemix.posterior.trace import affordable, spaced
-from pymc_sparsemix.support.checks import one_of, whole_number
+from pymc_sparsemix.support.checks import one_of, warn, whole_number
 from pymc_sparsemix.support.limits import require_memory
 from pymc_sparsemix.support.progress import showing
 from pymc_sparsemix.table.reading import Table, match_columns
@@ -40,21 +41,66 @@ class Clustering:
         What `pm.sample` returned, unchanged.
     """
 
-    def __init__(self, identified: Relabelled, progressbar: bool = True) -> None:
+    def __init__(
+        self, identified: Relabelled, progressbar: bool = True, source: "Clustering | None" = None
+    ) -> None:
         self._identified, self._trace = identified, identified.trace
-        self._progressbar, trace = progressbar, identified.trace
-        frequencies = np.bincount(trace.n_filled, minlength=trace.K + 1)
+        self._progressbar, self._source, trace = progressbar, source, identified.trace
+        self._census = census = trace if source is None else source._merging
         self.trace = trace.idata
         self.n_clusters = int(identified.components.shape[1])
-        self.n_draws = int(frequencies[self.n_clusters])
+        self.n_draws = (
+            len(identified.draws) if source else int(np.sum(trace.n_filled == self.n_clusters))
+        )
         self.n_clusters_posterior = pd.Series(
-            frequencies[1:] / trace.size,
+            census.probabilities[1:],
             index=pd.RangeIndex(1, trace.K + 1, name="n_clusters"),
             name="probability",
         )
         self.non_permutation_rate = identified.non_permutation_rate
-        self.diagnostics = diagnostics.diagnose(trace)
-        self.warnings = tuple(diagnostics.concerns(identified, self.diagnostics))
+        self.diagnostics = diagnostics.diagnose(trace, census, self.n_clusters)
+        self.warnings = tuple(diagnostics.concerns(identified, census, self.diagnostics))
+
+    @cached_property
+    def _merging(self) -> Merging:
+        with showing(self._progressbar):
+            return Merging(self._trace)
+
+    def merged(self, n_clusters: int | None = None) -> "Clustering":
+        """Join components that no valley of the density separates, as in a skewed or curved group.
+
+        Parameters
+        ----------
+        n_clusters : int, optional
+            Join them until this many clusters are left. By default, the most probable number.
+
+        Returns
+        -------
+        Clustering
+            Its `components` list each cluster's members, and its ``n_clusters_posterior`` says how
+            sure the merged number is. Means and covariances are those of the whole clusters.
+        """
+        source = self._source or self
+        count = None if n_clusters is None else whole_number("n_clusters", n_clusters)
+        with showing(self._progressbar):
+            identified = source._merging.choose(source._identified, count)
+            result = Clustering(identified, self._progressbar, source)
+        for message in result.warnings:
+            warn(message)
+        return result
+
+    @cached_property
+    def components(self) -> pd.Series:
+        """For each cluster, a list of those before merging that lie mostly in it."""
+        pieces, names = (self._source or self)._identified.names, self._identified.names
+        homes = np.arange(len(pieces))
+        if self._source and self._source.n_clusters != self.n_clusters:
+            homes = (self._source.membership.to_numpy().T @ self.membership.to_numpy()).argmax(
+                axis=1
+            )
+        return pd.Series(
+            [pieces[homes == c].tolist() for c in range(len(names))], names, name="components"
+        )
 
     @cached_property
     def membership(self) -> pd.DataFrame:
@@ -235,9 +281,9 @@ class Clustering:
                 f"A matrix of {len(chosen):,} rows by as many is too large. Choose up to "
                 f"{_MOST_PAIRED_ROWS:,} with `rows=`, or use `partition()`, which needs no matrix."
             )
-        draws = spaced(trace.size, affordable(max(1, len(chosen) ** 2 // 1000), 4000))
+        draws = spaced(self._census.size, affordable(max(1, len(chosen) ** 2 // 1000), 4000))
         with showing(self._progressbar):
-            matrix = partitions.coclustering(trace.partitions(draws, chosen))
+            matrix = partitions.coclustering(self._census.partitions(draws, chosen))
         return pd.DataFrame(matrix, index=trace.index[chosen], columns=trace.index[chosen])
 
     def partition(
@@ -254,31 +300,43 @@ class Clustering:
         draws : int, optional
             How many draws to use. By default all, unless rows times draws exceed 20 million.
         """
-        trace = self._trace
+        trace, census = self._trace, self._census
         one_of("loss", loss, partitions.LOSSES)
         if not 0 < prob < 1:
             raise ValueError(f"`prob` must lie between 0 and 1, not {prob}.")
         most = (
             affordable(trace.n_rows, trace.size) if draws is None else whole_number("draws", draws)
         )
-        chosen = spaced(trace.size, most)
+        chosen = spaced(census.size, most)
         per_draw = 4 * (trace.n_rows + (int(trace.n_filled.max()) + 1) ** 2)
         require_memory(per_draw * len(chosen), "The partition", "Lower `draws`.")
         with showing(self._progressbar):
-            numbered = np.array([partitions.by_size(labels) for labels in trace.partitions(chosen)])
+            numbered = np.array(
+                [partitions.by_size(labels) for labels in census.partitions(chosen)]
+            )
             return partitions.estimate(numbered, trace.index, loss, prob)
 
-    def _report(self) -> tuple[str, pd.DataFrame, tuple[str, ...]]:
+    def _report(self) -> tuple[list[str], pd.DataFrame, tuple[str, ...]]:
         identified, trace = self._identified, self._trace
         names = [str(feature) for feature in trace.features]
         names += [_unused(name, names) for name in identified.own.names]
         columns = np.concatenate([identified.means, identified.own.draws], axis=-1)
         table = pd.DataFrame(columns.mean(axis=0), identified.names, names)
         table.insert(0, _unused("weight", names), identified.weights.mean(axis=0).round(3))
-        sizes = identified.take(trace.counts).mean(axis=0).round().astype(int)
+        sizes = identified.sizes.mean(axis=0).round().astype(int)
         table.insert(0, _unused("rows", names), sizes)
         title = report.headline(self.n_clusters, self.n_clusters_posterior, trace.n_rows)
-        return title, table, self.warnings
+        return [title, *self._hint()], table, self.warnings
+
+    def _hint(self) -> list[str]:
+        """Say what merging would do. It sees only features, which tell little beside an outcome."""
+        if self._source:
+            return [f"Merged from {self._source.n_clusters} components."]
+        if self.n_clusters == 1 or self._trace.has_outcome or not self._trace.r:
+            return []
+        count = self._merging.choose(self._identified).components.shape[1]
+        hint = f"Some look like pieces of one group: `clusters.merged()` gives {count}."
+        return [hint] * (count != self.n_clusters)
 
     def __repr__(self) -> str:
         return report.as_text(*self._report())

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from pymc_sparsemix.posterior import larger_model
+from pymc_sparsemix.posterior.backends import sampler_stats
 from pymc_sparsemix.posterior.partitions import coclustering
 from pymc_sparsemix.posterior.relabelled import Relabelled
-from pymc_sparsemix.posterior.trace import MixtureTrace, affordable, spaced
+from pymc_sparsemix.posterior.trace import Census, MixtureTrace, affordable, spaced
 from pymc_sparsemix.support.compat import ess, rhat
 
 _FEWEST_DRAWS = 20  # a chain, below which nothing can be judged
@@ -26,21 +27,19 @@ def _better_mixing(trace: MixtureTrace) -> str:
     return "Raise `tune` and `draws`."
 
 
-def _count_gap(trace: MixtureTrace) -> float:
+def _count_gap(census: Census) -> float:
     """Find the largest total variation between two chains' distributions of the count."""
-    chains = trace.n_filled.reshape(trace.n_chains, -1)
-    shares = (
-        np.array([np.bincount(chain, minlength=trace.K + 1) for chain in chains]) / trace.n_draws
-    )
-    return float(np.abs(shares[:, None] - shares).sum(axis=-1).max() / 2)
+    chains = census.n_filled.reshape(census.n_chains, -1)
+    shares = np.array([np.bincount(chain, minlength=census.K + 1) for chain in chains])
+    return float(np.abs(shares[:, None] - shares).sum(axis=-1).max() / 2 / census.n_draws)
 
 
-def _partition_gap(trace: MixtureTrace) -> float:
+def _partition_gap(trace: MixtureTrace, census: Census) -> float:
     """Find the largest mean squared difference between two chains' co-clustering matrices."""
     if trace.n_chains == 1 or (trace.allocations is None and not trace.rows_suffice):
         return np.nan
     rows = np.sort(np.random.default_rng(0).permutation(trace.n_rows)[:300])
-    matrices = [coclustering(trace.partitions(draws, rows)) for draws in trace.by_chain(200)]
+    matrices = [coclustering(census.partitions(draws, rows)) for draws in census.by_chain(200)]
     return max(float(np.mean((a - b) ** 2)) for a in matrices for b in matrices)
 
 
@@ -58,25 +57,36 @@ def _log_likelihood_rhat(trace: MixtureTrace) -> float:
     return rhat(values)
 
 
-def diagnose(trace: MixtureTrace) -> pd.Series:
+def diagnose(trace: MixtureTrace, census: Census, n_clusters: int) -> pd.Series:
     """Measure how well the chains mixed and agree. What cannot be measured is NaN."""
-    counts = trace.n_filled.reshape(trace.n_chains, -1)
-    varies = np.ptp(counts) > 0 and trace.n_draws >= _FEWEST_DRAWS
+    counts = census.n_filled.reshape(census.n_chains, -1)
+    varies = np.ptp(counts) > 0 and census.n_draws >= _FEWEST_DRAWS
     return pd.Series(
         {
             "n_clusters_ess": ess(counts) if varies else np.nan,
-            "n_clusters_gap": _count_gap(trace),
-            "partition_gap": _partition_gap(trace),
-            "log_likelihood_rhat": _log_likelihood_rhat(trace),
+            "n_clusters_gap": _count_gap(census),
+            "partition_gap": _partition_gap(trace, census.at(n_clusters)),
+            # Chains may cut a merged cluster into different pieces, and fit it unequally well.
+            "log_likelihood_rhat": _log_likelihood_rhat(trace) if census is trace else np.nan,
             "divergences": larger_model.divergences(trace),
         }
     )
 
 
-def _mixing_concern(trace: MixtureTrace, measures: pd.Series) -> str | None:
-    counts, remedy = trace.n_filled.reshape(trace.n_chains, -1), _better_mixing(trace)
-    if measures["n_clusters_gap"] > _COUNT_GAP or measures["partition_gap"] > _PARTITION_GAP:
-        modes = [str(np.bincount(chain).argmax()) for chain in counts]
+def _missed_rival(trace: MixtureTrace) -> bool:
+    """Tell whether every chain that knew of a rival mode stayed away from it."""
+    stats = sampler_stats(trace.idata, f"{trace.name}_nearer_rival")
+    return bool(stats) and trace.n_draws >= _FEWEST_DRAWS and bool(stats[0].max() == 0)
+
+
+def _mixing_concern(trace: MixtureTrace, census: Census, measures: pd.Series) -> str | None:
+    counts, remedy = census.n_filled.reshape(trace.n_chains, -1), _better_mixing(trace)
+    modes = [str(np.bincount(chain).argmax()) for chain in counts]
+    # Merged counts also vary with fragments, which no two chains shed alike.
+    counts_differ = measures["n_clusters_gap"] > _COUNT_GAP and (
+        census is trace or len(set(modes)) > 1
+    )
+    if counts_differ or measures["partition_gap"] > _PARTITION_GAP:
         how = f"their commonest numbers of clusters are {', '.join(modes)}"
         if len(set(modes)) == 1:
             how = f"each mostly has {modes[0]} clusters, but they group the rows differently"
@@ -90,24 +100,30 @@ def _mixing_concern(trace: MixtureTrace, measures: pd.Series) -> str | None:
             f"The chains disagree on the log likelihood, or still drift (r-hat "
             f"{measures['log_likelihood_rhat']:.2f}). {remedy}"
         )
-    if np.ptp(counts) == 0 or trace.n_draws < _FEWEST_DRAWS:
+    if census is trace and _missed_rival(trace):
+        return (
+            "Warm-up found another way to group the rows that is about as probable, and the draws "
+            "never visit it. Run more `chains`, which may settle on either, and compare them."
+        )
+    if np.ptp(counts) == 0 or census.n_draws < _FEWEST_DRAWS:
         return None
     second, first = np.argsort(np.bincount(counts.ravel()))[-2:]
     lead = (counts == first).astype(float) - (counts == second)
     if lead.mean() < 2.5 * lead.std() / np.sqrt(ess(lead)):
+        call = "identify(clusters.trace, " if census is trace else "clusters.merged("
         return (
             f"{first} and {second} clusters are too close to call in this run. Look at both with "
-            f"`identify(clusters.trace, n_clusters=...)`. {remedy}"
+            f"`{call}n_clusters=...)`." + f" {remedy}" * (census is trace)
         )
     return None
 
 
-def concerns(identified: Relabelled, measures: pd.Series) -> list[str]:
+def concerns(identified: Relabelled, census: Census, measures: pd.Series) -> list[str]:
     """Word every reason to doubt the result, each with its remedy."""
     trace, found = identified.trace, []
-    if mixing := _mixing_concern(trace, measures):
+    if mixing := _mixing_concern(trace, census, measures):
         found.append(mixing)
-    if trace.K > 1 and (share := np.mean(trace.n_filled == trace.K)) > _ALL_FILLED:
+    if census is trace and trace.K > 1 and (share := census.probabilities[-1]) > _ALL_FILLED:
         found.append(
             f"All K = {trace.K} components were filled in {share:.0%} of the draws, so there may "
             "be more clusters. Raise `K`, unless you meant to impose that number."

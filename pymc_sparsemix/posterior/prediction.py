@@ -14,11 +14,10 @@ from pymc_sparsemix.support.progress import watched
 def _average(identified: Relabelled, chosen: Indices, classifiers: Iterable[Classifier]) -> Array:
     total = np.zeros((1, 1))
     for m, classifier in zip(chosen, classifiers, strict=False):
-        components = identified.components[m]
-        # Sorted, the components of known classes come first, as the classifier expects.
-        order = np.argsort(components)
-        parameters = identified.trace.parameters(identified.draws[m], components[order])
-        total = total + classifier(parameters)[0][np.argsort(order)]
+        members = identified.members(m)
+        filled = np.flatnonzero(members.any(axis=0))  # Known classes come first, as they must.
+        parameters = identified.trace.parameters(identified.draws[m], filled)
+        total = total + members[:, filled].astype(float) @ classifier(parameters)[0]
     probabilities = total.T / len(chosen)
     blank = np.isnan(classifier.rows).all(axis=1)
     blank[classifier.tied] = False
@@ -37,11 +36,9 @@ def membership(identified: Relabelled) -> Array:
         chosen = spaced(len(identified.draws), affordable(n))
         classifiers = (classifier for _, classifier in trace.classifiers(identified.draws[chosen]))
         return _average(identified, chosen, classifiers)
-    votes, cluster_of = np.zeros((n, identified.components.shape[1])), np.zeros(trace.K, int)
-    partitions = trace.partitions(identified.draws)
-    for components, allocations in zip(identified.components, partitions, strict=True):
-        cluster_of[components] = np.arange(len(components))
-        votes[np.arange(n), cluster_of[allocations]] += 1
+    votes = np.zeros((n, identified.components.shape[1]))
+    for m, allocations in enumerate(trace.partitions(identified.draws)):
+        votes[np.arange(n), identified.members(m).argmax(axis=0)[allocations]] += 1
     return votes / len(identified.draws)
 
 

@@ -1,8 +1,8 @@
 """The identified draws: which components of which draws make up each cluster."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -30,14 +30,23 @@ class Relabelled:
         """Relabel an array (draw, K, ...) to (identified draw, cluster, ...)."""
         return values[self.draws[:, None], self.components]
 
+    def members(self, chosen: Any = slice(None)) -> Any:
+        """Tell which components (identified draw, cluster, K) make up each cluster."""
+        return self.components[chosen][..., None] == np.arange(self.trace.K)
+
     def parameters(self, chosen: Any = slice(None)) -> Parameters:
         """Return the blocks' parameters (identified draw, cluster, ...), of the chosen draws."""
         return self.trace.parameters(self.draws[chosen, None], self.components[chosen])
 
     @cached_property
+    def sizes(self) -> Indices:
+        """The clusters' numbers of rows."""
+        return np.asarray((self.members() * self.trace.counts[self.draws, None]).sum(axis=-1))
+
+    @cached_property
     def weights(self) -> Array:
         """The clusters' weights, scaled to sum to 1 without the empty components."""
-        weights: Array = self.take(self.trace.weights)
+        weights: Array = (self.members() * self.trace.weights[self.draws, None]).sum(axis=-1)
         return weights / weights.sum(axis=1, keepdims=True)
 
     @cached_property
@@ -93,20 +102,28 @@ class Relabelled:
         at = {
             "chain": xr.Variable(("chain", "draw"), chains),
             "draw": xr.Variable(("chain", "draw"), draws),
-            dim: xr.Variable(("chain", "draw", dim), self.components[kept]),
         }
-        variables = {
-            key: array.variable.compute().isel(at, missing_dims="ignore").transpose(*array.dims)
-            for key, array in dataset.items()
-        }
+        variables = {}
+        for key, array in dataset.items():
+            found = array.variable.compute().isel(at, missing_dims="ignore")
+            found = self._relabel(found, kept) if dim in found.dims else found
+            variables[key] = found.transpose(*array.dims, ...)
         coords: dict[Any, Any] = {
-            key: c for key, c in dataset.coords.items() if at.keys().isdisjoint(c.dims)
+            key: c for key, c in dataset.coords.items() if {*at, dim}.isdisjoint(c.dims)
         }
         coords["chain"] = trace.posterior["chain"].values[chains[:, 0]]
         coords["draw"] = np.arange(kept.shape[1])
         if dim in dataset.dims:
             coords[dim] = self.names.tolist()
         return xr.Dataset(variables, coords, dataset.attrs)
+
+    def _relabel(self, variable: xr.Variable, kept: Indices) -> xr.Variable:
+        dim, samples = self.trace.component_dim, ("chain", "draw")
+        at = {
+            key: xr.Variable(key, np.arange(n)) for key, n in zip(samples, kept.shape, strict=True)
+        }
+        at[dim] = xr.Variable((*samples, dim), self.components[kept])
+        return variable.isel(at, missing_dims="ignore")
 
     def to_idata(self) -> Any:
         """Wrap the draws for ArviZ. Every variable on the component dimension is relabelled."""
@@ -121,6 +138,8 @@ class Relabelled:
             parts |= density.derived(parameters)
         for part, (like, values) in parts.items():  # Those that were fixed are relabelled too.
             posterior[f"{name}_{part}"] = ("chain", "draw", dim, *trace.dims_of(like)), values
+        if f"{name}_counts" in posterior:
+            posterior[f"{name}_counts"] = ("chain", "draw", dim), self.sizes[kept]
         posterior.attrs = posterior.attrs | {"sparsemix_format_version": FORMAT_VERSION}
         result = {"posterior": posterior}
         for key, found in groups(trace.idata).items():
@@ -137,27 +156,39 @@ class Relabelled:
         return container(**result)
 
 
+Identified = TypeVar("Identified", bound=Relabelled)
+
+
 def relabel(trace: MixtureTrace, n_clusters: int, method: str) -> Relabelled:
-    """Identify the draws that have ``n_clusters`` filled components, heaviest cluster first."""
+    """Identify the draws that have ``n_clusters`` filled components."""
     draws = np.flatnonzero(trace.n_filled == n_clusters)
     filled = np.nonzero(trace.counts[draws])[1].reshape(len(draws), n_clusters)
-    parameters = trace.parameters(draws[:, None], filled)
+    return match_clusters(Relabelled(trace, draws, filled, 0.0), method)
+
+
+def match_clusters(unmatched: Identified, method: str) -> Identified:
+    """Put the clusters of all draws in one order, the heaviest first."""
+    trace, parameters, n_clusters = (
+        unmatched.trace,
+        unmatched.parameters(),
+        unmatched.components.shape[1],
+    )
     blocks = trace.densities if method == "assignment" else []
     contrasts = [density.contrasts(parameters) for density in blocks]
     points = np.concatenate(
         [trace.means(parameters), *(values for values, _ in contrasts)], axis=-1
     )
     variances = np.concatenate([np.zeros(trace.r), *(variances for _, variances in contrasts)])
-    own = own_parameters(trace).draws[draws[:, None], filled]
+    own = unmatched.own.draws
     if not (points.size or own.size):  # Nothing but their weights tells the components apart.
-        own = trace.weights[draws[:, None], filled, None]
+        own = parameters["weights"][..., None]
     points = np.concatenate([points, own], axis=-1)
     variances = np.concatenate([variances, np.zeros(own.shape[-1])])
 
     def dispersions(m: int) -> Array:
         result, r = np.tile(np.diag(variances), (n_clusters, 1, 1)), trace.r
-        result[:, :r, :r] = trace.covariances(trace.parameters(draws[m], filled[m]))
-        result /= trace.counts[draws[m], filled[m], None, None]
+        result[:, :r, :r] = trace.covariances(unmatched.parameters(m))
+        result /= unmatched.sizes[m, :, None, None]
         last = np.arange(len(variances) - own.shape[-1], len(variances))
         result[:, last, last] = variances_near(own, m)
         return result
@@ -168,8 +199,12 @@ def relabel(trace: MixtureTrace, n_clusters: int, method: str) -> Relabelled:
             f"With method={method!r}, no draw of {n_clusters} clusters could be relabelled. "
             'Use method="assignment", or a smaller `n_clusters`.'
         )
-    components = np.take_along_axis(filled[unique], classes[unique].argsort(axis=1), axis=1)
-    weights = trace.weights[draws[unique, None], components].mean(axis=0)
-    return Relabelled(
-        trace, draws[unique], components[:, np.argsort(-weights, kind="stable")], rate
-    )
+    orders = classes[unique].argsort(axis=1)
+    weights = np.take_along_axis(parameters["weights"][unique], orders, axis=1).mean(axis=0)
+    orders = orders[:, np.argsort(-weights, kind="stable")]
+    by_draw = {field.name: getattr(unmatched, field.name) for field in fields(unmatched)}
+    changes: Any = {
+        key: value[unique] for key, value in by_draw.items() if isinstance(value, np.ndarray)
+    }
+    changes["components"] = np.take_along_axis(changes["components"], orders, axis=1)
+    return replace(unmatched, **changes, non_permutation_rate=rate)

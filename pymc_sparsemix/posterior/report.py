@@ -22,15 +22,16 @@ def _number(value: float) -> str:
     return f"{value:,.0f}" if 1000 <= abs(value) < 1e9 else f"{value:.4g}"
 
 
-def as_text(title: str, table: pd.DataFrame, warnings: Sequence[str]) -> str:
+def as_text(lines: Sequence[str], table: pd.DataFrame, warnings: Sequence[str]) -> str:
     """Lay out the report for a terminal."""
     body = table.to_string(float_format=_number, max_cols=_MOST_FEATURES + 2, line_width=100)
-    return "\n".join([title, body, *(f"Warning: {message}" for message in warnings)])
+    return "\n".join([*lines, body, *(f"Warning: {message}" for message in warnings)])
 
 
-def as_html(title: str, table: pd.DataFrame, warnings: Sequence[str]) -> str:
+def as_html(lines: Sequence[str], table: pd.DataFrame, warnings: Sequence[str]) -> str:
     """Lay out the report for a notebook, where names must be read neither as HTML nor as TeX."""
     body = table.to_html(float_format=_number, max_cols=_MOST_FEATURES + 2, border=0)
     notes = "".join(f"<p><b>Warning:</b> {escape(message)}</p>" for message in warnings)
-    content = f"<p><b>{escape(title)}</b></p>{body}{notes}"
+    title, *more = map(escape, lines)
+    content = f"<p>{'<br>'.join([f'<b>{title}</b>', *more])}</p>{body}{notes}"
     return f'<div class="tex2jax_ignore mathjax_ignore">{content}</div>'

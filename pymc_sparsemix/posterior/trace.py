@@ -79,8 +79,39 @@ def _read_about(constants: xr.Dataset, name: str) -> dict[str, Any]:
     return dict(json.loads(str(mark[mark.dims[0]].values[0])))
 
 
-class MixtureTrace:
-    """The draws of one mixture, numbered through all chains, chain after chain."""
+class Census:
+    """Draws of a partition into at most K clusters, numbered through all chains in turn."""
+
+    K: int
+    size: int
+    n_chains: int
+    n_draws: int
+
+    @cached_property
+    def n_filled(self) -> NDArray[np.integer]:
+        """The number of clusters in each draw."""
+        raise NotImplementedError
+
+    @property
+    def probabilities(self) -> Array:
+        """The probability of each number of clusters from 0 to K."""
+        return np.bincount(self.n_filled, minlength=self.K + 1) / self.size
+
+    def partitions(self, draws: Indices, rows: Any = slice(None)) -> Iterator[NDArray[np.integer]]:
+        """Yield the clusters of the chosen rows in these draws."""
+        raise NotImplementedError
+
+    def at(self, n_clusters: int) -> "Census":
+        """Give the same draws with this number of clusters, where that is a matter of choice."""
+        return self
+
+    def by_chain(self, most: int) -> Indices:
+        """Pick the same, evenly spaced draws from every chain, as (chain, draw)."""
+        return np.arange(self.n_chains)[:, None] * self.n_draws + spaced(self.n_draws, most)
+
+
+class MixtureTrace(Census):
+    """The draws of one mixture, whose clusters are its filled components."""
 
     def __init__(self, idata: Any, name: str | None) -> None:
         idata = as_container(idata)
@@ -325,7 +356,3 @@ class MixtureTrace:
     def n_filled(self) -> NDArray[np.integer]:
         """The paper's K0 for each draw (eq. 4)."""
         return np.asarray((self.counts > 0).sum(axis=1))
-
-    def by_chain(self, most: int) -> Indices:
-        """Pick the same, evenly spaced draws from every chain, as (chain, draw)."""
-        return np.arange(self.n_chains)[:, None] * self.n_draws + spaced(self.n_draws, most)

@@ -98,6 +98,8 @@ class Chain:
             kinds["outside_logp"] = float
         if self.options.scheme == "paper":  # Lets `identify` advise the other scheme.
             kinds["paper_scheme"] = bool
+        else:
+            kinds["nearer_rival"] = int
         return {f"{self.declaration.name}_{stat}": kind for stat, kind in kinds.items()}
 
     def measure(self) -> list[Any]:
@@ -105,7 +107,7 @@ class Chain:
         values: list[Any] = [np.count_nonzero(self.space.counts)]
         if self.has_outcome:
             values.append(self.space.blocks[len(self.declaration.families)].log_density()[1])
-        return [*values, True]
+        return [*values, self.options.scheme == "paper" or self.warmup.nearer_rival()]
 
     @property
     def progress(self) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from pymc_sparsemix.families.gaussian import gaps, scores
 from pymc_sparsemix.families.gaussian.staleness import check_prior_fits
 from pymc_sparsemix.families.gaussian.state import Rows, new_rows
 from pymc_sparsemix.families.gaussian.transforms import log_root_diagonal
-from pymc_sparsemix.model.family import Density, Parameters, Scorer, Tensor
+from pymc_sparsemix.model.family import Density, Parameters, Scorer, Tensor, average
 from pymc_sparsemix.numerics.lanes import padded
 from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers
 from pymc_sparsemix.support.checks import quoted
@@ -63,6 +63,14 @@ def add_scores(data: Rows, means: Floats, roots: Floats, blur: Floats, table: Fl
 def _own(array: Floats) -> Floats:
     """Give kernels one kind of array, so that they are compiled once."""
     return np.array(array, dtype=np.float64, order="C")
+
+
+def _inverse(matrices: Floats) -> Floats:
+    """Invert whatever the features' units."""
+    scale = np.sqrt(np.diagonal(matrices, axis1=-2, axis2=-1))
+    area = scale[..., :, None] * scale[..., None, :]
+    inverse = np.linalg.inv(matrices / area + 1e-14 * np.eye(scale.shape[-1]))
+    return np.asarray((inverse + inverse.mT) / 2 / area)
 
 
 def means_and_roots(parameters: Parameters) -> tuple[Floats, Floats]:
@@ -132,11 +140,17 @@ class GaussianDensity(Density):
         return np.asarray(parameters["means"])
 
     def moments(self, parameters: Parameters) -> tuple[Floats, Floats]:
-        precisions = parameters["precisions"]
-        scale = np.sqrt(np.diagonal(precisions, axis1=-2, axis2=-1))
-        area = scale[..., :, None] * scale[..., None, :]  # Invert whatever the features' units.
-        inverse = np.linalg.inv(precisions / area + 1e-14 * np.eye(self.r))
-        return self.means(parameters), (inverse + inverse.mT) / 2 / area
+        return self.means(parameters), _inverse(parameters["precisions"])
+
+    def pooled(self, parameters: Parameters, shares: Floats) -> dict[str, Floats]:
+        """Match the moments."""
+        (means, covariances), pooled = self.moments(parameters), super().pooled(parameters, shares)
+        gaps = means[..., None, :, :] - pooled["means"][..., None, :]
+        between = (shares[..., None] * gaps).mT @ gaps
+        return pooled | {"precisions": _inverse(average(covariances, shares) + between)}
+
+    def landscape(self, points: Floats, parameters: Parameters, table: Floats) -> None:
+        self.scorer(points, as_recorded=False)(parameters, table)
 
     def contrasts(self, parameters: Parameters) -> tuple[Floats, Floats]:
         """Tell clusters that share a mean apart by their volume."""

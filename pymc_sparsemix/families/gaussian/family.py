@@ -63,14 +63,14 @@ class Gaussian(Family):
         groups = kmeans(filled, len(self.first_means), np.random.default_rng(0))
         self.first_means = group_means(filled, np.where(known < 0, groups, known), self.first_means)
 
-    def default_e0(self) -> float | str:
-        """Choose the paper's e0 for the paper's model, and otherwise one by the features.
+    def default_e0(self, n: int) -> float | str:
+        """Choose the paper's e0 for the paper's model, and otherwise one by the table's size.
 
         The normal-gamma prior puts spare components near the data, so it needs less (Section 3.2).
         """
         if not self.adaptive:
             return 0.01 if self.shrinks else "gamma"
-        return sparse_e0(len(self.first_means), self.density.r, 1.0 if self.shrinks else 0.7)
+        return sparse_e0(len(self.first_means), n, self.density.r, 1.0 if self.shrinks else 0.7)
 
     def declare(self, parts: Parts) -> None:
         self._means(parts)

@@ -4,7 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from pymc_sparsemix.numerics.linalg import Integers
 from pymc_sparsemix.sampler.sweep import Sweep, runner
+from pymc_sparsemix.sampler.warmup.modes import compared, distance
 from pymc_sparsemix.sampler.warmup.search import Search
 from pymc_sparsemix.sampler.warmup.start import Start, is_rehearsed
 from pymc_sparsemix.sampler.workspace import ALONG
@@ -24,6 +26,7 @@ class Warmup:
         self.space, self.sweep, self.start = sweep.space, sweep, start
         self.iteration, self.started, self.done, self.checked = 0, False, False, False
         self.search: Search | None = None
+        self.rivalry: list[Integers] = []
 
     def advance(self, tune: bool) -> None:
         """Take the next step. If ``tune`` is over, whatever is left happens at once."""
@@ -37,7 +40,7 @@ class Warmup:
                 search.finish()
             elif self.iteration % _ITERATIONS_PER_ROUND == 0:
                 search.advance()
-            self.search = None if search.done else search
+            self.search, self.rivalry = None if search.done else search, search.rivalry
         self.done = self.started and not self.search
 
     def _begin(self, tune: bool) -> bool:
@@ -66,10 +69,20 @@ class Warmup:
                 )(1)
         return False
 
+    def nearer_rival(self) -> int:
+        """Give 1 if the chain is nearer to a rival of its first mode, and -1 if it has none."""
+        if not self.rivalry:
+            return -1
+        own, rival = (distance(compared(self.space.allocations), mode) for mode in self.rivalry)
+        return int(rival < own)
+
     @property
     def progress(self) -> dict[str, Any]:
         """How far warm-up has come."""
-        own = {name: getattr(self, name) for name in ("iteration", "started", "done", "checked")}
+        own = {
+            name: getattr(self, name)
+            for name in ("iteration", "started", "done", "checked", "rivalry")
+        }
         return own | {"search": self.search and self.search.progress}
 
     @progress.setter

@@ -3,19 +3,21 @@
 With many features or many clusters, even exact splits and merges cross between modes too seldom.
 A round of the search forces a few splits, makes the best merges one by one, and keeps the best
 state on the way. Some rounds halve all clusters instead: where covariances are pooled, such
-splits may pay only together.
+splits may pay only together. In the end it looks for small, tight groups, and weighs the best
+few modes again with more care.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from pymc_sparsemix.numerics.categories import normalise
 from pymc_sparsemix.numerics.kmeans import group_means
 from pymc_sparsemix.numerics.linalg import Flags, Integers
 from pymc_sparsemix.sampler.split_merge import attempts_per_sweep
 from pymc_sparsemix.sampler.sweep import Sweep, runner
+from pymc_sparsemix.sampler.warmup.modes import Mode, present_mode, shortlist
+from pymc_sparsemix.sampler.warmup.spots import densest_spot
 from pymc_sparsemix.sampler.workspace import Workspace
 
 _SETTLING = 8  # sweeps before a state is judged
@@ -23,12 +25,8 @@ _NOISE = 3.0  # Scores of one mode differ by this much.
 _PATIENCE_PER_CLUSTER, _PATIENCE_PER_FEATURE, _MOST_PATIENCE, _MOST_ROUNDS = 5, 1.5, 40, 120
 _MOST_SPLITS, _PROPOSALS = 3, 96
 _ROUNDS_PER_HALVING = 3
-
-
-class _Found(NamedTuple):
-    score: float
-    n_filled: int
-    snapshot: dict[str, Any]
+_FITTING = 100  # sweeps of the parameters alone, in which C0 and c0 come round to a tight group
+_WEIGHINGS, _LIKE_MASS = 6, 2.0
 
 
 class Progress(NamedTuple):
@@ -37,18 +35,7 @@ class Progress(NamedTuple):
     record: float = -np.inf
     rounds: int = 0
     idle: int = 0
-
-
-def score_mode(space: Workspace) -> float:
-    """Approximate the log posterior probability of the whole mode around the partition.
-
-    The partition is as small a share of its mode as the odds that it was drawn at.
-    """
-    filled, free = np.flatnonzero(space.counts), np.flatnonzero(space.partition.known < 0)
-    scores = space.scores(filled)
-    own = scores[filled.searchsorted(space.allocations[free]), free]
-    surprise = np.sum(normalise(scores)[free] - own)
-    return float(surprise + sum(member.log_evidence() for member in space.members))
+    finalists: tuple[Mode, ...] = ()
 
 
 def best_merge(space: Workspace) -> tuple[int, int] | None:
@@ -69,6 +56,7 @@ class Search:
         self.space, self.progress, self.done = sweep.space, progress or Progress(), False
         self.open, self.propose = runner(self.space, sweep.opening), runner(self.space, sweep.moves)
         self.calm = runner(self.space, [*sweep.draws, *sweep.opening])
+        self.rivalry: list[Integers] = []  # the labels of the chosen mode and of one of like mass
 
     def finish(self) -> None:
         """Make all remaining rounds."""
@@ -79,7 +67,10 @@ class Search:
         """Make one round. The start is judged anew, since a larger model may have moved."""
         self.space.searching = True
         self.open(1)
-        best, (record, rounds, idle) = self._settle(), self.progress
+        best, (record, rounds, idle, finalists) = self._settle(), self.progress
+        met = [*finalists, best]
+        if best.n_filled == len(self.space.counts):  # Make room for another split.
+            self._merge()
         turn, halvers = (
             rounds % _ROUNDS_PER_HALVING,
             [h for block in self.space.blocks if (h := block.halver())],
@@ -92,23 +83,61 @@ class Search:
         else:
             self._split(best.n_filled + 1 + int(self.space.random.rng.integers(_MOST_SPLITS)))
         while True:
-            found = self._settle()
+            met.append(found := self._settle())
             best = found if found.score > best.score else best
             hopeless = found.n_filled < best.n_filled and found.score < best.score - _NOISE
             if hopeless or not self._merge():
                 break
         self.space.restore(best.snapshot)
-        self.space.searching = False
         idle = 0 if best.score > record + _NOISE else idle + 1
-        self.progress = Progress(max(record, best.score), rounds + 1, idle)
+        self.progress = Progress(max(record, best.score), rounds + 1, idle, tuple(shortlist(met)))
         r = self.space.declaration.r
         patience = max(_PATIENCE_PER_CLUSTER * best.n_filled, _PATIENCE_PER_FEATURE * r)
         self.done = idle >= min(patience, _MOST_PATIENCE) or rounds + 1 >= _MOST_ROUNDS
+        if self.done and not self.add_tight_groups():
+            self._play_off(best)
+        self.space.searching = False
 
-    def _settle(self) -> _Found:
-        space = self.space
+    def add_tight_groups(self) -> bool:
+        """Give dense spots components of their own while that pays, and tell whether it did."""
+        space, added = self.space, False
+        space.searching = True
+        while space.rows.size and not space.counts.all():
+            spot = densest_spot(space.rows, space.allocations, space.random.rng)
+            if spot is None:
+                break
+            self.open(1)
+            before, labels = self._settle(), space.allocations.copy()
+            labels[spot[space.partition.known[spot] < 0]] = space.counts.argmin()
+            self._regroup(labels)
+            runner(space, space.each("collapsed"))(_FITTING)
+            after = self._settle()
+            if after.n_filled <= before.n_filled or after.score < before.score + _NOISE:
+                space.restore(before.snapshot)
+                break
+            added = True
+        space.searching = False
+        return added
+
+    def _play_off(self, best: Mode) -> None:
+        """Weigh the finalists several times. Go to the heaviest, and note one of like mass."""
+        modes = [best, *filter(best.differs_from, self.progress.finalists)]
+        if len(modes) == 1:
+            return
+        self.space.searching = True
+        for place, mode in enumerate(modes):
+            self.space.restore(mode.snapshot)
+            self.open(1)
+            states = [self._settle() for _ in range(_WEIGHINGS)]
+            modes[place] = states[-1]._replace(score=np.mean([s.score for s in states[2:]]).item())
+        winner, *others = shortlist(modes)
+        self.space.restore(winner.snapshot)
+        if others and others[0].score > winner.score - _LIKE_MASS:
+            self.rivalry = [winner.labels, others[0].labels]
+
+    def _settle(self) -> Mode:
         self.calm(_SETTLING)
-        return _Found(score_mode(space), int(np.count_nonzero(space.counts)), space.snapshot())
+        return present_mode(self.space)
 
     def _split(self, wanted: int) -> None:
         """Propose splits with a growing bonus, so that the likeliest come first."""

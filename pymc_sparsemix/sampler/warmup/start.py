@@ -143,6 +143,7 @@ def _start(sweep: Sweep, init: Init) -> None:
     space = sweep.space
     if sweep.splits and is_rehearsed(space) and not isinstance(init, np.ndarray):
         _rehearse(space, init)
+        Search(sweep).add_tight_groups()
         return
     known, rng = space.partition.known, space.random.rng
     space.allocations[...] = _first_allocations(space.rows, known, space.declaration.K, init, rng)

@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 
 import pymc_sparsemix as smx
-from pymc_sparsemix.sampler.warmup.search import Search, best_merge, score_mode
+from pymc_sparsemix.sampler.warmup.modes import present_mode
+from pymc_sparsemix.sampler.warmup.search import Search, best_merge
+from pymc_sparsemix.sampler.warmup.spots import densest_spot
 from tests.helpers import blobs, ignoring_doubts, mixture_model, quick_fit
 
 
@@ -24,7 +26,7 @@ def test_scores_of_modes_give_the_odds_that_a_long_chain_finds(mean_prior):
         chain, seen = chain_at(rows, labels, e0=1e-6, mean_prior=mean_prior), []
         for _ in range(600):
             chain.sweep.run(1)
-            seen.append(score_mode(chain.space))
+            seen.append(present_mode(chain.space).score)
         scores.append(np.mean(seen[100:]))
     # The odds of a second cluster are proportional to e0, so this e0 should make them even.
     options = {"e0": 1e-6 * np.exp(scores[0] - scores[1]), "mean_prior": mean_prior}
@@ -47,7 +49,7 @@ def test_a_cluster_of_tied_values_is_no_mode():
     rows, classes = blobs(60)
     rows[classes == 1, 0] = 12
     chain = chain_at(rows, classes, prior=smx.MixturePrior([6, 6], 18))
-    assert score_mode(chain.space) == -np.inf
+    assert present_mode(chain.space).score == -np.inf
 
 
 @pytest.mark.parametrize("init", [1, 15])
@@ -66,3 +68,30 @@ def test_splits_that_pay_only_in_pairs_are_found_from_one_group():
     rows, classes = smx.datasets.simulate(1000, random_seed=0, n_noise=15)
     clusters = quick_fit(rows, init=1, chains=1, draws=100, tune=50)
     assert smx.misclassification_rate(classes, clusters.labels) < 0.08
+
+
+@pytest.mark.parametrize(("n", "init"), [(1500, 1), (1500, 15), (6000, 1)])
+def test_a_tight_group_within_a_wide_one_is_found(n, init):
+    rng = np.random.default_rng(n + init)
+    rows = np.r_[
+        rng.normal(0, [3, 1, 9], (n, 3)), rng.normal([1, 1, -4], [0.1, 0.04, 0.2], (50, 3))
+    ]
+    clusters = quick_fit(rows, init=init, chains=1, draws=40, tune=50).merged()
+    assert smx.misclassification_rate(np.arange(n + 50) >= n, clusters.labels) < 0.002
+
+
+def test_normal_rows_have_no_dense_spot():
+    rng = np.random.default_rng(0)
+    for r in (1, 3, 12):
+        assert densest_spot(rng.normal(size=(3000, r)), np.zeros(3000, int), rng) is None
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_two_modes_of_like_mass_are_both_visited_or_named(seed):
+    """Mirrored rows at the corners of a square fall into two clusters in two equal ways."""
+    corner = np.abs(np.random.default_rng(0).normal(6, 1, (30, 2)))
+    corner = np.r_[corner, corner[:, ::-1]]
+    rows = np.concatenate([corner * [a, b] for a in (1, -1) for b in (1, -1)])
+    clusters = ignoring_doubts(quick_fit, rows, K=2, chains=1, random_seed=seed)
+    together = clusters.coclustering([0, 60, 120]).iloc[0, 1:]
+    assert together.min() > 0.05 or "about as probable" in str(clusters.warnings)

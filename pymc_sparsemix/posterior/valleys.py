@@ -1,0 +1,111 @@
+"""Join one draw's components, across the shallowest valley of the density first.
+
+Pieces of one skewed or curved group make one hill, and separate groups make two. Between two normal
+components, all peaks and passes lie on their ridgeline (Ray and Lindsay 2005). Between two groups
+of components, the pass is the highest on any ridgeline that links them, and the valley's *depth* is
+the share of the lower peak's density that is lost there. The two groups get equal weights, since
+at its true weight a rare group is a mere shoulder of its neighbour.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_sparsemix.model.family import Parameters
+from pymc_sparsemix.numerics.lanes import padded
+from pymc_sparsemix.posterior.trace import Array, Indices, MixtureTrace
+
+# No one depth divides a dent from a valley, so all between these count as equally likely to.
+LIMITS = (0.15, 0.55)
+
+_FEW_ROWS = 30  # A valley beside fewer rows may be chance, and its log depth counts in proportion.
+# A tight group within a wide one makes no valley, yet they hardly share a row. So the part of the
+# Bhattacharyya distance that is due to their volumes counts as log depth, beyond this much.
+_OVERLAP = 2.5
+_LOG_ODDS = np.r_[-40, np.linspace(-4.5, 4.5, 27), 40]  # the places along a ridgeline
+
+
+class Tree(NamedTuple):
+    """The order in which the ``components`` of a draw join."""
+
+    components: Indices
+    joins: Indices  # (join, 2), places in ``components``; the first stands for the union
+    depths: Array  # of the deepest valley crossed so far; 1 is a complete gap
+
+    def chances(self, K: int) -> Array:
+        """Give the probability that the joining stops at each number of clusters from 0 to K."""
+        reached = np.r_[1, np.interp(self.depths, LIMITS, (1, 0)), 0]
+        result = np.zeros(K + 1)
+        result[len(self.components) - np.arange(len(reached) - 1)] = -np.diff(reached)
+        return result
+
+    def cut(self, n_clusters: int, K: int) -> Indices:
+        """Give all K components their cluster, numbered by its first member, or -1 if empty."""
+        groups, result = np.arange(len(self.components)), np.full(K, -1)
+        for first, second in self.joins[: len(groups) - n_clusters]:
+            groups[groups == second] = first
+        result[self.components] = np.unique(groups, return_inverse=True)[1]
+        return result
+
+
+def _ridgelines(means: Array, covariances: Array, a: Indices, b: Indices) -> tuple[Array, Array]:
+    """Give points (pair, place, r) from a to b, and the Bhattacharyya distance of their volumes."""
+    roots = np.linalg.cholesky(covariances)
+    whiteners = np.linalg.inv(roots)[a]
+    ratios, axes = np.linalg.eigh(whiteners @ covariances[b] @ whiteners.mT)
+    logs = np.log(ratios := np.maximum(ratios, 1e-30))
+    gaps = (axes.mT @ whiteners @ (means[b] - means[a])[..., None])[..., 0]
+    shares = 1 / (
+        1 + np.exp((logs - logs.mean(axis=1, keepdims=True))[:, None] - _LOG_ODDS[:, None])
+    )
+    points = means[a, None] + (shares * gaps[:, None]) @ (roots[a] @ axes).mT
+    return points, means.shape[1] / 2 * np.log(np.cosh(logs.mean(axis=1) / 2))
+
+
+def _densities(trace: MixtureTrace, parameters: Parameters, points: Array) -> Array:
+    """Compute each component's density (component, pair, place), up to one constant."""
+    rows = points.reshape(-1, trace.r)
+    table = np.zeros((len(parameters["weights"]), padded(len(rows))))
+    for density in trace.densities:
+        density.landscape(rows[:, density.columns], parameters, table)
+    logs = table[:, : len(rows)].reshape(-1, *points.shape[:2])
+    return np.asarray(np.exp(np.maximum(logs - logs.max(), -600)))
+
+
+def grow_tree(trace: MixtureTrace, draw: int) -> Tree:
+    """Join the filled components of a draw, until one group is left or only known classes."""
+    filled = np.flatnonzero(trace.counts[draw])
+    n, n_classes, parameters = (
+        len(filled),
+        len(trace.about["classes"]),
+        trace.parameters(draw, filled),
+    )
+    joins, logs = np.zeros((n - max(n_classes, 1), 2), np.intp), np.zeros(n - max(n_classes, 1))
+    if not len(joins):
+        return Tree(filled, joins, logs)
+    (a, b), groups, sizes = (
+        np.triu_indices(n, 1),
+        np.arange(n),
+        trace.counts[draw, filled].astype(float),
+    )
+    points, distances = _ridgelines(trace.means(parameters), trace.covariances(parameters), a, b)
+    masses, pairs = _densities(trace, parameters, points) * sizes[:, None, None], np.arange(len(a))
+    for step in range(len(joins)):
+        one, other, scales = groups[a], groups[b], 1 / sizes[:, None]
+        heights = masses[one, pairs] * scales[one] + masses[other, pairs] * scales[other]
+        (peaks, passes), nearest = np.full((2, n, n), 1e-300), np.full((n, n), np.inf)
+        for link, end in (((one, other), 0), ((other, one), -1)):
+            np.maximum.at(peaks, link, heights[:, end])
+            np.maximum.at(passes, link, heights.min(axis=1))
+            np.minimum.at(nearest, link, distances)
+        found = np.maximum(np.log(np.minimum(peaks, peaks.T) / passes), nearest - _OVERLAP)
+        found *= np.minimum(np.minimum.outer(sizes, sizes) / _FEW_ROWS, 1)
+        found += 1e-6 * np.abs(
+            np.log(peaks) - np.log(peaks.T)
+        )  # Without any valley, like peaks go first.
+        found[np.tri(n, dtype=bool) | (np.arange(n) < n_classes)] = np.inf
+        first, second = joins[step] = np.divmod(found.argmin(), n)
+        logs[step], groups[groups == second] = found[first, second], first
+        masses[first] += masses[second]
+        sizes[first] += sizes[second]
+    return Tree(filled, joins, -np.expm1(-np.maximum.accumulate(logs)))
