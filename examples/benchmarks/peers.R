@@ -1,5 +1,5 @@
 # Usage: Rscript peers.R bayesm ROWS SWEEPS   prints the seconds of one sweep at K = 15
-#        Rscript peers.R mclust ROWS          prints each row's cluster
+#        Rscript peers.R mclust ROWS          prints each row's cluster, and then the same after clustCombi
 arguments <- commandArgs(trailingOnly = TRUE)
 rows <- as.matrix(read.table(arguments[2]))
 set.seed(1)
@@ -13,5 +13,8 @@ if (arguments[1] == "bayesm") {
   cat(seconds[["elapsed"]] / sweeps)
 } else {
   suppressMessages(library(mclust))
-  cat(Mclust(rows, verbose = FALSE)$classification)
+  fit <- Mclust(rows, verbose = FALSE)
+  combined <- fit$classification
+  if (fit$G > 2) combined <- clustCombiOptim(clustCombi(fit))$cluster.combi
+  cat(fit$classification, combined)
 }

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pymc as pm
-from common import MODELS, run_r, sample, timed
+from common import MODELS, run_r, sample
 from sklearn.metrics import adjusted_rand_score as rand
 from sklearn.mixture import BayesianGaussianMixture
 
@@ -31,8 +31,13 @@ def _data_sets(paths):
 
 
 def _fit(rows, seed, **options):
-    clusters = smx.fit(rows, random_seed=seed, progressbar=False, **({"cores": 1} | options))
+    clusters = smx.fit(rows, random_seed=seed, progressbar=False, cores=1, **options)
     return clusters.n_clusters, clusters.labels.to_numpy(), bool(clusters.warnings)
+
+
+def _fit_and_merge(rows, seed):
+    clusters = smx.fit(rows, random_seed=seed, progressbar=False, cores=1)
+    return [(each.n_clusters, each.labels.to_numpy()) for each in (clusters, clusters.merged())]
 
 
 def _with_mean(lines, columns):
@@ -40,31 +45,40 @@ def _with_mean(lines, columns):
     return pd.concat([table, pd.DataFrame([{"data": "mean", **table[columns].mean()}])]).fillna("")
 
 
+def _beside_peers(name, rows, classes):
+    plain, merged = zip(*(_fit_and_merge(rows, seed) for seed in SEEDS), strict=True)
+    mclust, combined = run_r("mclust", rows).reshape(2, -1)
+    peer = BayesianGaussianMixture(n_components=15, random_state=0)
+    return {
+        "data": name,
+        "size": "{} × {}".format(*rows.shape),
+        "classes": classes.nunique(),
+        "components": " ".join(str(count) for count, _ in plain),
+        "clusters": " ".join(str(count) for count, _ in merged),
+        "fit": np.mean([rand(classes, labels) for _, labels in plain]),
+        "merged": np.mean([rand(classes, labels) for _, labels in merged]),
+        "mclust": rand(classes, mclust),
+        "clustCombi": rand(classes, combined),
+        "scikit-learn": rand(classes, peer.fit_predict(rows)),
+    }
+
+
 def panel(paths):
-    """`fit` at its defaults and from either extreme start, five seeds each, beside its peers."""
-    lines = []
-    for name, rows, classes in _data_sets(paths):
-        runs = [timed(_fit, rows, seed, cores=None) for seed in SEEDS]
-        with ProcessPoolExecutor() as pool:
-            starts = [pool.map(partial(_fit, rows, init=init), SEEDS) for init in (1, 15)]
-            pairs = list(zip(*starts, strict=True))
-        apart = [(a, b) for a, b in pairs if a[0] != b[0] or rand(a[1], b[1]) < 0.9]
-        peers = [BayesianGaussianMixture(n_components=15, random_state=seed) for seed in SEEDS]
-        lines.append(
-            {
-                "data": name,
-                "classes": classes.nunique(),
-                "found": " ".join(str(run[0]) for run, _ in runs),
-                "ours": np.mean([rand(classes, run[1]) for run, _ in runs]),
-                "mclust": rand(classes, run_r("mclust", rows)),
-                "scikit-learn": np.mean([rand(classes, peer.fit_predict(rows)) for peer in peers]),
-                "starts agree": f"{len(pairs) - len(apart)} of {len(pairs)}",
-                "apart, unwarned": sum(not (a[2] or b[2]) for a, b in apart),
-                "warned": sum(run[2] for run, _ in runs),
-                "most seconds": max(seconds for _, seconds in runs),
-            }
-        )
-    return _with_mean(lines, ["ours", "mclust", "scikit-learn"])
+    """`fit` at its defaults, before and after merging, five seeds each, beside its peers."""
+    with ProcessPoolExecutor() as pool:
+        lines = list(pool.map(_beside_peers, *zip(*_data_sets(paths), strict=True)))
+    return _with_mean(lines, ["fit", "merged", "mclust", "clustCombi", "scikit-learn"])
+
+
+def starts(paths):
+    """Whether starts from 1 group and from 15 agree on the count and the partition; two seeds."""
+    with ProcessPoolExecutor() as pool:
+        for name, rows, _ in _data_sets(paths):
+            runs = [pool.map(partial(_fit, rows, init=init), range(2)) for init in (1, 15)]
+            pairs = zip(*runs, strict=True)
+            apart = [(a, b) for a, b in pairs if a[0] != b[0] or rand(a[1], b[1]) < 0.9]
+            unwarned = sum(not (a[2] or b[2]) for a, b in apart)
+            yield {"data": name, "apart": len(apart), "apart, unwarned": unwarned}
 
 
 def priors(paths):

@@ -18,6 +18,7 @@ import pymc as pm  # noqa: E402
 import quality  # noqa: E402
 import revision  # noqa: E402
 import scale  # noqa: E402
+import shapes  # noqa: E402
 import speed  # noqa: E402
 
 BENCHMARKS = {
@@ -27,7 +28,8 @@ BENCHMARKS = {
         *(larger.latent, larger.many_latent_rows, larger.random_effects, larger.own_components),
         *(scale.large, scale.plain, revision.against),
         *(efficiency.count, efficiency.nuts),
-        *(quality.panel, quality.outcomes, quality.priors, quality.noise),
+        *(quality.panel, quality.starts, quality.outcomes, quality.priors, quality.noise),
+        *(shapes.shapes, shapes.tight, shapes.merging, shapes.student),
     )
 }
 
@@ -44,6 +46,7 @@ if __name__ == "__main__":
         function = BENCHMARKS[name]
         given = {
             "panel": [options.data],
+            "starts": [options.data],
             "outcomes": [options.data],
             "priors": [options.data],
             "against": [options.against],

@@ -1,0 +1,104 @@
+"""Groups that are not Gaussian: how many are found, and what merging and heavy tails cost."""
+
+from concurrent.futures import ProcessPoolExecutor
+from itertools import product
+
+import numpy as np
+from common import mixture, simulate, timed
+from sklearn.metrics import adjusted_rand_score as rand
+
+import pymc_sparsemix as smx
+
+SIZES, SEEDS = (300, 3000, 30_000), (2, 3)
+LAWS = {  # of a group's rows about its centre, with a deviation near 1
+    "normal": lambda rng, n: rng.normal(size=(n, 3)),
+    "heavy tails": lambda rng, n: rng.normal(size=(n, 3)) / rng.gamma(2, 0.5, (n, 1)) ** 0.5,
+    "gamma": lambda rng, n: rng.gamma(3, 3**-0.5, (n, 3)),
+    "lognormal": lambda rng, n: np.exp(rng.normal(0.51, 0.5, (n, 3))),
+    "uniform": lambda rng, n: rng.random((n, 3)) * 12**0.5,
+    "curved": lambda rng, n: _bent(rng.normal(0, [1, 0.4, 1], (n, 3))),
+    "scatter": lambda rng, n: rng.normal(size=(n, 3)),
+}
+
+
+def _bent(rows):
+    rows[:, 1] += rows[:, 0] ** 2 / 2
+    return rows
+
+
+def _three_groups(law, n, seed):
+    """Place three groups 9 apart. Scatter replaces 5% of the rows, which get the class -1."""
+    rng = np.random.default_rng(seed)
+    classes, rows = rng.integers(3, size=n), LAWS[law](rng, n)
+    rows[np.arange(n), classes] += 9 / 2**0.5
+    if law == "scatter":
+        rows[: n // 20], classes[: n // 20] = rng.uniform(-8, 15, (n // 20, 3)), -1
+    return rows, classes
+
+
+def _fit(rows, seed, **options):
+    return smx.fit(rows, random_seed=seed, progressbar=False, **{"cores": 1} | options)
+
+
+def _counts(job):
+    (rows, classes), seed = _three_groups(*job), job[-1]
+    merged, kept = (clusters := _fit(rows, seed)).merged(), classes >= 0
+    heavy = job[0] in ("heavy tails", "scatter")
+    return dict(zip(("shape", "N", "seed"), job, strict=True)) | {
+        "components": clusters.n_clusters,
+        "merged": merged.n_clusters,
+        "index": rand(classes[kept], merged.labels[kept]),
+        "Student-t": _fit(rows, seed, family="student-t").n_clusters if heavy else "",
+    }
+
+
+def shapes():
+    """Three groups of each shape at three sizes, two data sets each."""
+    with ProcessPoolExecutor() as pool:
+        return list(pool.map(_counts, product(LAWS, SIZES, SEEDS)))
+
+
+def _finds_group(job):
+    n, m, init, seed = job
+    rng = np.random.default_rng(seed)
+    rows = rng.normal(0, [4, 4, 0.5], (n, 3))
+    rows[:m] = rows[:m] * [0.03, 0.03, 0.08] + [2, -3, 0.4]
+    merged = _fit(rows, seed, init=init, chains=1, draws=100).merged()
+    return merged.n_clusters == 2 and rand(np.arange(n) < m, merged.labels) > 0.9
+
+
+def tight():
+    """A tight group within a wide one; ten data sets, one chain from either start."""
+    with ProcessPoolExecutor() as pool:
+        for (n, m), init in product([(2040, 40), (5000, 50)], (1, 15)):
+            found = sum(pool.map(_finds_group, [(n, m, init, seed) for seed in range(10)]))
+            yield {"N": n, "group": m, "init": init, "found": found}
+
+
+def merging():
+    """Seconds of `merged` beside those of `fit`, each with its labels, on the gamma groups."""
+    _fit(_three_groups("gamma", 300, 1)[0], 1).merged()
+    for n in (300, 3000, 30_000, 1_000_000):
+        clusters, fitting = timed(_fit, _three_groups("gamma", n, 1)[0], 1, cores=None)
+        merged, seconds = timed(clusters.merged)
+        fitting += timed(getattr, clusters, "labels")[1]
+        seconds += timed(getattr, merged, "labels")[1]
+        yield {"N": n, "fit": fitting, "merged": seconds, "ratio": seconds / fitting}
+
+
+def student():
+    """Milliseconds of a step after warm-up, under either family."""
+    for n, r in [(1000, 4), (100_000, 4), (10_000, 30)]:
+        line = {"N": n, "r": r}
+        for family in ("gaussian", "student-t"):
+            model = mixture(simulate(n, r), family=family)
+            step, point, seconds = (
+                smx.SparseMixtureGibbs(model=model, rng=1),
+                model.initial_point(),
+                [],
+            )
+            for _ in range(700):
+                (point, _), elapsed = timed(step.step, point)
+                seconds.append(elapsed)
+            line[family] = 1e3 * np.mean(seconds[400:])
+        yield line | {"ratio": line["student-t"] / line["gaussian"]}
