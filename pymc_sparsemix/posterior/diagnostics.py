@@ -105,15 +105,14 @@ def _mixing_concern(trace: MixtureTrace, census: Census, measures: pd.Series) ->
             "Warm-up found another way to group the rows that is about as probable, and the draws "
             "never visit it. Run more `chains`, which may settle on either, and compare them."
         )
-    if np.ptp(counts) == 0 or census.n_draws < _FEWEST_DRAWS:
+    if census is not trace or np.ptp(counts) == 0 or census.n_draws < _FEWEST_DRAWS:
         return None
     second, first = np.argsort(np.bincount(counts.ravel()))[-2:]
     lead = (counts == first).astype(float) - (counts == second)
     if lead.mean() < 2.5 * lead.std() / np.sqrt(ess(lead)):
-        call = "identify(clusters.trace, " if census is trace else "clusters.merged("
         return (
             f"{first} and {second} clusters are too close to call in this run. Look at both with "
-            f"`{call}n_clusters=...)`." + f" {remedy}" * (census is trace)
+            f"`identify(clusters.trace, n_clusters=...)`. {remedy}"
         )
     return None
 
