@@ -16,6 +16,7 @@ from pymc_sparsemix.plots.merging import plot_merging
 from pymc_sparsemix.plots.n_clusters import plot_n_clusters
 from pymc_sparsemix.plots.occupancy import plot_occupancy
 from pymc_sparsemix.plots.point_process import plot_point_process
+from pymc_sparsemix.plots.profiles import plot_profiles
 from pymc_sparsemix.plots.shrinkage import plot_shrinkage
 from pymc_sparsemix.plots.weights import plot_weights
 from pymc_sparsemix.posterior.clustering import Clustering
@@ -67,6 +68,7 @@ __all__ = [
     "plot_n_clusters",
     "plot_occupancy",
     "plot_point_process",
+    "plot_profiles",
     "plot_shrinkage",
     "plot_weights",
     "sparse_allocations",

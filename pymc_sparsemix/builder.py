@@ -1,25 +1,23 @@
 """`sparse_mixture` and `sparse_allocations`: declare a mixture in a PyMC model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor
 
+from pymc_sparsemix.families.choice import Choice
 from pymc_sparsemix.families.gaussian.family import Gaussian
 from pymc_sparsemix.families.gaussian.prior import MixturePrior
-from pymc_sparsemix.families.student.family import Student
 from pymc_sparsemix.model.assembly import assemble
 from pymc_sparsemix.model.declaration import Declaration
 from pymc_sparsemix.model.family import Tensor
 from pymc_sparsemix.model.layout import read_layout, read_units
 from pymc_sparsemix.model.weights import sparse_e0
-from pymc_sparsemix.support.checks import one_of, whole_number
+from pymc_sparsemix.support.checks import whole_number
 from pymc_sparsemix.support.limits import check_size
 from pymc_sparsemix.table.reading import encode_labels
-
-_FAMILIES = {"gaussian": Gaussian, "student-t": Student}
 
 
 @dataclass(frozen=True)
@@ -32,9 +30,12 @@ class SparseMixture:
         The mixture's name in the model and in the trace.
     values : (N, r) tensor
         The rows, observed or latent. Latent rows with a one-dimensional shape are (N,).
+        Categories are numbered from 0. Only gaps in columns with full covariances are filled in.
     weights : (K,) tensor
-    means : (K, r) tensor
-    precisions : (K, r, r) tensor
+    means : (K, r) tensor or None
+        Of the continuous columns, if there are any.
+    precisions : (K, r, r) tensor or None
+        Likewise; (K, r) with ``covariance="diagonal"``.
     allocations : (N,) tensor or None
         Each row's component; None with ``marginalize=True``.
     component_dim : str
@@ -75,15 +76,17 @@ def sparse_mixture(
     marginalize: bool = False,
     labels: Any = None,
     family: str = "gaussian",
+    kinds: Any = None,
 ) -> SparseMixture:
-    """Declare a sparse finite Gaussian mixture in the current `pm.Model`.
+    """Declare a sparse finite mixture in the current `pm.Model`.
 
     Parameters
     ----------
     name : str
         Name of the rows; the parameters are called ``{name}_weights``, ``{name}_means`` and so on.
     observed : array_like, DataFrame, Series, DataArray or pm.Data, optional
-        Rows by features; one dimension means one feature. Missing cells are imputed.
+        Rows by features; one dimension means one feature. It may have gaps. Empty, constant and
+        redundant columns are dropped with a warning.
     K : int
         Upper bound on the number of clusters.
     mean_prior : {"normal-gamma", "standard"}
@@ -93,9 +96,10 @@ def sparse_mixture(
         hyperprior of eq. 3. The default is a number that falls with the size of the table;
         with ``covariance="full"`` it is the paper's, ``"gamma"`` for the standard prior and 0.01
         for the normal-gamma one.
-    covariance : {"adaptive", "full"}
+    covariance : {"adaptive", "full", "diagonal"}
         ``"full"`` is the paper's hierarchical Wishart prior. ``"adaptive"`` also learns its shape
-        c0, and so how alike the clusters' covariances are.
+        c0, and so how alike the clusters' covariances are. ``"diagonal"`` makes features
+        independent within a cluster and switches irrelevant ones off, so they may outnumber rows.
     prior : MixturePrior, optional
         The hyperparameters; by default ``MixturePrior.from_data(observed)``.
     dims : (str, str), optional
@@ -112,6 +116,9 @@ def sparse_mixture(
     family : {"gaussian", "student-t"}
         The components' shape. Student-t components tolerate outliers. They share their degrees of
         freedom ``{name}_nu``, which are learned, and their precisions are inverse scale matrices.
+    kinds : dict or str, optional
+        ``"continuous"``, ``"categorical"`` or ``"count"``, by column or for all. Left out, text,
+        category, boolean and two-valued columns are categorical, and other numbers continuous.
 
     Returns
     -------
@@ -125,37 +132,42 @@ def sparse_mixture(
     >>> smx.identify(idata).n_clusters
     """
     model, name = _model_and_name(name)
-    one_of("mean_prior", mean_prior, ("standard", "normal-gamma"))
-    one_of("covariance", covariance, ("adaptive", "full"))
-    kind = _FAMILIES[one_of("family", family, _FAMILIES)]
-    layout = read_layout(model, name, observed, shape, dims)
-    table, K, r = layout.table, whole_number("K", K), len(layout.columns)
+    choice = Choice(
+        family, covariance, mean_prior, prior, kinds, offset is not None, bool(marginalize)
+    )
+    K, (observed, dropped) = whole_number("K", K), choice.read(observed, dims)
+    layout = replace(read_layout(model, name, observed, shape, dims), dropped=dropped)
+    table = layout.table
     known, classes = encode_labels(labels, layout.index, table is not None and table.indexed)
-    check_size(K, r)
     if len(classes) > K:
         raise ValueError(f"`labels` has {len(classes)} classes, but `K` is {K}. Raise `K`.")
-    shrinks, adaptive = mean_prior == "normal-gamma", covariance == "adaptive"
-    gaussian = kind(slice(0, r), table, prior, K, shrinks, adaptive)
-    if marginalize and table is not None:
-        gaussian.start_at_groups(table.values, known)
+    families = choice.families(layout, K)
+    if marginalize and table is not None and isinstance(families[0], Gaussian):
+        families[0].start_at_groups(table.values, known)
     missing = None if table is None else np.isnan(table.values)
     declaration = Declaration(
         name,
         K,
-        families=(gaussian,),
-        a=gaussian.prior.a,
+        families,
+        a=MixturePrior.a if prior is None else prior.a,
         marginalize=bool(marginalize),
         known=known if classes else None,
         missing=missing if np.any(missing) else None,
     )
-    e0 = gaussian.default_e0(len(layout.index)) if e0 is None else e0
+    e0 = choice.default_e0(families, K, len(layout.index)) if e0 is None else e0
     parts, values = assemble(model, declaration, layout, e0, offset, classes)
-    weights, means, precisions = parts.per_component(["weights", "means", "precisions"])
-    values, allocations = (
-        values[:, 0] if layout.flat else values,
-        parts.variables.get("allocations"),
+    weights, means, precisions, allocations = map(
+        parts.variables.get, ("weights", "means", "precisions", "allocations")
     )
-    return SparseMixture(name, values, weights, means, precisions, allocations, parts.component_dim)
+    return SparseMixture(
+        name,
+        values[:, 0] if layout.flat else values,
+        weights,
+        means,
+        precisions,
+        allocations,
+        parts.component_dim,
+    )
 
 
 def sparse_allocations(
@@ -196,7 +208,7 @@ def sparse_allocations(
     """
     model, name = _model_and_name(name)
     layout, K = read_units(model, name, n, dims), whole_number("K", K)
-    check_size(K, 0)
+    check_size(K, 0, 0)
     e0 = sparse_e0(K, len(layout.index), r=0) if e0 is None else e0
     parts, _ = assemble(model, Declaration(name, K, families=()), layout, e0)
     weights, allocations = parts.variables["weights"], parts.variables["allocations"]

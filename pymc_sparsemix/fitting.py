@@ -14,12 +14,13 @@ from pymc_sparsemix.identification import identify_trace
 from pymc_sparsemix.posterior.clustering import Clustering
 from pymc_sparsemix.posterior.trace import MixtureTrace
 from pymc_sparsemix.sampler.gibbs import SparseMixtureGibbs
+from pymc_sparsemix.sampler.graph import mixtures_in
 from pymc_sparsemix.sampler.recording import Recording
 from pymc_sparsemix.sampler.threads import ThreadedChains
 from pymc_sparsemix.support.checks import quoted, whole_number
 from pymc_sparsemix.support.compat import initial_point
 from pymc_sparsemix.support.progress import showing
-from pymc_sparsemix.table.reading import as_table
+from pymc_sparsemix.table.reading import checked_frame
 
 _NAME = "y"
 _STEP_OPTIONS = ("scheme", "init", "permute", "thin", "threads")
@@ -56,7 +57,7 @@ def fit(
     Parameters
     ----------
     data : array_like, DataFrame, Series or DataArray
-        Rows by features; one dimension means one feature. Missing cells are imputed.
+        Rows by features; one dimension means one feature. It may have gaps and categories.
     draws, tune, chains, cores, random_seed, progressbar
         As for `pm.sample`, but chains run in threads. Spare cores share the rows of large tables.
     keep_allocations : bool
@@ -65,7 +66,7 @@ def fit(
         Arguments of `sparse_mixture`, such as ``K`` and ``labels``, and options of
         `SparseMixtureGibbs`. Unless ``init`` is given, every second chain starts from a single
         group, so that a dependence on the start shows. ``thin`` defaults to 5 for small tables
-        and falls to 1 for large ones.
+        and falls to 1 for large, mixed or diagonal ones.
 
     Returns
     -------
@@ -100,7 +101,7 @@ def fit(
         )
     if any(isinstance(value, Variable) for value in (data, *options.values())):
         raise TypeError("`fit` takes no tensors. Use `sparse_mixture` in a `pm.Model` of your own.")
-    table = as_table(data, "data")
+    frame = checked_frame(data, "data")[0]
     step_options = {name: options.pop(name) for name in _STEP_OPTIONS if name in options}
     cores = whole_number("cores", _available_cores() if cores is None else cores)
     request: dict[str, Any] = {
@@ -112,9 +113,9 @@ def fit(
         "progressbar": progressbar,
     }
     with pm.Model(model=None) as model:
-        mixture = sparse_mixture(_NAME, table, **options)
+        mixture = sparse_mixture(_NAME, data, **options)
         if mixture.allocations is not None:
-            defaults = {"thin": _thinning(*table.values.shape), "threads": max(1, cores // chains)}
+            defaults = {"thin": _thinning(model, *frame.shape), "threads": max(1, cores // chains)}
             with pytensor.config.change_flags(cxx=""):  # Nothing here is worth a C compiler.
                 idata = _sample(model, defaults | step_options, request, keep_allocations)
         elif step_options:
@@ -122,12 +123,15 @@ def fit(
         else:  # `identify` has convergence checks that are free of labels.
             idata = pm.sample(**request, compute_convergence_checks=False)
     trace = MixtureTrace(idata, _NAME)
-    trace.index, trace.features = table.index, table.columns  # The originals, whatever their type.
+    # The originals, whatever their type.
+    trace.index, trace.features = frame.index.copy(), frame.columns.delete(trace.about["dropped"])
     with showing(progressbar):
         return identify_trace(trace, None, "assignment", progressbar)
 
 
-def _thinning(n: int, r: int) -> int:
+def _thinning(model: pm.Model, n: int, r: int) -> int:
+    if not all(family.compiled for family in mixtures_in(model)[0].families):
+        return 1
     cells = n * r * max(1, r / 10)  # Among many features, each costs more.
     return int(np.clip(_CELLS_PER_DRAW // cells, 1, _MOST_THINNING))
 

@@ -1,5 +1,6 @@
 # Usage: Rscript peers.R bayesm ROWS SWEEPS   prints the seconds of one sweep at K = 15
 #        Rscript peers.R mclust ROWS          prints each row's cluster, and then the same after clustCombi
+#        Rscript peers.R diagonal ROWS        prints each row's cluster, if a diagonal model fits
 arguments <- commandArgs(trailingOnly = TRUE)
 rows <- as.matrix(read.table(arguments[2]))
 set.seed(1)
@@ -11,6 +12,10 @@ if (arguments[1] == "bayesm") {
   mcmc <- list(R = sweeps, keep = 1, nprint = 0)
   seconds <- system.time(capture.output(invisible(rnmixGibbs(list(y = rows), prior, mcmc))))
   cat(seconds[["elapsed"]] / sweeps)
+} else if (arguments[1] == "diagonal") {
+  suppressMessages(library(mclust))
+  models <- c("EII", "VII", "EEI", "VEI", "EVI", "VVI")
+  cat(tryCatch(Mclust(rows, modelNames = models, verbose = FALSE)$classification, error = function(e) NULL))
 } else {
   suppressMessages(library(mclust))
   fit <- Mclust(rows, verbose = FALSE)

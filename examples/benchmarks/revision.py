@@ -11,16 +11,17 @@ from common import timed
 
 _START = "import pymc_sparsemix as smx; smx.fit(smx.datasets.load_iris()[0], random_seed=1).labels"
 _FITS = """
-import resource, pymc_sparsemix as smx
+import re, pymc_sparsemix as smx
 rows = smx.datasets.simulate({n}, random_seed=1)[0]
 fits = (smx.fit(rows, random_seed=seed, progressbar=False) for seed in range({seeds}))
 seconds = [clusters.trace.posterior.attrs["sampling_time"] for clusters in fits]
-print(sum(seconds) / len(seconds), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6)
+peak = re.search("VmHWM:[^0-9]*([0-9]+)", open("/proc/self/status").read())
+print(sum(seconds) / len(seconds), int(peak[1]) / 1e6)
 """
 
 
 def against(other):
-    """Ratios to the checkout given as --against; the best of the turns. GB are for Linux."""
+    """Ratios to the checkout given as --against; the best of the turns. Linux only."""
     if other is None:
         return
     with tempfile.TemporaryDirectory() as cache:

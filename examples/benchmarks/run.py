@@ -10,7 +10,9 @@ for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ.setdefault(variable, "1")
 
 import argparse  # noqa: E402
+import inspect  # noqa: E402
 
+import columns  # noqa: E402
 import efficiency  # noqa: E402
 import larger  # noqa: E402
 import pandas as pd  # noqa: E402
@@ -29,6 +31,7 @@ BENCHMARKS = {
         *(scale.large, scale.plain, revision.against),
         *(efficiency.count, efficiency.nuts),
         *(quality.panel, quality.starts, quality.outcomes, quality.priors, quality.noise),
+        *(columns.mixed, columns.wide, columns.needles, scale.large_mixed),
         *(shapes.shapes, shapes.tight, shapes.merging, shapes.student),
     )
 }
@@ -44,14 +47,7 @@ if __name__ == "__main__":
     print(f"PyMC {pm.__version__}, {os.cpu_count()} cores")
     for name in options.names or BENCHMARKS:
         function = BENCHMARKS[name]
-        given = {
-            "panel": [options.data],
-            "starts": [options.data],
-            "outcomes": [options.data],
-            "priors": [options.data],
-            "against": [options.against],
-            "random_effects": [options.against],
-        }
-        lines = function(*given.get(name, []))
+        available = {"paths": options.data, "other": options.against}
+        lines = function(*(available[key] for key in inspect.signature(function).parameters))
         table = pd.DataFrame(lines).to_markdown(index=False, floatfmt=".3g")
         print(f"\n## {name}\n\n{function.__doc__}\n\n{table}", flush=True)

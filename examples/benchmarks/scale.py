@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import psutil
 
@@ -12,7 +13,7 @@ _JOB = """
 import logging, time, pymc as pm, pymc_sparsemix as smx
 logging.getLogger("pymc").setLevel(logging.ERROR)
 from sklearn.mixture import BayesianGaussianMixture
-rows = smx.datasets.simulate({n}, random_seed=1)[0]
+{data}
 def sample(**options):
     with pm.Model():
         smx.sparse_mixture("y", rows)
@@ -22,13 +23,16 @@ labels = {labels}
 print(time.perf_counter() - start, len(set(labels)))
 """
 _FIT = "smx.fit(rows, random_seed=1, progressbar=False).labels"
+_ROWS = "rows = smx.datasets.simulate({n}, random_seed=1)[0]"
 
 
-def _job(what, n, labels):
+def _job(what, n, labels, data=_ROWS):
     """Run with every core, and watch the memory of all processes, shared pages counted once."""
     free = {name: value for name, value in os.environ.items() if not name.endswith("NUM_THREADS")}
-    code, most = _JOB.format(n=n, labels=labels), 0
-    process = psutil.Popen([sys.executable, "-c", code], stdout=subprocess.PIPE, env=free)
+    code, most = _JOB.format(data=data.format(n=n), labels=labels), 0
+    process = psutil.Popen(
+        [sys.executable, "-c", code], stdout=subprocess.PIPE, env=free, cwd=Path(__file__).parent
+    )
     while process.poll() is None:
         with contextlib.suppress(psutil.Error):
             family = [member.memory_full_info() for member in [process, *process.children(True)]]
@@ -55,3 +59,9 @@ def plain():
     names = ["y_weights", "y_means", "y_precisions", "y_counts"]
     lean = f"draws=500, tune=300, var_names={names}, compute_convergence_checks=False"
     return [_job("lean", 10**5, f"sample({lean}).labels"), _job("plain", 10**5, "sample().labels")]
+
+
+def large_mixed():
+    """`fit` on four groups in 20 columns of all kinds."""
+    data = "import columns; rows, kinds = columns.simulate_mixed({n})"
+    return [_job("fit", n, _FIT.replace("rows", "rows, kinds=kinds"), data) for n in (10**4, 10**5)]

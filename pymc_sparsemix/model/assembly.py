@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_sparsemix.model.changes import pinned
-from pymc_sparsemix.model.declaration import FORMAT_VERSION, Declaration
+from pymc_sparsemix.model.declaration import Declaration
 from pymc_sparsemix.model.family import Tensor, describe
 from pymc_sparsemix.model.layout import Layout, add_dims
 from pymc_sparsemix.model.offset import read_offset, recorded_offset
@@ -45,10 +45,11 @@ def assemble(
         "classes": classes or [],
         "has_offset": offset is not None,
         "parts": list(declaration.parts),
+        "dropped": layout.dropped,
     }
     # Coordinates are the only text that every sampler copies from the model to the trace.
     model.add_coord(f"{name}_about", [json.dumps(about)])
-    shift = pinned(shift, f"{name}_format_version", [FORMAT_VERSION], f"{name}_about")
+    shift = pinned(shift, f"{name}_format_version", [declaration.format_version], f"{name}_about")
     if classes:
         shift = pinned(shift, f"{name}_known", declaration.known, layout.dims[0])
     parameters = [*parts.per_component(declaration.axes), shift]
@@ -73,5 +74,6 @@ def _with_gaps_filled(parts: Parts, rows: Tensor, allocations: Tensor, shift: Te
         if missing is not None and missing[:, columns].any():
             lines, places = np.nonzero(missing[:, columns])
             cells = family.declare_gaps(parts, rows[:, columns], allocations, shift[:, columns])
-            filled = filled[lines, places + columns.start].set(cells)
+            if cells is not None:
+                filled = filled[lines, family.density.places[places]].set(cells)
     return filled

@@ -48,12 +48,10 @@ class Classifier:
 
     def impute(self, allocations: Integers, parameters: Parameters, rng: Generator) -> Floats:
         """Return the rows with their gaps drawn, given their components."""
-        return np.hstack(
-            [
-                density.impute(self.rows[:, density.columns], allocations, parameters, rng)
-                for density in self.densities
-            ]
-        )
+        rows = np.empty(self.rows.shape)
+        for d in self.densities:
+            rows[:, d.columns] = d.impute(self.rows[:, d.columns], allocations, parameters, rng)
+        return rows
 
 
 def draw_from_weights(weights: Floats, n: int, known: Integers | None, rng: Generator) -> Integers:
@@ -66,4 +64,7 @@ def draw_rows(
     densities: list[Density], allocations: Integers, parameters: Parameters, rng: Generator
 ) -> Floats:
     """Draw a row from each of the given components."""
-    return np.hstack([density.draw(allocations, parameters, rng) for density in densities])
+    rows = np.empty((len(allocations), sum(density.r for density in densities)))
+    for density in densities:
+        rows[:, density.columns] = density.draw(allocations, parameters, rng)
+    return rows

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from pymc_sparsemix.model.family import Density, Family, Tensor
 
-FORMAT_VERSION = 1  # of what a trace holds; see docs/architecture.md
+FORMAT_VERSION = 2  # the newest, of what a trace holds; see docs/architecture.md
 
 
 class Part(NamedTuple):
@@ -31,7 +31,7 @@ class Declaration:
 
     name: str
     K: int
-    families: tuple[Family, ...]  # one for each block, in the order of the columns
+    families: tuple[Family, ...]  # one for each block
     a: float = 10.0  # the shape of the hyperprior of e0, where it has one
     marginalize: bool = False
     known: NDArray[np.int16] | None = None  # (N,), each row's given class or -1
@@ -58,13 +58,18 @@ class Declaration:
 
     @cached_property
     def common(self) -> frozenset[str]:
-        """Those of them that are one number for all components."""
+        """Those of them that all components share."""
         return frozenset(part for density in self.densities for part in density.common)
 
     @cached_property
     def per_component(self) -> frozenset[str]:
         """The parts that a relabelling changes."""
         return frozenset({"allocations", *self.axes}) - self.common
+
+    @property
+    def format_version(self) -> int:
+        """The oldest format that can hold the trace."""
+        return 1 if [density.key for density in self.densities] == ["gaussian"] else FORMAT_VERSION
 
     @property
     def allocation_dtype(self) -> str:

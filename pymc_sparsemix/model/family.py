@@ -23,24 +23,44 @@ if TYPE_CHECKING:
 
 Tensor = Any  # PyTensor's operators are untyped.
 Parameters = Mapping[str, Any]
+Columns = slice | Integers  # a slice where possible, since that copies nothing
 Scorer = Callable[[Parameters, Floats], None]
 
 _DENSITIES: dict[str, type["Density"]] = {}
+
+
+def places_of(columns: Columns) -> Integers:
+    """List the columns."""
+    return (
+        np.arange(columns.start, columns.stop) if isinstance(columns, slice) else np.array(columns)
+    )
+
+
+def as_columns(places: Integers) -> Columns:
+    """Undo `places_of`."""
+    return slice(int(places[0]), int(places[-1]) + 1) if (np.diff(places) == 1).all() else places
 
 
 class Density:
     """The distribution of the ``columns`` within a component; ``about`` holds its constants."""
 
     key: ClassVar[str]  # the name under which traces refer to the class
+    kind: ClassVar[str] = "continuous"  # of its columns
     axes: ClassVar[dict[str, int]]  # each part, and its number of axes in one component
-    common: ClassVar[tuple[str, ...]] = ()  # those that are one number, repeated for each component
-    per_feature: ClassVar[tuple[str, ...]] = ()  # hyperparameters that have a value for each column
+    common: ClassVar[tuple[str, ...]] = ()  # those that all components share, repeated for each
 
     def __init_subclass__(cls) -> None:
-        _DENSITIES[cls.key] = cls
+        if "key" in vars(cls):
+            _DENSITIES[cls.key] = cls
 
-    def __init__(self, columns: slice, about: Mapping[str, Any]) -> None:
-        self.columns, self.about, self.r = columns, about, columns.stop - columns.start
+    def __init__(self, columns: Columns, about: Mapping[str, Any]) -> None:
+        self.places, self.about = places_of(columns), about
+        self.columns, self.r = as_columns(self.places), len(self.places)
+
+    @property
+    def entries(self) -> list[tuple[int, str | None]]:
+        """What its `means` are of: a column each, or one level of a categorical column."""
+        return [(int(place), None) for place in self.places]
 
     def graph(self, rows: Tensor, parameters: Parameters, missing: Flags | None) -> Tensor:
         """Compute the log density (N, K) of each row's seen cells in PyTensor."""
@@ -64,16 +84,32 @@ class Density:
         return np.where(np.isnan(rows), self.draw(allocations, parameters, rng), rows)
 
     def moments(self, parameters: Parameters) -> tuple[Floats, Floats]:
-        """Give the means (..., r) and covariances (..., r, r), for any leading axes."""
+        """Give the means and covariances of the `entries`, for any leading axes."""
         raise NotImplementedError
 
     def means(self, parameters: Parameters) -> Floats:
         """Give the means alone, where that is quicker."""
         return self.moments(parameters)[0]
 
-    def contrasts(self, parameters: Parameters) -> tuple[Floats, Floats]:
-        """Give what else tells components apart (..., d), and its variance in one row (d,)."""
-        return self.means(parameters)[..., :0], np.zeros(0)
+    def variances(self, parameters: Parameters) -> Floats:
+        """Give the variances alone."""
+        return np.diagonal(self.moments(parameters)[1], axis1=-2, axis2=-1)
+
+    def covariances(self, parameters: Parameters, chosen: Integers) -> Floats:
+        """Give the covariances among a few entries."""
+        return self.moments(parameters)[1][..., chosen[:, None], chosen]
+
+    def points(self, parameters: Parameters, rich: bool) -> Floats:
+        """Place components (draw, cluster) in the point process; ``rich``, not by means alone."""
+        return self.means(parameters)
+
+    def point_spread(self, parameters: Parameters, d: int) -> Floats:
+        """Give roughly the covariance (cluster, d, d) of those points, were they fit to one row."""
+        return self.moments(parameters)[1]
+
+    def shrinkage(self, draws_of: Callable[[str], Any]) -> Floats | None:
+        """Give the draws (draw, r) of how far the prior lets components differ in each column."""
+        return None
 
     def derived(self, parameters: Parameters) -> dict[str, tuple[str, Floats]]:
         """Name further parts for the relabelled draws, each with a part of the same dimensions."""
@@ -83,15 +119,23 @@ class Density:
         """Describe unions of components by one each, given their shares (..., union, K)."""
         return {part: average(parameters[part], shares) for part in self.axes}
 
-    def landscape(self, points: Floats, parameters: Parameters, table: Floats) -> None:
-        """Add the log density at points between the means, as `scorer` would for rows.
+    def log_volumes(self, parameters: Parameters) -> Floats:
+        """Give the log determinants of the covariances, if the columns are continuous."""
+        return np.zeros(len(parameters["weights"]))
 
-        The default, which suits discrete columns too, is that of normals with the same moments.
+    def ridgelines(self, parameters: Parameters, a: Integers, b: Integers, odds: Floats) -> Floats:
+        """Give each component's log density (K, pair, place) on the ways from a to b.
+
+        A way leads through the modes of f_a f_b^odds, for ``odds`` (pair, place). The default takes
+        the columns for independent normals, and leaves out what the components' volumes add.
         """
-        means, covariances = self.moments(parameters)
-        white = np.linalg.solve(np.linalg.cholesky(covariances), (points - means[:, None]).mT)
-        volumes = np.linalg.slogdet(covariances)[1][:, None]
-        table[:, : len(points)] -= (np.square(white).sum(axis=1) + volumes) / 2
+        means, precisions = self.means(parameters), 1 / self.variances(parameters)
+        means, pulls = means - means.mean(axis=0), precisions[b, None] * odds[..., None]
+        points = (
+            means[a, None] + pulls / (precisions[a, None] + pulls) * (means[b] - means[a])[:, None]
+        )
+        squares = points**2 @ precisions.T - 2 * points @ (precisions * means).T
+        return np.moveaxis(squares + (precisions * means**2).sum(axis=1), -1, 0) / -2
 
     def distances(self, rows: Floats) -> Callable[[Parameters], Floats] | None:
         """Offer each row's distance (K, N) from the components, if they tolerate outliers."""
@@ -114,7 +158,12 @@ def average(values: Floats, shares: Floats) -> Floats:
 
 def describe(densities: list[Density]) -> dict[str, Any]:
     """Say what a trace must hold to rebuild the densities."""
-    blocks = [[density.key, density.columns.start, density.columns.stop] for density in densities]
+    blocks = [
+        [d.key, d.columns.start, d.columns.stop]
+        if isinstance(d.columns, slice)
+        else [d.key, d.places.tolist()]
+        for d in densities
+    ]
     return {key: value for density in densities for key, value in density.about.items()} | {
         "blocks": blocks
     }
@@ -128,7 +177,9 @@ def rebuild(about: Mapping[str, Any]) -> list[Density]:
             f"The trace has components of the family {unknown[0]!r}, which is not defined here. "
             "Upgrade pymc_sparsemix, or import the module that defines it."
         )
-    return [_DENSITIES[key](slice(*ends), about) for key, *ends in blocks]
+    return [
+        _DENSITIES[key](slice(*ends) if len(ends) == 2 else ends[0], about) for key, *ends in blocks
+    ]
 
 
 class Family:
@@ -136,6 +187,7 @@ class Family:
 
     density: Density
     typical_row: Floats  # (r,), from which latent rows start
+    compiled = False  # whether its sweeps are so quick that `fit` makes several for a draw
     moves_rows = False  # whether its block can move latent rows, given ``role.row_terms``
     locations: tuple[str, ...] = ()  # parts with a constant support point that can start a chain
     cuttable: tuple[str, ...] = ()  # parts whose prior the block can drop, for `pm.do`
@@ -146,8 +198,8 @@ class Family:
 
     def declare_gaps(
         self, parts: "Parts", rows: Tensor, allocations: Tensor, offset: Tensor
-    ) -> Tensor:
-        """Add the missing cells of the block's columns as a variable, and return it."""
+    ) -> Tensor | None:
+        """Add the block's missing cells as a variable, or give None if it integrates them out."""
         raise ValueError(
             f"Columns of the family {self.density.key!r} cannot have gaps. Drop those rows."
         )

@@ -28,6 +28,7 @@ class Layout:
     length: Tensor  # The number of rows, which follows `pm.set_data`.
     dims: tuple[str, str]
     flat: bool  # Whether latent rows were asked for as a vector.
+    dropped: tuple[int, ...] = ()  # The places that dropped columns had among the user's.
 
 
 def read_layout(model: pm.Model, name: str, observed: Any, shape: Any, dims: Any) -> Layout:

@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
 from pymc_sparsemix.model.declaration import Declaration, Part
+from pymc_sparsemix.model.family import Density
 from pymc_sparsemix.model.layout import Layout
 from pymc_sparsemix.model.narrow import NarrowIntegers
 from pymc_sparsemix.model.variables import MixturePart, Tensor, mark_component_length
@@ -27,22 +28,23 @@ class Parts:
         if not declaration.marginalize:
             mark_component_length(model.dim_lengths[self.component_dim])
 
-    def feature_dim(self, columns: slice, suffix: str = "") -> str:
+    def feature_dim(self, density: Density, suffix: str = "") -> str:
         """Name the dimension of a block's features; with a ``suffix``, a second one like it."""
         whole, r = self.layout.dims[1], self.declaration.r
-        if (columns.start, columns.stop, suffix) == (0, r, ""):
+        if density.r == r and not suffix:
             return whole
-        dim = f"{self.name}_feature{suffix}" + f"_{columns.start}" * (
-            columns.stop - columns.start < r
-        )
-        self.model.add_coord(dim, (self.model.coords[whole] or range(r))[columns])
+        dim = f"{self.name}_{'feature' if density.r == r else density.kind}{suffix}"
+        labels = self.model.coords[whole] or range(r)
+        self.model.add_coord(dim, [labels[place] for place in density.places])
         return dim
 
     def per_component(self, names: Iterable[str]) -> list[Tensor]:
         """Return these parts with the components first; a common one is repeated for each."""
         common = self.declaration.common
         return [
-            pt.zeros(self.K) + self.variables[part] if part in common else self.variables[part]
+            pt.repeat(self.variables[part][None], self.K, axis=0)
+            if part in common
+            else self.variables[part]
             for part in names
         ]
 
@@ -58,7 +60,7 @@ class Parts:
     ) -> Tensor:
         """Declare a part. Its operation gets the ``constants``, and PyMC the ``options``."""
         declaration = self.declaration
-        dtype = declaration.allocation_dtype if part == "allocations" else "float64"
+        dtype = declaration.allocation_dtype if part == "allocations" else kind.dtype
         # Plain Python floats would become float32 constants where they fit.
         exact = [np.float64(value) if isinstance(value, float) else value for value in parameters]
         rv = call_random(kind(declaration, part, constants, dtype=dtype), *exact, size=size)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from numpy.random import Generator
+from numpy.typing import NDArray
 
 from pymc_sparsemix.numerics.jit import leaf
 from pymc_sparsemix.numerics.linalg import Floats, Integers, reverse_cholesky
@@ -157,3 +158,8 @@ def log_gamma_variates(rng: Generator, shapes: Any) -> Floats:
     return np.asarray(
         np.log(rng.gamma(shapes + 1)) - rng.exponential(size=np.shape(shapes)) / shapes
     )
+
+
+def spaced(n: int, most: int) -> NDArray[np.intp]:
+    """Pick at most ``most`` of the numbers below ``n``, evenly."""
+    return np.arange(min(n, most)) * n // max(1, min(n, most))

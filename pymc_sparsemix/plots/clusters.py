@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_sparsemix.numerics.lanes import padded
+from pymc_sparsemix.numerics.variates import spaced
 from pymc_sparsemix.plots.style import (
     NEUTRAL,
     PLAIN,
@@ -17,7 +18,7 @@ from pymc_sparsemix.plots.style import (
     new_axes,
 )
 from pymc_sparsemix.posterior.clustering import Clustering
-from pymc_sparsemix.posterior.trace import Array, spaced
+from pymc_sparsemix.posterior.trace import Array
 
 _MOST_ROWS, _FEWEST_EACH = 5000, 100
 _SURE = 0.9
@@ -33,7 +34,7 @@ def plot_clusters(clusters: Clustering, ax: Axes = None, *, features: Any = None
     drawn, and more where a cluster would show fewer than 100.
     """
     ax = new_axes(clusters, ax)
-    trace, chosen = clusters._trace, choose_features(clusters, features)
+    trace, chosen = clusters._trace, choose_features(clusters, features, numeric=True)
     some = _choose_rows(clusters)
     draws = spaced(trace.size, 1 if trace.rows_are_fixed else 200)
     rows = np.mean([trace.residuals(draw)[np.ix_(some, chosen)] for draw in draws], axis=0)
@@ -70,10 +71,9 @@ def _choose_rows(clusters: Clustering) -> NDArray[np.int64]:
 def _ellipses(clusters: Clustering, ax: Axes, chosen: list[int]) -> None:
     identified, angles = clusters._identified, np.linspace(0, 2 * np.pi, 100)
     circle = _RADIUS * np.array([np.cos(angles), np.sin(angles)])
-    means, covariances = (
-        identified.means[..., chosen],
-        identified.covariances[..., chosen, :][..., chosen],
-    )
+    profile = identified.trace.profile
+    means = identified.means[..., profile.starts[chosen]]
+    covariances = profile.covariances(identified.parameters(), np.array(chosen))
     for c, colour in enumerate(colours(clusters.n_clusters)):
         for m in spaced(len(means), 15):
             curve = means[m, c, :, None] + np.linalg.cholesky(covariances[m, c]) @ circle
@@ -95,12 +95,12 @@ def _densities(clusters: Clustering, ax: Axes, j: int, values: Array) -> None:
     some, grid = spaced(len(identified.draws), 200), np.linspace(left, right, 400)
     trace, members = identified.trace, identified.members(some)
     weights = members * trace.weights[identified.draws[some], None]
-    owner = next(d for d in trace.densities if j < d.columns.stop)
+    owner = next(d for d in trace.densities if j in d.places)
     rows, table = (
         np.full((len(grid), owner.r), np.nan),
         np.zeros((len(some), trace.K, padded(len(grid)))),
     )
-    rows[:, j - owner.columns.start] = grid
+    rows[:, owner.places == j] = grid[:, None]
     add_scores = owner.scorer(rows, as_recorded=False)
     for draw, scores in zip(identified.draws[some], table, strict=True):
         add_scores(trace.parameters(draw), scores)

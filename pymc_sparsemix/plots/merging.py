@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from pymc_sparsemix.numerics.variates import spaced
 from pymc_sparsemix.plots.style import NEUTRAL, PLAIN, Axes, add_legend, looks, new_axes
 from pymc_sparsemix.posterior.clustering import Clustering
-from pymc_sparsemix.posterior.trace import spaced
 from pymc_sparsemix.posterior.valleys import LIMITS, Tree, grow_tree
 
 _CANDIDATES = 30

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_sparsemix.numerics.variates import spaced
 from pymc_sparsemix.plots.style import (
     NEUTRAL,
     PLAIN,
@@ -17,7 +18,7 @@ from pymc_sparsemix.plots.style import (
 )
 from pymc_sparsemix.posterior.clustering import Clustering
 from pymc_sparsemix.posterior.own_parameters import own_parameters
-from pymc_sparsemix.posterior.trace import Array, spaced
+from pymc_sparsemix.posterior.trace import Array
 
 Points = Callable[[Any, Any], tuple[Array, Array]]
 
@@ -63,15 +64,18 @@ def plot_point_process(clusters: Clustering, ax: Axes = None, *, features: Any =
 def _of_features(clusters: Clustering, features: Any) -> tuple[Points, list[str]]:
     trace, chosen = clusters._trace, choose_features(clusters, features)
 
+    profile, means = trace.profile, clusters._identified.means.mean(axis=0)
+    # Of a categorical feature, take the level in which the clusters differ most.
+    chosen = [int(np.where(profile.owners == j, means.var(axis=0), -1).argmax()) for j in chosen]
+
     def points(draws: Any, components: Any) -> tuple[Array, Array]:
         parameters = trace.parameters(draws, components)
-        means = trace.means(parameters)
+        means = profile.means(parameters)
         if len(chosen) == 2:
             return means[..., chosen[0]], means[..., chosen[1]]
-        variances = trace.covariances(parameters)[..., chosen[0], chosen[0]]
-        return means[..., chosen[0]], np.sqrt(variances)
+        return means[..., chosen[0]], np.sqrt(profile.variances(parameters)[..., chosen[0]])
 
-    names = [trace.features[j] for j in chosen]
+    names = [profile.names(trace.features)[j] for j in chosen]
     return points, [
         f"mean of {names[0]}",
         f"{'mean' if len(names) == 2 else 'deviation'} of {names[-1]}",

@@ -3,10 +3,12 @@
 import numpy as np
 
 from pymc_sparsemix.plots.style import (
+    MOST_LINES,
     NEUTRAL,
     PLAIN,
     Axes,
     boxes,
+    most_relevant,
     new_axes,
 )
 from pymc_sparsemix.posterior.clustering import Clustering
@@ -16,17 +18,20 @@ def plot_shrinkage(clusters: Clustering, ax: Axes = None) -> Axes:
     """Draw each feature's shrinkage λ. Near zero, the clusters share one mean in that feature.
 
     The standard prior has no λ, so what λ estimates is drawn: the variance of the clusters' means
-    over the squared range.
+    over the squared range. For other kinds of column λ is one over the strength of their tie. Of
+    many features, the 30 most relevant are drawn.
     """
     ax = new_axes(clusters, ax)
     trace, identified = clusters._trace, clusters._identified
     trace.require_features("This plot")
-    if (shrinkage := trace.per_feature("shrinkage")) is not None:
-        draws, label = shrinkage[identified.draws], "shrinkage λ"
+    shown = most_relevant(clusters, range(trace.r), MOST_LINES)
+    if trace.shrinkage is not None:
+        draws, label = trace.shrinkage[identified.draws][:, shown], "shrinkage λ"
     else:
-        draws = identified.means.var(axis=1) / np.square(trace.about["span"])
+        draws = (identified.means.var(axis=1) / np.square(trace.about["span"]))[:, shown]
         label = "variance of the clusters' means / range²"
-    boxes(ax, draws, [NEUTRAL] * trace.r, "horizontal")
-    ax.set_yticks(np.arange(trace.r) + 1, [str(name) for name in trace.features], **PLAIN)
-    ax.set(xlabel=label, ylim=(trace.r + 0.5, 0.5))
+    boxes(ax, draws, [NEUTRAL] * len(shown), "horizontal")
+    ax.set_yticks(np.arange(len(shown)) + 1, [str(name) for name in trace.features[shown]], **PLAIN)
+    ax.set(xlabel=label, ylabel="feature", ylim=(len(shown) + 0.5, 0.5))
+    ax.set_xscale("log" if (draws > 0).any() else "linear")
     return ax

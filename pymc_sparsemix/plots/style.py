@@ -11,6 +11,7 @@ from pymc_sparsemix.support.checks import quoted
 Axes = Any
 
 NEUTRAL = "0.6"
+MOST_LINES = 30  # of features, below each other
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}  # Names are never read as TeX.
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
@@ -61,14 +62,25 @@ def add_legend(clusters: Clustering, ax: Axes) -> None:
         text.set(**PLAIN)
 
 
-def choose_features(clusters: Clustering, features: Any) -> list[int]:
+def choose_features(clusters: Clustering, features: Any, numeric: bool = False) -> list[int]:
     """Find the positions of one or two named features; by default, of the most relevant."""
-    clusters._trace.require_features("This plot")
-    names = list(clusters._trace.features)
-    if features is None:
-        effects = clusters.relevance()["effect"].to_numpy()
-        return sorted(np.argsort(-effects, kind="stable")[:2].tolist())
-    return find_names(names, features)
+    trace = clusters._trace
+    trace.require_features("This plot")
+    allowed = np.flatnonzero([not numeric or kind != "categorical" for kind in trace.profile.kinds])
+    chosen = (
+        most_relevant(clusters, allowed, 2)
+        if features is None
+        else find_names(list(trace.features), features)
+    )
+    if not chosen or not set(chosen) <= set(allowed):
+        raise ValueError("This plot needs numeric features. For categories, use `plot_profiles`.")
+    return chosen
+
+
+def most_relevant(clusters: Clustering, among: Any, most: int) -> list[int]:
+    """Choose so many of the features at these positions, and keep them in the table's order."""
+    effects = clusters.relevance()["effect"].to_numpy()[among]
+    return sorted(np.asarray(among)[np.argsort(-effects, kind="stable")[:most]].tolist())
 
 
 def find_names(names: list[Any], features: Any) -> list[int]:

@@ -7,14 +7,16 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
+from pymc_sparsemix.numerics.variates import spaced
 from pymc_sparsemix.posterior import diagnostics, partitions, prediction, report, workflow
 from pymc_sparsemix.posterior.merging import Merging
 from pymc_sparsemix.posterior.relabelled import Relabelled
 from pymc_sparsemix.posterior.relevance import relevance
-from pymc_sparsemix.posterior.trace import affordable, spaced
+from pymc_sparsemix.posterior.trace import affordable
 from pymc_sparsemix.support.checks import one_of, warn, whole_number
 from pymc_sparsemix.support.limits import require_memory
 from pymc_sparsemix.support.progress import showing
+from pymc_sparsemix.table.kinds import read_new_rows
 from pymc_sparsemix.table.reading import Table, match_columns
 
 _MOST_PAIRED_ROWS = 10_000
@@ -126,7 +128,8 @@ class Clustering:
         """Tabulate the clusters' weights, means and parameters of your own, one cluster a row.
 
         Each quantity has four columns: ``mean``, ``sd``, and the ``lower`` and ``upper`` ends of
-        its central interval of probability ``prob``.
+        its central interval of probability ``prob``. A categorical column has a quantity
+        ``"column=level"`` for each level: its probability.
         """
         identified = self._identified
         quantities = [
@@ -137,7 +140,7 @@ class Clustering:
         tables = [
             pd.DataFrame(prediction.describe(draws, prob), identified.names) for draws in quantities
         ]
-        features = list(self._trace.features.to_flat_index())
+        features = self._trace.profile.names(self._trace.features)
         features += [_unused(name, features) for name in identified.own.names]
         keys = pd.Index([_unused("weight", features), *features], tupleize_cols=False)
         return pd.concat(tables, axis=1).set_axis(
@@ -146,8 +149,15 @@ class Clustering:
 
     def _read(self, rows: Any) -> Table:
         self._trace.require_features("Predicting for new rows")
-        features = self._trace.features
-        return match_columns(rows, features, not features.equals(pd.RangeIndex(len(features))))
+        features, profile, dropped = (
+            self._trace.features,
+            self._trace.profile,
+            self._trace.about.get("dropped", []),
+        )
+        kept = ~np.isin(np.arange(len(features) + len(dropped)), dropped)
+        named = not features.equals(pd.Index(np.flatnonzero(kept)))
+        frame = match_columns(rows, features, named, kept.tolist())
+        return read_new_rows(frame, profile.kinds, profile.levels_by_column())
 
     def predict_proba(self, rows: Any) -> pd.DataFrame:
         """Give new rows their probability of belonging to each cluster.
@@ -245,7 +255,10 @@ class Clustering:
             return workflow.replicates(trace, model, draws, rng)
 
     def imputed(self, prob: float = 0.95) -> pd.DataFrame:
-        """Tabulate the missing cells, by row and feature, with the columns of `summary`."""
+        """Tabulate the missing cells, by row and feature, with the columns of `summary`.
+
+        A categorical cell has its likeliest ``level`` and that level's ``probability`` instead.
+        """
         with showing(self._progressbar):
             return prediction.imputed(self._trace, prob)
 
@@ -316,17 +329,20 @@ class Clustering:
             )
             return partitions.estimate(numbered, trace.index, loss, prob)
 
-    def _report(self) -> tuple[list[str], pd.DataFrame, tuple[str, ...]]:
+    def _report(self) -> tuple[list[str], pd.DataFrame, str, tuple[str, ...]]:
         identified, trace = self._identified, self._trace
         names = [str(feature) for feature in trace.features]
         names += [_unused(name, names) for name in identified.own.names]
-        columns = np.concatenate([identified.means, identified.own.draws], axis=-1)
-        table = pd.DataFrame(columns.mean(axis=0), identified.names, names)
+        columns = [
+            *report.columns_of(trace, identified.means.mean(axis=0)),
+            *identified.own.draws.mean(axis=0).T,
+        ]
+        table = pd.DataFrame(dict(enumerate(columns)), identified.names).set_axis(names, axis=1)
         table.insert(0, _unused("weight", names), identified.weights.mean(axis=0).round(3))
         sizes = identified.sizes.mean(axis=0).round().astype(int)
         table.insert(0, _unused("rows", names), sizes)
         title = report.headline(self.n_clusters, self.n_clusters_posterior, trace.n_rows)
-        return [title, *self._hint()], table, self.warnings
+        return [title, *self._hint()], table, report.kinds_of(trace), self.warnings
 
     def _hint(self) -> list[str]:
         """Say what merging would do. It sees only features, which tell little beside an outcome."""

@@ -6,11 +6,12 @@ The r-hat of permuted draws is near 1 whatever the chains do, so it is of no use
 import numpy as np
 import pandas as pd
 
+from pymc_sparsemix.numerics.variates import spaced
 from pymc_sparsemix.posterior import larger_model
 from pymc_sparsemix.posterior.backends import sampler_stats
 from pymc_sparsemix.posterior.partitions import coclustering
 from pymc_sparsemix.posterior.relabelled import Relabelled
-from pymc_sparsemix.posterior.trace import Census, MixtureTrace, affordable, spaced
+from pymc_sparsemix.posterior.trace import Census, MixtureTrace, affordable
 from pymc_sparsemix.support.compat import ess, rhat
 
 _FEWEST_DRAWS = 20  # a chain, below which nothing can be judged

@@ -3,9 +3,10 @@
 import numpy as np
 import xarray as xr
 
+from pymc_sparsemix.numerics.variates import spaced
 from pymc_sparsemix.posterior.backends import sampler_stats
 from pymc_sparsemix.posterior.relabelled import Relabelled
-from pymc_sparsemix.posterior.trace import MixtureTrace, spaced
+from pymc_sparsemix.posterior.trace import MixtureTrace
 from pymc_sparsemix.support.checks import quoted
 from pymc_sparsemix.support.compat import rhat
 

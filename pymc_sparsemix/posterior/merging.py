@@ -12,9 +12,10 @@ import xarray as xr
 from pymc_sparsemix.model.classifier import draw_rows
 from pymc_sparsemix.model.family import Parameters, average
 from pymc_sparsemix.numerics.categories import draw_categories
+from pymc_sparsemix.numerics.variates import spaced
 from pymc_sparsemix.posterior.prediction import probabilities
 from pymc_sparsemix.posterior.relabelled import Relabelled, match_clusters
-from pymc_sparsemix.posterior.trace import Array, Census, Indices, MixtureTrace, spaced
+from pymc_sparsemix.posterior.trace import Array, Census, Indices, MixtureTrace
 from pymc_sparsemix.posterior.valleys import LIMITS, grow_tree
 from pymc_sparsemix.support.progress import watched
 

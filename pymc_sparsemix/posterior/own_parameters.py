@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_sparsemix.posterior.trace import Array, MixtureTrace, spaced
+from pymc_sparsemix.numerics.variates import spaced
+from pymc_sparsemix.posterior.trace import Array, MixtureTrace
 
 _MOST_ENTRIES = 50  # in one component; a larger variable would drown the others
 

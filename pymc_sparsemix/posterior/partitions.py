@@ -12,8 +12,9 @@ import pandas as pd
 import scipy
 from numpy.typing import NDArray
 
+from pymc_sparsemix.numerics.variates import spaced
 from pymc_sparsemix.posterior.partition_search import cross_sums, improve
-from pymc_sparsemix.posterior.trace import Array, spaced
+from pymc_sparsemix.posterior.trace import Array
 from pymc_sparsemix.support.progress import watched
 
 Labels = NDArray[np.integer]

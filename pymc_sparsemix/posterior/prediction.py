@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from pymc_sparsemix.model.classifier import Classifier
+from pymc_sparsemix.numerics.variates import spaced
 from pymc_sparsemix.posterior.relabelled import Relabelled
-from pymc_sparsemix.posterior.trace import Array, Indices, MixtureTrace, affordable, spaced
+from pymc_sparsemix.posterior.trace import Array, Indices, MixtureTrace, affordable
 from pymc_sparsemix.support.progress import watched
 
 
@@ -64,7 +65,7 @@ def imputed(trace: MixtureTrace, prob: float) -> pd.DataFrame:
     missing = np.zeros((0, 0), bool) if trace.rows is None else np.isnan(trace.rows[0])
     lines, columns = np.nonzero(missing)
     values = trace.draws(f"{trace.name}_imputed", 1) if len(lines) else np.zeros((1, 0))
-    if values is None:
+    if values is None or values.shape[1] < len(lines):  # Some blocks record none.
         rng, gappy = np.random.default_rng(0), np.unique(lines)
         chosen = spaced(trace.size, affordable(len(lines), 4000))
         values = np.empty((len(chosen), len(lines)))
@@ -77,7 +78,18 @@ def imputed(trace: MixtureTrace, prob: float) -> pd.DataFrame:
         [trace.index[lines].to_flat_index(), trace.features[columns].to_flat_index()],
         names=["row", "feature"],
     )
-    return pd.DataFrame(describe(values, prob), index=index)
+    table, levels = (
+        pd.DataFrame(describe(values, prob), index=index),
+        trace.profile.levels_by_column(),
+    )
+    if (categorical := np.isin(columns, list(levels))).any():
+        likeliest = np.full((len(lines), 2), None)
+        for cell in np.flatnonzero(categorical):
+            shares = np.bincount(values[:, cell].astype(int)) / len(values)
+            likeliest[cell] = levels[columns[cell]][shares.argmax()], shares.max()
+        table[categorical] = np.nan
+        table["level"], table["probability"] = likeliest[:, 0], likeliest[:, 1].astype(float)
+    return table
 
 
 def describe(draws: Array, prob: float) -> dict[str, Array]:

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_sparsemix.model.declaration import FORMAT_VERSION
 from pymc_sparsemix.model.family import Parameters
+from pymc_sparsemix.numerics.variates import spaced
 from pymc_sparsemix.posterior.backends import follows_posterior
 from pymc_sparsemix.posterior.own_parameters import OwnParameters, own_parameters, variances_near
 from pymc_sparsemix.posterior.relabel import classify_draws, is_permutation
-from pymc_sparsemix.posterior.trace import Array, Indices, MixtureTrace, spaced
+from pymc_sparsemix.posterior.trace import Array, Indices, MixtureTrace
 from pymc_sparsemix.support.compat import container, groups
 
 
@@ -51,13 +51,8 @@ class Relabelled:
 
     @cached_property
     def means(self) -> Array:
-        """The clusters' means."""
-        return self.trace.means(self.parameters())
-
-    @cached_property
-    def covariances(self) -> Array:
-        """The clusters' covariances."""
-        return self.trace.covariances(self.parameters())
+        """The clusters' means, of each entry of the trace's profile."""
+        return self.trace.profile.means(self.parameters())
 
     @cached_property
     def own(self) -> OwnParameters:
@@ -140,7 +135,7 @@ class Relabelled:
             posterior[f"{name}_{part}"] = ("chain", "draw", dim, *trace.dims_of(like)), values
         if f"{name}_counts" in posterior:
             posterior[f"{name}_counts"] = ("chain", "draw", dim), self.sizes[kept]
-        posterior.attrs = posterior.attrs | {"sparsemix_format_version": FORMAT_VERSION}
+        posterior.attrs = posterior.attrs | {"sparsemix_format_version": trace.format_version}
         result = {"posterior": posterior}
         for key, found in groups(trace.idata).items():
             if key == "posterior" or key.startswith(("warmup", "unconstrained")):
@@ -173,23 +168,19 @@ def match_clusters(unmatched: Identified, method: str) -> Identified:
         unmatched.parameters(),
         unmatched.components.shape[1],
     )
-    blocks = trace.densities if method == "assignment" else []
-    contrasts = [density.contrasts(parameters) for density in blocks]
-    points = np.concatenate(
-        [trace.means(parameters), *(values for values, _ in contrasts)], axis=-1
-    )
-    variances = np.concatenate([np.zeros(trace.r), *(variances for _, variances in contrasts)])
+    blocks = [density.points(parameters, method == "assignment") for density in trace.densities]
     own = unmatched.own.draws
-    if not (points.size or own.size):  # Nothing but their weights tells the components apart.
+    if not (blocks or own.size):  # Nothing but their weights tells the components apart.
         own = parameters["weights"][..., None]
-    points = np.concatenate([points, own], axis=-1)
-    variances = np.concatenate([variances, np.zeros(own.shape[-1])])
+    points = np.concatenate([*blocks, own], axis=-1)
 
     def dispersions(m: int) -> Array:
-        result, r = np.tile(np.diag(variances), (n_clusters, 1, 1)), trace.r
-        result[:, :r, :r] = trace.covariances(unmatched.parameters(m))
+        result, start = np.zeros((n_clusters, points.shape[-1], points.shape[-1])), 0
+        for density, block in zip(trace.densities, blocks, strict=True):
+            part = slice(start, start := start + block.shape[-1])
+            result[:, part, part] = density.point_spread(unmatched.parameters(m), block.shape[-1])
         result /= unmatched.sizes[m, :, None, None]
-        last = np.arange(len(variances) - own.shape[-1], len(variances))
+        last = np.arange(start, points.shape[-1])
         result[:, last, last] = variances_near(own, m)
         return result
 

@@ -13,13 +13,14 @@ def relevance(identified: Relabelled, threshold: float, prob: float) -> pd.DataF
         raise ValueError(f"`threshold` is a share of variance, between 0 and 1, not {threshold}.")
     trace, weights, means = identified.trace, identified.weights[..., None], identified.means
     center = (weights * means).sum(axis=1, keepdims=True)
-    between = (weights * (means - center) ** 2).sum(axis=1)
-    within = (weights * np.diagonal(identified.covariances, axis1=-2, axis2=-1)).sum(axis=1)
+    between = trace.profile.by_column((weights * (means - center) ** 2).sum(axis=1))
+    variances = trace.profile.variances(identified.parameters())
+    within = trace.profile.by_column((weights * variances).sum(axis=1))
     effects = between / (between + within)
     table = pd.DataFrame(describe(effects, prob), index=trace.features)
     table = table.drop(columns="sd").rename(columns={"mean": "effect"})
     table["probability"] = (effects > threshold).mean(axis=0)
-    if (shrinkage := trace.per_feature("shrinkage")) is not None:
+    if (shrinkage := trace.shrinkage) is not None:
         table["shrinkage"] = np.median(shrinkage[identified.draws], axis=0)
     table["relevant"] = table["probability"] >= prob
     return table

@@ -2,10 +2,15 @@
 
 from collections.abc import Sequence
 from html import escape
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
-_MOST_FEATURES = 12
+from pymc_sparsemix.posterior.trace import Array, MixtureTrace
+from pymc_sparsemix.support.checks import quoted
+
+_MOST_FEATURES, _MOST_NAMES = 12, 40
 
 
 def headline(n_clusters: int, posterior: pd.Series, n_rows: int) -> str:
@@ -18,20 +23,40 @@ def headline(n_clusters: int, posterior: pd.Series, n_rows: int) -> str:
     )
 
 
+def columns_of(trace: MixtureTrace, means: Array) -> list[Any]:
+    """Describe each column by the clusters' means, or by their likeliest levels."""
+    levels, columns = trace.profile.levels_by_column(), []
+    for place, entries in enumerate(np.split(means, trace.profile.starts, axis=1)[1:]):
+        likeliest = (f"{levels[place][each.argmax()]} ({each.max():.0%})" for each in entries)
+        columns.append(list(likeliest) if place in levels else entries[:, 0])
+    return columns
+
+
+def kinds_of(trace: MixtureTrace) -> str:
+    """Say which kind each column was taken as."""
+    lists = (
+        f"{d.kind.capitalize()}: {quoted(trace.features[d.places], _MOST_NAMES)}."
+        for d in trace.densities
+    )
+    return " ".join(lists)
+
+
 def _number(value: float) -> str:
     return f"{value:,.0f}" if 1000 <= abs(value) < 1e9 else f"{value:.4g}"
 
 
-def as_text(lines: Sequence[str], table: pd.DataFrame, warnings: Sequence[str]) -> str:
+def as_text(lines: Sequence[str], table: pd.DataFrame, kinds: str, warnings: Sequence[str]) -> str:
     """Lay out the report for a terminal."""
     body = table.to_string(float_format=_number, max_cols=_MOST_FEATURES + 2, line_width=100)
-    return "\n".join([*lines, body, *(f"Warning: {message}" for message in warnings)])
+    return "\n".join(
+        [*lines, body, *[kinds] * bool(kinds), *(f"Warning: {message}" for message in warnings)]
+    )
 
 
-def as_html(lines: Sequence[str], table: pd.DataFrame, warnings: Sequence[str]) -> str:
+def as_html(lines: Sequence[str], table: pd.DataFrame, kinds: str, warnings: Sequence[str]) -> str:
     """Lay out the report for a notebook, where names must be read neither as HTML nor as TeX."""
     body = table.to_html(float_format=_number, max_cols=_MOST_FEATURES + 2, border=0)
     notes = "".join(f"<p><b>Warning:</b> {escape(message)}</p>" for message in warnings)
     title, *more = map(escape, lines)
-    content = f"<p>{'<br>'.join([f'<b>{title}</b>', *more])}</p>{body}{notes}"
+    content = f"<p>{'<br>'.join([f'<b>{title}</b>', *more])}</p>{body}<p>{escape(kinds)}</p>{notes}"
     return f'<div class="tex2jax_ignore mathjax_ignore">{content}</div>'

@@ -14,7 +14,9 @@ from pymc_sparsemix.model.classifier import Classifier
 from pymc_sparsemix.model.declaration import FORMAT_VERSION
 from pymc_sparsemix.model.family import Parameters, rebuild
 from pymc_sparsemix.numerics.categories import draw_categories
+from pymc_sparsemix.numerics.variates import spaced
 from pymc_sparsemix.posterior.backends import as_container, sampler_stats, without_unfilled_draws
+from pymc_sparsemix.posterior.profile import Profile
 from pymc_sparsemix.support.checks import quoted
 from pymc_sparsemix.support.compat import group
 from pymc_sparsemix.support.progress import watched
@@ -35,11 +37,6 @@ _OF_EVERY_MIXTURE = (
 )
 # What a trace that lists no parts can have besides.
 _UNLISTED = ("shrinkage", "center", "means", "pooling", "scale", "precisions")
-
-
-def spaced(n: int, most: int) -> Indices:
-    """Pick at most ``most`` of the numbers below ``n``, evenly."""
-    return np.arange(min(n, most)) * n // max(1, min(n, most))
 
 
 def affordable(n_rows: int, most: int = 1000) -> int:
@@ -118,6 +115,7 @@ class MixtureTrace(Census):
         self.constants, self.observed = group(idata, "constant_data"), group(idata, "observed_data")
         self.name = name = _find_name(self.constants, name)
         self.about = _read_about(self.constants, name)
+        self.format_version = int(self.constants[name + _MARK].values[0])
         self.densities = rebuild(self.about)
         axes = {"weights": 0} | {part: n for d in self.densities for part, n in d.axes.items()}
         self.idata = without_unfilled_draws(idata, [f"{name}_{part}" for part in axes])
@@ -137,7 +135,8 @@ class MixtureTrace(Census):
         }
         self.weights = self.parts["weights"]
         for part in self.common:
-            self.parts[part] = np.broadcast_to(self.parts[part][:, None], self.weights.shape)
+            shape = self.weights.shape + self.parts[part].shape[1:]
+            self.parts[part] = np.broadcast_to(self.parts[part][:, None], shape)
         self.K, self.r = self.weights.shape[1], sum(density.r for density in self.densities)
         self.known = self.constants[f"{name}_known"].values if self.about["classes"] else None
         if name in self.observed:  # Our step has refused a stale prior already, but NUTS cannot.
@@ -209,14 +208,16 @@ class MixtureTrace(Census):
             raise ValueError(f"The trace lacks {name!r}. Add it to `var_names` and sample again.")
         return values
 
-    def per_feature(self, part: str) -> Array | None:
-        """Return a hyperparameter as (draw, r), with NaN in the blocks that lack it."""
-        owners = [density for density in self.densities if part in density.per_feature]
-        if not owners or (draws := self.draws(f"{self.name}_{part}", 1)) is None:
-            return None
+    @cached_property
+    def shrinkage(self) -> Array | None:
+        """How far the prior lets components differ (draw, r), or NaN where a block does not say."""
         values = np.full((self.size, self.r), np.nan)
-        values[:, owners[0].columns] = draws
-        return values
+        for density in self.densities:
+            if (
+                own := density.shrinkage(lambda part: self.draws(f"{self.name}_{part}", 1))
+            ) is not None:
+                values[:, density.columns] = own
+        return None if np.isnan(values[0]).all() else values
 
     def dims_of(self, part: str) -> tuple[Any, ...]:
         """Name the dimensions that a parameter has within a component."""
@@ -316,17 +317,10 @@ class MixtureTrace(Census):
         """Return the weights and the blocks' parameters, of these draws and components."""
         return {part: values[draws, components] for part, values in self.parts.items()}
 
-    def means(self, parameters: Parameters) -> Array:
-        """Compute the components' means (..., r)."""
-        none = np.zeros((*parameters["weights"].shape, 0))
-        return np.concatenate([none, *(d.means(parameters) for d in self.densities)], axis=-1)
-
-    def covariances(self, parameters: Parameters) -> Array:
-        """Compute the components' covariances (..., r, r). Blocks are independent."""
-        result = np.zeros((*parameters["weights"].shape, self.r, self.r))
-        for density in self.densities:
-            result[..., density.columns, density.columns] = density.moments(parameters)[1]
-        return result
+    @cached_property
+    def profile(self) -> Profile:
+        """The quantities by which components are described."""
+        return Profile(self.densities)
 
     def partitions(self, draws: Indices, rows: Any = slice(None)) -> Iterator[NDArray[np.integer]]:
         """Yield the allocations of the draws: as recorded, or else drawn now, reproducibly."""

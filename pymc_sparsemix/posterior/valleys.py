@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_sparsemix.model.family import Parameters
-from pymc_sparsemix.numerics.lanes import padded
 from pymc_sparsemix.posterior.trace import Array, Indices, MixtureTrace
 
 # No one depth divides a dent from a valley, so all between these count as equally likely to.
@@ -48,28 +47,17 @@ class Tree(NamedTuple):
         return result
 
 
-def _ridgelines(means: Array, covariances: Array, a: Indices, b: Indices) -> tuple[Array, Array]:
-    """Give points (pair, place, r) from a to b, and the Bhattacharyya distance of their volumes."""
-    roots = np.linalg.cholesky(covariances)
-    whiteners = np.linalg.inv(roots)[a]
-    ratios, axes = np.linalg.eigh(whiteners @ covariances[b] @ whiteners.mT)
-    logs = np.log(ratios := np.maximum(ratios, 1e-30))
-    gaps = (axes.mT @ whiteners @ (means[b] - means[a])[..., None])[..., 0]
-    shares = 1 / (
-        1 + np.exp((logs - logs.mean(axis=1, keepdims=True))[:, None] - _LOG_ODDS[:, None])
-    )
-    points = means[a, None] + (shares * gaps[:, None]) @ (roots[a] @ axes).mT
-    return points, means.shape[1] / 2 * np.log(np.cosh(logs.mean(axis=1) / 2))
-
-
-def _densities(trace: MixtureTrace, parameters: Parameters, points: Array) -> Array:
-    """Compute each component's density (component, pair, place), up to one constant."""
-    rows = points.reshape(-1, trace.r)
-    table = np.zeros((len(parameters["weights"]), padded(len(rows))))
-    for density in trace.densities:
-        density.landscape(rows[:, density.columns], parameters, table)
-    logs = table[:, : len(rows)].reshape(-1, *points.shape[:2])
-    return np.asarray(np.exp(np.maximum(logs - logs.max(), -600)))
+def _ridgelines(
+    trace: MixtureTrace, parameters: Parameters, a: Indices, b: Indices
+) -> tuple[Array, Array]:
+    """Give the densities (component, pair, place) from a to b, and how their volumes differ."""
+    volumes = sum(density.log_volumes(parameters) for density in trace.densities) + np.zeros(1)
+    r = max(1, sum(density.r for density in trace.densities if density.kind == "continuous"))
+    stretch = (volumes[b] - volumes[a]) / r
+    odds = np.exp(_LOG_ODDS + stretch[:, None])
+    logs = sum(density.ridgelines(parameters, a, b, odds) for density in trace.densities)
+    logs = logs - volumes[:, None, None] / 2
+    return np.exp(np.maximum(logs - logs.max(), -600)), r / 2 * np.log(np.cosh(stretch / 2))
 
 
 def grow_tree(trace: MixtureTrace, draw: int) -> Tree:
@@ -88,8 +76,8 @@ def grow_tree(trace: MixtureTrace, draw: int) -> Tree:
         np.arange(n),
         trace.counts[draw, filled].astype(float),
     )
-    points, distances = _ridgelines(trace.means(parameters), trace.covariances(parameters), a, b)
-    masses, pairs = _densities(trace, parameters, points) * sizes[:, None, None], np.arange(len(a))
+    densities, distances = _ridgelines(trace, parameters, a, b)
+    masses, pairs = densities * sizes[:, None, None], np.arange(len(a))
     for step in range(len(joins)):
         one, other, scales = groups[a], groups[b], 1 / sizes[:, None]
         heights = masses[one, pairs] * scales[one] + masses[other, pairs] * scales[other]
@@ -100,9 +88,8 @@ def grow_tree(trace: MixtureTrace, draw: int) -> Tree:
             np.minimum.at(nearest, link, distances)
         found = np.maximum(np.log(np.minimum(peaks, peaks.T) / passes), nearest - _OVERLAP)
         found *= np.minimum(np.minimum.outer(sizes, sizes) / _FEW_ROWS, 1)
-        found += 1e-6 * np.abs(
-            np.log(peaks) - np.log(peaks.T)
-        )  # Without any valley, like peaks go first.
+        # Where there is no valley at all, like peaks go first.
+        found += 1e-6 * np.abs(np.log(peaks) - np.log(peaks.T))
         found[np.tri(n, dtype=bool) | (np.arange(n) < n_classes)] = np.inf
         first, second = joins[step] = np.divmod(found.argmin(), n)
         logs[step], groups[groups == second] = found[first, second], first

@@ -43,10 +43,11 @@ class Block:
     splits = False  # Whether split-merge, the search and the collapsed sweep can include it.
     counts_rows = False  # Whether its `summarise` also renews the partition's counts.
     keeps_scores = False  # Whether `add_scores` is exact and complete right after split-merge.
+    continuous = False  # Whether its rows can hold a tight group.
     rehearses = True  # Whether warm-up can work on a sample of its rows.
     most_attempts = np.inf  # Splits or merges that it can afford in a sweep.
 
-    def __init__(self, space: "Workspace", columns: slice = slice(0)) -> None:
+    def __init__(self, space: "Workspace", columns: Any = slice(0)) -> None:
         self.space, self.columns = space, columns
         self.views: dict[str, Floats] = {}
         self.rows: Floats = np.zeros((space.partition.n_rows, 0))

@@ -102,7 +102,11 @@ class Workspace:
     @property
     def rows(self) -> Floats:
         """The columns of all blocks, each in its block's units."""
-        tables = [block.rows for block in self.blocks if block.rows.size]
+        return self.rows_of(self.blocks)
+
+    def rows_of(self, blocks: list[Block]) -> Floats:
+        """Put these blocks' columns side by side."""
+        tables = [block.rows for block in blocks if block.rows.size]
         return tables[0] if len(tables) == 1 else np.hstack([np.zeros((self.n_rows, 0)), *tables])
 
     def set_inputs(self, inputs: dict[str, Any]) -> None:

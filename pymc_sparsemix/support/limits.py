@@ -5,7 +5,9 @@ from pathlib import Path
 import psutil
 
 MOST_COMPONENTS = 1000
-MOST_FEATURES = 1000
+MOST_FEATURES = 1000  # with full covariances
+MOST_COLUMNS = 50_000
+MOST_LEVELS = 100
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
@@ -28,16 +30,22 @@ def require_memory(n_bytes: float, purpose: str, remedy: str) -> None:
         )
 
 
-def check_size(K: int, r: int) -> None:
-    """Refuse a mixture beyond the stated limits."""
+def check_size(K: int, r: int, n_columns: int) -> None:
+    """Refuse a mixture beyond the stated limits; ``r`` of its columns have full covariances."""
     if K > MOST_COMPONENTS:
         raise ValueError(
             f"`K` can be at most {MOST_COMPONENTS}, not {K}. It only has to exceed the number "
             "of clusters."
         )
+    if n_columns > MOST_COLUMNS:
+        raise ValueError(
+            f"There are {n_columns:,} columns, and the limit is {MOST_COLUMNS:,}. Keep those that "
+            "vary most. Check also that the table is not transposed."
+        )
     if r > MOST_FEATURES:
         raise ValueError(
-            f"There are {r} features, and the limit is {MOST_FEATURES}. Choose fewer, or reduce "
-            "them to principal components. Check also that the table is not transposed."
+            f"There are {r} features, and the limit for full covariances is {MOST_FEATURES}. Pass "
+            '`covariance="diagonal"`, or reduce them to principal components. Check also that the '
+            "table is not transposed."
         )
     require_memory(80 * K * r * r, f"A mixture of K={K} in {r} features", "Lower `K`.")

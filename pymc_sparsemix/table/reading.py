@@ -2,7 +2,7 @@
 
 import decimal
 import numbers
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from pandas.api import types as dtypes
 
 from pymc_sparsemix.support.checks import no_tensor, quoted, warn
 
-_NUMBER_TYPES = (numbers.Real, decimal.Decimal, np.bool_)
+NUMBER_TYPES = (numbers.Real, decimal.Decimal, np.bool_)
 
 
 @dataclass(frozen=True)
@@ -25,12 +25,36 @@ class Table:
     columns: pd.Index
     named: bool  # Whether the columns came with names.
     indexed: bool  # Whether the rows came with an index.
+    kinds: dict[Any, str] = field(default_factory=dict)  # of the columns that are not continuous
+    levels: dict[Any, list[str]] = field(default_factory=dict)  # which categorical cells count
+
+    def select(self, places: Any) -> "Table":
+        """Keep the columns at these places."""
+        return replace(self, values=self.values[:, places], columns=self.columns[places])
+
+    def places_of(self, kind: str) -> NDArray[np.intp]:
+        """Find the columns of a kind."""
+        return np.flatnonzero([self.kinds.get(name, "continuous") == kind for name in self.columns])
 
 
 def as_table(data: Any, argument: str = "observed") -> Table:
     """Check and copy an array, list, Series, DataArray, or pandas, polars or Arrow frame."""
     if isinstance(data, Table):
         return data
+    frame, named = checked_frame(data, argument)
+    values = np.empty(frame.shape)
+    for j, (name, column) in enumerate(frame.items()):
+        values[:, j] = as_numbers(column, f"Column {str(name)!r} of `{argument}`")
+    return Table(values, frame.index.copy(), frame.columns.copy(), named, is_indexed(data))
+
+
+def is_indexed(data: Any) -> bool:
+    """Tell whether the rows come with labels of their own."""
+    return isinstance(data, pd.DataFrame | pd.Series | xr.DataArray)
+
+
+def checked_frame(data: Any, argument: str) -> tuple[pd.DataFrame, bool]:
+    """View the data as a frame, and tell whether its columns came with names."""
     frame, named = _as_frame(data, argument)
     if 0 in frame.shape:
         lacking = "rows" if len(frame) == 0 else "columns"
@@ -38,11 +62,7 @@ def as_table(data: Any, argument: str = "observed") -> Table:
     if frame.columns.has_duplicates:
         repeated = quoted(frame.columns[frame.columns.duplicated()].unique())
         raise ValueError(f"`{argument}` has duplicate columns {repeated}. Drop or rename them.")
-    values = np.empty(frame.shape)
-    for j, (name, column) in enumerate(frame.items()):
-        values[:, j] = _as_numbers(column, f"Column {str(name)!r} of `{argument}`")
-    indexed = isinstance(data, pd.DataFrame | pd.Series | xr.DataArray)
-    return Table(values, frame.index.copy(), frame.columns.copy(), named, indexed)
+    return frame, named
 
 
 def _as_frame(data: Any, argument: str) -> tuple[pd.DataFrame, bool]:
@@ -90,7 +110,8 @@ def _as_frame(data: Any, argument: str) -> tuple[pd.DataFrame, bool]:
     return pd.DataFrame(array), array.dtype.names is not None
 
 
-def _as_numbers(column: pd.Series, subject: str) -> NDArray[np.float64]:
+def as_numbers(column: pd.Series, subject: str) -> NDArray[np.float64]:
+    """Read a column of numbers, which errors call ``subject``."""
     if not dtypes.is_numeric_dtype(column.dtype) or dtypes.is_complex_dtype(column.dtype):
         _refuse_unless_numbers(column.dropna(), subject)
         column = column.astype(object).where(column.notna(), np.nan)
@@ -106,10 +127,10 @@ def _as_numbers(column: pd.Series, subject: str) -> NDArray[np.float64]:
 def _refuse_unless_numbers(seen: pd.Series, subject: str) -> None:
     if isinstance(seen.dtype, pd.CategoricalDtype) and len(seen):
         raise ValueError(
-            f"{subject} holds categories, such as {str(seen.iloc[0])!r}. Only measurements can be "
-            "clustered: drop it, or pass it as `labels=` if it holds known classes."
+            f"{subject} holds categories, such as {str(seen.iloc[0])!r}. Convert it to numbers, "
+            "or leave it out here."
         )
-    others = [value for value in seen if not isinstance(value, _NUMBER_TYPES)]
+    others = [value for value in seen if not isinstance(value, NUMBER_TYPES)]
     if not others:
         return
     if isinstance(others[0], str):
@@ -126,8 +147,11 @@ def _refuse_unless_numbers(seen: pd.Series, subject: str) -> None:
     )
 
 
-def match_columns(data: Any, columns: pd.Index, named: bool) -> Table:
-    """Read new rows for a fitted mixture: by name where both sides have names, else by position."""
+def match_columns(data: Any, columns: pd.Index, named: bool, kept: list[bool]) -> pd.DataFrame:
+    """Read new rows for a fitted mixture: by name where both sides have names, else by position.
+
+    ``kept`` flags the ``columns`` among all that the fitted table came with.
+    """
     if isinstance(data, pd.Series) and len(columns) > 1:
         data = data.to_frame().T
     frame, has_names = _as_frame(data, "rows")
@@ -138,15 +162,19 @@ def match_columns(data: Any, columns: pd.Index, named: bool) -> Table:
             raise ValueError(
                 f"`rows` lacks the columns {quoted(lacking)}. Add them, if need be as NaN."
             )
-        frame = frame.iloc[:, [j for c in columns for j, n in enumerate(frame) if str(n) == str(c)]]
+        order = {str(name): j for j, name in enumerate(columns)}
+        found = [(order[str(name)], j) for j, name in enumerate(frame) if str(name) in order]
+        frame = frame.iloc[:, [j for _, j in sorted(found)]]
     elif len(columns) > 1 and np.ndim(data) == 1:
         frame = frame.T
+    if frame.shape[1] == len(kept) > len(columns):
+        frame = frame.iloc[:, np.flatnonzero(kept)]
     if frame.shape[1] != len(columns):
         raise ValueError(
             f"`rows` has {frame.shape[1]} columns, but the mixture has the {len(columns)} "
             f"features {quoted(columns)}. Pass one column for each."
         )
-    return as_table(frame, "rows")
+    return checked_frame(frame, "rows")[0]
 
 
 def _align(labels: pd.Series, index: pd.Index, indexed: bool) -> pd.Series:

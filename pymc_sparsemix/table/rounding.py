@@ -18,8 +18,10 @@ def find_resolution(table: Table) -> NDArray[np.float64]:
         warn(
             f"The many tied values of {quoted(table.columns[steps > 0])} are treated as rounded, "
             f"to steps of {', '.join(f'{step:.3g}' for step in steps[steps > 0])}; no cluster gets "
-            "much narrower than that. "
-            "To say otherwise, pass `prior=MixturePrior.from_data(data, resolution=...)`."
+            "much narrower than that. For other steps, pass "
+            "`prior=MixturePrior.from_data(data, resolution=...)`. If a column holds counts, pass "
+            '`kinds={name: "count"}`. If 0 means none among amounts, split the column into a '
+            "yes/no and the logarithm of the amount, with NaN for none."
         )
     return steps
 
@@ -38,7 +40,7 @@ def rounding_steps(table: Table) -> NDArray[np.float64]:
         if len(distinct) == 2 and len(seen) >= 8:
             raise ValueError(
                 f"Column {str(name)!r} takes only the values {distinct[0]:g} and {distinct[1]:g}, "
-                "which no Gaussian describes. Drop it, or pass it as `labels=` if it holds classes."
+                "which no Gaussian describes. Leave it out of the prior, so that it is categorical."
             )
         few = 1 < len(distinct) <= min(_FEW_VALUES, len(seen) / 2)
         if ties.max() < heavy and not few:

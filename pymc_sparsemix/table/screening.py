@@ -1,5 +1,7 @@
 """Find data on which a Gaussian mixture would mislead, and say what to do about them."""
 
+from collections.abc import Iterable
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -10,6 +12,7 @@ from pymc_sparsemix.table.reading import Table
 _WIDE, _TOO_WIDE = 50, 1e4
 # Columns are dependent if a combination of them varies by less than this share of their spread.
 _DEPENDENT = 1e-5
+_MOST_WARNINGS = 5
 
 
 def screen(table: Table) -> None:
@@ -24,18 +27,30 @@ def screen(table: Table) -> None:
     if n <= r:
         raise ValueError(
             f"There are {n} rows for the {r} columns {quoted(table.columns)}, too few to estimate "
-            "a covariance. Pass more rows than columns: choose fewer features, or reduce them "
-            "to a few principal components. Check also that the table is not transposed."
+            'a full covariance. Pass `covariance="diagonal"`, choose fewer features, or reduce '
+            "them to a few principal components. Check also that the table is not transposed."
         )
     if (constant := n_distinct == 1).any():
         raise ValueError(f"Column {quoted(table.columns[constant])} is constant. Drop it.")
+    screen_ranges(table, distinct)
+    if (involved := dependent_columns(table.values, np.arange(r))).size:
+        raise ValueError(
+            f"Columns {quoted(table.columns[involved])} are linearly dependent: one is a copy or a "
+            "combination of the others, as with shares that sum to 1. Drop one of them."
+        )
+
+
+def screen_ranges(table: Table, distinct: Iterable[NDArray[np.float64]]) -> None:
+    """Look at each column by itself, given its distinct values. A few warnings will do."""
+    doubts = []
     for name, column, values in zip(table.columns, table.values.T, distinct, strict=True):
-        _check_range(str(name), values, np.nanmedian(column))
-        if n >= 10 and len(values) == n and values[0] % 1 == 0 and _counts_rows(column, values):
-            warn(
+        doubts += _check_range(str(name), values, np.nanmedian(column))
+        if len(values) == len(column) >= 10 and values[0] % 1 == 0 and _counts_rows(column, values):
+            doubts.append(
                 f"Column {str(name)!r} looks like a row number. Drop it unless it is a measurement."
             )
-    _check_dependence(table)
+    for message in doubts[:_MOST_WARNINGS]:
+        warn(message)
 
 
 def _counts_rows(column: NDArray[np.float64], distinct: NDArray[np.float64]) -> bool:
@@ -45,14 +60,14 @@ def _counts_rows(column: NDArray[np.float64], distinct: NDArray[np.float64]) -> 
     return bool(rising or (np.diff(distinct) == 1).all())
 
 
-def _check_range(name: str, distinct: NDArray[np.float64], median: float) -> None:
+def _check_range(name: str, distinct: NDArray[np.float64], median: float) -> list[str]:
     low, middle, high = np.quantile(distinct, [0.25, 0.5, 0.75])
     span = distinct[-1] - distinct[0]
     if not 1e-100 < span < 1e100:
         raise ValueError(f"Column {name!r} has a range of {span:g}. Change its unit.")
     farthest = distinct[np.abs(distinct - middle).argmax()]
     if span <= _WIDE * (high - low) or farthest == median:  # Most rows cannot be outliers.
-        return
+        return []
     message = (
         f"Column {name!r} has the outlier {farthest:g}, though its values mostly lie between "
         f"{low:g} and {high:g}. The prior is scaled by the range, so this can merge real clusters. "
@@ -60,20 +75,18 @@ def _check_range(name: str, distinct: NDArray[np.float64], median: float) -> Non
     )
     if span > _TOO_WIDE * (high - low):
         raise ValueError(message)
-    warn(message)
+    return [message]
 
 
-def _check_dependence(table: Table) -> None:
-    complete = table.values[~np.isnan(table.values).any(axis=1)]
-    complete = complete[:: max(1, len(complete) // 50_000)]
-    spread = complete.std(axis=0) if len(complete) > complete.shape[1] else np.zeros(1)
-    if not spread.all():
-        return
+def dependent_columns(values: NDArray[np.float64], places: NDArray[np.intp]) -> NDArray[np.intp]:
+    """Find those of the columns at these places that are linear combinations of each other."""
+    if not 1 < len(places) < len(values):
+        return places[:0]
+    complete = values[:: max(1, len(values) // 50_000), places]
+    complete = complete[~np.isnan(complete).any(axis=1)]
+    spread = complete.std(axis=0) if len(complete) > len(places) else np.zeros(1)
+    if not (spread.all() and np.isfinite(spread).all()):
+        return places[:0]
     standard = (complete - complete.mean(axis=0)) / spread
     variances, directions = np.linalg.eigh(standard.T @ standard / len(standard))
-    involved = (np.abs(directions[:, variances < _DEPENDENT**2]) > 1e-3).any(axis=1)
-    if involved.any():
-        raise ValueError(
-            f"Columns {quoted(table.columns[involved])} are linearly dependent: one is a copy or a "
-            "combination of the others, as with shares that sum to 1. Drop one of them."
-        )
+    return places[(np.abs(directions[:, variances < _DEPENDENT**2]) > 1e-3).any(axis=1)]

@@ -22,7 +22,6 @@ def tree_of(means, covariances, counts, classes=()):
     parts = {"weights": counts[0], "means": means, "precisions": np.linalg.inv(covariances)}
     trace = SimpleNamespace(r=r, counts=counts, densities=[density], about={"classes": classes})
     trace.parameters = lambda _, chosen: {part: values[chosen] for part, values in parts.items()}
-    trace.means, trace.covariances = density.means, lambda given: density.moments(given)[1]
     return grow_tree(trace, 0)
 
 

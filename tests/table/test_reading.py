@@ -122,9 +122,6 @@ def read(text, **options):
         (read("a;b\n1;1,5\n2;2,5", sep=";"), "Column 'b'.* text, such as '1,5'"),
         (read("a,b\n1,2\n2,n/a", keep_default_na=False), "Column 'b'.* text, such as 'n/a'"),
         (FRAME.assign(day=DATES), "Column 'day'.* dates.*2020-03-01"),
-        (FRAME.assign(kind=pd.Categorical([1, 2] * 30)), "Column 'kind'.* categories, such as '1'"),
-        (pl.DataFrame({"a": [1.0], "s": ["x"]}), "Column 's'.* text, such as 'x'"),
-        ([[1.0, "x"]], "Column '1'.* text"),
         (FRAME.assign(z=1j), "Column 'z'.* not real numbers"),
         (FRAME.assign(b=np.inf), "Column 'b'.* infinite in row 0"),
         (FRAME.iloc[:0], "no rows"),
@@ -134,12 +131,8 @@ def read(text, **options):
         ([[1, 2], [3]], "differ in length"),
         ((FRAME, CLASSES), "tuple that holds a table. Unpack"),
         ({"data": VALUES, "target": CLASSES}, "'data', 'target'.* not columns"),
+        (FRAME * 0, "Every column is empty or constant"),
         (FRAME[["a", "a"]], "duplicate columns 'a'"),
-        (FRAME.assign(c=4.0), "Column 'c' is constant. Drop"),
-        (FRAME.assign(c=np.nan), "missing in column 'c'. Drop"),
-        (FRAME.assign(c=FRAME.a), "Columns 'a', 'c' are linearly dependent.*Drop"),
-        (FRAME.assign(c=1 - FRAME.a - FRAME.b), "Columns 'a', 'b', 'c' are linearly dependent"),
-        (FRAME.assign(c=CLASSES), "Column 'c' takes only the values 0 and 1.*Drop"),
         (FRAME.assign(b=[1e9, *VALUES[1:, 1] / 100]), "Column 'b' has the outlier 1e\\+09.*NaN"),
         (np.random.default_rng(0).normal(size=(5, 8)), "5 rows for the 8 columns.*fewer features"),
     ],
@@ -147,6 +140,20 @@ def read(text, **options):
 def test_unusable_data_are_refused_with_the_column_and_a_remedy(data, message):
     with pytest.raises(ValueError, match=message):
         smx.fit(data)
+
+
+@pytest.mark.parametrize(
+    ("column", "message"),
+    [
+        (4.0, "Column 'c' is constant. Drop"),
+        (np.nan, "missing in column 'c'. Drop"),
+        (FRAME.a, "Columns 'a', 'c' are linearly dependent.*Drop"),
+        (1 - FRAME.a - FRAME.b, "Columns 'a', 'b', 'c' are linearly dependent"),
+    ],
+)
+def test_useless_columns_are_refused_where_an_offset_counts_on_them(column, message):
+    with pytest.raises(ValueError, match=message):
+        smx.fit(FRAME.assign(c=column), offset=[1, 2, 3])
 
 
 @pytest.mark.parametrize(

@@ -36,7 +36,7 @@ _PRICE_PER_PARAMETER = 0.1
 class GaussianBlock(Block):
     """Holds the structs of `state`, and gives each kernel those that its signature names."""
 
-    splits = counts_rows = True
+    splits = counts_rows = continuous = True
     # Reallocating rows one by one pays while a row sways a covariance: up to this many times r².
     most_single_rows = 10
     scaled = False  # Whether each row has a factor on its precision.

@@ -1,6 +1,7 @@
 """The Gaussian density of a block's columns: its PyTensor form, and the way to its compiled one."""
 
-from typing import ClassVar
+from collections.abc import Callable
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -93,7 +94,6 @@ class GaussianDensity(Density):
 
     key = "gaussian"
     axes: ClassVar[dict[str, int]] = {"means": 1, "precisions": 2}
-    per_feature = ("shrinkage",)
 
     @property
     def blur(self) -> Floats:
@@ -149,12 +149,35 @@ class GaussianDensity(Density):
         between = (shares[..., None] * gaps).mT @ gaps
         return pooled | {"precisions": _inverse(average(covariances, shares) + between)}
 
-    def landscape(self, points: Floats, parameters: Parameters, table: Floats) -> None:
-        self.scorer(points, as_recorded=False)(parameters, table)
+    def log_volumes(self, parameters: Parameters) -> Floats:
+        return np.asarray(-np.linalg.slogdet(parameters["precisions"])[1])
 
-    def contrasts(self, parameters: Parameters) -> tuple[Floats, Floats]:
+    def ridgelines(self, parameters: Parameters, a: Integers, b: Integers, odds: Floats) -> Floats:
+        """Find them on the axes along which both components' columns are independent."""
+        means, covariances = self.moments(parameters)
+        roots = np.linalg.cholesky(covariances)
+        whiteners = np.linalg.inv(roots)[a]
+        ratios, axes = np.linalg.eigh(whiteners @ covariances[b] @ whiteners.mT)
+        steps = (axes.mT @ whiteners @ (means[b] - means[a])[..., None]).mT
+        shares = odds[..., None] / (odds[..., None] + np.maximum(ratios[:, None], 0))
+        points = (means[a, None] + (shares * steps) @ (roots[a] @ axes).mT).reshape(-1, self.r)
+        table = np.zeros((len(means), padded(len(points))))
+        self.scorer(points, as_recorded=False)(parameters, table)
+        heights = table[:, : len(points)] + self.log_volumes(parameters)[:, None] / 2
+        return np.asarray(heights.reshape(-1, *odds.shape))
+
+    def points(self, parameters: Parameters, rich: bool) -> Floats:
         """Tell clusters that share a mean apart by their volume."""
-        return np.linalg.slogdet(parameters["precisions"])[1][..., None], np.array([2.0 * self.r])
+        volumes = [self.log_volumes(parameters)[..., None]] if rich else []
+        return np.concatenate([self.means(parameters), *volumes], axis=-1)
+
+    def point_spread(self, parameters: Parameters, d: int) -> Floats:
+        spread = np.tile(2.0 * self.r * np.eye(d), (len(parameters["means"]), 1, 1))
+        spread[:, : self.r, : self.r] = self.moments(parameters)[1]
+        return spread
+
+    def shrinkage(self, draws_of: Callable[[str], Any]) -> Floats | None:
+        return draws_of("shrinkage")  # type: ignore[no-any-return]
 
     def derived(self, parameters: Parameters) -> dict[str, tuple[str, Floats]]:
         return {"covariances": ("precisions", self.moments(parameters)[1])}
@@ -168,7 +191,7 @@ class GaussianDensity(Density):
         if precisions.shape[1] > 1 and n_rows < _ROWS_PER_FEATURE * self.r:
             found.append(
                 f"With only {n_rows} rows for {self.r} features, even pure noise can fall into "
-                "clusters. Keep fewer features, or a few principal components."
+                'clusters. Pass `covariance="diagonal"`, or keep a few principal components.'
             )
         widths = np.median(precisions, axis=0) ** -0.5
         if (thin := (widths < _COLLAPSED * np.array(self.about["span"])).any(axis=0)).any():

@@ -29,7 +29,7 @@ class LogNormal(MixturePart):
         return pm.logp(pm.LogNormal.dist(*parameters), value)
 
     def support_point(self, rv: Tensor, size: Tensor, *parameters: Tensor) -> Tensor:
-        return pt.exp(parameters[0])
+        return pt.full(rv.type.shape, pt.exp(parameters[0]))
 
 
 class Center(MixturePart):

@@ -15,10 +15,9 @@ from pymc_sparsemix.families.gaussian.staleness import extremes_of
 from pymc_sparsemix.families.gaussian.state import SPAN
 from pymc_sparsemix.families.gaussian.transforms import LogCholesky, Standardised
 from pymc_sparsemix.families.latent.block import LatentBlock
-from pymc_sparsemix.model.family import Family, Tensor
+from pymc_sparsemix.model.family import Columns, Family, Tensor, places_of
 from pymc_sparsemix.model.parts import Parts
 from pymc_sparsemix.model.variables import Gamma
-from pymc_sparsemix.model.weights import sparse_e0
 from pymc_sparsemix.numerics.kmeans import group_means, kmeans
 from pymc_sparsemix.numerics.linalg import Floats, Integers
 from pymc_sparsemix.sampler.workspace import Workspace
@@ -37,13 +36,19 @@ class Gaussian(Family):
 
     density: GaussianDensity
     density_type = GaussianDensity
-    locations, cuttable = ("means",), ("scale",)
+    locations, cuttable, compiled = ("means",), ("scale",), True
 
     def __init__(
-        self, columns: slice, table: Table | None, prior: Any, K: int, shrinks: bool, adaptive: bool
+        self,
+        columns: Columns,
+        table: Table | None,
+        prior: Any,
+        K: int,
+        shrinks: bool,
+        adaptive: bool,
     ) -> None:
         extremes = extremes_of(table.values).tolist() if prior is None and table else None
-        prior = _read_prior(prior, table, columns.stop - columns.start)
+        prior = _read_prior(prior, table, len(places_of(columns)))
         extent = prior.span
         if table is not None:
             prior = _widened(prior, len(table.index)) if adaptive else prior
@@ -63,21 +68,12 @@ class Gaussian(Family):
         groups = kmeans(filled, len(self.first_means), np.random.default_rng(0))
         self.first_means = group_means(filled, np.where(known < 0, groups, known), self.first_means)
 
-    def default_e0(self, n: int) -> float | str:
-        """Choose the paper's e0 for the paper's model, and otherwise one by the table's size.
-
-        The normal-gamma prior puts spare components near the data, so it needs less (Section 3.2).
-        """
-        if not self.adaptive:
-            return 0.01 if self.shrinks else "gamma"
-        return sparse_e0(len(self.first_means), n, self.density.r, 1.0 if self.shrinks else 0.7)
-
     def declare(self, parts: Parts) -> None:
         self._means(parts)
         self._precisions(parts)
 
     def _means(self, parts: Parts) -> Tensor:
-        prior, dims = self.prior, (parts.feature_dim(self.density.columns),)
+        prior, dims = self.prior, (parts.feature_dim(self.density),)
         shared: Any = {"transform": Standardised(prior.center, self.unit), "constants": self}
         center, spread = prior.center, prior.span
         if self.shrinks:
@@ -89,11 +85,11 @@ class Gaussian(Family):
         return parts.add(*normal, size=(parts.K,), dims=(parts.component_dim, *dims), **shared)
 
     def _precisions(self, parts: Parts) -> Tensor:
-        prior, unit, columns = self.prior, self.unit, self.density.columns
+        prior, unit, density = self.prior, self.unit, self.density
         c0, G0, dims = (
             prior.c0,
             prior.G0,
-            (parts.feature_dim(columns), parts.feature_dim(columns, "_bis")),
+            (parts.feature_dim(density), parts.feature_dim(density, "_bis")),
         )
         if self.adaptive:
             pooling = parts.add(

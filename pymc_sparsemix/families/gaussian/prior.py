@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_sparsemix.support.checks import no_tensor, positive_number
-from pymc_sparsemix.table.reading import as_table
+from pymc_sparsemix.table.kinds import read_table
+from pymc_sparsemix.table.reading import Table
 from pymc_sparsemix.table.rounding import find_resolution
 from pymc_sparsemix.table.screening import screen
 
@@ -113,17 +114,22 @@ class MixturePrior:
         Parameters
         ----------
         y : array_like or DataFrame
-            Rows by features. Gaps are ignored.
+            Rows by features. Gaps and categorical columns are ignored.
         **overrides
             Any field of `MixturePrior`.
 
         Raises
         ------
         ValueError
-            If a column is empty, constant, two-valued, dependent on others or stretched by a
+            If a column is empty, constant, dependent on others or stretched by a
             gross outlier, or if there are no more rows than columns.
         """
-        table = as_table(y)
+        table = y if isinstance(y, Table) else read_table(y, None, "y")
+        table = table.select(table.places_of("continuous")) if table.kinds else table
+        if not len(table.columns):
+            raise ValueError(
+                "A `MixturePrior` describes continuous columns, and there are none. Leave it out."
+            )
         screen(table)
         found = {
             "center": np.nanmedian(table.values, axis=0),

@@ -102,8 +102,9 @@ class Search:
         """Give dense spots components of their own while that pays, and tell whether it did."""
         space, added = self.space, False
         space.searching = True
-        while space.rows.size and not space.counts.all():
-            spot = densest_spot(space.rows, space.allocations, space.random.rng)
+        blocks = [block for block in space.blocks if block.continuous]
+        while blocks and not space.counts.all():
+            spot = densest_spot(space.rows_of(blocks), space.allocations, space.random.rng)
             if spot is None:
                 break
             self.open(1)

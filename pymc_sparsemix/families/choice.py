@@ -1,0 +1,117 @@
+"""Give each column of a table its family."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pytensor.graph.basic import Variable
+
+from pymc_sparsemix.families.gaussian.family import Gaussian
+from pymc_sparsemix.families.gaussian.prior import MixturePrior
+from pymc_sparsemix.families.independent.categorical import Categorical
+from pymc_sparsemix.families.independent.counts import Counts
+from pymc_sparsemix.families.independent.diagonal import Diagonal
+from pymc_sparsemix.families.student.family import Student
+from pymc_sparsemix.model.family import Family
+from pymc_sparsemix.model.layout import Layout
+from pymc_sparsemix.model.weights import sparse_e0
+from pymc_sparsemix.support.checks import one_of, quoted
+from pymc_sparsemix.support.limits import check_size
+from pymc_sparsemix.table.kinds import read_table
+from pymc_sparsemix.table.pruning import useful_columns
+
+_SHAPES = {"gaussian": Gaussian, "student-t": Student}
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The arguments of `sparse_mixture` that bear on the families."""
+
+    family: str
+    covariance: str
+    mean_prior: str
+    prior: Any
+    kinds: Any
+    has_offset: bool
+    marginalize: bool
+
+    def __post_init__(self) -> None:
+        one_of("family", self.family, _SHAPES)
+        one_of("covariance", self.covariance, ("adaptive", "full", "diagonal"))
+        one_of("mean_prior", self.mean_prior, ("standard", "normal-gamma"))
+        if self.diagonal and (self.family != "gaussian" or self.prior is not None):
+            raise ValueError(
+                '`covariance="diagonal"` is Gaussian, and takes its prior from the data. Leave out '
+                "`family` and `prior`."
+            )
+
+    @property
+    def diagonal(self) -> bool:
+        """Whether the continuous columns are independent within a component."""
+        return self.covariance == "diagonal"
+
+    def read(self, observed: Any, dims: Any) -> tuple[Any, tuple[int, ...]]:
+        """Read plain data as a table, and say which columns were dropped.
+
+        None is, if a prior, an offset or a dimension already counts on them.
+        """
+        if observed is None or isinstance(observed, Variable):
+            if self.kinds or self.diagonal:
+                raise ValueError(
+                    '`kinds` and `covariance="diagonal"` need the rows as a plain table, and not '
+                    "latent or in a tensor. Pass them as `observed`."
+                )
+            return observed, ()
+        table = read_table(observed, self.kinds, "observed")
+        n_described = len(self.prior.center) if isinstance(self.prior, MixturePrior) else 0
+        if table.kinds and n_described > len(table.places_of("continuous")):
+            table = read_table(observed, self.kinds, "observed", two_valued=False)
+        if (
+            self.prior is not None
+            or self.has_offset
+            or (np.size(dims) == 2 and dims[1] is not None)
+        ):
+            return table, ()
+        kept = useful_columns(table, combinations=not self.diagonal)
+        return table if kept.all() else table.select(kept), tuple(np.flatnonzero(~kept).tolist())
+
+    def families(self, layout: Layout, K: int) -> tuple[Family, ...]:
+        """Make a block for each kind of column, the continuous ones first."""
+        table, r = layout.table, len(layout.columns)
+        continuous = np.arange(r) if table is None else table.places_of("continuous")
+        check_size(K, 0 if self.diagonal else len(continuous), r)
+        plain = {"categorical": Categorical, "count": Counts}
+        found: list[Family] = []
+        if self.diagonal:
+            plain = {"continuous": Diagonal} | plain
+        elif len(continuous):
+            own = table if table is None or len(continuous) == r else table.select(continuous)
+            shrinks, adaptive = self.mean_prior == "normal-gamma", self.covariance == "adaptive"
+            found.append(_SHAPES[self.family](continuous, own, self.prior, K, shrinks, adaptive))
+        elif self.prior is not None or self.family != "gaussian":
+            raise ValueError("`prior` and `family` are for continuous columns. Leave them out.")
+        for kind, make in plain.items():
+            if table is not None and len(places := table.places_of(kind)):
+                self._refuse_additions(kind, table.columns[places])
+                found.append(make(places, table.select(places)))
+        return tuple(found)
+
+    def _refuse_additions(self, kind: str, names: Any) -> None:
+        kind = "diagonal" if kind == "continuous" else kind
+        if self.has_offset or self.marginalize:
+            raise ValueError(
+                f"`{'offset' if self.has_offset else 'marginalize'}` needs continuous columns with "
+                f"full covariances, and {quoted(names)} are {kind}. "
+                "Leave it out, or write the components yourself with `sparse_allocations`."
+            )
+
+    def default_e0(self, families: tuple[Family, ...], K: int, n: int) -> float | str:
+        """Choose the paper's e0 for the paper's model, and otherwise one by the table's size.
+
+        The normal-gamma prior puts spare components near the data, so it needs less (Section 3.2).
+        """
+        shrinks = self.mean_prior == "normal-gamma"
+        if self.covariance == "full":
+            return 0.01 if shrinks else "gamma"
+        r = sum(family.density.r for family in families if family.density.kind != "categorical")
+        return sparse_e0(K, n, r, 1.0 if shrinks else 0.7)

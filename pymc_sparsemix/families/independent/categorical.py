@@ -1,0 +1,152 @@
+"""Categorical columns. A cell holds the number of its level, and all levels lie side by side."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+import pytensor.tensor as pt
+from numpy.random import Generator
+
+from pymc_sparsemix.families.independent.density import NUMPY, TINY, IndependentDensity
+from pymc_sparsemix.families.independent.family import Independent
+from pymc_sparsemix.model.family import Columns, Parameters, Tensor
+from pymc_sparsemix.model.parts import Parts
+from pymc_sparsemix.model.variables import MixturePart
+from pymc_sparsemix.numerics.linalg import Floats, Integers
+from pymc_sparsemix.numerics.variates import log_gamma_variates
+from pymc_sparsemix.table.reading import Table
+
+
+class CategoricalDensity(IndependentDensity):
+    """Each component has a probability for each level of each column."""
+
+    key = kind = "categorical"
+    axes: ClassVar[dict[str, int]] = {"probabilities": 1}
+    strengths = (1.0, 6.0, 40.0, 1e4)
+
+    def __init__(self, columns: Columns, about: Mapping[str, Any]) -> None:
+        super().__init__(columns, about)
+        self.sizes = np.array([len(levels) for levels in about["levels"]])
+        self.starts, self.owners = (
+            self.sizes.cumsum() - self.sizes,
+            np.arange(self.r).repeat(self.sizes),
+        )
+        self.codes = np.arange(len(self.owners)) - self.starts[self.owners]
+
+    @property
+    def entries(self) -> list[tuple[int, str | None]]:
+        pairs = zip(self.places.tolist(), self.about["levels"], strict=True)
+        return [(place, level) for place, levels in pairs for level in levels]
+
+    def by_column(self, values: Floats) -> Floats:
+        """Add up the levels of each column, along the last axis."""
+        return np.add.reduceat(values, self.starts, axis=-1)
+
+    def normalised(self, logs: Floats) -> Floats:
+        """Turn log weights of the levels into probabilities."""
+        weights = np.exp(logs - np.maximum.reduceat(logs, self.starts, axis=-1)[..., self.owners])
+        return np.maximum(weights / self.by_column(weights)[..., self.owners], TINY)
+
+    def statistics(self, xp: Any, rows: Any, seen: Any) -> Any:
+        return xp.eq(rows[:, self.owners], self.codes) * seen[:, self.owners]
+
+    def coefficients(self, xp: Any, parameters: Parameters) -> Any:
+        return xp.log(parameters["probabilities"])
+
+    def draw(self, allocations: Integers, parameters: Parameters, rng: Generator) -> Floats:
+        rows = rng.random((len(allocations), self.r))
+        for j, each in enumerate(np.split(parameters["probabilities"], self.starts[1:], axis=1)):
+            rows[:, j] = (each.cumsum(axis=1)[allocations, :-1] < rows[:, [j]]).sum(axis=1)
+        return rows
+
+    def means(self, parameters: Parameters) -> Floats:
+        return np.asarray(parameters["probabilities"])
+
+    def variances(self, parameters: Parameters) -> Floats:
+        return self.means(parameters) * (1 - self.means(parameters))
+
+    def ridgelines(self, parameters: Parameters, a: Integers, b: Integers, odds: Floats) -> Floats:
+        """Pass through distributions, since no point lies between two levels.
+
+        A component's height is less the farther it is from f_a f_b^odds, by Kullback and Leibler's
+        divergence. For normals of one covariance that gives their own ridgeline.
+        """
+        logs, shares = np.log(parameters["probabilities"]), (odds / (1 + odds))[..., None]
+        between = self.normalised((1 - shares) * logs[a, None] + shares * logs[b, None])
+        return np.moveaxis(
+            between @ logs.T - (between * np.log(between)).sum(-1, keepdims=True), -1, 0
+        )
+
+    def check_rows(self, name: str, rows: Floats) -> None:
+        if ((rows < 0) | (rows >= self.sizes) | (rows % 1 > 0)).any():
+            raise ValueError(
+                f"The categorical cells of {name!r} are no numbers of its levels, as after "
+                "`pm.observe`. Build the model anew with these rows."
+            )
+
+
+class Dirichlets(MixturePart):
+    """One Dirichlet for each column, side by side."""
+
+    signature = "(l)->(l)"
+    _print_name = ("Dirichlet", r"\operatorname{Dirichlet}")
+
+    def draw(self, rng: Generator, shapes: Floats, size: Any) -> Any:
+        everyone = np.broadcast_to(shapes, (*size, shapes.shape[-1]))
+        return self.constants.normalised(log_gamma_variates(rng, everyone))
+
+    def _by_column(self, values: Tensor) -> Tensor:
+        density = self.constants
+        return pt.zeros(density.r)[density.owners].inc(values.ravel())
+
+    def log_density(self, value: Tensor, *parameters: Tensor) -> Tensor:
+        (shapes,) = parameters
+        each = (shapes - 1) * pt.log(value) - pt.gammaln(shapes)
+        return each.sum(axis=-1) + pt.gammaln(self._by_column(shapes)).sum()
+
+    def support_point(self, rv: Tensor, size: Tensor, *parameters: Tensor) -> Tensor:
+        return pt.full(rv.type.shape, 1 / self.constants.sizes[self.constants.owners])
+
+
+class Categorical(Independent):
+    """Probabilities ~ Dirichlet(strength × the column's own frequencies × half its levels)."""
+
+    density: CategoricalDensity
+
+    def __init__(self, columns: Columns, table: Table) -> None:
+        density = CategoricalDensity(
+            columns, {"levels": [table.levels[name] for name in table.columns]}
+        )
+        super().__init__(density)
+        self.names = [f"{name}={level}" for name in table.columns for level in table.levels[name]]
+        pairs = zip(table.values.T, density.sizes, strict=True)
+        counts = [
+            np.bincount(cells[cells >= 0].astype(int), minlength=size) for cells, size in pairs
+        ]
+        frequencies = density.normalised(np.log1p(np.concatenate(counts)))
+        self.shapes = np.outer(self.strengths, frequencies * density.sizes[density.owners] / 2)
+        self.log_priors = self._log_beta(self.shapes)
+
+    def declare_components(self, parts: Parts, ties: Tensor, each: dict[str, Any]) -> None:
+        parts.model.add_coord(dim := f"{parts.name}_level", self.names)
+        shapes = pt.constant(self.shapes)[ties[self.density.owners], np.arange(len(self.names))]
+        shapes, dims = pt.specify_shape(shapes, len(self.names)), (parts.component_dim, dim)
+        parts.add(
+            Dirichlets, "probabilities", shapes, size=(parts.K,), dims=dims, constants=self.density
+        )
+
+    def _log_beta(self, shapes: Floats) -> Floats:
+        by_column = self.density.by_column
+        return np.asarray(by_column(NUMPY.gammaln(shapes)) - NUMPY.gammaln(by_column(shapes)))
+
+    def log_marginals(self, sums: Floats, shared: Parameters) -> Floats:
+        return self._log_beta(self.shapes + sums[:, None]) - self.log_priors
+
+    def draw(
+        self, sums: Floats, ties: Integers, shared: Parameters, rng: Generator
+    ) -> dict[str, Floats]:
+        shapes = self.shapes[ties[self.density.owners], np.arange(len(self.names))] + sums
+        return {"probabilities": self.density.normalised(log_gamma_variates(rng, shapes))}
+
+    def standardised(self, statistics: Floats) -> Floats:
+        return statistics

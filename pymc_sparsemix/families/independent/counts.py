@@ -1,0 +1,258 @@
+"""Counts: a negative binomial with extra zeros, which has the Poisson as a limit.
+
+Each component has its own rate and its own share of extra zeros; the dispersion belongs to the
+column. Given which zeros are extra, both priors are conjugate.
+"""
+
+from typing import Any, ClassVar
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import scipy
+from numpy.random import Generator
+
+from pymc_sparsemix.families.gaussian.distributions import LogNormal
+from pymc_sparsemix.families.independent.block import IndependentBlock
+from pymc_sparsemix.families.independent.density import NUMPY, IndependentDensity
+from pymc_sparsemix.families.independent.family import Independent
+from pymc_sparsemix.model.family import Columns, Parameters, Tensor, average
+from pymc_sparsemix.model.parts import Parts
+from pymc_sparsemix.model.variables import MixturePart
+from pymc_sparsemix.numerics.linalg import Floats, Integers
+from pymc_sparsemix.numerics.variates import log_gamma_variates
+from pymc_sparsemix.sampler.block import Block, Stage
+from pymc_sparsemix.sampler.workspace import Workspace
+from pymc_sparsemix.table.reading import Table
+
+_DISPERSION = 2.0, 2.5  # the mean and deviation of its logarithm
+_VAGUE = 0.2  # what every tie adds to the shapes of the extra zeros' prior
+_STEPS, _FITTING_STEPS = 1, 12
+
+
+def _log_odds(rng: Generator, a: Any, b: Any) -> Floats:
+    """Draw the log odds of a Beta(a, b) variate, as far as doubles can tell it from 0 and 1."""
+    a, b = np.broadcast_arrays(a, b)
+    return np.clip(log_gamma_variates(rng, a) - log_gamma_variates(rng, b), -600, 35)
+
+
+class CountDensity(IndependentDensity):
+    """0 with probability ``zeros``, else of mean μ = ``rates``, variance μ + μ² / dispersion."""
+
+    key = kind = "count"
+    axes: ClassVar[dict[str, int]] = {"rates": 1, "zeros": 1, "dispersion": 1}
+    common, strengths = ("dispersion",), (0.3, 3.0, 30.0, 1e4)
+
+    def statistics(self, xp: Any, rows: Any, seen: Any) -> Any:
+        none = xp.eq(rows, 0) * seen
+        return xp.concatenate([none, 1.0 * seen - none, rows], axis=1)
+
+    def coefficients(self, xp: Any, parameters: Parameters) -> Any:
+        zeros, odds = parameters["zeros"], parameters["rates"] / parameters["dispersion"]
+        some = xp.log1p(-zeros) - parameters["dispersion"] * xp.log1p(odds)
+        return xp.concatenate(
+            [xp.log(zeros + xp.exp(some)), some, xp.log(odds) - xp.log1p(odds)], axis=1
+        )
+
+    def base(self, xp: Any, rows: Any, parameters: Parameters) -> Any:
+        dispersion = parameters["dispersion"][0]
+        return (xp.gammaln(rows + dispersion) - xp.gammaln(dispersion) - xp.gammaln(rows + 1)).sum(
+            axis=1
+        )
+
+    def draw(self, allocations: Integers, parameters: Parameters, rng: Generator) -> Floats:
+        rates, zeros, dispersion = (parameters[part][allocations] for part in self.axes)
+        means = np.minimum(rng.gamma(dispersion, rates / dispersion), 1e15)
+        return np.asarray(rng.poisson(means) * (rng.random(zeros.shape) > zeros), float)
+
+    def means(self, parameters: Parameters) -> Floats:
+        return np.asarray((1 - parameters["zeros"]) * parameters["rates"])
+
+    def variances(self, parameters: Parameters) -> Floats:
+        excess = parameters["rates"] * (parameters["zeros"] + 1 / parameters["dispersion"])
+        return np.asarray(self.means(parameters) * (1 + excess) + 1e-6)
+
+    def pooled(self, parameters: Parameters, shares: Floats) -> dict[str, Floats]:
+        """Match the mean."""
+        pooled = super().pooled(parameters, shares)
+        return pooled | {"rates": average(self.means(parameters), shares) / (1 - pooled["zeros"])}
+
+    def check_rows(self, name: str, rows: Floats) -> None:
+        if ((rows < 0) | (rows % 1 > 0)).any():
+            raise ValueError(f"A count of {name!r} is negative or not whole. Build the model anew.")
+
+
+class Beta(MixturePart):
+    """By its two shapes."""
+
+    signature = "(),()->()"
+    _print_name = ("Beta", r"\operatorname{Beta}")
+
+    def draw(self, rng: Generator, a: Floats, b: Floats, size: Any) -> Any:
+        return scipy.special.expit(_log_odds(rng, np.broadcast_to(a, size), b))
+
+    def log_density(self, value: Tensor, *parameters: Tensor) -> Tensor:
+        return pm.logp(pm.Beta.dist(*parameters), value)
+
+    def support_point(self, rv: Tensor, size: Tensor, *parameters: Tensor) -> Tensor:
+        return pt.full(rv.type.shape, parameters[0] / (parameters[0] + parameters[1]))
+
+
+class BetaPrime(MixturePart):
+    """The odds of a Beta(a, b) variate, times a scale."""
+
+    signature = "(),(),()->()"
+    _print_name = ("BetaPrime", r"\operatorname{BetaPrime}")
+
+    def draw(self, rng: Generator, a: Floats, b: Floats, scale: Floats, size: Any) -> Any:
+        return scale * np.exp(_log_odds(rng, np.broadcast_to(a, size), b))
+
+    def log_density(self, value: Tensor, *parameters: Tensor) -> Tensor:
+        a, b, scale = parameters
+        return (
+            a * pt.log(value / scale)
+            - (a + b) * pt.log1p(value / scale)
+            - pt.log(value)
+            - pt.special.betaln(a, b)
+        )
+
+    def support_point(self, rv: Tensor, size: Tensor, *parameters: Tensor) -> Tensor:
+        a, b, scale = parameters
+        return pt.full(rv.type.shape, scale * a / (b - 1))
+
+
+def _fit_column(density: CountDensity, cells: Floats) -> Floats:
+    """Find the rate and the share of extra zeros of a whole column."""
+    values, times = np.unique(cells[cells >= 0, None], axis=0, return_counts=True)
+    statistics, mean = times @ density.statistics_of(values), times @ values[:, 0] / times.sum()
+
+    def loss(point: Floats) -> float:  # The mean is that of the cells at the maximum.
+        zeros, dispersion = np.reshape([point[0], np.exp(point[1])], (2, 1, 1))
+        parameters = {"rates": mean / (1 - zeros), "zeros": zeros, "dispersion": dispersion}
+        total = density.coefficients(NUMPY, parameters)[0] @ statistics
+        return -float(total + times @ density.base(NUMPY, values, parameters)) / times.sum()
+
+    zeros = scipy.optimize.minimize(loss, [0.1, 1], bounds=[(1e-6, 0.999), (-5, 10)], tol=1e-12).x[
+        0
+    ]
+    return np.array([mean / (1 - zeros), zeros])
+
+
+class Counts(Independent):
+    """Both priors have their means at the values of the whole column."""
+
+    density: CountDensity
+
+    def __init__(self, columns: Columns, table: Table) -> None:
+        super().__init__(density := CountDensity(columns, {}))
+        self.rate, self.zeros = np.transpose(
+            [_fit_column(density, cells) for cells in table.values.T]
+        )
+
+    def _priors(self, strengths: Any, dispersion: Any) -> tuple[Any, Any, Any, Any]:
+        """Give the shapes for the extra zeros, and those for a rate over the dispersion."""
+        extra = _VAGUE + strengths * self.zeros, _VAGUE + strengths * (1 - self.zeros)
+        # A weight in rows would pin the rate of a column that has large counts.
+        weight = strengths * np.minimum(1, 2 / self.rate) + (strengths > 100) * strengths
+        return *extra, weight * self.rate, weight * dispersion + 1
+
+    def declare_components(self, parts: Parts, ties: Tensor, each: dict[str, Any]) -> None:
+        dispersion = parts.add(
+            LogNormal, "dispersion", *_DISPERSION, size=each["size"][1:], dims=each["dims"][1:]
+        )
+        *extra, a, b = self._priors(pt.constant(self.strengths)[ties], dispersion)
+        parts.add(Beta, "zeros", *extra, **each)
+        parts.add(BetaPrime, "rates", a, b, dispersion, **each)
+
+    def _update(self, sums: Floats, strengths: Floats, dispersion: Floats) -> list[Floats]:
+        """Take sums of extra zeros, of other cells, and of their counts."""
+        r, priors = self.density.r, self._priors(strengths, dispersion)
+        extra, others, total = sums[..., :r], sums[..., r : 2 * r], sums[..., 2 * r :]
+        return [
+            a + b for a, b in zip(priors, (extra, others, total, others * dispersion), strict=True)
+        ]
+
+    def log_marginals(self, sums: Floats, shared: Parameters) -> Floats:
+        with_none = np.vstack([sums, np.zeros(sums.shape[1])])[:, None]
+        a, b, c, d = self._update(with_none, self.strengths[:, None], shared["dispersion"])
+        logs = scipy.special.betaln(a, b) + scipy.special.betaln(c, d)
+        return np.asarray(logs[:-1] - logs[-1])
+
+    def draw(
+        self, sums: Floats, ties: Integers, shared: Parameters, rng: Generator
+    ) -> dict[str, Floats]:
+        a, b, c, d = self._update(sums, self.strengths[ties], shared["dispersion"])
+        zeros, odds = scipy.special.expit(_log_odds(rng, a, b)), np.exp(_log_odds(rng, c, d))
+        return {"zeros": zeros, "rates": shared["dispersion"] * odds}
+
+    def standardised(self, statistics: Floats) -> Floats:
+        seen, logs = (
+            statistics[:, : 2 * self.density.r],
+            np.log1p(statistics[:, 2 * self.density.r :]),
+        )
+        return np.where(
+            seen[:, : self.density.r] + seen[:, self.density.r :], logs, np.log1p(self.rate)
+        )
+
+    def block(self, space: Workspace) -> Block:
+        return CountBlock(space, self)
+
+
+class CountBlock(IndependentBlock):
+    """Draws which zeros are extra, for one sweep. The allocations are drawn without that."""
+
+    def set_rows(self, rows: Floats, offset: Floats) -> None:
+        super().set_rows(rows, offset)
+        self.counted, self.empty_cells = self.statistics.copy(), np.nonzero(rows == 0)
+        tallies = [np.unique(cells[cells > 0], return_counts=True) for cells in rows.T]
+        self.values, self.times = map(np.concatenate, zip(*tallies, strict=True))
+        self.owners = np.arange(len(tallies)).repeat([len(values) for values, _ in tallies])
+
+    def opening(self) -> list[Stage]:
+        def draw() -> None:
+            (lines, places), r = self.empty_cells, self.family.density.r
+            logs = (
+                np.log(self.views["zeros"])
+                - self.family.density.coefficients(NUMPY, self.views)[:, :r]
+            )
+            chances = np.exp(logs)[self.space.allocations[lines], places]
+            extra = self.rng.random(len(chances)) < chances
+            self.counted[lines, places] = extra
+            self.counted[lines, r + places] = ~extra
+            self.drawn_at = np.where(extra, chances, 1 - chances)
+
+        return [Stage(draw), *map(Stage, self.summarise())]
+
+    def _log_given(self, dispersion: Floats) -> Floats:
+        """Give each column's log density of the log dispersion and its counts."""
+        self.views["dispersion"][...], own = dispersion, dispersion[self.owners]
+        base = self.times * (NUMPY.gammaln(self.values + own) - NUMPY.gammaln(own))
+        prior = -(((np.log(dispersion) - _DISPERSION[0]) / _DISPERSION[1]) ** 2) / 2
+        rest = np.logaddexp.reduce(self.log_joint(self._filled()), axis=0)
+        return np.asarray(prior + np.bincount(self.owners, base, len(prior)) + rest)
+
+    def _walk(self, steps: int) -> None:
+        """Walk on the log dispersions, with the ties and the parameters integrated out."""
+        now, r = self.views["dispersion"].copy(), self.family.density.r
+        density = self._log_given(now)
+        for _ in range(steps):
+            sizes = 2 * (1 + len(self.rows) / 4) ** (-self.rng.random(r) / 2)
+            proposed = self._log_given(proposal := now * np.exp(self.rng.normal(0, sizes)))
+            accepted = -self.rng.exponential(size=r) < proposed - density
+            now, density = np.where(accepted, proposal, now), np.where(accepted, proposed, density)
+        self.views["dispersion"][...] = now
+
+    def _draw(self) -> None:
+        self._walk(_STEPS)
+        super()._draw()
+
+    def follow_partition(self, closely: bool) -> None:
+        if self.space.role.owned.issuperset(self.views):
+            self._walk(_FITTING_STEPS)
+        super().follow_partition(closely)
+
+    def log_evidence(self) -> float:
+        """Undo the choice of extra zeros by the probability at which it was drawn."""
+        return float(
+            self._log_given(self.views["dispersion"].copy()).sum() - np.log(self.drawn_at).sum()
+        )

@@ -1,0 +1,138 @@
+"""Continuous columns that are independent within a component, so they can outnumber the rows."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from numpy.random import Generator
+
+from pymc_sparsemix.families.independent.density import NUMPY, IndependentDensity
+from pymc_sparsemix.families.independent.family import Independent
+from pymc_sparsemix.model.family import Columns, Parameters, Tensor, average
+from pymc_sparsemix.model.parts import Parts
+from pymc_sparsemix.model.variables import Gamma, MixturePart
+from pymc_sparsemix.numerics.linalg import Floats, Integers
+from pymc_sparsemix.table.reading import Table
+from pymc_sparsemix.table.screening import screen_ranges
+
+# For each tie, the shape and the rate of a precision's prior, where the column has variance 1.
+_SHAPES, _RATES = np.array([1.0, 2.0, 10.0, 1e5]), np.array([0.03, 0.8, 8.0, 1e5])
+
+
+class DiagonalDensity(IndependentDensity):
+    """N(μ_kj, 1 / τ_kj) in each column j."""
+
+    key = "diagonal"
+    axes: ClassVar[dict[str, int]] = {"means": 1, "precisions": 1}
+    strengths = (0.02, 0.3, 3.0, 1e5)
+
+    def __init__(self, columns: Columns, about: Mapping[str, Any]) -> None:
+        super().__init__(columns, about)
+        self.center, self.unit = np.array(about["center"]), np.array(about["deviation"])
+
+    def statistics(self, xp: Any, rows: Any, seen: Any) -> Any:
+        standard = (rows - self.center) / self.unit * seen
+        return xp.concatenate([seen, standard, standard**2], axis=1)
+
+    def coefficients(self, xp: Any, parameters: Parameters) -> Any:
+        means, precisions = (
+            (parameters["means"] - self.center) / self.unit,
+            parameters["precisions"],
+        )
+        peaks, precisions = xp.log(precisions / (2 * np.pi)) / 2, precisions * self.unit**2
+        pulls = precisions * means
+        return xp.concatenate([peaks - pulls * means / 2, pulls, -precisions / 2], axis=1)
+
+    def draw(self, allocations: Integers, parameters: Parameters, rng: Generator) -> Floats:
+        return rng.normal(
+            parameters["means"][allocations], parameters["precisions"][allocations] ** -0.5
+        )
+
+    def means(self, parameters: Parameters) -> Floats:
+        return np.asarray(parameters["means"])
+
+    def variances(self, parameters: Parameters) -> Floats:
+        return np.asarray(1 / parameters["precisions"])
+
+    def log_volumes(self, parameters: Parameters) -> Floats:
+        return np.asarray(-np.log(parameters["precisions"]).sum(axis=-1))
+
+    def derived(self, parameters: Parameters) -> dict[str, tuple[str, Floats]]:
+        return {"variances": ("precisions", self.variances(parameters))}
+
+    def pooled(self, parameters: Parameters, shares: Floats) -> dict[str, Floats]:
+        """Match the moments."""
+        gaps = parameters["means"] - self.center
+        means, squares = (
+            average(gaps, shares),
+            average(gaps**2 + self.variances(parameters), shares),
+        )
+        return {"means": means + self.center, "precisions": 1 / (squares - means**2)}
+
+
+class Normal(MixturePart):
+    """By mean and deviation."""
+
+    signature = "(),()->()"
+    _print_name = ("Normal", r"\operatorname{Normal}")
+
+    def draw(self, rng: Generator, mean: Floats, deviation: Floats, size: Any) -> Any:
+        return rng.normal(mean, deviation, size)
+
+    def log_density(self, value: Tensor, *parameters: Tensor) -> Tensor:
+        return pm.logp(pm.Normal.dist(*parameters), value)
+
+    def support_point(self, rv: Tensor, size: Tensor, *parameters: Tensor) -> Tensor:
+        return pt.full(rv.type.shape, parameters[0])
+
+
+class Diagonal(Independent):
+    """τ ~ Gamma and μ ~ N(the column's mean, 1 / (strength × τ)). The tie holds both in place."""
+
+    density: DiagonalDensity
+
+    def __init__(self, columns: Columns, table: Table) -> None:
+        screen_ranges(table, (np.unique(column[~np.isnan(column)]) for column in table.values.T))
+        center, deviation = np.nanmean(table.values, axis=0), np.nanstd(table.values, axis=0)
+        super().__init__(
+            DiagonalDensity(columns, {"center": center.tolist(), "deviation": deviation.tolist()})
+        )
+
+    def declare_components(self, parts: Parts, ties: Tensor, each: dict[str, Any]) -> None:
+        shapes, rates, strengths = (
+            pt.constant(table)[ties] for table in (_SHAPES, _RATES, self.strengths)
+        )
+        precisions = parts.add(Gamma, "precisions", shapes, rates * self.density.unit**2, **each)
+        parts.add(Normal, "means", self.density.center, (strengths * precisions) ** -0.5, **each)
+
+    def _update(self, sums: Floats, ties: Integers) -> tuple[Floats, Floats, Floats, Floats]:
+        """Give the conditional's strength, mean, shape and rate."""
+        r = self.density.r
+        n, total, squares = sums[..., :r], sums[..., r : 2 * r], sums[..., 2 * r :]
+        means = total / (strengths := self.strengths[ties] + n)
+        return strengths, means, _SHAPES[ties] + n / 2, _RATES[ties] + (squares - total * means) / 2
+
+    def log_marginals(self, sums: Floats, shared: Parameters) -> Floats:
+        ties = np.arange(len(_SHAPES))[:, None]
+        strengths, _, shapes, rates = self._update(sums[:, None], ties)
+        prior = _SHAPES * np.log(_RATES) - NUMPY.gammaln(_SHAPES) + np.log(self.strengths) / 2
+        # Without gaps, all columns have the same shapes and strengths.
+        width = None if np.ptp(sums[:, : self.density.r], axis=1).any() else 1
+        normalisers = NUMPY.gammaln(shapes[..., :width]) - np.log(strengths[..., :width]) / 2
+        return np.asarray(prior[:, None] + normalisers - shapes * np.log(rates))
+
+    def draw(
+        self, sums: Floats, ties: Integers, shared: Parameters, rng: Generator
+    ) -> dict[str, Floats]:
+        (strengths, means, shapes, rates), density = self._update(sums, ties), self.density
+        precisions = rng.standard_gamma(shapes) / rates
+        means += rng.standard_normal(means.shape) / np.sqrt(strengths * precisions)
+        return {
+            "means": density.center + density.unit * means,
+            "precisions": precisions / density.unit**2,
+        }
+
+    def standardised(self, statistics: Floats) -> Floats:
+        return statistics[:, self.density.r : 2 * self.density.r]

@@ -1,0 +1,85 @@
+"""The prior of independent columns: conjugate, given how strongly each column is tied.
+
+A column's *tie* picks one of a few strengths, with which the parameters of all components are drawn
+towards those of the column as a whole. An irrelevant column gets the strongest, and then has next
+to no say in the allocations. This does for any conjugate prior what λ does for Gaussian means.
+"""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from numpy.random import Generator
+
+from pymc_sparsemix.families.independent.block import IndependentBlock
+from pymc_sparsemix.families.independent.density import IndependentDensity
+from pymc_sparsemix.model.family import Family, Parameters, Tensor
+from pymc_sparsemix.model.parts import Parts
+from pymc_sparsemix.model.variables import MixturePart
+from pymc_sparsemix.numerics.linalg import Floats, Integers
+from pymc_sparsemix.sampler.block import Block
+from pymc_sparsemix.sampler.workspace import Workspace
+
+_MANY_COLUMNS = 50
+
+
+class Tie(MixturePart):
+    """A draw from 0, 1, ... with the given probabilities."""
+
+    signature, dtype = "(g)->()", "int64"
+    _print_name = ("Categorical", r"\operatorname{Categorical}")
+
+    def draw(self, rng: Generator, chances: Floats, size: Any) -> Any:
+        return rng.choice(chances.size, size, p=chances.ravel())
+
+    def log_density(self, value: Tensor, *parameters: Tensor) -> Tensor:
+        return pt.log(parameters[0].ravel())[value]
+
+    def support_point(self, rv: Tensor, size: Tensor, *parameters: Tensor) -> Tensor:
+        return pt.zeros(rv.type.shape, "int64")
+
+
+class Independent(Family):
+    """``sums`` are statistics added up over a group of rows; ``shared`` holds any common part."""
+
+    density: IndependentDensity
+
+    def __init__(self, density: IndependentDensity) -> None:
+        self.density, self.typical_row = density, np.zeros(density.r)
+        self.strengths, self.tie = np.array(density.strengths), f"{density.key}_tie"
+        # All ties are alike, until so many columns would be loose that some differ by chance.
+        loose = np.full(
+            len(self.strengths) - 1, min(1, _MANY_COLUMNS / density.r) / len(self.strengths)
+        )
+        self.chances = np.r_[loose, 1 - loose.sum()]
+
+    def declare(self, parts: Parts) -> None:
+        dim = parts.feature_dim(self.density)
+        ties = parts.add(Tie, self.tie, self.chances, size=(self.density.r,), dims=(dim,))
+        self.declare_components(
+            parts, ties, {"size": (parts.K, self.density.r), "dims": (parts.component_dim, dim)}
+        )
+
+    def declare_components(self, parts: Parts, ties: Tensor, each: dict[str, Any]) -> None:
+        """Add the parameters. ``each`` lays one out by component and column."""
+        raise NotImplementedError
+
+    def declare_gaps(self, parts: Parts, rows: Tensor, allocations: Tensor, offset: Tensor) -> None:
+        return None
+
+    def log_marginals(self, sums: Floats, shared: Parameters) -> Floats:
+        """Integrate out the parameters of groups (group, D), as (group, tie, column)."""
+        raise NotImplementedError
+
+    def draw(
+        self, sums: Floats, ties: Integers, shared: Parameters, rng: Generator
+    ) -> dict[str, Floats]:
+        """Draw the parameters of groups from their conditional."""
+        raise NotImplementedError
+
+    def standardised(self, statistics: Floats) -> Floats:
+        """Give columns on a common scale, from which starts and splits can be guessed."""
+        raise NotImplementedError
+
+    def block(self, space: Workspace) -> Block:
+        return IndependentBlock(space, self)

@@ -1,0 +1,233 @@
+"""Categorical, count and diagonal blocks against SciPy: densities, priors and enumerations."""
+
+import functools
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from scipy import special, stats
+
+from pymc_sparsemix.families.independent.block import IndependentBlock
+from pymc_sparsemix.families.independent.counts import CountBlock
+from pymc_sparsemix.numerics.lanes import padded
+from pymc_sparsemix.support.compat import UNCOMPILED
+from tests import reference
+from tests.helpers import Z, mixture_model, worst_z
+from tests.sampler.moves import use_stages
+from tests.sampler.test_enumeration import PLAIN, PRIOR, K, Y, run, z_score
+
+pytestmark = pytest.mark.usefixtures("uncompiled")
+
+NAN = np.nan
+TABLES = {
+    "categorical": np.array([[0, 0, 0, 1, 2, 2], [0, 0, NAN, 1, 1, 1], [1, 1, 0, 0, 0, 0]]).T,
+    "diagonal": np.array([[-1.2, -1.0, 0.6, 1.1, 4.6, 4.4], [30, NAN, 35, 10, 12, 50]]).T,
+    "count": np.array([[0, 0, 1, 9, 14, 0], [0, 2, NAN, 3, 0, 1]]).T,
+}
+KINDS = pytest.mark.parametrize("kind", TABLES)
+
+
+def model_of(kind):
+    options = {"covariance": "diagonal"} if kind == "diagonal" else {"kinds": kind}
+    return mixture_model(TABLES[kind], K=K, e0=PLAIN["e0"], **options)
+
+
+def family_of(model):
+    return model["y"].owner.op.declaration.families[0]
+
+
+def cell_density(kind, state, k, j, cell):
+    if kind == "categorical":
+        return np.log(state["probabilities"][k, [0, 3, 5][j] + int(cell)])
+    if kind == "diagonal":
+        return stats.norm.logpdf(cell, state["means"][k, j], state["precisions"][k, j] ** -0.5)
+    size, zeros = state["dispersion"][k, j], state["zeros"][k, j]
+    return np.log(
+        zeros * (cell == 0)
+        + (1 - zeros) * stats.nbinom.pmf(cell, size, size / (size + state["rates"][k, j]))
+    )
+
+
+def prior_draws(model, parts, n):
+    return dict(
+        zip(parts, pm.draw([model[f"y_{part}"] for part in parts], n, random_seed=1), strict=True)
+    )
+
+
+@KINDS
+def test_both_forms_of_the_density_are_scipys_and_draws_have_its_moments(kind):
+    model, rows = model_of(kind), TABLES[kind]
+    density = family_of(model).density
+    state = prior_draws(model, list(density.axes), 1)
+    state |= {part: np.tile(state[part], (K, 1)) for part in density.common}
+    expected = [
+        [
+            sum(cell_density(kind, state, k, j, cell) for j, cell in enumerate(row) if cell == cell)
+            for row in rows
+        ]
+        for k in range(K)
+    ]
+    density.scorer(rows, True)(state, table := np.zeros((K, padded(6))))
+    np.testing.assert_allclose(table[:, :6], expected, rtol=1e-6)
+    graph = density.graph(
+        pt.as_tensor(rows), {key: pt.as_tensor(v) for key, v in state.items()}, np.isnan(rows)
+    )
+    np.testing.assert_allclose(graph.eval(mode=UNCOMPILED).T, expected, rtol=1e-6)
+    drawn = density.draw(np.zeros(30_000, int), state, np.random.default_rng(0))
+    drawn = density.statistics_of(drawn) if kind == "categorical" else drawn
+    assert worst_z(drawn, means := density.means(state)[0]) < Z
+    assert worst_z((drawn - means) ** 2, density.variances(state)[0], 1e-3) < Z
+
+
+def categorical_prior(family, j, tie):
+    counts = np.bincount((cells := TABLES["categorical"][:, j])[cells >= 0].astype(int)) + 1
+    return family.strengths[tie] * len(counts) / 2 * counts / counts.sum()
+
+
+def diagonal_prior(family, j, tie):
+    shape, rate = [(1, 0.03), (2, 0.8), (10, 8), (1e5, 1e5)][tie]
+    cells = TABLES["diagonal"][:, j]
+    return np.nanmean(cells), family.strengths[tie], shape, rate * np.nanvar(cells)
+
+
+def count_prior(family, j, tie, size):
+    a, b, c, d = (
+        np.broadcast_to(x, (np.size(size), 2))[:, j]
+        for x in family._priors(family.strengths[tie], np.reshape(size, (-1, 1)))
+    )
+    return stats.beta(a[0], b[0]), stats.betaprime(
+        c[:, None], d[:, None], scale=np.reshape(size, (-1, 1))
+    )
+
+
+@KINDS
+def test_the_models_prior_is_scipys(kind):
+    model = model_of(kind)
+    family = family_of(model)
+    state = prior_draws(model, [family.tie, *family.density.axes], 1)
+    expected = np.log(0.25) * family.density.r
+    for j, tie in enumerate(state[family.tie]):
+        if kind == "categorical":
+            own = np.split(state["probabilities"], [3, 5], axis=1)[j]
+            expected += stats.dirichlet.logpdf(own.T, categorical_prior(family, j, tie)).sum()
+        elif kind == "diagonal":
+            (center, strength, shape, rate), precisions = (
+                diagonal_prior(family, j, tie),
+                state["precisions"][:, j],
+            )
+            expected += stats.gamma.logpdf(precisions, shape, scale=1 / rate).sum()
+            expected += stats.norm.logpdf(
+                state["means"][:, j], center, (strength * precisions) ** -0.5
+            ).sum()
+        else:
+            zeros, rates = count_prior(family, j, tie, size := state["dispersion"][j])
+            expected += (
+                zeros.logpdf(state["zeros"][:, j]).sum() + rates.logpdf(state["rates"][:, j]).sum()
+            )
+            expected += stats.lognorm.logpdf(size, 2.5, scale=np.exp(2))
+    logp = model.compile_logp([model[f"y_{part}"] for part in state])
+    assert logp(model.initial_point() | {f"y_{k}": v for k, v in state.items()}) == pytest.approx(
+        expected
+    )
+
+
+SIZES = np.exp(stats.norm.ppf((np.arange(40) + 0.5) / 40, 2, 2.5))
+
+
+@functools.cache
+def evidence_of(kind):
+    """Give the log density of a partition's rows: in closed form, or for counts on grids."""
+    family, rows, grid = family_of(model_of(kind)), TABLES[kind], (np.arange(200) + 0.5) / 200
+
+    @functools.cache
+    def count_densities(j, tie):
+        zeros, rates = count_prior(family, j, tie, SIZES)
+        zeros, cells = (
+            zeros.ppf(grid[2::5])[:, None, None],
+            np.nan_to_num(rows[:, j])[:, None, None, None],
+        )
+        plain = stats.nbinom.pmf(
+            cells, SIZES[:, None], SIZES[:, None] / (SIZES[:, None] + rates.ppf(grid))
+        )
+        return zeros * (cells == 0) + (1 - zeros) * plain
+
+    @functools.cache
+    def of_cluster(j, tie, *members):
+        members = [i for i in members if not np.isnan(rows[i, j])]
+        if not (cells := rows[members, j]).size:
+            return np.ones(len(SIZES)) if kind == "count" else 1.0
+        if kind == "categorical":
+            shapes = categorical_prior(family, j, tie)
+            counts = np.bincount(cells.astype(int), minlength=len(shapes))
+            return special.poch(shapes, counts).prod() / special.poch(shapes.sum(), len(cells))
+        if kind == "count":
+            return count_densities(j, tie)[members].prod(axis=0).mean(axis=(0, 2))
+        center, strength, shape, rate = diagonal_prior(family, j, tie)
+        spread = rate / shape * (np.eye(len(cells)) + 1 / strength)
+        return stats.multivariate_t.pdf(cells, np.full(len(cells), center), spread, 2 * shape)
+
+    def evidence(labels):
+        clusters = [np.flatnonzero(labels == k) for k in range(labels.max() + 1)]
+        columns = [
+            np.mean(
+                [
+                    np.prod([of_cluster(j, tie, *members) for members in clusters], axis=0)
+                    for tie in range(4)
+                ]
+            )
+            for j in range(rows.shape[1])
+        ]
+        return np.log(columns).sum()
+
+    return evidence
+
+
+def z_of(kind, scheme, monkeypatch, n=4000):
+    if scheme == "split-merge":
+        use_stages(monkeypatch, lambda space: space.each("collapsed"), splits=True)
+    labels = run(model_of(kind), n, thin=1, scheme="paper" if scheme == "paper" else "auto")
+    return z_score(labels, reference.enumerate_partitions(6, K, PLAIN["e0"], evidence_of(kind)))
+
+
+@KINDS
+@pytest.mark.parametrize(
+    "scheme", ["paper", "split-merge", pytest.param("auto", marks=pytest.mark.thorough)]
+)
+def test_partitions_match_the_enumeration(kind, scheme, monkeypatch):
+    assert z_of(kind, scheme, monkeypatch) < Z
+
+
+@KINDS
+@pytest.mark.thorough
+def test_ties_that_ignore_the_rows_are_noticed(kind, monkeypatch):
+    monkeypatch.setattr(IndependentBlock, "_draw_ties", lambda _, logs: np.full(logs.shape[1], 3))
+    assert z_of(kind, "paper", monkeypatch) > Z
+
+
+@pytest.mark.thorough
+def test_counts_without_extra_zeros_are_noticed(monkeypatch):
+    right = CountBlock.opening
+
+    def opening(self):
+        return [
+            type(stage := right(self)[0])(lambda: self.views["zeros"].fill(1e-9)),
+            stage,
+            *right(self)[1:],
+        ]
+
+    monkeypatch.setattr(CountBlock, "opening", opening)
+    assert z_of("count", "split-merge", monkeypatch, 8000) > Z
+
+
+def test_categories_around_a_gaussian_column():
+    frame = pd.DataFrame(TABLES["categorical"], columns=list("abc"))
+    frame.insert(1, "x", Y)
+    model = mixture_model(
+        frame, K=K, prior=PRIOR, kinds=dict.fromkeys("abc", "categorical"), **PLAIN
+    )
+    expected = reference.enumerate_posterior(
+        Y, PRIOR, K, **PLAIN, factor=evidence_of("categorical")
+    )
+    assert z_score(run(model, 4000, thin=1), expected) < Z

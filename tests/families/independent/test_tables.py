@@ -1,0 +1,157 @@
+"""Mixed and wide tables, from the frame to the report."""
+
+import arviz as az
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+
+import pymc_sparsemix as smx
+from tests.helpers import ignoring_doubts, mixture_model, quick_fit, sample
+from tests.plots.test_plots import PLOTS
+
+COLOURS = np.array(["<b>red</b>", r"$\green$", "blue"])
+
+
+def mixed(n=300, seed=0):
+    rng, classes = np.random.default_rng(seed), np.repeat([0, 1, 2], [n // 2, n // 3, n // 6])
+    frame = pd.DataFrame(
+        {
+            "colour": COLOURS[np.where(rng.random(n) < 0.9, classes, rng.integers(3, size=n))],
+            "x": rng.normal(6 * (classes == 1)),
+            "visits": rng.negative_binomial(6, np.where(classes == 2, 0.1, 0.75)),
+            "coin": rng.random(n) < 0.5,
+            "y": rng.normal(size=n),
+            "idle": rng.negative_binomial(0.6, 0.3, n) * (rng.random(n) < 0.6),
+        }
+    )
+    return frame.astype({"coin": object}).mask(rng.random(frame.shape) < 0.02), classes
+
+
+KINDS = {"visits": "count", "idle": "count"}
+FRAME, CLASSES = mixed()
+
+
+@pytest.fixture(scope="module", params=["adaptive", "diagonal"])
+def clusters(request):
+    return quick_fit(
+        FRAME, kinds=KINDS, covariance=request.param, e0=1e-7, thin=1, draws=100, tune=100
+    )
+
+
+def test_a_mixed_table_is_clustered_and_described(clusters, tmp_path):
+    assert np.mean(clusters.labels != CLASSES) < 0.03
+    assert clusters.relevance()["relevant"].to_dict() == {
+        name: name in ("colour", "x", "visits") for name in FRAME
+    }
+    summary = clusters.summary().xs("mean", axis=1, level=1)
+    assert summary.loc[2, "colour=blue"] > 0.8
+    assert summary.loc[2, "visits"] == pytest.approx(54, rel=0.15)
+    assert "Continuous: 'x', 'y'. Categorical: 'colour', 'coin'. Count: 'visits', 'idle'." in repr(
+        clusters
+    )
+    assert "&lt;b&gt;red" in clusters._repr_html_()
+    gaps = clusters.imputed()
+    assert len(gaps) == FRAME.isna().sum().sum()
+    assert set(gaps.xs("colour", level="feature")["level"]) <= set(COLOURS)
+    assert clusters.merged().n_clusters == 3
+    assert clusters.merged(2).idata.posterior["y_probabilities"].shape[2:] == (2, 5)
+
+    clusters.trace.to_netcdf(tmp_path / "trace.nc")
+    again = smx.identify(az.from_netcdf(tmp_path / "trace.nc"))
+    np.testing.assert_allclose(
+        again.predict_proba(FRAME.iloc[:, ::-1]), clusters.membership, atol=1e-9
+    )
+    replicates = again.sample_posterior_predictive(random_seed=1).posterior_predictive["y"]
+    assert (replicates[..., 5] == 0).mean() == pytest.approx(
+        (FRAME.idle.dropna() == 0).mean(), abs=0.04
+    )
+    with pytest.warns(smx.SparseMixtureWarning, match="'pink', which the fitted rows did not"):
+        new = again.predict_proba(FRAME.head(3).assign(colour="pink"))
+    np.testing.assert_allclose(new, again.predict_proba(FRAME.head(3).assign(colour=None)))
+
+
+def test_every_plot_draws(clusters):
+    for plot in PLOTS:
+        first = np.ravel(plot(clusters))[0]
+        first.figure.canvas.draw()
+        assert first.has_data()
+        plt.close(first.figure)
+    with pytest.raises(ValueError, match="plot_profiles"):
+        smx.plot_clusters(clusters, features="colour")
+    plt.close("all")
+
+
+@pytest.mark.usefixtures("uncompiled")
+def test_the_log_likelihood_is_pymcs(clusters):
+    diagonal = "y_diagonal_tie" in clusters.trace.posterior
+    model = mixture_model(FRAME, kinds=KINDS, covariance="diagonal" if diagonal else "adaptive")
+    ours = clusters.compute_log_likelihood(draws=3)
+    theirs = pm.compute_log_likelihood(
+        ours, model=model, extend_inferencedata=False, progressbar=False
+    )
+    np.testing.assert_allclose(ours.log_likelihood["y"], theirs["y"], rtol=1e-6)
+
+
+@pytest.mark.parametrize("kind", ["categorical", "count"])
+def test_independent_columns_are_one_cluster(kind):
+    rng = np.random.default_rng(1)
+    rows = rng.negative_binomial([0.5, 2, 50, 5], [0.3, 0.5, 0.95, 0.6], (800, 4)) * (
+        rng.random((800, 4)) < [1, 0.4, 1, 1]
+    )
+    assert quick_fit(rows, kinds=kind, thin=1, draws=100, tune=50).n_clusters == 1
+
+
+@pytest.mark.parametrize("shift", [0, 2.5])
+def test_more_features_than_rows(shift):
+    rows, classes = np.random.default_rng(0).normal(size=(60, 500)), np.arange(60) % 3
+    rows[:, :15] += shift * (classes[:, None] == np.arange(15) % 3)
+    with pytest.raises(ValueError, match='covariance="diagonal"'):
+        quick_fit(rows)
+    clusters = quick_fit(rows, covariance="diagonal", K=6, thin=1, draws=60, tune=40)
+    assert smx.misclassification_rate(classes * bool(shift), clusters.labels) == 0
+    assert np.flatnonzero(clusters.relevance()["relevant"]).tolist() == list(
+        range(15 * bool(shift))
+    )
+
+
+@pytest.mark.thorough
+def test_labels_and_an_outcome_beside_categories():
+    labels = np.where(np.arange(300) % 25 == 0, np.array(list("abc"))[CLASSES], None)
+    with pm.Model() as model:
+        mix = smx.sparse_mixture(
+            "y", FRAME[["colour", "coin", "visits"]], K=6, kinds={"visits": "count"}, labels=labels
+        )
+        level = pm.Normal("level", 0, 5, dims=mix.component_dim)
+        pm.Normal("outcome", level[mix.allocations], 1, observed=FRAME.x.fillna(0))
+    clusters = ignoring_doubts(smx.identify, sample(model, 150, 200))
+    assert np.mean(clusters.labels == np.array(list("abc"))[CLASSES]) > 0.95
+    assert clusters.summary().loc["b", ("level", "mean")] == pytest.approx(6, abs=0.5)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"offset": 1.0}, "`offset` needs continuous.*'colour', 'coin' are categorical"),
+        ({"marginalize": True}, "`marginalize` needs continuous"),
+        ({"covariance": "diagonal", "family": "student-t"}, "is Gaussian"),
+        ({"kinds": {"visit": "count"}}, "`kinds` names 'visit'"),
+        ({"kinds": {"x": "count"}}, "'x'.* to hold counts"),
+        ({"kinds": {"x": "ordinal"}}, "must be one of"),
+        ({"kinds": {"x": "categorical"}}, "limit is 100"),
+    ],
+)
+def test_what_does_not_apply_is_refused_by_name(options, message):
+    with pytest.raises(ValueError, match=message):
+        mixture_model(
+            FRAME.drop(columns=["idle"]).assign(visits=FRAME.visits + FRAME.y / 9), **options
+        )
+
+
+def test_parameters_cannot_be_taken_from_the_step():
+    with pm.Model() as model:
+        smx.sparse_mixture("y", FRAME[["colour", "coin"]], K=3)
+        pm.Potential("pull", model["y_probabilities"][0, 0])
+        with pytest.raises(ValueError, match="drawn together"):
+            smx.SparseMixtureGibbs(compile_kwargs={"mode": "FAST_COMPILE"})
