@@ -109,6 +109,7 @@ class Choice:
         """Choose the paper's e0 for the paper's model, and otherwise one by the table's size.
 
         The normal-gamma prior puts spare components near the data, so it needs less (Section 3.2).
+        Categorical columns do not count, since none can misfit by itself.
         """
         shrinks = self.mean_prior == "normal-gamma"
         if self.covariance == "full":

@@ -72,7 +72,7 @@ class IndependentBlock(Block):
     def log_joint(self, sums: Floats) -> Floats:
         """Give the log density (tie, column) of these groups' rows together with each tie."""
         marginals = self.family.log_marginals(sums, self.views).sum(axis=0)
-        return np.asarray(marginals + np.log(self.family.chances)[:, None])
+        return np.asarray(marginals + np.log(self.family.chances).T)
 
     def _draw_ties(self, logs: Floats) -> Integers:
         return np.asarray((logs + self.rng.gumbel(size=logs.shape)).argmax(axis=0))

@@ -22,7 +22,7 @@ class CategoricalDensity(IndependentDensity):
 
     key = kind = "categorical"
     axes: ClassVar[dict[str, int]] = {"probabilities": 1}
-    strengths = (1.0, 6.0, 40.0, 1e4)
+    strengths = (0.8, 3.0, 12.0, 1e4)
 
     def __init__(self, columns: Columns, about: Mapping[str, Any]) -> None:
         super().__init__(columns, about)
@@ -126,6 +126,12 @@ class Categorical(Independent):
         frequencies = density.normalised(np.log1p(np.concatenate(counts)))
         self.shapes = np.outer(self.strengths, frequencies * density.sizes[density.owners] / 2)
         self.log_priors = self._log_beta(self.shapes)
+        # A strong tie to frequencies that came from these rows would hide weak clusters. So each
+        # tie is charged what it would cost to learn them, from two clusters.
+        rows = np.array([each.sum() for each in counts])[:, None]
+        known = np.minimum(rows, np.outer(density.sizes, self.strengths)) / density.sizes[:, None]
+        loose = (1 + known) ** (np.maximum(1 - density.sizes, -20)[:, None] / 2)
+        self.chances = self.chances * loose / (self.chances * loose).sum(axis=1, keepdims=True)
 
     def declare_components(self, parts: Parts, ties: Tensor, each: dict[str, Any]) -> None:
         parts.model.add_coord(dim := f"{parts.name}_level", self.names)

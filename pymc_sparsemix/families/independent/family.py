@@ -15,7 +15,9 @@ from pymc_sparsemix.families.independent.block import IndependentBlock
 from pymc_sparsemix.families.independent.density import IndependentDensity
 from pymc_sparsemix.model.family import Family, Parameters, Tensor
 from pymc_sparsemix.model.parts import Parts
+from pymc_sparsemix.model.rows import at_allocations
 from pymc_sparsemix.model.variables import MixturePart
+from pymc_sparsemix.numerics.categories import draw_categories
 from pymc_sparsemix.numerics.linalg import Floats, Integers
 from pymc_sparsemix.sampler.block import Block
 from pymc_sparsemix.sampler.workspace import Workspace
@@ -24,16 +26,16 @@ _MANY_COLUMNS = 50
 
 
 class Tie(MixturePart):
-    """A draw from 0, 1, ... with the given probabilities."""
+    """A draw from 0, 1, ... for each column, with the given probabilities."""
 
     signature, dtype = "(g)->()", "int64"
     _print_name = ("Categorical", r"\operatorname{Categorical}")
 
     def draw(self, rng: Generator, chances: Floats, size: Any) -> Any:
-        return rng.choice(chances.size, size, p=chances.ravel())
+        return draw_categories(chances.T, rng).astype(int)
 
     def log_density(self, value: Tensor, *parameters: Tensor) -> Tensor:
-        return pt.log(parameters[0].ravel())[value]
+        return pt.log(at_allocations(parameters[0], value))
 
     def support_point(self, rv: Tensor, size: Tensor, *parameters: Tensor) -> Tensor:
         return pt.zeros(rv.type.shape, "int64")
@@ -51,7 +53,7 @@ class Independent(Family):
         loose = np.full(
             len(self.strengths) - 1, min(1, _MANY_COLUMNS / density.r) / len(self.strengths)
         )
-        self.chances = np.r_[loose, 1 - loose.sum()]
+        self.chances = np.tile(np.r_[loose, 1 - loose.sum()], (density.r, 1))  # (column, tie)
 
     def declare(self, parts: Parts) -> None:
         dim = parts.feature_dim(self.density)

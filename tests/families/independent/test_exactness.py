@@ -107,7 +107,7 @@ def test_the_models_prior_is_scipys(kind):
     model = model_of(kind)
     family = family_of(model)
     state = prior_draws(model, [family.tie, *family.density.axes], 1)
-    expected = np.log(0.25) * family.density.r
+    expected = np.log(family.chances[range(family.density.r), state[family.tie]]).sum()
     for j, tie in enumerate(state[family.tie]):
         if kind == "categorical":
             own = np.split(state["probabilities"], [3, 5], axis=1)[j]
@@ -172,7 +172,8 @@ def evidence_of(kind):
         clusters = [np.flatnonzero(labels == k) for k in range(labels.max() + 1)]
         columns = [
             np.mean(
-                [
+                family.chances[j]
+                @ [
                     np.prod([of_cluster(j, tie, *members) for members in clusters], axis=0)
                     for tie in range(4)
                 ]
