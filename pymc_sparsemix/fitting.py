@@ -11,6 +11,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_sparsemix.builder import sparse_mixture
 from pymc_sparsemix.identification import identify_trace
+from pymc_sparsemix.model.declaration import PER_CELL
 from pymc_sparsemix.posterior.clustering import Clustering
 from pymc_sparsemix.posterior.trace import MixtureTrace
 from pymc_sparsemix.sampler.gibbs import SparseMixtureGibbs
@@ -61,7 +62,7 @@ def fit(
     draws, tune, chains, cores, random_seed, progressbar
         As for `pm.sample`, but chains run in threads. Spare cores share the rows of large tables.
     keep_allocations : bool
-        Record every row's allocation, and every missing cell, in every draw. No result needs them.
+        Record the allocations, and any missing or rounded cells. No result needs them.
     **options
         Arguments of `sparse_mixture`, such as ``K`` and ``labels``, and options of
         `SparseMixtureGibbs`. Unless ``init`` is given, every second chain starts from a single
@@ -143,7 +144,7 @@ def _available_cores() -> int:
 def _sample(model: pm.Model, options: dict[str, Any], request: dict[str, Any], keep: bool) -> Any:
     draws, chains = request["draws"], request["chains"]
     steps = [SparseMixtureGibbs(**options) for _ in range(min(chains, request["cores"]))]
-    bulky = f"{_NAME}_allocations", f"{_NAME}_imputed"
+    bulky = [f"{_NAME}_{part}" for part in ("allocations", *PER_CELL)]
     kept = [rv.name for rv in model.free_RVs if keep or rv.name not in bulky]
     steps[0].check_memory(draws, chains, kept)
     recording = Recording(model, _NAME, kept, chains, draws, steps[0].stats_dtypes[0])

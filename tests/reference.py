@@ -144,6 +144,7 @@ def to_point(state, prior, model):
         "y_precisions_cholesky__": _pack(state["precisions"], 1 / unit),
         "y_allocations": state["allocations"].astype("int8"),
         "y_imputed": state.get("imputed"),
+        "y_rounding": state.get("rounding"),
         "y_nu_log__": np.log(state.get("nu", 1)),
         "y": state["rows"],
     }

@@ -73,6 +73,7 @@ def test_a_tiny_e0_leaves_the_density_precise(e0):
     assert np.isfinite(model.compile_dlogp()(point)).all()
 
 
+@pytest.mark.thorough
 def test_cholesky_transform_has_the_right_jacobian():
     transform, value = LogCholesky(np.array([0.5, 3.0, 20.0])), pt.tensor(shape=(6,))
     matrix, at = transform.backward(value), {value: np.linspace(-1, 1, 6)}

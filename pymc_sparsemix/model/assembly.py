@@ -38,6 +38,9 @@ def assemble(
     if offset is not None:
         varies = isinstance(offset, Variable)
         shift = recorded_offset(model, name, layout, shift, varies, declaration.marginalize)
+    errors = [
+        e for family in declaration.families if (e := family.declare_rounding(parts)) is not None
+    ]
     about = describe(declaration.densities) | {
         "dims": [*layout.dims, parts.component_dim],
         "row_labels": row_labels,
@@ -52,6 +55,7 @@ def assemble(
     shift = pinned(shift, f"{name}_format_version", [declaration.format_version], f"{name}_about")
     if classes:
         shift = pinned(shift, f"{name}_known", declaration.known, layout.dims[0])
+    shift = shift - sum(errors) if errors else shift  # See `declared_offset`.
     parameters = [*parts.per_component(declaration.axes), shift]
     size, dims = (layout.length,), layout.dims
     if declaration.r:

@@ -12,6 +12,8 @@ from pymc_sparsemix.model.family import Density, Family, Tensor
 
 FORMAT_VERSION = 2  # the newest, of what a trace holds; see docs/architecture.md
 
+PER_CELL = ("imputed", "rounding")  # the parts that stand for cells of the table
+
 
 class Part(NamedTuple):
     """How one random variable of a mixture was declared."""
@@ -69,7 +71,8 @@ class Declaration:
     @property
     def format_version(self) -> int:
         """The oldest format that can hold the trace."""
-        return 1 if [density.key for density in self.densities] == ["gaussian"] else FORMAT_VERSION
+        plain = [density.key for density in self.densities] == ["gaussian"]
+        return 1 if plain and "rounding" not in self.parts else FORMAT_VERSION
 
     @property
     def allocation_dtype(self) -> str:

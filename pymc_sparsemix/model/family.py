@@ -196,6 +196,10 @@ class Family:
         """Add the parameters and hyperparameters to the model."""
         raise NotImplementedError
 
+    def declare_rounding(self, parts: "Parts") -> Tensor | None:
+        """Add the part "rounding" if cells are rounded, and return what it adds to all rows."""
+        return None
+
     def declare_gaps(
         self, parts: "Parts", rows: Tensor, allocations: Tensor, offset: Tensor
     ) -> Tensor | None:

@@ -66,6 +66,12 @@ def at_allocations(scores: Tensor, allocations: Tensor) -> Tensor:
     return scores[pt.arange(scores.shape[0]), allocations]
 
 
+def declared_offset(rows: Tensor) -> Tensor:
+    """Give the offset of a mixture's rows, without the rounding errors that it also carries."""
+    offset = rows.owner.inputs[-1]
+    return offset.owner.inputs[0] if "rounding" in rows.owner.op.declaration.parts else offset
+
+
 def _given(value: Tensor) -> NDArray[Any] | None:
     """Return the numbers behind an observed value, or None for one that is sampled or computed."""
     if isinstance(value, SharedVariable):
@@ -117,7 +123,9 @@ class Allocations(MixturePart):
         declaration, (rows, *parameters, offset, _) = self.declaration, arguments
         if declaration.missing is not None:
             rows = np.where(declaration.missing, np.nan, rows)
-        classifier = Classifier(declaration.densities, rows - offset, declaration.known)
+        classifier = Classifier(
+            declaration.densities, rows - offset, declaration.known, as_recorded=False
+        )
         return draw_categories(classifier(_by_name(declaration, parameters))[0], rng)
 
     def log_density(self, value: Tensor, *parameters: Tensor) -> Tensor:

@@ -61,6 +61,27 @@ def random_step(rng: Generator) -> float:
 
 
 @leaf
+def truncated_normal(rng: Generator, low: float, high: float) -> float:
+    """Draw a standard normal variate between two bounds, by rejection (Robert 1995)."""
+    sign = 1.0 if low + high > 0 else -1.0
+    low, high = min(sign * low, sign * high), max(sign * low, sign * high)
+    nearest = max(low, 0.0)
+    rate, flat = (nearest + math.hypot(nearest, 2.0)) / 2, (high - nearest) * (high + nearest) < 4
+    while low < high:
+        if flat:
+            z = low + (high - low) * rng.random()
+            fall = (z - nearest) * (z + nearest) / 2
+        elif low < 0:
+            z, fall = rng.standard_normal(), 0.0
+        else:
+            z = low + rng.standard_exponential() / rate
+            fall = (z - rate) ** 2 / 2
+        if low <= z <= high and rng.standard_exponential() >= fall:
+            return sign * z
+    return sign * low
+
+
+@leaf
 def log_gamma_variate(rng: Generator, shape: float) -> float:
     """Draw log G for G ~ Gamma(shape, 1), which stays finite where G itself underflows."""
     if shape >= 1:

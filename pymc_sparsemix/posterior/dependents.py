@@ -18,6 +18,7 @@ from pytensor.graph.traversal import ancestors, toposort
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.random.type import RandomType
 
+from pymc_sparsemix.model.rows import declared_offset
 from pymc_sparsemix.model.variables import Tensor, part_op
 from pymc_sparsemix.posterior.trace import MixtureTrace
 from pymc_sparsemix.support.checks import quoted
@@ -126,7 +127,7 @@ class Dependents:
     @classmethod
     def of_offset(cls, trace: MixtureTrace, model: pm.Model, n: int | None) -> "Dependents":
         """Compute the offset."""
-        offset = model[trace.name].owner.inputs[-1]
+        offset = declared_offset(model[trace.name])
         while isinstance(getattr(offset.owner, "op", None), CheckAndRaise):  # They guard sampling.
             offset = offset.owner.inputs[0]
         return cls(trace, model, {"offset": offset}, [], n, np.random.default_rng(0))

@@ -16,6 +16,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_sparsemix.model.declaration import Declaration
 from pymc_sparsemix.model.narrow import may_wrap
+from pymc_sparsemix.model.rows import declared_offset
 from pymc_sparsemix.model.variables import Tensor, part_op
 from pymc_sparsemix.sampler.data_check import DataCheck
 from pymc_sparsemix.sampler.reader import Reader
@@ -138,7 +139,7 @@ class MixtureGraph:
         else:
             # By way of the rows' variable, PyMC would build the graph of every parameter behind it.
             values = self.model.rvs_to_values[rows] if rows in self.model.observed_RVs else rows
-            inputs |= {"rows": values - rows.owner.inputs[-1], "offset": rows.owner.inputs[-1]}
+            inputs |= {"rows": values - (offset := declared_offset(rows)), "offset": offset}
         inputs = dict(
             zip(inputs, self.model.replace_rvs_by_values(list(inputs.values())), strict=True)
         )

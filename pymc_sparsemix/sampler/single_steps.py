@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 
 import pymc as pm
 
+from pymc_sparsemix.model.declaration import PER_CELL
 from pymc_sparsemix.sampler.chain import Chain, Options
 from pymc_sparsemix.sampler.graph import MixtureGraph
 from pymc_sparsemix.sampler.step import MixtureStep, find_parts
@@ -65,9 +66,9 @@ class MeansStep(_SingleStep):
 
 
 class AllocationsStep(_SingleStep):
-    """Step 2: the allocations, and with them any missing cells."""
+    """Step 2: the allocations, and with them any missing or rounded cells."""
 
-    parts = ("allocations", "imputed")
+    parts = ("allocations", *PER_CELL)
 
 
 class ScaleStep(_SingleStep):

@@ -17,8 +17,8 @@ def find_resolution(table: Table) -> NDArray[np.float64]:
     if steps.any():
         warn(
             f"The many tied values of {quoted(table.columns[steps > 0])} are treated as rounded, "
-            f"to steps of {', '.join(f'{step:.3g}' for step in steps[steps > 0])}; no cluster gets "
-            "much narrower than that. For other steps, pass "
+            f"to steps of {', '.join(f'{step:.3g}' for step in steps[steps > 0])}; each stands for "
+            "an interval. For other steps, pass "
             "`prior=MixturePrior.from_data(data, resolution=...)`. If a column holds counts, pass "
             '`kinds={name: "count"}`. If 0 means none among amounts, split the column into a '
             "yes/no and the logarithm of the amount, with NaN for none."

@@ -4,6 +4,8 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 CODE = """
 import pymc_sparsemix as smx
 from pymc_sparsemix.model.urn import filled_distribution as kernel
@@ -23,6 +25,7 @@ def cache_hits(process):
     return int(output)
 
 
+@pytest.mark.thorough
 def test_processes_that_start_together_leave_a_usable_cache(tmp_path):
     assert min([cache_hits(process) for process in [launch(tmp_path), launch(tmp_path)]]) == 0
     assert cache_hits(launch(tmp_path)) == 1
@@ -33,6 +36,7 @@ def test_a_cache_that_cannot_be_written_is_done_without(tmp_path):
     assert cache_hits(launch(tmp_path / "file" / "below")) == 0
 
 
+@pytest.mark.thorough
 def test_machines_with_other_vector_widths_do_not_share_code(tmp_path):
     """With a generic target Numba's own index cannot tell them apart."""
     code = (

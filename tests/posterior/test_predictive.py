@@ -38,10 +38,8 @@ def assert_mean(draws, expected):
     assert (np.abs(draws.mean(0) - expected) <= Z * draws.std(0) / np.sqrt(len(draws))).all()
 
 
-@pytest.mark.parametrize("resolution", [0, 0.5])
-def test_the_log_likelihood_is_pymcs_with_gaps_labels_and_an_offset(resolution, tmp_path):
-    prior = smx.MixturePrior.from_data(FRAME, resolution=resolution)
-    model = mixture_model(FRAME, prior=prior, **EVERYTHING)
+def test_the_log_likelihood_is_pymcs_with_gaps_labels_and_an_offset(tmp_path):
+    model = mixture_model(FRAME, **EVERYTHING)
     trace = sample(model, 10, 20, chains=2)
     found = reopened(trace, tmp_path).compute_log_likelihood()
     pm.compute_log_likelihood(trace, model=model, progressbar=False)
@@ -278,6 +276,7 @@ def test_latent_rows_are_judged_by_what_was_seen():
     )
 
 
+@pytest.mark.thorough
 def test_large_results_are_thinned_or_refused(monkeypatch, caplog):
     clusters = quick_fit(ROWS)
     whole = clusters.compute_log_likelihood().log_likelihood["y"]

@@ -60,6 +60,7 @@ def test_log_likelihood_matches_scipy_and_ranks_models():
 
 
 @pytest.mark.parametrize("sampler", ["pymc", pytest.param("nutpie", marks=pytest.mark.slow)])
+@pytest.mark.thorough
 def test_nuts_on_the_marginal_model_agrees_with_gibbs(sampler):
     rows = blobs(60, r=1, gap=5.0)[0]
     options = {"K": 2, "e0": 2.0, "mean_prior": "normal-gamma", "covariance": "full"}
@@ -119,6 +120,7 @@ class TestPrediction:
 
 
 @pytest.mark.usefixtures("uncompiled")
+@pytest.mark.thorough
 def test_a_saved_trace_gives_the_same_in_a_new_process(tmp_path):
     model = mixture_model(pd.DataFrame(blobs(gap=5.0)[0], columns=["a", "b"]), K=5)
     clusters = smx.identify(sample(model))
@@ -135,13 +137,15 @@ def test_a_saved_trace_gives_the_same_in_a_new_process(tmp_path):
         np.testing.assert_allclose(found["arr_1"], clusters.predict_proba([[2, 3]]))
 
 
-@pytest.mark.parametrize("name", ["format1-pymc5.nc", "format1-pymc6.nc"])
+@pytest.mark.parametrize("name", sorted(path.name for path in TRACES.glob("*.nc")))
 def test_stored_traces_keep_opening(name):
     trace = az.from_netcdf(TRACES / name)
     clusters, classes = ignoring_doubts(smx.identify, trace), blobs(30)[1]
-    assert trace.constant_data["y_format_version"].item() == 1
+    assert trace.constant_data["y_format_version"].item() == int(name.removeprefix("format")[0])
     assert clusters.labels.tolist() == [["near", "new 1"][c] for c in classes]
     assert clusters.labels.index[3] == ("b", 3)
-    assert clusters.predict(pd.DataFrame({"höhe": [0.0], "width": [0.0]})).tolist() == ["near"]
+    assert clusters.predict(
+        pd.DataFrame({"höhe": [0.0], "width": [0.0], "kind": "ÿ", "visits": 2})
+    ).tolist() == ["near"]
     assert clusters.imputed().index.tolist() == [(("b", 3), "höhe")]
     assert clusters.relevance()["relevant"].all()

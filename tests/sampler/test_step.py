@@ -25,6 +25,7 @@ def means(model, **options):
 
 
 @pytest.mark.parametrize("context", ["fork", "spawn", "forkserver"])
+@pytest.mark.thorough
 def test_a_seed_gives_the_same_draws_in_any_process(model, context):
     np.testing.assert_array_equal(means(model), means(model, cores=2, mp_ctx=context))
 

@@ -13,8 +13,14 @@ if __name__ == "__main__":
     index = pd.MultiIndex.from_arrays([["a", "b"] * 15, range(30)], names=["site", "visit"])
     frame = pd.DataFrame(blobs(30)[0], index, ["width", "höhe"])
     frame.iloc[3, 1] = np.nan
+    frame["kind"], frame["visits"] = (
+        np.where(blobs(30)[1], "x", "ÿ"),
+        1 + 40 * blobs(30)[1] + np.arange(30) % 4,
+    )
     labels = [None, "near"] + [None] * 28
-    clusters = quick_fit(frame, K=4, draws=25, thin=10, labels=labels, mean_prior="normal-gamma")
+    clusters = quick_fit(
+        frame, K=4, draws=25, thin=10, labels=labels, kinds={"visits": "count"}, family="student-t"
+    )
     path = Path(__file__).parent / f"format{FORMAT_VERSION}-pymc{pm.__version__[0]}.nc"
     if path.exists():
         raise FileExistsError(path)

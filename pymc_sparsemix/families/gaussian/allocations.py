@@ -12,7 +12,6 @@ import numpy as np
 from pymc_sparsemix.families.gaussian.scores import prepare_component, read_tile, tile_scores
 from pymc_sparsemix.families.gaussian.state import (
     Components,
-    Prior,
     Ranking,
     Rows,
     Stripes,
@@ -54,14 +53,13 @@ _LABEL, _PEAK, _TAIL, _GAIN = 0, 1, 2, 3
 
 @kernel
 def prepare_allocations(
-    random: Random, weights: Weights, ranked: Ranking, components: Components, prior: Prior
+    random: Random, weights: Weights, ranked: Ranking, components: Components
 ) -> None:
     """Rank the components, bound their mass, and draw the key of the rows' uniforms."""
-    order, peaks, ranking, blur, K = (
+    order, peaks, ranking, K = (
         ranked.order,
         ranked.peaks,
         ranked.table,
-        prior.blur,
         len(ranked.order),
     )
     log_weights, means, roots, whiteners = (
@@ -71,13 +69,15 @@ def prepare_allocations(
         ranked.whiteners,
     )
     for k in range(K):
-        peaks[k] = prepare_component(log_weights[k], means[k], roots[k], blur, whiteners[k])
+        peaks[k] = prepare_component(log_weights[k], means[k], roots[k], whiteners[k])
         place = k
         while place and peaks[order[place - 1]] < peaks[k]:
             order[place] = order[place - 1]
             place -= 1
         order[place] = k
-    shift = min(len(blur) / 2, ROUGH_LIMIT - 20) - peaks[order[0]]  # A typical mass is then near 1.
+    shift = (
+        min(means.shape[1] / 2, ROUGH_LIMIT - 20) - peaks[order[0]]
+    )  # A typical mass is then near 1.
     for i in range(K - 1, -1, -1):
         ranking[_LABEL, i], ranking[_PEAK, i] = order[i], peaks[order[i]] + shift
         most = math.exp(ranking[_PEAK, i]) if ranking[_PEAK, i] > -ROUGH_LIMIT else _LEAST_MASS

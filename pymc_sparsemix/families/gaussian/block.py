@@ -14,6 +14,7 @@ from pymc_sparsemix.families.gaussian import (
     packing,
     pooling,
     precisions,
+    rounding,
     split_merge,
     state,
     statistics,
@@ -64,6 +65,11 @@ class GaussianBlock(Block):
         }
         if family.adaptive:
             self.views["pooling"] = self.packed.pooling.reshape(())
+        self.rounding = None
+        if family.prior.resolution.any():
+            self.rounding = rounding.new_rounding(family.prior.resolution / family.unit, n)
+            self.views["rounding"] = self.rounding.errors
+            self._structs.append(self.rounding)
         if missing.any():
             self._gap_origin = family.prior.center[self._cells[1]]
             self.views["imputed"] = self._gap_origin.copy()
@@ -77,6 +83,11 @@ class GaussianBlock(Block):
         return Stage(self.bind(kernel), parts)
 
     # The sweep of Appendix 1
+
+    def opening(self) -> list[Stage]:
+        if self.rounding is None:
+            return []
+        return [self.stage(rounding.draw_errors, "rounding"), Stage(fuse(self.summarise()))]
 
     def parameters(self) -> list[Stage]:
         return [
@@ -94,7 +105,7 @@ class GaussianBlock(Block):
 
     def add_scores(self, components: Integers, scores: Floats) -> None:
         own = self.components
-        add_scores(self.data, own.means[components], own.roots[components], self.prior.blur, scores)
+        add_scores(self.data, own.means[components], own.roots[components], scores)
 
     def allocate_alone(self) -> Call | None:
         """Summarise each stripe of rows while it is still in the processor's cache."""
@@ -195,11 +206,14 @@ class GaussianBlock(Block):
         center, unit = self.family.prior.center, self.family.unit
         np.subtract(rows, center, out=self.rows)
         self.rows /= unit
+        if self.rounding is not None:
+            self.rounding.recorded[...] = self.rows[:, self.rounding.places]
         if "imputed" in self.views:
             self._gap_origin = np.broadcast_to(offset + center, rows.shape)[self._cells]
 
     def load(self) -> list[Call]:
-        return [self.bind(packing.unpack), *[self._load_gaps] * ("imputed" in self.views)]
+        unround = [] if self.rounding is None else [self.bind(rounding.add_errors)]
+        return [self.bind(packing.unpack), *unround, *[self._load_gaps] * ("imputed" in self.views)]
 
     def store(self) -> list[Call]:
         return [self.bind(packing.pack), *[self._store_gaps] * ("imputed" in self.views)]
@@ -216,8 +230,10 @@ class GaussianBlock(Block):
 
     # Warm-up
 
-    def take_rows(self, other: Block, rows: Integers) -> None:
+    def take_rows(self, other: Any, rows: Integers) -> None:
         self.rows[...] = other.rows[rows]
+        if self.rounding is not None:
+            self.rounding.recorded[...] = other.rounding.recorded[rows]
 
     def widen(self) -> None:
         self.components.means[...] = 0
@@ -233,7 +249,10 @@ class GaussianBlock(Block):
             Evidence(self).adopt_best_scale()
 
     def log_evidence(self) -> float:
-        return Evidence(self).of_mode()
+        if self.rounding is None:
+            return Evidence(self).of_mode()
+        given = self.rounding, self.space.allocations, self.data, self.components
+        return Evidence(self).of_mode() - rounding.log_density_of_errors(*given)
 
     def merge_gains(self, first: Integers, second: Integers) -> Floats:
         return Evidence(self).merge_gains(first, second)

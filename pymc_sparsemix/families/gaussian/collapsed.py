@@ -13,7 +13,6 @@ from pymc_sparsemix.families.gaussian.precisions import posterior_rate, square
 from pymc_sparsemix.families.gaussian.state import (
     Components,
     Hyperparameters,
-    Prior,
     Rows,
     Statistics,
 )
@@ -98,16 +97,12 @@ def reallocate_collapsed(
     components: Components,
     stats: Statistics,
     hyper: Hyperparameters,
-    prior: Prior,
     beside: Beside,
 ) -> None:
     """Move rows among the filled components, which stay filled, by their Student-t predictives.
 
-    The statistics, weights and precisions must be renewed afterwards. The rank-one updates do
-    not hold for rounded data, which are left alone.
+    The statistics, weights and precisions must be renewed afterwards.
     """
-    if count_true(prior.blur):
-        return
     counts, means, (K, r) = stats.counts, components.means, components.means.shape
     scale, rates = square(hyper.scale_root), np.empty((K, r, r))
     filled, place = np.empty(count_true(counts), np.uint32), 0
@@ -115,7 +110,6 @@ def reallocate_collapsed(
         if n:
             posterior_rate(
                 scale,
-                prior.blur,
                 float(n),
                 stats.centroids[k],
                 stats.scatters[k],

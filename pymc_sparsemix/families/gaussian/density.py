@@ -51,13 +51,13 @@ def normal_terms(
     return peaks + volumes[:, pattern_of.ravel()], distances - gains
 
 
-def add_scores(data: Rows, means: Floats, roots: Floats, blur: Floats, table: Floats) -> None:
+def add_scores(data: Rows, means: Floats, roots: Floats, table: Floats) -> None:
     """Add the compiled form of the same to a table (K, N padded)."""
     before = table[:, data.gap_rows]
-    scores.add_row_scores(data.values, means, roots, blur, table)
+    scores.add_row_scores(data.values, means, roots, table)
     if len(data.gap_rows):
         seen = np.zeros((len(means), padded(len(data.gap_rows))))
-        gaps.score_gap_rows(data, means, roots, blur, seen)
+        gaps.score_gap_rows(data, means, roots, seen)
         table[:, data.gap_rows] = before + seen[:, : len(data.gap_rows)]
 
 
@@ -90,7 +90,7 @@ def laid_out(rows: Floats) -> Rows:
 
 
 class GaussianDensity(Density):
-    """N(μ_k, inverse Q_k). Of rounded features, the log density is averaged over the error."""
+    """N(μ_k, inverse Q_k)."""
 
     key = "gaussian"
     axes: ClassVar[dict[str, int]] = {"means": 1, "precisions": 2}
@@ -100,23 +100,35 @@ class GaussianDensity(Density):
         """The variance of each feature's rounding error."""
         return np.asarray(np.square(self.about["resolution"]) / 12)
 
-    def terms(
-        self, rows: Tensor, parameters: Parameters, missing: Flags | None
-    ) -> tuple[Tensor, Tensor]:
-        """Give the `normal_terms`, with the rounding error added to the distances."""
-        precisions = parameters["precisions"]
-        peaks, distances = normal_terms(rows, parameters["means"], precisions, missing)
-        if self.blur.any():
-            distances += (pt.diagonal(precisions, axis1=-2, axis2=-1) * self.blur).sum(-1)[:, None]
-        return peaks, distances
+    def as_recorded(self, parameters: Parameters) -> Parameters:
+        """Widen the components by the rounding error (Sheppard's correction)."""
+        if not (self.about.get("unrounds") and self.blur.any()):
+            return parameters
+        covariances = _inverse(parameters["precisions"]) + np.diag(self.blur)
+        return {**parameters, "precisions": _inverse(covariances)}
 
     def graph(self, rows: Tensor, parameters: Parameters, missing: Flags | None) -> Tensor:
-        peaks, distances = self.terms(rows, parameters, missing)
+        peaks, distances = normal_terms(
+            rows, parameters["means"], parameters["precisions"], missing
+        )
         return (peaks - distances / 2).T
 
+    def add_scores(self, data: Rows, parameters: Parameters, table: Floats) -> None:
+        """Add the log density of exact values."""
+        add_scores(data, *means_and_roots(parameters), table)
+
     def scorer(self, rows: Floats, as_recorded: bool) -> Scorer:
-        data, blur = laid_out(rows), self.blur * as_recorded
-        return lambda parameters, table: add_scores(data, *means_and_roots(parameters), blur, table)
+        data = laid_out(rows)
+
+        def add(parameters: Parameters, table: Floats) -> None:
+            self.add_scores(
+                data, self.as_recorded(parameters) if as_recorded else parameters, table
+            )
+            if as_recorded and self.blur.any() and not self.about.get("unrounds"):
+                # Traces of format 1 averaged the log density over the rounding error.
+                table -= (parameters["precisions"].diagonal(0, 1, 2) @ self.blur / 2)[:, None]
+
+        return add
 
     def draw(self, allocations: Integers, parameters: Parameters, rng: Generator) -> Floats:
         rows = rng.standard_normal((len(allocations), self.r))
@@ -150,11 +162,11 @@ class GaussianDensity(Density):
         return pooled | {"precisions": _inverse(average(covariances, shares) + between)}
 
     def log_volumes(self, parameters: Parameters) -> Floats:
-        return np.asarray(-np.linalg.slogdet(parameters["precisions"])[1])
+        return np.asarray(-np.linalg.slogdet(self.as_recorded(parameters)["precisions"])[1])
 
     def ridgelines(self, parameters: Parameters, a: Integers, b: Integers, odds: Floats) -> Floats:
         """Find them on the axes along which both components' columns are independent."""
-        means, covariances = self.moments(parameters)
+        means, covariances = self.moments(self.as_recorded(parameters))
         roots = np.linalg.cholesky(covariances)
         whiteners = np.linalg.inv(roots)[a]
         ratios, axes = np.linalg.eigh(whiteners @ covariances[b] @ whiteners.mT)
@@ -162,7 +174,7 @@ class GaussianDensity(Density):
         shares = odds[..., None] / (odds[..., None] + np.maximum(ratios[:, None], 0))
         points = (means[a, None] + (shares * steps) @ (roots[a] @ axes).mT).reshape(-1, self.r)
         table = np.zeros((len(means), padded(len(points))))
-        self.scorer(points, as_recorded=False)(parameters, table)
+        self.add_scores(laid_out(points), self.as_recorded(parameters), table)
         heights = table[:, : len(points)] + self.log_volumes(parameters)[:, None] / 2
         return np.asarray(heights.reshape(-1, *odds.shape))
 
@@ -193,7 +205,7 @@ class GaussianDensity(Density):
                 f"With only {n_rows} rows for {self.r} features, even pure noise can fall into "
                 'clusters. Pass `covariance="diagonal"`, or keep a few principal components.'
             )
-        widths = np.median(precisions, axis=0) ** -0.5
+        widths = np.sqrt(1 / np.median(precisions, axis=0) + self.blur)
         if (thin := (widths < _COLLAPSED * np.array(self.about["span"])).any(axis=0)).any():
             found.append(
                 f"A cluster has next to no width in {quoted(features[thin])}: its rows are tied or "

@@ -48,9 +48,7 @@ class Evidence:
             np.flatnonzero(stats.counts),
         )
         n, lower = stats.counts[self.filled], np.tril(stats.scatters[self.filled])
-        scatters = (
-            lower + np.tril(lower, -1).swapaxes(1, 2) + n[:, None, None] * np.diag(self.prior.blur)
-        )
+        scatters = lower + np.tril(lower, -1).swapaxes(1, 2)
         self.clusters = _Clusters(
             n, stats.masses[self.filled], stats.centroids[self.filled], scatters
         )

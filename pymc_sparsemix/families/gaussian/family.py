@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pymc.distributions.transforms import Interval
 from pymc.distributions.transforms import log as log_transform
 
 from pymc_sparsemix.families.gaussian import distributions
 from pymc_sparsemix.families.gaussian.block import GaussianBlock
 from pymc_sparsemix.families.gaussian.density import GaussianDensity
 from pymc_sparsemix.families.gaussian.prior import MixturePrior
+from pymc_sparsemix.families.gaussian.rounding import Errors
 from pymc_sparsemix.families.gaussian.staleness import extremes_of
 from pymc_sparsemix.families.gaussian.state import SPAN
 from pymc_sparsemix.families.gaussian.transforms import LogCholesky, Standardised
@@ -36,7 +38,7 @@ class Gaussian(Family):
 
     density: GaussianDensity
     density_type = GaussianDensity
-    locations, cuttable, compiled = ("means",), ("scale",), True
+    locations, cuttable, compiled, moves_rows = ("means",), ("scale",), True, True
 
     def __init__(
         self,
@@ -50,7 +52,9 @@ class Gaussian(Family):
         extremes = extremes_of(table.values).tolist() if prior is None and table else None
         prior = _read_prior(prior, table, len(places_of(columns)))
         extent = prior.span
-        if table is not None:
+        if table is None:  # Latent rows were never recorded.
+            prior = replace(prior, resolution=0)
+        else:
             prior = _widened(prior, len(table.index)) if adaptive else prior
             ranges = np.ptp(np.where(np.isnan(table.values), prior.center, table.values), axis=0)
             extent = np.where(ranges > 0, np.minimum(ranges, extent), extent)
@@ -59,8 +63,7 @@ class Gaussian(Family):
         self.floor = _FLOOR * extent  # the least diagonal of the Cholesky factor of C0
         self.first_means = prior.center + np.outer((np.arange(K) + 0.5) / K - 0.5, prior.span) / 2
         about = {"span": prior.span.tolist(), "resolution": prior.resolution.tolist()}
-        self.density = self.density_type(columns, about | {"extremes": extremes})
-        self.moves_rows = not prior.resolution.any()
+        self.density = self.density_type(columns, about | {"extremes": extremes, "unrounds": True})
 
     def start_at_groups(self, rows: Floats, known: Integers) -> None:
         """Move the means' support point to k-means groups, since NUTS needs a good start."""
@@ -71,6 +74,19 @@ class Gaussian(Family):
     def declare(self, parts: Parts) -> None:
         self._means(parts)
         self._precisions(parts)
+
+    def declare_rounding(self, parts: Parts) -> Tensor | None:
+        if not len(places := np.flatnonzero(steps := self.prior.resolution)):
+            return None
+        layout, declaration, columns = parts.layout, parts.declaration, self.density.places[places]
+        labels = parts.model.coords[layout.dims[1]] or range(declaration.r)
+        parts.model.add_coord(dim := f"{parts.name}_rounded", [labels[place] for place in columns])
+        each = {"size": (layout.length, len(places)), "dims": (layout.dims[0], dim)}
+        transform = Interval(-0.5, 0.5) if declaration.marginalize else None
+        errors = parts.add(Errors, "rounding", 0.5, transform=transform, **each)
+        if declaration.missing is not None:
+            errors = errors * ~declaration.missing[:, columns]
+        return errors @ (steps[places, None] * (columns[:, None] == np.arange(declaration.r)))
 
     def _means(self, parts: Parts) -> Tensor:
         prior, dims = self.prior, (parts.feature_dim(self.density),)

@@ -11,7 +11,7 @@ from numpy.random import Generator
 
 from pymc_sparsemix.families.gaussian.precisions import squares
 from pymc_sparsemix.families.gaussian.scores import LOG_ROOT_2PI, any_tile_scores, prepare_component
-from pymc_sparsemix.families.gaussian.state import Components, Prior, Rows
+from pymc_sparsemix.families.gaussian.state import Components, Rows
 from pymc_sparsemix.numerics.jit import helper, inlined, kernel, leaf
 from pymc_sparsemix.numerics.lanes import WIDTH, load, spread, store
 from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers, cholesky
@@ -107,7 +107,6 @@ def _score(
     offsets: Floats,
     means: Floats,
     roots: Floats,
-    blur: Floats,
     table: Floats,
     skips: bool,
 ) -> None:
@@ -121,7 +120,7 @@ def _score(
         heaviest = k if offsets[k] > offsets[heaviest] else heaviest
     for turn in range(K):
         k = (heaviest + turn) % K
-        peak = prepare_component(offsets[k] - r * LOG_ROOT_2PI, origin, roots[k], blur, whitener[0])
+        peak = prepare_component(offsets[k] - r * LOG_ROOT_2PI, origin, roots[k], whitener[0])
         bound = offsets[k]  # By Hadamard's inequality, no marginal density adds more than this:
         for j in range(r):
             bound += max(0.0, math.log(precisions[k, j, j]) / 2)
@@ -138,9 +137,9 @@ def _score(
 
 
 @kernel
-def score_gap_rows(data: Rows, means: Floats, roots: Floats, blur: Floats, table: Floats) -> None:
+def score_gap_rows(data: Rows, means: Floats, roots: Floats, table: Floats) -> None:
     """Write the log density of the cells seen to ``table`` (K, gap rows padded)."""
-    _score(data, np.zeros(len(means)), means, roots, blur, table, False)
+    _score(data, np.zeros(len(means)), means, roots, table, False)
 
 
 @kernel
@@ -150,12 +149,11 @@ def allocate_gap_rows(
     data: Rows,
     weights: Weights,
     components: Components,
-    prior: Prior,
 ) -> None:
     """Allocate rows with gaps by their other cells; `impute` must follow."""
     K, n = len(weights.logs), len(data.gap_rows)
     table, scores = np.empty((K, (n + WIDTH - 1) // WIDTH * WIDTH)), np.empty(K)
-    _score(data, weights.logs, components.means, components.roots, prior.blur, table, True)
+    _score(data, weights.logs, components.means, components.roots, table, True)
     for g, i in enumerate(data.gap_rows):
         if partition.known[i] < 0:
             for k in range(K):

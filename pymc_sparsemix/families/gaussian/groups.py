@@ -65,7 +65,7 @@ def improve_scale(
     rounds: int | np.integer,
 ) -> None:
     """Move ``scale`` towards the mode of C0 given these clusters, by rounds of EM."""
-    r, blur, G0_times_c0 = len(scale), prior.blur, prior.G0_times_c0
+    r, G0_times_c0 = len(scale), prior.G0_times_c0
     rate, work = np.empty((r, r)), np.empty((r, r))
     for _ in range(rounds):
         for i in range(r):
@@ -74,7 +74,7 @@ def improve_scale(
         for g in range(len(counts)):
             n = counts[g]
             if n:
-                posterior_rate(scale, blur, float(n), centroids[g], scatters[g], centroids[g], work)
+                posterior_rate(scale, float(n), centroids[g], scatters[g], centroids[g], work)
                 inverse_root(work, work)
                 add_square(work, c0 + (n - 1) / 2, rate)
         inverse_root(rate, rate)
@@ -83,13 +83,11 @@ def improve_scale(
 
 
 @leaf
-def first_scale(
-    blur: Floats, floor: Floats, c0: float, n_rows: int, scatters: Floats, scale: Floats
-) -> None:
+def first_scale(floor: Floats, c0: float, n_rows: int, scatters: Floats, scale: Floats) -> None:
     """Guess C0 from the partition, for `improve_scale`. The present C0 and means play no part."""
     scale.fill(0.0)
     for i in range(len(scale)):
-        scale[i, i] = c0 * (blur[i] + floor[i] ** 2 + 1e-6 / n_rows)
+        scale[i, i] = c0 * (floor[i] ** 2 + 1e-6 / n_rows)
         for j in range(i + 1):
             for g in range(len(scatters)):
                 scale[i, j] += c0 / n_rows * scatters[g, i, j]

@@ -41,7 +41,6 @@ def squares(roots: Floats) -> Floats:
 @inlined
 def posterior_rate(
     scale: Floats,
-    blur: Floats,
     mass: float,
     centroid: Floats,
     scatter: Floats,
@@ -53,7 +52,6 @@ def posterior_rate(
         shift = mass * (centroid[i] - mean[i])
         for j in range(i + 1):
             out[i, j] = scale[i, j] + (scatter[i, j] + shift * (centroid[j] - mean[j])) / 2
-        out[i, i] += mass * blur[i] / 2
 
 
 @kernel
@@ -63,12 +61,12 @@ def draw_precisions(
     """Step 1b: Q_k ~ W(c0 + N_k / 2, C_k)."""
     scale, rate = square(hyper.scale_root), np.empty(hyper.scale_root.shape)
     counts, centroids, scatters = stats.counts, stats.centroids, stats.scatters
-    means, roots, blur, rng = components.means, components.roots, prior.blur, random.rng
+    means, roots, rng = components.means, components.roots, random.rng
     prior_factor, selected, c0 = np.empty(scale.shape), components.selected, hyper.c0[0]
     reverse_cholesky(scale, prior_factor)
     for k in range(len(counts)):
         if selected[k] and counts[k]:
-            posterior_rate(scale, blur, stats.masses[k], centroids[k], scatters[k], means[k], rate)
+            posterior_rate(scale, stats.masses[k], centroids[k], scatters[k], means[k], rate)
             wishart_root(rng, c0 + counts[k] / 2, rate, roots[k])
         elif selected[k]:
             factored_wishart_root(rng, c0, prior_factor, roots[k])
@@ -159,7 +157,6 @@ def log_evidence_of_filled(
         if n:
             posterior_rate(
                 scale,
-                prior.blur,
                 stats.masses[k],
                 stats.centroids[k],
                 stats.scatters[k],

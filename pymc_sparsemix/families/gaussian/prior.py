@@ -45,8 +45,8 @@ class MixturePrior:
         With ``covariance="adaptive"``, the mean and standard deviation of the normal prior of
         log(c0 - (r + 1) / 2).
     resolution : (r,) array_like, default 0
-        The step to which each feature was rounded. No cluster gets narrower than the rounding
-        error. 0 means exact values.
+        The step to which each feature was rounded. A cell then counts as the interval of that
+        width around it. 0 means exact values.
     degrees : (float, float), default (2, 0.1)
         With ``family="student-t"``, the shape and rate of the gamma prior of the degrees of
         freedom (Juárez and Steel 2010).

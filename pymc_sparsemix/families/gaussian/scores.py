@@ -22,24 +22,21 @@ Reals = Floats | Singles
 
 
 @leaf
-def prepare_component(
-    log_weight: float, mean: Floats, root: Floats, blur: Floats, whitener: Floats
-) -> float:
+def prepare_component(log_weight: float, mean: Floats, root: Floats, whitener: Floats) -> float:
     """Compute the score at the component's own mean, and fill in its ``whitener``.
 
     That is the affine map whose squared length the score falls by. It lists, coordinate after
     coordinate, the constant and then the factors of that feature and all later ones.
     """
-    r, penalty, at = len(mean), 0.0, 0
+    r, at = len(mean), 0
     for j in range(r):
         whitener[at] = 0.0
         for i in range(j, r):
             factor = root[i, j] * math.sqrt(0.5)
             whitener[at] -= factor * mean[i]
             whitener[at + 1 + i - j] = factor
-            penalty += blur[i] * factor**2
         at += 1 + r - j
-    return log_weight + log_determinant(root) / 2 - penalty
+    return log_weight + log_determinant(root) / 2
 
 
 @inlined
@@ -84,12 +81,12 @@ def tile_scores(tile: Reals, whiteners: Reals, k: int, peak: float) -> Lanes:
 
 
 @kernel
-def add_row_scores(rows: Floats, means: Floats, roots: Floats, blur: Floats, table: Floats) -> None:
+def add_row_scores(rows: Floats, means: Floats, roots: Floats, table: Floats) -> None:
     """Add log N(y_i; μ_k, Σ_k) to ``table`` (K, N padded), for rows (r, N padded)."""
     K, r = means.shape
     whiteners, peaks, tile = np.empty((K, r * (r + 3) // 2)), np.empty(K), np.empty((r, WIDTH))
     for k in range(K):
-        peaks[k] = prepare_component(-r * LOG_ROOT_2PI, means[k], roots[k], blur, whiteners[k])
+        peaks[k] = prepare_component(-r * LOG_ROOT_2PI, means[k], roots[k], whiteners[k])
     for start in range(0, rows.shape[1], WIDTH):
         read_tile(rows, start, tile)
         for k in range(K):

@@ -100,7 +100,6 @@ def divide_members(
     partition: Partition,
     data: Rows,
     hyper: Hyperparameters,
-    prior: Prior,
     place: int,
 ) -> None:
     """Propose a division, or find its probability, under the C0 of the merged state."""
@@ -119,7 +118,7 @@ def divide_members(
             root,
         )
     rows = (data.values, data.factors), partition.known, move.members[:n], move.sides[:n]
-    shape = square(root), prior.blur, hyper.c0[0]
+    shape = square(root), hyper.c0[0]
     move.log_division[0] = divide(random.rng, rows, shape, splitting, least, halves)
     candidate.tallied[0] = splitting
 
@@ -137,7 +136,7 @@ def _log_weight(
     random: Random, hyper: Hyperparameters, prior: Prior, groups: Groups, draw_means: bool
 ) -> float:
     """Compute the factors of the posterior that change, over the density of the proposed means."""
-    r, root, c0, blur = len(hyper.center), groups.scale_root, hyper.c0[0], prior.blur
+    r, root, c0 = len(hyper.center), groups.scale_root, hyper.c0[0]
     scale, log_scale, shrinkage, center = (
         square(root),
         log_determinant(root),
@@ -150,7 +149,7 @@ def _log_weight(
         n, centroid, scatter = groups.counts[g], groups.centroids[g], groups.scatters[g]
         mass, mean = groups.masses[g], groups.means[g]
         if n and g < 2:
-            posterior_rate(scale, blur, mass, centroid, scatter, centroid, work)
+            posterior_rate(scale, mass, centroid, scatter, centroid, work)
             inverse_root(work, work)
             precision.fill(0.0)
             add_square(work, mass * (c0 + (n - r) / 2), precision)
@@ -164,7 +163,7 @@ def _log_weight(
                 for j in range(r):
                     result += error * precision[i, j] * (mean[j] - expected[j]) / 2
         if n:
-            posterior_rate(scale, blur, mass, centroid, scatter, mean, work)
+            posterior_rate(scale, mass, centroid, scatter, mean, work)
             result += log_evidence(n, c0, log_scale, work)
     return result
 
@@ -209,7 +208,7 @@ def weigh(
         best, c0 = np.empty(new.scale_root.shape), hyper.c0[0]
         for turn in range(int(candidate.has_relative[0]), 2):
             groups = new if turn else old
-            first_scale(prior.blur, prior.floor, c0, stats.n_rows, groups.scatters, best)
+            first_scale(prior.floor, c0, stats.n_rows, groups.scatters, best)
             improve_scale(
                 prior, c0, groups.counts, groups.centroids, groups.scatters, best, np.int64(_ROUNDS)
             )

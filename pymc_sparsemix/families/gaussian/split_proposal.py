@@ -83,14 +83,13 @@ def tally(cells: Cells, members: Integers, sides: Flags, halves: Groups, work: F
 
 @leaf
 def _fit_predictive(
-    scale: Floats, blur: Floats, c0: float, n: int, scatter: Floats, root: Floats
+    scale: Floats, c0: float, n: int, scatter: Floats, root: Floats
 ) -> tuple[float, float]:
     """Find the root, constant and power of a side's Student-t predictive, times its size."""
     r, widening = len(root), 1 + 1 / n
     for i in range(r):
         for j in range(i + 1):
             root[i, j] = (2 * scale[i, j] + scatter[i, j]) * widening
-        root[i, i] += n * blur[i] * widening
     power = c0 + n / 2
     ratio = math.lgamma(power) - math.lgamma(power - r / 2)
     return math.log(n) + ratio - inverse_root(root, root) / 2, power
@@ -100,13 +99,13 @@ def _fit_predictive(
 def _walk(
     rng: Generator,
     data: tuple[Cells, Integers, Integers, Flags],
-    prior: tuple[Floats, Floats, float],
+    prior: tuple[Floats, float],
     halves: Groups,
     scratch: tuple[Floats, Floats, Floats],
     draw: bool,
     least: float,
 ) -> float:
-    (cells, known, members, sides), (scale, blur, c0), (roots, fits, work) = data, prior, scratch
+    (cells, known, members, sides), (scale, c0), (roots, fits, work) = data, prior, scratch
     rows, counts, centroids = cells[0], halves.counts, halves.centroids
     log_probability, divisor = 0.0, 1.0  # The divisor saves a logarithm for each row.
     for m in range(2, len(members)):
@@ -117,7 +116,7 @@ def _walk(
         lead = 0.0  # of the second side
         for g in range(2):
             if counts[g] >= fits[g, 2]:  # Refit as a side grows by a quarter.
-                fit = _fit_predictive(scale, blur, c0, counts[g], halves.scatters[g], roots[g])
+                fit = _fit_predictive(scale, c0, counts[g], halves.scatters[g], roots[g])
                 fits[g, 0], fits[g, 1], fits[g, 2] = fit[0], fit[1], 1.25 * counts[g]
             for j in range(len(work)):
                 work[j] = rows[j, row] - centroids[g, j]
@@ -140,15 +139,15 @@ def _walk(
 def divide(
     rng: Generator,
     data: tuple[Cells, Integers, Integers, Flags],
-    prior: tuple[Floats, Floats, float],
+    prior: tuple[Floats, float],
     draw: bool,
     least: float,
     halves: Groups,
 ) -> float:
     """Draw sides for the members, or follow the given ones; return their log probability.
 
-    ``data`` is the rows, their given classes, the members and their sides; ``prior`` is C0, the
-    rounding variances and c0. The walk ends early once the log probability has fallen below
+    ``data`` is the rows, their given classes, the members and their sides; ``prior`` is C0
+    and c0. The walk ends early once the log probability has fallen below
     ``least``. The ``halves`` are overwritten; after a draw they hold the sides' statistics.
     """
     (cells, _, members, sides), guided = data, rng.random() < _GUIDED_SHARE

@@ -41,7 +41,6 @@ class Prior(Struct):
     floor: Floats  # (r,), the least diagonal of the root of C0
     pooling_mu: float
     pooling_sigma: float
-    blur: Floats  # (r,), the variance of the rounding error
     moves_scale: bool  # whether a split or merge may carry C0 along
 
 
@@ -116,7 +115,6 @@ def new_prior(family: Any, moves_scale: bool, scale_is_cut: bool) -> Prior:
         floor=family.floor / unit,
         pooling_mu=prior.pooling[0],
         pooling_sigma=prior.pooling[1],
-        blur=family.density.blur / unit**2,
         moves_scale=moves_scale,
     )
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from pymc_sparsemix.families.gaussian.scores import read_tile
-from pymc_sparsemix.families.gaussian.state import Components, Prior, Ranking, Rows, Stripes
+from pymc_sparsemix.families.gaussian.state import Components, Ranking, Rows, Stripes
 from pymc_sparsemix.families.student.scores import prepare, tile_densities, tile_distances
 from pymc_sparsemix.families.student.tails import Tails
 from pymc_sparsemix.numerics.exponential import exp
@@ -41,7 +41,6 @@ def allocate_stripe(
     partition: Partition,
     data: Rows,
     components: Components,
-    prior: Prior,
     ranked: Ranking,
     stripes: Stripes,
     stripe: int,
@@ -53,7 +52,7 @@ def allocate_stripe(
         math.exp(tails.log_nu[0]),
         components.means.shape,
     )
-    whiteners, peaks, least = prepare(components.means, components.roots, prior.blur)
+    whiteners, peaks = prepare(components.means, components.roots)
     live, n, heaviest = np.empty(K, np.int64), 0, -np.inf
     for k in range(K):
         heaviest = max(heaviest, logs[k])
@@ -68,7 +67,7 @@ def allocate_stripe(
         best, mass = spread(-np.inf), spread(0.0)
         for i in range(n):
             k = live[i]
-            distances = tile_distances(tile, whiteners, k, least[k])
+            distances = tile_distances(tile, whiteners, k)
             score = tile_densities(distances, logs[k] + peaks[k], nu, r)
             store(sums, i, 0, score)
             best = maximum(best, score)

@@ -31,20 +31,18 @@ class _WithTails(GaussianBlock):
         self.views["nu"] = self.tails.log_nu.reshape(())
 
     def opening(self) -> list[Stage]:
-        return [
-            Stage(self._striped(lambda stripe: [self.bind(tails.measure_stripe, stripe)])),
-            self.stage(tails.draw_nu, "nu"),
-            self.stage(tails.draw_factors),
-            Stage(fuse(self.summarise())),
-        ]
+        measure = Stage(self._striped(lambda stripe: [self.bind(tails.measure_stripe, stripe)]))
+        draws = [self.stage(tails.draw_nu, "nu"), self.stage(tails.draw_factors)]
+        unround = super().opening()[:-1]  # The search reads the distances afterwards.
+        return [measure, *draws, *unround, *[measure] * len(unround), Stage(fuse(self.summarise()))]
 
 
 class StudentBlock(_WithTails):
     """For observed rows, whose allocations and gaps are drawn without the factors."""
 
-    def _shapes(self, chosen: Integers | slice) -> tuple[Floats, Floats, Floats, float]:
+    def _shapes(self, chosen: Integers | slice) -> tuple[Floats, Floats, float]:
         own, nu = self.components, float(np.exp(self.views["nu"]))
-        return own.means[chosen], own.roots[chosen], self.prior.blur, nu
+        return own.means[chosen], own.roots[chosen], nu
 
     def add_scores(self, components: Integers, scores: Floats) -> None:
         scores += table_of(self.data, *self._shapes(components))

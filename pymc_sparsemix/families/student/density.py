@@ -7,17 +7,22 @@ import numpy as np
 import pytensor.tensor as pt
 from numpy.random import Generator
 
-from pymc_sparsemix.families.gaussian.density import GaussianDensity, laid_out, means_and_roots
+from pymc_sparsemix.families.gaussian.density import (
+    GaussianDensity,
+    laid_out,
+    means_and_roots,
+    normal_terms,
+)
 from pymc_sparsemix.families.gaussian.state import Rows
 from pymc_sparsemix.families.student import scores
-from pymc_sparsemix.model.family import Parameters, Scorer, Tensor
+from pymc_sparsemix.model.family import Parameters, Tensor
 from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers
 
 
-def table_of(data: Rows, means: Floats, roots: Floats, blur: Floats, nu: float) -> Floats:
+def table_of(data: Rows, means: Floats, roots: Floats, nu: float) -> Floats:
     """Return what `scores.fill_table` writes."""
     table = np.empty((len(means), data.values.shape[1]))
-    scores.fill_table(data, means, roots, blur, float(nu), table)
+    scores.fill_table(data, means, roots, float(nu), table)
     return table
 
 
@@ -29,25 +34,23 @@ class StudentDensity(GaussianDensity):
     common = ("nu",)
 
     def graph(self, rows: Tensor, parameters: Parameters, missing: Flags | None) -> Tensor:
-        (peaks, distances), nu = self.terms(rows, parameters, missing), parameters["nu"][0]
+        peaks, distances = normal_terms(
+            rows, parameters["means"], parameters["precisions"], missing
+        )
+        nu = parameters["nu"][0]
         seen = np.float64(self.r) if missing is None else (~missing).sum(axis=1).astype(float)
         constant = pt.gammaln((nu + seen) / 2) - pt.gammaln(nu / 2) - seen / 2 * pt.log(nu / 2)
         return (peaks + constant - (nu + seen) / 2 * pt.log1p(distances / nu)).T
 
-    def scorer(self, rows: Floats, as_recorded: bool) -> Scorer:
-        data, blur = laid_out(rows), self.blur * as_recorded
-
-        def add_scores(parameters: Parameters, table: Floats) -> None:
-            table += table_of(data, *means_and_roots(parameters), blur, parameters["nu"][0])
-
-        return add_scores
+    def add_scores(self, data: Rows, parameters: Parameters, table: Floats) -> None:
+        table += table_of(data, *means_and_roots(parameters), parameters["nu"][0])
 
     def distances(self, rows: Floats) -> Callable[[Parameters], Floats]:
         """Measure the root mean square of a row's whitened cells, of those that were seen."""
         data, seen = laid_out(rows), np.maximum(np.isfinite(rows).sum(axis=1), 1)
 
         def measure(parameters: Parameters) -> Floats:
-            table = table_of(data, *means_and_roots(parameters), 0 * self.blur, 0)[:, : len(rows)]
+            table = table_of(data, *means_and_roots(parameters), 0)[:, : len(rows)]
             return np.asarray(np.sqrt(np.maximum(table, 0) / seen))
 
         return measure
@@ -62,5 +65,5 @@ class StudentDensity(GaussianDensity):
         self, rows: Floats, allocations: Integers, parameters: Parameters, rng: Generator
     ) -> Floats:
         data, labels, nu = laid_out(rows), np.array(allocations, np.int16), parameters["nu"][0]
-        scores.fill_gaps(rng, data, labels, *means_and_roots(parameters), self.blur, float(nu))
+        scores.fill_gaps(rng, data, labels, *means_and_roots(parameters), float(nu))
         return data.values.T[: len(rows)]

@@ -17,7 +17,7 @@ from pymc_sparsemix.families.gaussian.state import Rows
 from pymc_sparsemix.numerics.exponential import log
 from pymc_sparsemix.numerics.jit import helper, inlined, kernel, leaf
 from pymc_sparsemix.numerics.lanes import WIDTH, Lanes, minimum, spread, store
-from pymc_sparsemix.numerics.linalg import Floats, Integers, log_determinant, squared_length
+from pymc_sparsemix.numerics.linalg import Floats, Integers, squared_length
 
 _FARTHEST = 1e300
 
@@ -29,21 +29,19 @@ def log_constant(nu: float, m: int) -> float:
 
 
 @helper
-def prepare(means: Floats, roots: Floats, blur: Floats) -> tuple[Floats, Floats, Floats]:
-    """Give the whiteners, the normal log densities at the means, and the δ of rounding alone."""
+def prepare(means: Floats, roots: Floats) -> tuple[Floats, Floats]:
+    """Give the whiteners, and the normal log densities at the means."""
     K, r = means.shape
-    whiteners, peaks, least = np.empty((K, r * (r + 3) // 2)), np.empty(K), np.empty(K)
+    whiteners, peaks = np.empty((K, r * (r + 3) // 2)), np.empty(K)
     for k in range(K):
-        height = log_determinant(roots[k]) / 2
-        least[k] = 2 * (height - prepare_component(0.0, means[k], roots[k], blur, whiteners[k]))
-        peaks[k] = height - r * LOG_ROOT_2PI
-    return whiteners, peaks, least
+        peaks[k] = prepare_component(-r * LOG_ROOT_2PI, means[k], roots[k], whiteners[k])
+    return whiteners, peaks
 
 
 @inlined
-def tile_distances(tile: Floats, whiteners: Floats, k: int, least: float) -> Lanes:
+def tile_distances(tile: Floats, whiteners: Floats, k: int) -> Lanes:
     """Compute δ for a tile of rows."""
-    return minimum(tile_scores(tile, whiteners, k, -least / 2) * spread(-2.0), spread(_FARTHEST))
+    return minimum(tile_scores(tile, whiteners, k, 0.0) * spread(-2.0), spread(_FARTHEST))
 
 
 @inlined
@@ -53,16 +51,14 @@ def tile_densities(distances: Lanes, top: float, nu: float, r: int) -> Lanes:
 
 
 @kernel
-def fill_table(
-    data: Rows, means: Floats, roots: Floats, blur: Floats, nu: float, table: Floats
-) -> None:
+def fill_table(data: Rows, means: Floats, roots: Floats, nu: float, table: Floats) -> None:
     """Write the log density of each row's seen cells to (K, N padded); with ``nu`` = 0, their δ."""
-    rows, (K, r), (whiteners, peaks, least) = data.values, means.shape, prepare(means, roots, blur)
+    rows, (K, r), (whiteners, peaks) = data.values, means.shape, prepare(means, roots)
     tile, constant = np.empty((r, WIDTH)), log_constant(nu, r) if nu else 0.0
     for start in range(0, rows.shape[1], WIDTH):
         read_tile(rows, start, tile)
         for k in range(K):
-            found = tile_distances(tile, whiteners, k, least[k])
+            found = tile_distances(tile, whiteners, k)
             store(
                 table, k, start, tile_densities(found, peaks[k] + constant, nu, r) if nu else found
             )
@@ -73,7 +69,7 @@ def fill_table(
         constant = log_constant(nu, r - m) if nu else 0.0
         for k in range(K):
             height = condition(rows, i, holes[:m], means[k], precisions[k], root, residual)
-            table[k, i] = least[k] + squared_length(roots[k], residual)
+            table[k, i] = squared_length(roots[k], residual)
             if nu:
                 fall = (nu + r - m) / 2 * math.log1p(table[k, i] / nu)
                 table[k, i] = peaks[k] - height + constant - fall
@@ -86,17 +82,16 @@ def fill_gaps(
     allocations: Integers,
     means: Floats,
     roots: Floats,
-    blur: Floats,
     nu: float,
 ) -> None:
     """Draw a row's factor given its seen cells, and then its missing cells given both."""
     rows, gaps, precisions, r = data.values, data.gaps, squares(roots), len(data.values)
-    holes, noise, least = np.empty(r, np.int64), np.empty(r), prepare(means, roots, blur)[2]
+    holes, noise = np.empty(r, np.int64), np.empty(r)
     root, residual = np.empty((r + 1, r)), np.empty(r)
     for g, i in enumerate(data.gap_rows):
         k, m = allocations[i], list_gaps(gaps[g], holes)
         condition(rows, i, holes[:m], means[k], precisions[k], root, residual)
-        rate = (nu + least[k] + squared_length(roots[k], residual)) / 2
+        rate = (nu + squared_length(roots[k], residual)) / 2
         width = math.sqrt(rate / max(rng.standard_gamma((nu + r - m) / 2), 1e-100))
         draw_holes(rng, holes[:m], root, width, noise, residual)
         for j in holes[:m]:

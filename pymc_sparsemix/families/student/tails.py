@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from pymc_sparsemix.families.gaussian.state import Components, Prior, Rows, Stripes
+from pymc_sparsemix.families.gaussian.state import Components, Rows, Stripes
 from pymc_sparsemix.families.gaussian.statistics import BLOCK, list_members
 from pymc_sparsemix.families.student.scores import log_constant, prepare, tile_distances
 from pymc_sparsemix.numerics.exponential import log
@@ -19,7 +19,7 @@ from pymc_sparsemix.numerics.structs import Random, Struct
 from pymc_sparsemix.numerics.variates import log_uniform
 from pymc_sparsemix.sampler.partition import Partition
 
-_STEPS = 3
+_STEPS = 2
 
 
 class Tails(Struct):
@@ -37,13 +37,12 @@ def measure_stripe(
     partition: Partition,
     data: Rows,
     components: Components,
-    prior: Prior,
     stripes: Stripes,
     stripe: int,
 ) -> None:
     """Find the distances of one stripe of rows."""
     rows, distances, (K, r) = data.values, tails.distances, components.means.shape
-    whiteners, _, least = prepare(components.means, components.roots, prior.blur)
+    whiteners = prepare(components.means, components.roots)[0]
     members, sizes = np.empty((K, BLOCK + 40), np.uint32), np.empty(K, np.uint32)
     ranks, tile, out = np.empty(BLOCK, np.uint32), np.empty((r, WIDTH)), np.empty((1, WIDTH))
     last = min((stripe + 1) * stripes.length, partition.n_rows)
@@ -53,7 +52,7 @@ def measure_stripe(
             for start in range(0, sizes[k], WIDTH):
                 for j in range(r):
                     store(tile, j, 0, gather(rows, j, first, members, k, start))
-                store(out, 0, 0, tile_distances(tile, whiteners, k, least[k]))
+                store(out, 0, 0, tile_distances(tile, whiteners, k))
                 for lane in range(WIDTH):
                     distances[0, np.uint64(first + members[k, start + lane])] = out[0, lane]
 

@@ -10,6 +10,7 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 from pymc.distributions.distribution import support_point
 
+from pymc_sparsemix.model.declaration import PER_CELL
 from pymc_sparsemix.numerics.kmeans import group_means, kmeans
 from pymc_sparsemix.sampler.graph import MixtureGraph
 from pymc_sparsemix.sampler.sweep import Sweep
@@ -176,4 +177,4 @@ def _rehearse(space: Workspace, init: Init) -> None:
 
 def _hand_over(source: Workspace, target: Workspace) -> None:
     source.store()
-    target.restore({part: view for part, view in source.views.items() if part != "imputed"})
+    target.restore({part: view for part, view in source.views.items() if part not in PER_CELL})

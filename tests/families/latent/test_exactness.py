@@ -112,12 +112,19 @@ class TestGeweke:
 
     @pytest.mark.thorough
     def test_rows_alone(self, kind):
-        def step(model):
-            made = ConditionalUpdates([model.rvs_to_values[model["y"]]], model=model)
-            made.set_rng(np.random.default_rng(2))
-            return made
+        assert paired_z(kind, rows_alone) < Z
 
-        assert paired_z(kind, step) < Z
+
+def rows_alone(model):
+    made = ConditionalUpdates([model.rvs_to_values[model["y"]]], model=model)
+    made.set_rng(np.random.default_rng(2))
+    return made
+
+
+@pytest.mark.thorough
+def test_rows_that_accept_every_proposal_are_noticed(monkeypatch):
+    monkeypatch.setattr(latent_block.LatentBlock, "_accepts", lambda _, ratios: np.isfinite(ratios))
+    assert paired_z("binomial", rows_alone, 600) > Z
 
 
 def with_long_walks(kind, move=latent_block.LatentBlock._move_components):
@@ -185,6 +192,7 @@ def poisson_posterior():
 
 
 @pytest.mark.parametrize("move", ["everything", "split-merge", "a wrong split-merge"])
+@pytest.mark.thorough
 def test_poisson_effects_match_the_enumeration(move, monkeypatch):
     if move != "everything":
         use_stages(monkeypatch, functools.partial(stages_of, "split-merge"), splits=False)

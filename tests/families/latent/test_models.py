@@ -63,6 +63,7 @@ class TestChoice:
             ),
         ],
     )
+    @pytest.mark.thorough
     def test_other_models_go_to_nuts_with_one_notice(self, tie, reason, caplog):
         with pm.Model() as model:
             pm.Normal("seen", (mix := declare()).values, 0.5, observed=ROWS)

@@ -112,6 +112,13 @@ def test_geweke(move, monkeypatch):
     assert paired_z() < Z
 
 
+def test_parameters_that_stop_at_their_mode_are_noticed(monkeypatch):
+    use_stages(monkeypatch, lambda space: space.blocks[0].parameters(), splits=False)
+    climb = carrying.newton.climb
+    monkeypatch.setattr(carrying.newton, "metropolis", lambda f, points, _: climb(f, points, 3)[:2])
+    assert paired_z(200) > Z
+
+
 def test_a_permutation_that_leaves_the_parameters_behind_is_noticed(monkeypatch):
     monkeypatch.setattr(OutcomeBlock, "permute", lambda _: [])
     assert paired_z(100) > Z

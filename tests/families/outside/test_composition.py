@@ -34,6 +34,7 @@ def assert_follows(labels, truth):
     assert z_score(labels, exact(*PLAIN.values())) > Z  # Ignoring the rest would be noticed.
 
 
+@pytest.mark.thorough
 def test_latent_rows():
     with pm.Model() as model:
         mix = declare(None, shape=6)
