@@ -21,6 +21,7 @@ _FEW_ROWS = 30  # A valley beside fewer rows may be chance, and its log depth co
 # A tight group within a wide one makes no valley, yet they hardly share a row. So the part of the
 # Bhattacharyya distance that is due to their volumes counts as log depth, beyond this much.
 _OVERLAP = 2.5
+_AT_ONCE = 1_000_000  # cells of points
 _LOG_ODDS = np.r_[-40, np.linspace(-4.5, 4.5, 27), 40]  # the places along a ridgeline
 
 
@@ -55,8 +56,12 @@ def _ridgelines(
     r = max(1, sum(density.r for density in trace.densities if density.kind == "continuous"))
     stretch = (volumes[b] - volumes[a]) / r
     odds = np.exp(_LOG_ODDS + stretch[:, None])
-    logs = sum(density.ridgelines(parameters, a, b, odds) for density in trace.densities)
-    logs = logs - volumes[:, None, None] / 2
+    batches = np.array_split(np.arange(len(a)), min(len(a), 1 + odds.size * trace.r // _AT_ONCE))
+    parts = [
+        sum(d.ridgelines(parameters, a[at], b[at], odds[at]) for d in trace.densities)
+        for at in batches
+    ]
+    logs = np.concatenate(parts, axis=1) - volumes[:, None, None] / 2
     return np.exp(np.maximum(logs - logs.max(), -600)), r / 2 * np.log(np.cosh(stretch / 2))
 
 

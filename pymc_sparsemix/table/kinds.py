@@ -32,7 +32,7 @@ def read_table(data: Any, kinds: Any, argument: str, two_valued: bool = True) ->
     given, levels, values = _read_kinds(kinds, frame), {}, np.empty(frame.shape)
     found: dict[Any, str] = {}
     for j, (name, column) in enumerate(frame.items()):
-        subject, kind = f"Column {str(name)!r} of `{argument}`", given.get(name)
+        subject, kind = f"Column {str(name)!r}", given.get(name)
         if kind is None and _holds_categories(column):
             _refuse_false_categories(column, subject)
             kind = "categorical"

@@ -166,10 +166,10 @@ class GaussianDensity(Density):
 
     def ridgelines(self, parameters: Parameters, a: Integers, b: Integers, odds: Floats) -> Floats:
         """Find them on the axes along which both components' columns are independent."""
-        means, covariances = self.moments(self.as_recorded(parameters))
-        roots = np.linalg.cholesky(covariances)
-        whiteners = np.linalg.inv(roots)[a]
-        ratios, axes = np.linalg.eigh(whiteners @ covariances[b] @ whiteners.mT)
+        means, roots = means_and_roots(self.as_recorded(parameters))
+        whiteners, roots = roots[a].mT, np.linalg.inv(roots).mT
+        relative = whiteners @ roots[b]
+        ratios, axes = np.linalg.eigh(relative @ relative.mT)
         steps = (axes.mT @ whiteners @ (means[b] - means[a])[..., None]).mT
         shares = odds[..., None] / (odds[..., None] + np.maximum(ratios[:, None], 0))
         points = (means[a, None] + (shares * steps) @ (roots[a] @ axes).mT).reshape(-1, self.r)
