@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from scipy.optimize import linear_sum_assignment
 
 import pymc_sparsemix as smx
+from pymc_sparsemix.model.declaration import FORMAT_VERSION
 from pymc_sparsemix.posterior.relabel import METHODS, cheapest_orders, classify_draws
 from pymc_sparsemix.support.compat import container, group
 from tests.helpers import blobs, ignoring_doubts, mixture_model, quick_fit, sample
@@ -130,8 +131,9 @@ def test_bad_requests_are_explained(iris_fit):
     groups = {name: group(iris_fit.trace, name) for name in ("posterior", "constant_data")}
     with pytest.raises(ValueError, match="lacks 'y_means'"):
         smx.identify(container(**groups | {"posterior": groups["posterior"].drop_vars("y_means")}))
+    later = groups["constant_data"] + FORMAT_VERSION
     with pytest.raises(ValueError, match="Upgrade"):
-        smx.identify(container(**groups | {"constant_data": groups["constant_data"] + 1}))
+        smx.identify(container(**groups | {"constant_data": later}))
     with pytest.raises(TypeError, match="no argument 'n_components'"):
         smx.fit(blobs()[0], n_components=3)
 

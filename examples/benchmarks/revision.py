@@ -1,6 +1,7 @@
 """Our checkout beside another, in turns: for changes that must not cost time or memory."""
 
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -35,9 +36,15 @@ def against(other):
         def line(what, ours, theirs):
             return {"measure": what, "this": ours, "other": theirs, "ratio": ours / theirs}
 
-        for what, turns in [("first run, s", 1), ("cached start, s", 5)]:
-            seconds = [[took for _, took in both(_START)] for _ in range(turns)]
-            yield line(what, *np.min(seconds, axis=0))
+        def first_run():
+            shutil.rmtree(cache)
+            return both(_START)
+
+        for what, run, turns in [
+            ("first run, s", first_run, 2),
+            ("cached start, s", lambda: both(_START), 5),
+        ]:
+            yield line(what, *np.min([[took for _, took in run()] for _ in range(turns)], axis=0))
         for n, seeds, turns in [(1000, 5, 2), (100_000, 4, 2), (1_000_000, 1, 1)]:
             code = _FITS.format(n=n, seeds=seeds)
             found = [[process.stdout.split() for process, _ in both(code)] for _ in range(turns)]

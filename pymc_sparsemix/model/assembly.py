@@ -49,6 +49,7 @@ def assemble(
         "has_offset": offset is not None,
         "parts": list(declaration.parts),
         "dropped": layout.dropped,
+        "e0": None if isinstance(e0, Variable) else {"e0": e0, "a": float(declaration.a)},
     }
     # Coordinates are the only text that every sampler copies from the model to the trace.
     model.add_coord(f"{name}_about", [json.dumps(about)])

@@ -21,12 +21,12 @@ from pymc_sparsemix.posterior.clustering import Clustering
 from pymc_sparsemix.posterior.trace import Array
 
 _MOST_ROWS, _FEWEST_EACH = 5000, 100
-_SURE = 0.9
+_SURE, _MARGIN = 0.9, 0.1
 _RADIUS = np.sqrt(-2 * np.log(0.05))  # holds 95% of a bivariate normal
 
 
 def plot_clusters(clusters: Clustering, ax: Axes = None, *, features: Any = None) -> Axes:
-    """Draw the rows by cluster, with 95% ellipses, or densities for a single feature.
+    """Draw the rows by cluster, with 95% ellipses, or for one feature with densities and their sum.
 
     Hollow markers are rows whose cluster has a probability under 90%; faint curves are posterior
     draws. ``features`` names one or two features, by default the most relevant. Latent rows stand
@@ -39,11 +39,15 @@ def plot_clusters(clusters: Clustering, ax: Axes = None, *, features: Any = None
     draws = spaced(trace.size, 1 if trace.rows_are_fixed else 200)
     rows = np.mean([trace.residuals(draw)[np.ix_(some, chosen)] for draw in draws], axis=0)
     membership = clusters.membership.to_numpy()[some]
+    curves = {}
     if len(chosen) == 1:
-        _densities(clusters, ax, chosen[0], rows[:_MOST_ROWS, 0])
+        curves["total"] = _densities(clusters, ax, chosen[0], rows[:_MOST_ROWS, 0])
         rows = np.column_stack([rows, np.full(len(rows), -0.03 * ax.get_ylim()[1])])
     else:
         _ellipses(clusters, ax, chosen)
+        # The rows set the scale, since a tiny cluster's ellipse can be vast.
+        low, high = np.nanmin(rows, axis=0), np.nanmax(rows, axis=0)
+        ax.axis(np.ravel([low - _MARGIN * (high - low), high + _MARGIN * (high - low)], "F"))
     dots = {"s": 18 if len(rows) < 1000 else 6, "linewidths": 0.8}
     for c, look in enumerate(looks(clusters)):
         sure = membership[:, c] >= _SURE
@@ -54,7 +58,7 @@ def plot_clusters(clusters: Clustering, ax: Axes = None, *, features: Any = None
         )
     ax.set_xlabel(str(trace.features[chosen[0]]), **PLAIN)
     ax.set_ylabel(str(trace.features[chosen[1]]) if len(chosen) == 2 else "density", **PLAIN)
-    add_legend(clusters, ax)
+    add_legend(clusters, ax, **curves)
     return ax
 
 
@@ -82,17 +86,16 @@ def _ellipses(clusters: Clustering, ax: Axes, chosen: list[int]) -> None:
         ax.plot(*(means[:, c].mean(axis=0)[:, None] + root @ circle), color=colour, linewidth=1.4)
 
 
-def _densities(clusters: Clustering, ax: Axes, j: int, values: Array) -> None:
+def _densities(clusters: Clustering, ax: Axes, j: int, values: Array) -> Any:
+    """Draw the rows' histogram and the clusters' weighted densities. Return the total's line."""
     identified, seen = clusters._identified, values[~np.isnan(values)]
-    ax.hist(
-        seen,
-        bins=int(np.clip(2 * len(seen) ** 0.5, 10, 80)),
-        density=True,
-        color=NEUTRAL,
-        alpha=0.3,
-    )
-    left, right = ax.get_xlim()
-    some, grid = spaced(len(identified.draws), 200), np.linspace(left, right, 400)
+    edges = np.histogram_bin_edges(seen, int(np.clip(2 * len(seen) ** 0.5, 10, 80)))
+    grid = edges[0] + np.ptp(edges) * np.linspace(-0.05, 1.05, 400)
+    if identified.trace.profile.kinds[j] == "count":
+        width = np.ceil(edges[1] - edges[0])
+        edges, grid = np.arange(-0.5, seen.max() + width, width), np.unique(grid.round().clip(0))
+    ax.hist(seen, edges, density=True, color=NEUTRAL, alpha=0.3)
+    some = spaced(len(identified.draws), 200)
     trace, members = identified.trace, identified.members(some)
     weights = members * trace.weights[identified.draws[some], None]
     owner = next(d for d in trace.densities if j in d.places)
@@ -109,3 +112,4 @@ def _densities(clusters: Clustering, ax: Axes, j: int, values: Array) -> None:
         band = np.quantile(curves[:, c], [0.025, 0.975], axis=0)
         ax.fill_between(grid, *band, color=colour, alpha=0.25, linewidth=0)
         ax.plot(grid, curves[:, c].mean(axis=0), color=colour)
+    return ax.plot(grid, curves.sum(axis=1).mean(axis=0), "--", color="black", linewidth=1.2)[0]

@@ -28,7 +28,9 @@ def plot_coclustering(clusters: Clustering, ax: Axes = None) -> Axes:
     starts, edge, palette = np.cumsum(sizes) - sizes, -0.03 * n, colours(clusters.n_clusters)
     ax.bar(starts, edge, width=sizes, align="edge", color=palette)
     ax.barh(starts, edge, height=sizes, align="edge", color=palette)
-    ax.set_yticks(starts + sizes / 2, [str(name) for name in clusters.membership.columns], **PLAIN)
+    roomy = sizes >= 0.03 * n
+    names = [str(name) for name in clusters.membership.columns[roomy]]
+    ax.set_yticks((starts + sizes / 2)[roomy], names, **PLAIN)
     ax.set(xlim=(edge, n), ylim=(n, edge), xticks=[], xlabel=f"{n} rows", ylabel="cluster")
     ax.grid(False)
     return ax

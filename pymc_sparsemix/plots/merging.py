@@ -40,7 +40,7 @@ def plot_merging(clusters: Clustering, ax: Axes = None) -> Axes:
     ax.axhline(stop, color="black", linestyle="--", linewidth=1)
     ax.set_xticks(range(len(order)), [str(names[place]) for place in order], **PLAIN)
     ax.set(xlabel="component", ylabel="depth of the valley between them", ylim=(-0.1, 1.05))
-    ax.set_title(f"Merging stops at {merged.n_clusters} of {len(names)}")
+    ax.set_title(f"Merging leaves {merged.n_clusters} of {len(names)} components")
     add_legend(merged, ax)
     return ax
 

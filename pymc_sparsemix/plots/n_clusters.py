@@ -1,17 +1,57 @@
 """The posterior of the number of clusters."""
 
-from pymc_sparsemix.plots.style import NEUTRAL, Axes, new_axes
+import numpy as np
+import pandas as pd
+
+from pymc_sparsemix.model.count_prior import n_clusters_prior
+from pymc_sparsemix.plots.style import Axes, colours, legend_beside, new_axes
 from pymc_sparsemix.posterior.clustering import Clustering
+
+_VISIBLE = 0.005  # a probability
 
 
 def plot_n_clusters(clusters: Clustering, ax: Axes = None) -> Axes:
-    """Draw Pr(K0 = h) as bars, the identified number in a darker shade."""
-    ax = new_axes(clusters, ax)
-    posterior = clusters.n_clusters_posterior
-    shown = posterior.loc[: posterior.index[posterior > 0].max() + 1]
-    fills = ["0.25" if h == clusters.n_clusters else NEUTRAL for h in shown.index]
+    """Draw the posterior of the number of clusters as bars, with each chain's and the prior.
+
+    The identified number has a darker bar, and chains that agree have their dots side by side.
+    Where the prior is not known, the legend says why.
+    """
+    ax, census = new_axes(clusters, ax), clusters._census
+    (prior, label), posterior = _prior(clusters), clusters.n_clusters_posterior
+    visible = posterior.index[(posterior > 0) | (prior >= _VISIBLE)]
+    first = 1 if visible.max() <= 20 else max(visible.min() - 1, 1)
+    shown = posterior.loc[first : visible.max() + 1]
+    fills = ["0.5" if h == clusters.n_clusters else "0.8" for h in shown.index]
     bars = ax.bar(shown.index, shown, color=fills)
-    ax.bar_label(bars, [f"{p:.0%}" if p >= 0.005 else "<1%" * (p > 0) for p in shown], padding=2)
-    ax.set(xticks=shown.index, xlabel="number of clusters", ylabel="posterior probability")
-    ax.set_ylim(0, 1.08)
+    shares, (of_chains, of_prior) = census.chain_probabilities[:, shown.index], colours(2)
+    places = (
+        shown.index.to_numpy()
+        + 0.8 * ((np.arange(len(shares)) + 1) / (len(shares) + 1) - 0.5)[:, None]
+    )
+    dots = ax.plot(places[shares > 0], shares[shares > 0], "o", color=of_chains, markersize=4)
+    known = (
+        {"color": of_prior, "marker": "D", "markersize": 4} if prior.any() else {"linestyle": ""}
+    )
+    line = ax.plot(shown.index, prior[shown.index], **known)
+    for h, top in zip(shown.index, shares.max(axis=0), strict=True):
+        if shown[h] >= _VISIBLE:
+            ax.text(h, top + 0.02, f"{shown[h]:.0%}", ha="center", va="bottom", size="small")
+    legend_beside(ax, [bars[int(shown.argmax())], *dots, *line], ["posterior", "each chain", label])
+    ax.set(xlabel="number of clusters", ylabel="probability", ylim=(0, 1.1))
+    ax.set_xticks(shown.index[:: -(-len(shown) // 20)])
     return ax
+
+
+def _prior(clusters: Clustering) -> tuple[pd.Series, str]:
+    """Give the prior of the number and its name, or else NaN and the reason."""
+    trace, unknown = clusters._trace, clusters.n_clusters_posterior * np.nan
+    declared, e0 = trace.about.get("e0"), trace.draws(f"{trace.name}_e0", 0)
+    if clusters._source:
+        return unknown, "no prior for\nmerged clusters"
+    if trace.about["classes"] or f"{trace.name}_weights" not in trace.posterior:
+        return unknown, "no prior with given\nclasses or weights"
+    if e0 is not None and trace.size > 1 and np.ptp(e0) == 0:  # as after `pm.do`
+        declared = {"e0": float(e0[0])}
+    if not declared:
+        return unknown, "the trace lacks\nthe prior of e0"
+    return n_clusters_prior(trace.n_rows, trace.K, **declared), "prior"

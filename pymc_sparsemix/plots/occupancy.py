@@ -1,19 +1,24 @@
-"""The trace of the components' sizes (the paper's Figs. 6 and 9)."""
+"""The components' sizes through a chain (after the paper's Figs. 6 and 9)."""
+
+from itertools import cycle, islice
 
 import numpy as np
 
-from pymc_sparsemix.plots.style import NEUTRAL, Axes, add_legend, looks, new_axes
+from pymc_sparsemix.plots.style import Axes, add_legend, colours, new_axes
 from pymc_sparsemix.posterior.clustering import Clustering
 from pymc_sparsemix.support.compat import group
 
+_GREYS = ("0.7", "0.88")
+
 
 def plot_occupancy(clusters: Clustering, ax: Axes = None, *, chain: int = 0) -> Axes:
-    """Draw the number of rows in each component through one chain, with any warm-up that was kept.
+    """Draw how the rows are shared out in each draw of one chain, with any warm-up that was kept.
 
-    Grey lines follow the sizes in sorted order, so permuted labels do no harm. Identified draws
-    are marked in their clusters' colours.
+    The components' sizes are stacked, and the strip above counts the filled ones. Identified draws
+    have their clusters' colours. The others are grey, with the largest component at the bottom.
+    Of a merged result, the clusters before merging are drawn.
     """
-    ax = new_axes(clusters, ax)
+    ax, clusters = new_axes(clusters, ax), clusters._source or clusters
     trace, identified = clusters._trace, clusters._identified
     if chain not in range(trace.n_chains):
         raise ValueError(f"`chain` must lie between 0 and {trace.n_chains - 1}, not {chain}.")
@@ -21,13 +26,25 @@ def plot_occupancy(clusters: Clustering, ax: Axes = None, *, chain: int = 0) -> 
     warmup = group(trace.idata, "warmup_posterior").get(f"{trace.name}_counts")
     if warmup is not None:
         counts = np.concatenate([warmup.values[chain], counts])
-        ax.axvspan(trace.n_draws - len(counts), 0, color=NEUTRAL, alpha=0.15, linewidth=0)
-    iterations = np.arange(trace.n_draws - len(counts), trace.n_draws)
-    ax.plot(iterations, np.sort(counts, axis=1), color=NEUTRAL, linewidth=0.6)
+    iterations, filled = np.arange(-len(counts), 0) + trace.n_draws, (counts > 0).sum(axis=1)
+
     chains, draws = np.divmod(identified.draws, trace.n_draws)
-    sizes = identified.sizes[chains == chain]
-    for size, look in zip(sizes.T, looks(clusters), strict=True):
-        ax.plot(draws[chains == chain], size, linestyle="", markersize=2, **look)
-    ax.set(xlabel="draw" + " (warm-up shaded)" * (warmup is not None), ylabel="rows in component")
+    places = draws[chains == chain] - iterations[0]
+    named = np.zeros((len(counts), clusters.n_clusters))
+    named[places] = identified.sizes[chains == chain]
+    unnamed = -np.sort(-counts, axis=1)[:, : filled.max()]
+    unnamed[places] = 0
+    bands = {"step": "mid", "linewidth": 0, "rasterized": True}
+    ax.stackplot(iterations, unnamed.T, colors=list(islice(cycle(_GREYS), filled.max())), **bands)
+    ax.stackplot(iterations, named.T, colors=colours(clusters.n_clusters), **bands)
+    ax.set(xlabel="draw" + " (warm-up below 0)" * (warmup is not None), ylabel="rows, by component")
+    ax.set(xlim=(iterations[0] - 0.5, iterations[-1] + 0.5), ylim=(0, trace.n_rows / 0.76))
+    ax.set_yticks([tick for tick in ax.get_yticks() if tick <= trace.n_rows])
+
+    strip = ax.inset_axes((0, 0.8, 1, 0.2), sharex=ax)
+    strip.step(iterations, filled, where="mid", color="black", linewidth=0.8)
+    strip.set(ylabel="filled", ylim=(0, 1.15 * filled.max()))
+    strip.locator_params(axis="y", integer=True, nbins=4)
+    strip.tick_params(labelbottom=False)
     add_legend(clusters, ax)
     return ax

@@ -22,7 +22,9 @@ from pymc_sparsemix.posterior.trace import Array
 
 Points = Callable[[Any, Any], tuple[Array, Array]]
 
-_MOST_DRAWS = 1000
+_MOST_DRAWS, _MOST_EMPTY = 1000, 5000
+_MARGIN = 0.2
+_DOTS = {"s": 5, "alpha": 0.4, "linewidths": 0, "rasterized": True}
 
 
 def plot_point_process(clusters: Clustering, ax: Axes = None, *, features: Any = None) -> Axes:
@@ -30,35 +32,47 @@ def plot_point_process(clusters: Clustering, ax: Axes = None, *, features: Any =
 
     ``ax`` is three axes, or one for the last stage alone. ``features`` names one or two features;
     by default the most relevant. A single feature is drawn against its standard deviation. Without
-    features, the user's own parameters are drawn, by default the first two.
+    features, the user's own parameters are drawn, by default the first two. Filled components set
+    the scale, so most empty ones may lie outside the first panel.
     """
     ax = new_axes(clusters, ax, 3)
     panels, trace, identified = np.ravel(ax), clusters._trace, clusters._identified
     if len(panels) not in (1, 3):
         raise ValueError(f"`ax` must be one axes or three, not {len(panels)}.")
     points, labels = (_of_features if trace.r else _of_own_parameters)(clusters, features)
-    dots = {"s": 5, "alpha": 0.4, "linewidths": 0, "rasterized": True}
-    if len(panels) == 3:
-        panels[0].scatter(
-            *points(spaced(trace.size, _MOST_DRAWS), slice(None)), color=NEUTRAL, **dots
-        )
-        panels[0].set_title(f"all {trace.K} components")
-        count = (clusters._source or clusters).n_clusters
-        draws = np.flatnonzero(trace.n_filled == count)
-        draws = draws[spaced(len(draws), _MOST_DRAWS)]
-        which, filled = np.nonzero(trace.counts[draws])
-        panels[1].scatter(*points(draws[which], filled), color=NEUTRAL, **dots)
-        panels[1].set_title(f"filled, in draws of {count}")
-    some = spaced(len(identified.draws), _MOST_DRAWS)
+    some, clouds = spaced(len(identified.draws), _MOST_DRAWS), []
     for c, look in enumerate(looks(clusters)):
         which, components = np.nonzero(identified.members(some)[:, c])
-        panels[-1].scatter(*points(identified.draws[some][which], components), **dots, **look)
-    panels[-1].set_title("relabelled")
+        clouds.append(points(identified.draws[some][which], components))
+        panels[-1].scatter(*clouds[-1], **_DOTS, **look)
+    panels[-1].set_title("Relabelled")
+    if len(panels) == 3:
+        _before_relabelling(clusters._source or clusters, points, *panels[:2])
+    ends = np.array([np.quantile(cloud, [0.01, 0.99], axis=1) for cloud in clouds])
+    low, high = ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)
+    margins = np.where(high > low, _MARGIN * (high - low), 1)
     for panel in panels:
         panel.set_xlabel(labels[0], **PLAIN)
-    panels[0].set_ylabel(labels[1], **PLAIN)
+        panel.set_ylabel(labels[1], **PLAIN)
+        panel.set_xlim(low[0] - margins[0], high[0] + margins[0])
+        panel.set_ylim(low[1] - margins[1], high[1] + margins[1])
     add_legend(clusters, panels[-1])
     return ax
+
+
+def _before_relabelling(clusters: Clustering, points: Points, first: Axes, second: Axes) -> None:
+    trace, count = clusters._trace, clusters.n_clusters
+
+    def scatter(ax: Axes, draws: Any, filled: bool) -> None:
+        draws = draws[spaced(len(draws), _MOST_DRAWS if filled else _MOST_EMPTY // trace.K)]
+        which, components = np.nonzero((trace.counts[draws] > 0) == filled)
+        ax.scatter(*points(draws[which], components), color="0.15" if filled else NEUTRAL, **_DOTS)
+
+    scatter(first, np.arange(trace.size), filled=False)
+    scatter(first, np.arange(trace.size), filled=True)
+    scatter(second, np.flatnonzero(trace.n_filled == count), filled=True)
+    first.set_title("All components (grey: empty)")
+    second.set_title(f"Draws with {count} filled component{'s' * (count != 1)}")
 
 
 def _of_features(clusters: Clustering, features: Any) -> tuple[Points, list[str]]:
@@ -76,10 +90,8 @@ def _of_features(clusters: Clustering, features: Any) -> tuple[Points, list[str]
         return means[..., chosen[0]], np.sqrt(profile.variances(parameters)[..., chosen[0]])
 
     names = [profile.names(trace.features)[j] for j in chosen]
-    return points, [
-        f"mean of {names[0]}",
-        f"{'mean' if len(names) == 2 else 'deviation'} of {names[-1]}",
-    ]
+    what = ["mean" if profile.levels[j] is None else "probability" for j in chosen]
+    return points, [f"{what[0]} of {names[0]}", f"{[*what, 'deviation'][1]} of {names[-1]}"]
 
 
 def _of_own_parameters(clusters: Clustering, features: Any) -> tuple[Points, list[str]]:

@@ -33,5 +33,9 @@ def plot_shrinkage(clusters: Clustering, ax: Axes = None) -> Axes:
     boxes(ax, draws, [NEUTRAL] * len(shown), "horizontal")
     ax.set_yticks(np.arange(len(shown)) + 1, [str(name) for name in trace.features[shown]], **PLAIN)
     ax.set(xlabel=label, ylabel="feature", ylim=(len(shown) + 0.5, 0.5))
-    ax.set_xscale("log" if (draws > 0).any() else "linear")
+    if (low := np.quantile(draws, 0.025, axis=0).min()) > 0:  # One cluster has no variance.
+        high = np.quantile(draws, 0.975, axis=0).max()
+        ax.set_xscale("log")
+        ax.set_xlim(10 ** np.floor(np.log10(low) - 0.1), 10 ** np.ceil(np.log10(high) + 0.1))
+        ax.tick_params(axis="x", which="minor", labelbottom=False)
     return ax

@@ -17,6 +17,7 @@ PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}  # Names are neve
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 _SAFE = ["#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#000000"]
 _MARKERS = "os^DvP*"
+_MOST_ENTRIES = 12  # in a column of a legend
 
 
 def new_axes(clusters: Clustering, ax: Axes, n: int = 1) -> Axes:
@@ -35,12 +36,17 @@ def new_axes(clusters: Clustering, ax: Axes, n: int = 1) -> Axes:
 
 
 def colours(n: int) -> list[Any]:
-    """Give clusters the active style's colours, or a safe palette in place of Matplotlib's own."""
+    """Give clusters the active style's colours, or a safe palette in place of Matplotlib's own.
+
+    When they run out, darker shades of them follow.
+    """
     import matplotlib as mpl
 
     active = mpl.rcParams["axes.prop_cycle"]
     styled = active != mpl.rcParamsDefault["axes.prop_cycle"] and "color" in active.keys
-    return list(islice(cycle(active.by_key()["color"] if styled else _SAFE), n))
+    palette = active.by_key()["color"] if styled else _SAFE
+    darker = [tuple(0.15 + 0.45 * np.array(mpl.colors.to_rgb(colour))) for colour in palette]
+    return list(islice(cycle([*palette, *darker]), n))
 
 
 def looks(clusters: Clustering) -> list[dict[str, Any]]:
@@ -49,17 +55,25 @@ def looks(clusters: Clustering) -> list[dict[str, Any]]:
     return [{"color": colour, "marker": marker} for colour, marker in pairs]
 
 
-def add_legend(clusters: Clustering, ax: Axes) -> None:
-    """Name the clusters, beside the axes."""
+def legend_beside(ax: Axes, handles: list[Any], names: list[str], title: str | None = None) -> None:
+    """Put a legend to the right of the axes, in as many columns as it takes."""
+    place = {
+        "loc": "upper left",
+        "bbox_to_anchor": (1, 1),
+        "ncols": -(-len(names) // _MOST_ENTRIES),
+    }
+    legend = ax.legend(handles, names, title=title, frameon=False, columnspacing=0.5, **place)
+    for text in legend.get_texts():
+        text.set(**PLAIN)
+
+
+def add_legend(clusters: Clustering, ax: Axes, **others: Any) -> None:
+    """Name the clusters beside the axes, and after them any other artists."""
     from matplotlib.lines import Line2D
 
     handles = [Line2D([], [], linestyle="", **look) for look in looks(clusters)]
     names = [str(name) for name in clusters._identified.names]
-    legend = ax.legend(
-        handles, names, title="cluster", loc="upper left", bbox_to_anchor=(1, 1), frameon=False
-    )
-    for text in legend.get_texts():
-        text.set(**PLAIN)
+    legend_beside(ax, [*handles, *others.values()], [*names, *others], "cluster")
 
 
 def choose_features(clusters: Clustering, features: Any, numeric: bool = False) -> list[int]:

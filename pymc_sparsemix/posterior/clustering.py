@@ -74,7 +74,7 @@ class Clustering:
         Parameters
         ----------
         n_clusters : int, optional
-            Join them until this many clusters are left. By default, the most probable number.
+            Join them until this many clusters are left. By default, the data choose.
 
         Returns
         -------

@@ -30,9 +30,8 @@ def _better_mixing(trace: MixtureTrace) -> str:
 
 def _count_gap(census: Census) -> float:
     """Find the largest total variation between two chains' distributions of the count."""
-    chains = census.n_filled.reshape(census.n_chains, -1)
-    shares = np.array([np.bincount(chain, minlength=census.K + 1) for chain in chains])
-    return float(np.abs(shares[:, None] - shares).sum(axis=-1).max() / 2 / census.n_draws)
+    shares = census.chain_probabilities
+    return float(np.abs(shares[:, None] - shares).sum(axis=-1).max() / 2)
 
 
 def _partition_gap(trace: MixtureTrace, census: Census) -> float:

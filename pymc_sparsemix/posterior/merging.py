@@ -48,9 +48,9 @@ class Merging(Census):
         )
 
     @property
-    def probabilities(self) -> Array:
-        """The probability of each number of clusters from 0 to K, over all limits."""
-        return np.asarray(self.chances.mean(axis=0))
+    def chain_probabilities(self) -> Array:
+        """Each chain's probability of each number of clusters from 0 to K, over all limits."""
+        return np.asarray(self.chances.reshape(self.n_chains, self.n_draws, -1).mean(axis=1))
 
     def partitions(self, draws: Indices, rows: Any = slice(None)) -> Iterator[Any]:
         """Yield the merged allocations of the draws, which are places among the examined ones."""
@@ -67,15 +67,18 @@ class Merging(Census):
         return fixed
 
     def choose(self, unmerged: Relabelled, n_clusters: int | None = None) -> Relabelled:
-        """Identify so many clusters, or else the most probable number that holds still.
+        """Identify so many clusters, or else the median number, lowered until it holds still.
 
-        Tails shed fragments here in one draw and there in the next. Those add to the count, but
-        make no cluster.
+        At the median, each join is made if it is more likely than not. Tails shed fragments here in
+        one draw and there in the next. Those add to the count, but make no cluster.
         """
-        count = int(self.probabilities.argmax()) if n_clusters is None else n_clusters
+        count = n_clusters or int(self.probabilities.cumsum().searchsorted(0.5))
         while count != unmerged.components.shape[1]:
             merged = self._identify(count)
-            if n_clusters or count <= len(self.trace.about["classes"]) or merged.holds_still():
+            for candidate in (merged, merged.without_fragments()):
+                if candidate.holds_still():
+                    return candidate
+            if n_clusters or count <= len(self.trace.about["classes"]):
                 return merged
             count -= 1
         return unmerged
@@ -123,6 +126,13 @@ class Merged(Relabelled):
         found = probabilities(self, np.concatenate(rows)).argmax(axis=1)
         found = found.reshape(len(rows), -1, _TRIAL_ROWS)
         return bool((found == np.arange(found.shape[1])[:, None]).mean(axis=(0, 2)).min() > 0.5)
+
+    def without_fragments(self) -> "Merged":
+        """Drop the half of the draws in which a fragment most likely took a cluster's place."""
+        smallest = self.sizes.min(axis=1)
+        kept = smallest >= np.median(smallest)
+        draws, components, groups = self.draws[kept], self.components[kept], self.groups[kept]
+        return match_clusters(Merged(self.trace, draws, components, 0.0, groups), "assignment")
 
     def _shares(self, chosen: Any = slice(None)) -> Array:
         weights = self.members(chosen) * (

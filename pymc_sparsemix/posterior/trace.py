@@ -90,9 +90,15 @@ class Census:
         raise NotImplementedError
 
     @property
+    def chain_probabilities(self) -> Array:
+        """Each chain's probability of each number of clusters from 0 to K."""
+        chains = self.n_filled.reshape(self.n_chains, -1)
+        return np.array([np.bincount(c, minlength=self.K + 1) for c in chains]) / self.n_draws
+
+    @property
     def probabilities(self) -> Array:
-        """The probability of each number of clusters from 0 to K."""
-        return np.bincount(self.n_filled, minlength=self.K + 1) / self.size
+        """The same over all chains."""
+        return np.asarray(self.chain_probabilities.mean(axis=0))
 
     def partitions(self, draws: Indices, rows: Any = slice(None)) -> Iterator[NDArray[np.integer]]:
         """Yield the clusters of the chosen rows in these draws."""

@@ -1,3 +1,6 @@
+from pathlib import Path
+
+import arviz as az
 import matplotlib as mpl
 import matplotlib.pyplot as plt
 import numpy as np
@@ -6,6 +9,7 @@ import pytest
 from matplotlib.colors import to_hex
 
 import pymc_sparsemix as smx
+from pymc_sparsemix.plots.style import colours
 from tests.helpers import blobs, ignoring_doubts, mixture_model, quick_fit, sample
 
 mpl.use("Agg")
@@ -66,5 +70,51 @@ def test_clusters_keep_the_active_styles_colours(iris_fit):
 @pytest.mark.usefixtures("uncompiled")
 def test_occupancy_includes_warm_up_that_was_kept():
     idata = sample(mixture_model(blobs()[0]), 50, 300, discard_tuned_samples=False)
-    iterations = smx.plot_occupancy(ignoring_doubts(smx.identify, idata)).lines[0].get_xdata()
+    (strip,) = smx.plot_occupancy(ignoring_doubts(smx.identify, idata)).child_axes
+    iterations, filled = strip.lines[0].get_data()
+    np.testing.assert_array_equal(filled[300:], idata.posterior["y_n_clusters"][0])
     assert (iterations[0], iterations[-1]) == (-300, 49)
+
+
+@pytest.mark.parametrize("plot", PLOTS)
+def test_every_axis_has_a_label(plot, iris_fit):
+    assert all(ax.get_xlabel() and ax.get_ylabel() for ax in np.ravel(plot(iris_fit)))
+
+
+@pytest.mark.parametrize("e0", [0.02, "gamma"])
+def test_the_count_is_drawn_with_its_prior_and_each_chain(e0):
+    clusters = ignoring_doubts(quick_fit, blobs()[0], K=6, e0=e0, draws=100, chains=3)
+    dots, prior = smx.plot_n_clusters(clusters).lines
+    expected = smx.n_clusters_prior(len(clusters.labels), 6, e0)
+    np.testing.assert_allclose(prior.get_ydata(), expected[prior.get_xdata()])
+    shares = (clusters.trace.posterior["y_n_clusters"] == clusters.n_clusters).mean("draw")
+    there = dots.get_xdata().round() == clusters.n_clusters
+    np.testing.assert_allclose(dots.get_ydata()[there], shares)
+
+
+def test_a_prior_that_is_not_known_is_not_drawn(iris_fit):
+    old = az.from_netcdf(Path(__file__).parents[1] / "traces" / "format1-pymc6.nc")
+    for clusters in (iris_fit.merged(), ignoring_doubts(smx.identify, old)):
+        ax = smx.plot_n_clusters(clusters)
+        assert np.isnan(ax.lines[1].get_ydata()).all()
+        assert ax.get_legend().get_texts()[-1].get_text() != "prior"
+
+
+@pytest.mark.parametrize("kind", ["continuous", "count"])
+def test_the_total_density_holds_all_the_probability(kind):
+    values = np.random.default_rng(0).poisson(np.repeat([4, 40], 150))
+    jitter = np.random.default_rng(1).random(300) * (kind == "continuous")
+    clusters = ignoring_doubts(quick_fit, values + jitter, kinds=kind, draws=60, tune=60)
+    x, y = smx.plot_clusters(clusters).lines[-1].get_data()
+    assert y.sum() * (x[1] - x[0]) == pytest.approx(1, abs=0.02)
+
+
+def test_empty_components_do_not_set_the_scale(iris_fit):
+    lengths = iris_fit.summary()["Petal.Length", "mean"]
+    for ax in smx.plot_point_process(iris_fit, features=["Petal.Length", "Petal.Width"]):
+        left, right = ax.get_xlim()
+        assert left < lengths.min() < lengths.max() < right < left + 2 * np.ptp(lengths)
+
+
+def test_many_clusters_have_colours_of_their_own():
+    assert len({to_hex(colour) for colour in colours(16)}) == 16

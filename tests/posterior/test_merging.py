@@ -12,6 +12,8 @@ from scipy import stats
 
 import pymc_sparsemix as smx
 from pymc_sparsemix.families.gaussian.density import GaussianDensity
+from pymc_sparsemix.posterior.merging import Merging
+from pymc_sparsemix.posterior.trace import MixtureTrace
 from pymc_sparsemix.posterior.valleys import grow_tree
 from tests.helpers import ignoring_doubts, quick_fit
 
@@ -116,3 +118,24 @@ def test_stored_traces_merge(path):
     clusters = ignoring_doubts(smx.identify, az.from_netcdf(path), "y")
     least = max(1, len(clusters._trace.about["classes"]))
     assert ignoring_doubts(clusters.merged, least).membership.shape[1] == least
+
+
+def test_a_fragment_that_outlasts_a_real_valley_does_not_hide_it():
+    """In half of the draws a stray component, each time elsewhere, is the last to join."""
+    rng, classes = np.random.default_rng(0), np.arange(2000) % 2
+    trace = quick_fit(rng.normal(3.1 * classes), K=3, e0=1e-4, draws=100).trace.copy()
+    posterior = {name: trace.posterior[name].values for name in trace.posterior.data_vars}
+    for chain, draw in np.ndindex(2, 100):
+        counts = posterior["y_counts"][chain, draw]
+        if draw % 2 and counts.min() == 0:
+            spare = counts.argmin()
+            counts[spare] = 5
+            posterior["y_weights"][chain, draw, spare] = 0.01
+            posterior["y_means"][chain, draw, spare] = rng.uniform(30, 3000)
+            posterior["y_precisions"][chain, draw, spare] = 1
+    merging = Merging(MixtureTrace(trace, None))
+    assert not merging._identify(2).holds_still()
+    unmerged = ignoring_doubts(smx.identify, trace, n_clusters=3)._identified
+    chosen = merging.choose(unmerged)
+    assert chosen.components.shape[1] == 2
+    assert chosen.sizes.min() > 700

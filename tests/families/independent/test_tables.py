@@ -35,9 +35,8 @@ FRAME, CLASSES = mixed()
 
 @pytest.fixture(scope="module", params=["adaptive", "diagonal"])
 def clusters(request):
-    return quick_fit(
-        FRAME, kinds=KINDS, covariance=request.param, e0=1e-7, thin=1, draws=100, tune=100
-    )
+    options = {"thin": 1, "draws": 100, "tune": 100, "keep_allocations": True}
+    return quick_fit(FRAME, kinds=KINDS, covariance=request.param, e0=1e-7, **options)
 
 
 def test_a_mixed_table_is_clustered_and_described(clusters, tmp_path):

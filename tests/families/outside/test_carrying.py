@@ -206,7 +206,7 @@ def test_clusters_that_differ_only_in_an_outcome_are_found_and_not_scrambled(ini
         mix = smx.sparse_mixture("y", rng.normal(size=(150, 2)), K=6, e0=1e-4)
         level = pm.Normal("level", 0, 5, dims=mix.component_dim)
         pm.Normal("o", level[mix.allocations], observed=rng.normal(8.0 * classes))
-    clusters = smx.identify(sample(model, 60, 60, sparse_mixture={"init": init}))
+    clusters = smx.identify(sample(model, 200, 60, sparse_mixture={"init": init}))
     np.testing.assert_array_equal(clusters.labels, classes)
     assert np.abs(clusters.idata.posterior["level"] - np.array([0, 8])).max() < 1
 
