@@ -56,6 +56,7 @@ def test_notebook(path):
     notebook = nbformat.read(path, as_version=4)
     cells = [cell for cell in notebook.cells if cell.cell_type == "code"]
     assert all(cell.execution_count for cell in cells), "Save the notebook with its output."
+    assert not any(re.search("warnings|logging|quiet", cell.source) for cell in cells)
     cells[0].source, n_changed = re.subn(r"DRAWS = \d+", "DRAWS = 150", cells[0].source)
     assert n_changed == 1
-    nbclient.execute(notebook, timeout=1200)
+    nbclient.execute(notebook, cwd=path.parent, timeout=1200)

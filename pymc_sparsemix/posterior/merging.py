@@ -67,12 +67,13 @@ class Merging(Census):
         return fixed
 
     def choose(self, unmerged: Relabelled, n_clusters: int | None = None) -> Relabelled:
-        """Identify so many clusters, or else the median number, lowered until it holds still.
+        """Identify so many clusters, or else the most probable number that holds still.
 
-        At the median, each join is made if it is more likely than not. Tails shed fragments here in
-        one draw and there in the next. Those add to the count, but make no cluster.
+        A single cluster denies any structure, so it must be more likely than not. Tails shed
+        fragments here in one draw and there in the next. Those are counted, but make no cluster.
         """
-        count = n_clusters or int(self.probabilities.cumsum().searchsorted(0.5))
+        one, several = self.probabilities[1], self.probabilities[2:]
+        count = n_clusters or (1 if one > 0.5 else 2 + int(several.argmax()))
         while count != unmerged.components.shape[1]:
             merged = self._identify(count)
             for candidate in (merged, merged.without_fragments()):

@@ -82,7 +82,7 @@ class Search:
             self._halve_some(halvers[int(self.space.random.rng.integers(len(halvers)))])
         else:
             self._split(best.n_filled + 1 + int(self.space.random.rng.integers(_MOST_SPLITS)))
-        while True:
+        for _ in range(len(self.space.counts)):  # Under a large e0, merged components fill again.
             met.append(found := self._settle())
             best = found if found.score > best.score else best
             hopeless = found.n_filled < best.n_filled and found.score < best.score - _NOISE
@@ -103,7 +103,9 @@ class Search:
         space, added = self.space, False
         space.searching = True
         blocks = [block for block in space.blocks if block.continuous]
-        while blocks and not space.counts.all():
+        for _ in range(len(space.counts)):
+            if not blocks or space.counts.all():
+                break
             spot = densest_spot(space.rows_of(blocks), space.allocations, space.random.rng)
             if spot is None:
                 break

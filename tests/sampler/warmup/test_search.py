@@ -1,5 +1,7 @@
 """The warm-up's search: its scores, its merges, and the modes that it ends in."""
 
+from itertools import count
+
 import numpy as np
 import pytest
 
@@ -95,3 +97,15 @@ def test_two_modes_of_like_mass_are_both_visited_or_named(seed):
     clusters = ignoring_doubts(quick_fit, rows, K=2, chains=1, random_seed=seed)
     together = clusters.coclustering([0, 60, 120]).iloc[0, 1:]
     assert together.min() > 0.05 or "about as probable" in str(clusters.warnings)
+
+
+def test_the_search_ends_where_merged_components_fill_again(monkeypatch):
+    merges, merge = count(), Search._merge
+
+    def counted(search):
+        assert next(merges) < 1000
+        return merge(search)
+
+    monkeypatch.setattr(Search, "_merge", counted)
+    rows = np.random.default_rng(0).normal(size=200)
+    assert ignoring_doubts(quick_fit, rows, K=2, e0=50, draws=20, chains=1).n_clusters == 2
