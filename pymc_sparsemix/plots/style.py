@@ -87,7 +87,11 @@ def choose_features(clusters: Clustering, features: Any, numeric: bool = False) 
         else find_names(list(trace.features), features)
     )
     if not chosen or not set(chosen) <= set(allowed):
-        raise ValueError("This plot needs numeric features. For categories, use `plot_profiles`.")
+        names = trace.features[np.setdiff1d(chosen or range(trace.r), allowed)]
+        raise ValueError(
+            f"This plot needs numeric features, and not the categories of {quoted(names)}. "
+            "Use `plot_profiles`."
+        )
     return chosen
 
 

@@ -111,8 +111,9 @@ def outlyingness(trace: MixtureTrace, rows: Array | None) -> Array:
             measures, last = [offer for offer in offers if offer], classifier
         if not measures:
             raise ValueError(
-                'Outlying rows are scored under `family="student-t"`, since Gaussian components '
-                "stretch to cover them. Fit that, or look for a low `score_samples`."
+                'Outlying rows are scored under `family="student-t"`, since other components '
+                "stretch to cover them. Look for a low `score_samples`, or fit that family to "
+                "continuous columns with full covariances."
             )
         parameters = trace.parameters(draw)
         total = total + (classifier(parameters)[0] * measures[0](parameters)).sum(axis=0)

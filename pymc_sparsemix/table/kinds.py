@@ -75,8 +75,8 @@ def _as_kind(column: pd.Series, kind: str | None, subject: str) -> NDArray[np.fl
     values = as_numbers(column, subject)
     if kind == "count" and (wrong := (values < 0) | (values % 1 > 0)).any():
         raise ValueError(
-            f"{subject} is to hold counts, but has {values[wrong][0]:g}. Round it or replace such "
-            "cells with NaN, or take it as continuous."
+            f"{subject} is to hold counts, but has {values[wrong][0]:g}. Round fractions and "
+            "replace codes with NaN, or take it as continuous."
         )
     return values
 
@@ -103,6 +103,14 @@ def _name(value: Any) -> str:
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
         return f"{float(value):.15g}"
     return str(value)
+
+
+def _value_of(name: str) -> str:
+    """Give what a level may turn into in a file or by a change of type: 1 for "01" or True."""
+    try:
+        return _name(float({"True": "1", "False": "0"}.get(name, name)))
+    except ValueError:
+        return name
 
 
 def _distinct(column: pd.Series) -> tuple[NDArray[np.intp], list[str]]:
@@ -170,6 +178,10 @@ def _levels_of(column: pd.Series, subject: str) -> list[str]:
 def _codes(column: pd.Series, levels: list[str], subject: str) -> NDArray[np.float64]:
     """Give each cell its level's number. Blank and unknown ones are gaps."""
     (codes, names), places = _distinct(column), {name: place for place, name in enumerate(levels)}
+    by_value = {_value_of(name): place for name, place in places.items()}
+    places = {
+        name: by_value[value] for name in names if (value := _value_of(name)) in by_value
+    } | places
     if unknown := [name for name in names if name.strip() and name not in places]:
         warn(
             f"{subject} has {quoted(unknown)}, which the fitted rows did not. Such cells count as "

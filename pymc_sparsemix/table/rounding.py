@@ -31,8 +31,7 @@ def rounding_steps(table: Table) -> NDArray[np.float64]:
 
     Finer data are left exact: a chain does not come near their singularities.
     """
-    # From this many ties on, a spike beside two clusters has infinite posterior mass.
-    heavy = 2 * len(table.columns) + 10
+    heavy = _heavy(len(table.columns))
     steps, coarse = np.zeros(len(table.columns)), False
     for j, (name, column) in enumerate(zip(table.columns, table.values.T, strict=True)):
         seen = column[~np.isnan(column)]
@@ -48,12 +47,36 @@ def rounding_steps(table: Table) -> NDArray[np.float64]:
         usual = np.median(np.diff(distinct))
         if len(distinct) <= _FEW_VALUES:
             steps[j] = usual
-            coarse |= int(ties.max()) >= heavy
         else:
             # Some rows may lack a digit. More room than that is a gap between clusters.
             steps[j] = min(_room_around(distinct, ties * (ties >= heavy)), 10 * usual)
-            coarse |= int(ties.max()) >= max(_SHARE * len(seen), _TIMES * heavy)
+        coarse |= _is_coarse(ties, heavy)
     return steps * coarse
+
+
+def warn_of_ties(table: Table) -> None:
+    """Name the coarse columns, for a model that takes each by itself and every value as exact."""
+    heavy = min(_heavy(1), max(3, len(table.index) // 4))
+    ties = (
+        np.unique(column[~np.isnan(column)], return_counts=True)[1] for column in table.values.T
+    )
+    if any(coarse := [_is_coarse(each, heavy) for each in ties]):
+        warn(
+            f"Many values are tied in {quoted(table.columns[coarse])}. With "
+            '`covariance="diagonal"` they count as exact, so each can become a false cluster. '
+            'Declare codes and ratings as "categorical" in `kinds`, and counts as "count". To '
+            "rounded values add uniform noise of up to half a step, or use full covariances."
+        )
+
+
+def _heavy(r: int) -> int:
+    """Say from how many ties on a spike beside two clusters has infinite posterior mass."""
+    return 2 * r + 10
+
+
+def _is_coarse(ties: NDArray[np.integer], heavy: int) -> bool:
+    least = heavy if len(ties) <= _FEW_VALUES else max(_SHARE * ties.sum(), _TIMES * heavy)
+    return bool(ties.max() >= least)
 
 
 def _room_around(distinct: NDArray[np.float64], weights: NDArray[np.integer]) -> float:

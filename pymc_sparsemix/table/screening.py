@@ -17,7 +17,7 @@ _MOST_WARNINGS = 5
 
 def screen(table: Table) -> None:
     """Refuse data that give no proper posterior, and warn of columns that look like mistakes."""
-    distinct = [np.unique(column[~np.isnan(column)]) for column in table.values.T]
+    distinct = list(_distinct_values(table))
     n_distinct = np.array([len(values) for values in distinct])
     if (empty := n_distinct == 0).any():
         raise ValueError(
@@ -40,11 +40,15 @@ def screen(table: Table) -> None:
         )
 
 
-def screen_ranges(table: Table, distinct: Iterable[NDArray[np.float64]]) -> None:
-    """Look at each column by itself, given its distinct values. A few warnings will do."""
-    doubts = []
+def _distinct_values(table: Table) -> Iterable[NDArray[np.float64]]:
+    return (np.unique(column[~np.isnan(column)]) for column in table.values.T)
+
+
+def screen_ranges(table: Table, distinct: Iterable[NDArray[np.float64]] | None = None) -> None:
+    """Look at each column by itself, and at its distinct values. A few warnings will do."""
+    doubts, distinct = [], distinct or _distinct_values(table)
     for name, column, values in zip(table.columns, table.values.T, distinct, strict=True):
-        doubts += _check_range(str(name), values, np.nanmedian(column))
+        doubts += _check_range(str(name), values, column)
         if len(values) == len(column) >= 10 and values[0] % 1 == 0 and _counts_rows(column, values):
             doubts.append(
                 f"Column {str(name)!r} looks like a row number. Drop it unless it is a measurement."
@@ -60,17 +64,22 @@ def _counts_rows(column: NDArray[np.float64], distinct: NDArray[np.float64]) -> 
     return bool(rising or (np.diff(distinct) == 1).all())
 
 
-def _check_range(name: str, distinct: NDArray[np.float64], median: float) -> list[str]:
+def _check_range(
+    name: str, distinct: NDArray[np.float64], column: NDArray[np.float64]
+) -> list[str]:
+    if len(distinct) < 2:
+        raise ValueError(f"Column {name!r} is empty or constant. Drop it.")
     low, middle, high = np.quantile(distinct, [0.25, 0.5, 0.75])
     span = distinct[-1] - distinct[0]
     if not 1e-100 < span < 1e100:
         raise ValueError(f"Column {name!r} has a range of {span:g}. Change its unit.")
     farthest = distinct[np.abs(distinct - middle).argmax()]
-    if span <= _WIDE * (high - low) or farthest == median:  # Most rows cannot be outliers.
+    # Most rows cannot be outliers.
+    if span <= _WIDE * (high - low) or farthest == np.nanmedian(column):
         return []
     message = (
         f"Column {name!r} has the outlier {farthest:g}, though its values mostly lie between "
-        f"{low:g} and {high:g}. The prior is scaled by the range, so this can merge real clusters. "
+        f"{low:g} and {high:g}. The prior is scaled by the data, so this can merge real clusters. "
         "Replace errors and missing-value codes with NaN, or take logarithms of a skewed column."
     )
     if span > _TOO_WIDE * (high - low):

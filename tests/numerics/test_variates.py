@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 from pymc_sparsemix.numerics import exponential, lanes, linalg, variates
+from pymc_sparsemix.numerics.gammas import fill_gamma
 from tests.reference import wishart
 
 LEAST_P = 1e-4
@@ -119,3 +120,18 @@ def test_log_multigamma_matches_scipy(r, excess):
     a = (r - 1) / 2 + excess
     expected = special.multigammaln(a, r) - r * (r - 1) / 4 * np.log(np.pi)
     assert log_multigamma(a, r) == pytest.approx(expected, rel=1e-12, abs=1e-9)
+
+
+@numba.njit
+def gammas(rng, shape, n):
+    out = np.full(n, np.nan)
+    fill_gamma(rng, shape, out)
+    return out
+
+
+@pytest.mark.parametrize("shape", [0.5, 0.9, 1.0, 1.1, 3.5, 1e4])
+def test_gammas_by_the_tile_match_scipy(shape):
+    draws = gammas(np.random.default_rng(1), shape, 200_003)
+    assert stats.kstest(draws, stats.gamma(shape).cdf).pvalue > LEAST_P
+    assert stats.kstest(draws, stats.gamma(shape + 0.03 * shape**0.5).cdf).pvalue < LEAST_P
+    assert abs(stats.spearmanr(draws[1:], draws[:-1]).statistic) < 4.5 / len(draws) ** 0.5

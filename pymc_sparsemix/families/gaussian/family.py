@@ -141,7 +141,7 @@ def _read_prior(prior: Any, table: Table | None, r: int) -> MixturePrior:
     if len(prior.center) != r:
         raise ValueError(
             f"`prior` describes {len(prior.center)} features, but the rows have {r}. "
-            "Give it one `center` and one `span` for each."
+            "Give it one `center` and one `span` for each continuous column, and none for others."
         )
     return prior
 

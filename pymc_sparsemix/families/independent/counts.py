@@ -24,6 +24,7 @@ from pymc_sparsemix.numerics.variates import log_gamma_variates
 from pymc_sparsemix.sampler.block import Block, Stage
 from pymc_sparsemix.sampler.workspace import Workspace
 from pymc_sparsemix.table.reading import Table
+from pymc_sparsemix.table.screening import screen_ranges
 
 _DISPERSION = 2.0, 2.5  # the mean and deviation of its logarithm
 _VAGUE = 0.2  # what every tie adds to the shapes of the extra zeros' prior
@@ -144,6 +145,7 @@ class Counts(Independent):
     density: CountDensity
 
     def __init__(self, columns: Columns, table: Table) -> None:
+        screen_ranges(table)
         super().__init__(density := CountDensity(columns, {}))
         self.rate, self.zeros = np.transpose(
             [_fit_column(density, cells) for cells in table.values.T]

@@ -15,6 +15,7 @@ from pymc_sparsemix.model.parts import Parts
 from pymc_sparsemix.model.variables import Gamma, MixturePart
 from pymc_sparsemix.numerics.linalg import Floats, Integers
 from pymc_sparsemix.table.reading import Table
+from pymc_sparsemix.table.rounding import warn_of_ties
 from pymc_sparsemix.table.screening import screen_ranges
 
 # For each tie, the shape and the rate of a precision's prior, where the column has variance 1.
@@ -94,7 +95,8 @@ class Diagonal(Independent):
     density: DiagonalDensity
 
     def __init__(self, columns: Columns, table: Table) -> None:
-        screen_ranges(table, (np.unique(column[~np.isnan(column)]) for column in table.values.T))
+        screen_ranges(table)
+        warn_of_ties(table)
         center, deviation = np.nanmean(table.values, axis=0), np.nanstd(table.values, axis=0)
         super().__init__(
             DiagonalDensity(columns, {"center": center.tolist(), "deviation": deviation.tolist()})

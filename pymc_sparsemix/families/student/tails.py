@@ -12,6 +12,7 @@ from pymc_sparsemix.families.gaussian.state import Components, Rows, Stripes
 from pymc_sparsemix.families.gaussian.statistics import BLOCK, list_members
 from pymc_sparsemix.families.student.scores import log_constant, prepare, tile_distances
 from pymc_sparsemix.numerics.exponential import log
+from pymc_sparsemix.numerics.gammas import fill_gamma
 from pymc_sparsemix.numerics.jit import helper, kernel
 from pymc_sparsemix.numerics.lanes import WIDTH, any_below, gather, load, spread, store, total
 from pymc_sparsemix.numerics.linalg import Floats
@@ -85,15 +86,10 @@ def draw_nu(random: Random, tails: Tails, partition: Partition, data: Rows) -> N
 @kernel
 def draw_factors(random: Random, tails: Tails, partition: Partition, data: Rows) -> None:
     """Draw u_i ~ Gamma((ν + r) / 2, (ν + δ_i) / 2)."""
-    nu, rng, factors, distances = (
-        math.exp(tails.log_nu[0]),
-        random.rng,
-        data.factors,
-        tails.distances,
-    )
-    shape = (nu + len(data.values)) / 2
+    nu, factors, distances = math.exp(tails.log_nu[0]), data.factors, tails.distances
+    fill_gamma(random.rng, (nu + len(data.values)) / 2, factors[0, : partition.n_rows])
     for i in range(partition.n_rows):
-        factors[0, i] = 2 * rng.standard_gamma(shape) / (nu + distances[0, i])
+        factors[0, i] *= 2 / (nu + distances[0, i])
 
 
 @kernel

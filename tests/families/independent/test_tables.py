@@ -154,3 +154,26 @@ def test_parameters_cannot_be_taken_from_the_step():
         pm.Potential("pull", model["y_probabilities"][0, 0])
         with pytest.raises(ValueError, match="drawn together"):
             smx.SparseMixtureGibbs(compile_kwargs={"mode": "FAST_COMPILE"})
+
+
+@pytest.mark.parametrize("shape", [(300, 4), (24, 60)])
+def test_ties_in_diagonal_columns_are_named_and_the_advice_works(shape):
+    rng = np.random.default_rng(0)
+    rows, options = rng.normal(size=shape).round(), {"covariance": "diagonal", "K": 6}
+    with pytest.warns(smx.SparseMixtureWarning, match="Many values are tied in '0', '1'"):
+        mixture_model(rows, **options)
+    spread = rows + rng.uniform(-0.5, 0.5, shape)
+    assert quick_fit(spread, draws=60, tune=60, **options).n_clusters == 1
+
+
+def test_a_stray_code_among_counts_is_named():
+    with pytest.warns(smx.SparseMixtureWarning, match="outlier 9999"):
+        mixture_model(np.r_[np.arange(100) % 20, 9999], kinds="count")
+
+
+def test_levels_are_recognised_after_a_change_of_type():
+    frame = pd.DataFrame({"flag": CLASSES == 0, "code": np.array(["01", "02", "03"])[CLASSES]})
+    frame["x"] = FRAME["x"].to_numpy()
+    clusters = ignoring_doubts(quick_fit, frame, kinds={"code": "categorical"}, draws=20, tune=20)
+    changed = frame.astype({"flag": int, "code": int})
+    pd.testing.assert_frame_equal(clusters.predict_proba(changed), clusters.predict_proba(frame))
