@@ -15,6 +15,11 @@ FORMAT_VERSION = 2  # the newest, of what a trace holds; see docs/architecture.m
 PER_CELL = ("imputed", "rounding")  # the parts that stand for cells of the table
 
 
+def allocation_dtype(K: int) -> str:
+    """Give the smallest signed type that holds a component's number."""
+    return "int8" if K <= 128 else "int16"
+
+
 class Part(NamedTuple):
     """How one random variable of a mixture was declared."""
 
@@ -73,11 +78,6 @@ class Declaration:
         """The oldest format that can hold the trace."""
         plain = [density.key for density in self.densities] == ["gaussian"]
         return 1 if plain and "rounding" not in self.parts else FORMAT_VERSION
-
-    @property
-    def allocation_dtype(self) -> str:
-        """The smallest signed type that holds a component's number."""
-        return "int8" if self.K <= 128 else "int16"
 
     def variable_name(self, part: str) -> str:
         """Give a part's name in the model and in the trace."""

@@ -8,7 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
-from pymc_sparsemix.model.declaration import Declaration, Part
+from pymc_sparsemix.model.declaration import Declaration, Part, allocation_dtype
 from pymc_sparsemix.model.family import Density
 from pymc_sparsemix.model.layout import Layout
 from pymc_sparsemix.model.narrow import NarrowIntegers
@@ -60,7 +60,7 @@ class Parts:
     ) -> Tensor:
         """Declare a part. Its operation gets the ``constants``, and PyMC the ``options``."""
         declaration = self.declaration
-        dtype = declaration.allocation_dtype if part == "allocations" else kind.dtype
+        dtype = allocation_dtype(self.K) if part == "allocations" else kind.dtype
         # Plain Python floats would become float32 constants where they fit.
         exact = [np.float64(value) if isinstance(value, float) else value for value in parameters]
         rv = call_random(kind(declaration, part, constants, dtype=dtype), *exact, size=size)

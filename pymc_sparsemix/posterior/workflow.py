@@ -9,6 +9,7 @@ import xarray as xr
 from numpy.random import Generator
 
 from pymc_sparsemix.model.classifier import Classifier, draw_from_weights, draw_rows
+from pymc_sparsemix.model.declaration import allocation_dtype
 from pymc_sparsemix.numerics.categories import draw_categories
 from pymc_sparsemix.posterior.backends import choose_draws
 from pymc_sparsemix.posterior.dependents import Dependents, find_model
@@ -152,7 +153,7 @@ def predictions(
         if classifier is None or offsets.vary:
             classifier = Classifier(trace.densities, table.values - shift)
         allocations = draw_categories(classifier(parameters)[0], rng)
-        values = {key: allocations.astype(np.int8 if trace.K <= 128 else np.int16)}
+        values = {key: allocations.astype(allocation_dtype(trace.K))}
         if others and others.names:
             rows = classifier.impute(allocations, parameters, rng)
             values |= others(draw, values | {name: rows + shift})

@@ -37,7 +37,7 @@ def find_role(
             obstacles["carried"] = outcomes.obstacle
         elif outcomes.carried.width:
             owned |= wanted & {"carried"}
-        if allocates and (outcomes.probe().rows == SEVERAL).any():
+        if allocates and graph.latent_rows is not None and (outcomes.probe().rows == SEVERAL).any():
             wanted -= {"rows"}  # Allocations that are accepted one by one cannot take rows along.
 
     if graph.latent_rows is not None and "rows" in wanted:

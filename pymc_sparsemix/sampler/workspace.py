@@ -11,7 +11,7 @@ from numpy.random import Generator
 from pymc.blocking import PointType
 from pymc.exceptions import SamplingError
 
-from pymc_sparsemix.model.declaration import Declaration
+from pymc_sparsemix.model.declaration import Declaration, allocation_dtype
 from pymc_sparsemix.numerics.lanes import padded
 from pymc_sparsemix.numerics.linalg import Floats, Integers
 from pymc_sparsemix.numerics.program import Call, fuse
@@ -64,7 +64,7 @@ class Workspace:
             if part in role.names
         ]
         self._allocations_key = role.names.get("allocations")
-        self._allocations_type = np.dtype(declaration.allocation_dtype)
+        self._allocations_type = np.dtype(allocation_dtype(declaration.K))
         self._summarised: bytes | None = None  # The allocations that the blocks have summarised.
 
     def each(self, method: str) -> list[Any]:

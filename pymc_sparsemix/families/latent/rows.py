@@ -112,8 +112,7 @@ class LatentRows:
         return totals_by(self.owners, entries, rows.shape[1]), (gradient * self.unit).T
 
     def _with_residuals(self, rows: Floats) -> Placed:
-        likelihoods = totals_by(self.owners, self._evaluate(rows)[0], rows.shape[1])
-        return Placed(rows, likelihoods - messages.log_messages(self.H, self.h, rows))
+        return Placed(rows, self.likelihoods(rows)[0] - messages.log_messages(self.H, self.h, rows))
 
     @property
     def residuals(self) -> Floats:

@@ -11,6 +11,7 @@ from pytensor.gradient import NullTypeGradError
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
+from pymc_sparsemix.model.declaration import allocation_dtype
 from pymc_sparsemix.model.family import Tensor
 from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers
 from pymc_sparsemix.sampler.graph import MixtureGraph
@@ -92,7 +93,7 @@ class Outcomes:
         self.K, self.n, self.dtype = (
             graph.declaration.K,
             graph.n_rows,
-            graph.declaration.allocation_dtype,
+            allocation_dtype(graph.declaration.K),
         )
         self.key, point = str(graph.free["allocations"].name), graph.initial_point
         self.carried, self.obstacle = Packing(graph.component_values, point, self.K), None
