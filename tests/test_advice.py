@@ -369,10 +369,11 @@ def test_advice_about_overlapping_draws_and_wide_tables():
     assert any("Lower `e0`" in str(warning.message) for warning in caught)
     assert quick_fit(rows, e0=1e-4, K=8).n_clusters == 1
     noise = np.random.default_rng(1).normal(size=(26, 20))
-    assert "Keep fewer features" in str(
+    assert 'Pass `covariance="diagonal"`' in str(
         ignoring_doubts(quick_fit, noise, covariance="full").warnings
     )
     assert quick_fit(noise[:, :3], covariance="full").n_clusters == 1
+    assert quick_fit(noise, covariance="diagonal").n_clusters == 1
 
 
 SQUARE = np.random.default_rng(0).normal(size=(120, 2)) + 10 * np.array(

@@ -47,6 +47,7 @@ def test_joint_density_with_gaps_labels_and_an_offset():
     assert logp(model, state) == pytest.approx(reference.joint_logp(state, PRIOR, **OPTIONS[0]))
 
 
+@pytest.mark.thorough
 def test_marginal_model_sums_the_allocations_out_with_gaps_too():
     state = draw_state(OPTIONS[-1])
     rows = state["rows"].copy()

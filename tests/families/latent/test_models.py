@@ -77,6 +77,7 @@ class TestChoice:
         )
         assert trace.sample_stats["tree_depth"].max() <= 2
 
+    @pytest.mark.thorough
     def test_a_constraint_on_the_rows_is_not_mistaken_for_a_constant(self):
         with pm.Model() as model:
             rows = declare().values
