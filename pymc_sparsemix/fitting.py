@@ -4,7 +4,6 @@ import inspect
 import os
 from typing import Any
 
-import numpy as np
 import pymc as pm
 import pytensor
 from pytensor.graph.basic import Variable
@@ -17,6 +16,7 @@ from pymc_sparsemix.posterior.trace import MixtureTrace
 from pymc_sparsemix.sampler.gibbs import SparseMixtureGibbs
 from pymc_sparsemix.sampler.graph import mixtures_in
 from pymc_sparsemix.sampler.recording import Recording
+from pymc_sparsemix.sampler.sweep import affordable_sweeps
 from pymc_sparsemix.sampler.threads import ThreadedChains
 from pymc_sparsemix.support.checks import quoted, whole_number
 from pymc_sparsemix.support.compat import initial_point
@@ -33,8 +33,7 @@ _ELSEWHERE = {  # scikit-learn's names
     "weight_concentration_prior": "e0",
 }
 
-# Small data are cheap to sweep and leave the most in doubt: this many cells a draw, within bounds.
-_CELLS_PER_DRAW, _MOST_THINNING = 50_000, 5
+_MOST_THINNING = 5
 
 
 def fit(
@@ -133,8 +132,7 @@ def fit(
 def _thinning(model: pm.Model, n: int, r: int) -> int:
     if not all(family.compiled for family in mixtures_in(model)[0].families):
         return 1
-    cells = n * r * max(1, r / 10)  # Among many features, each costs more.
-    return int(np.clip(_CELLS_PER_DRAW // cells, 1, _MOST_THINNING))
+    return affordable_sweeps(n, r, _MOST_THINNING)
 
 
 def _available_cores() -> int:

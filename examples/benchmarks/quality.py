@@ -128,7 +128,7 @@ def _with_outcome(job):
         mix = smx.sparse_mixture("y", rows.iloc[:, :-1])
         level = pm.Normal("level", 0, 2, dims=mix.component_dim)
         pm.Normal("outcome", level[mix.allocations], pm.HalfNormal("sigma"), observed=outcome)
-    idata = sample(model, 500, 500, chains=2, random_seed=seed)[0]
+    idata = sample(model, 1000, 1000, chains=2, random_seed=seed)[0]
     apart = [smx.identify(idata.sel(chain=[chain])) for chain in (1, 0)]
     return {
         "from 1": apart[0].n_clusters,

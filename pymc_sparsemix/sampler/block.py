@@ -45,6 +45,9 @@ class Block:
     keeps_scores = False  # Whether `add_scores` is exact and complete right after split-merge.
     continuous = False  # Whether its rows can hold a tight group.
     rehearses = True  # Whether warm-up can work on a sample of its rows.
+    quick = (
+        False  # Whether its part of a sweep is compiled, so that small tables can afford several.
+    )
     most_attempts = np.inf  # Splits or merges that it can afford in a sweep.
 
     def __init__(self, space: "Workspace", columns: Any = slice(0)) -> None:
@@ -130,6 +133,10 @@ class Block:
 
     def divide(self, place: int) -> Call | None:
         """Offer to divide the members, whenever ``move.divider`` is ``place``."""
+        return None
+
+    def advise(self) -> Call | None:
+        """Offer to add the block's log odds to each ``move.batch`` of a joint division."""
         return None
 
     def weigh(self) -> list[Call]:

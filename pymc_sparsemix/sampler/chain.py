@@ -12,11 +12,14 @@ from pymc.exceptions import SamplingError
 from pymc_sparsemix.sampler.graph import MixtureGraph
 from pymc_sparsemix.sampler.reader import Reader
 from pymc_sparsemix.sampler.role import find_role
-from pymc_sparsemix.sampler.sweep import Sweep
+from pymc_sparsemix.sampler.sweep import Sweep, affordable_sweeps
 from pymc_sparsemix.sampler.warmup.schedule import Warmup
 from pymc_sparsemix.sampler.warmup.start import Start
 from pymc_sparsemix.sampler.workspace import Workspace
 from pymc_sparsemix.support.checks import quoted
+
+# An outcome can cut the clusters in many ways of like mass, and one sweep seldom leaves its way.
+_MOST_SWEEPS_WITH_OUTCOME = 10
 
 
 @dataclass(frozen=True)
@@ -26,7 +29,7 @@ class Options:
     scheme: str = "paper"
     init: Any = None
     permute: bool = False
-    thin: int = 1
+    thin: int | None = 1
     threads: int = 1
 
 
@@ -50,6 +53,13 @@ class Chain:
         self.sizes = graph.sizes()
         self.start = Start(graph, options.init)
         self.reset(np.random.default_rng(0))  # Compile now, and not in every worker.
+        self.thin = options.thin or self._default_thinning()
+
+    def _default_thinning(self) -> int:
+        quick = self.sweep.splits and all(block.quick for block in self.space.blocks)
+        if not (self.has_outcome and self.declaration.r and quick):
+            return 1
+        return affordable_sweeps(self.n, self.declaration.r, _MOST_SWEEPS_WITH_OUTCOME)
 
     def __getstate__(self) -> dict[str, Any]:
         compiled = ("space", "sweep", "warmup")
@@ -74,7 +84,7 @@ class Chain:
             space.allocate()
         if not warmup.done:
             warmup.advance(tune)
-        self.sweep.run(self.options.thin if warmup.started else 0)
+        self.sweep.run(self.thin if warmup.started else 0)
         space.write(self.written)
         if not (tune or warmup.checked):
             self._check_support()

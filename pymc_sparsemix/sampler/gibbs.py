@@ -33,8 +33,9 @@ class SparseMixtureGibbs(MixtureStep):
     permute : bool
         Relabel the components at random after each sweep. The user's variables on the component
         dimension go along. It is left out where another variable depends on the parameters.
-    thin : int
-        Sweeps for each recorded draw, warm-up included.
+    thin : int, optional
+        Sweeps for each recorded draw, warm-up included. By default 1, and up to 10 for a small
+        table with a normal outcome.
     threads : int, optional
         Threads for the passes over the rows; the draws do not depend on it. By default, the
         `cores` that `pm.sample` has to spare for each chain.
@@ -51,14 +52,15 @@ class SparseMixtureGibbs(MixtureStep):
         scheme: str = "auto",
         init: Any = None,
         permute: bool = True,
-        thin: int = 1,
+        thin: int | None = None,
         threads: int | None = None,
         model: pm.Model | None = None,
         rng: Any = None,
         initial_point: Any = None,
         compile_kwargs: Any = None,
     ) -> None:
-        scheme, thin = one_of("scheme", scheme, ("auto", "paper")), whole_number("thin", thin)
+        scheme = one_of("scheme", scheme, ("auto", "paper"))
+        thin = None if thin is None else whole_number("thin", thin)
         if threads is None:
             request = sample_request()
             threads = max(1, request.cores // request.chains) if request else 1

@@ -65,9 +65,9 @@ def refuse_unless_same(
     """Stop where sampling meets a dependence that the probe did not."""
     if not np.isclose(found, expected, rtol=1e-7, atol=1e-6, equal_nan=True).all():
         raise SamplingError(
-            f"The model ties entries of {quoted(names)} together, in a way that did not show when "
-            "the step was made. Give them to NUTS with `step=pm.NUTS([...])`, and pass "
-            '`sparse_mixture={"scheme": "paper"}`.'
+            f"The model ties entries of {quoted(names)} together or changes its form, in a way "
+            "that did not show when the step was made. Give them to NUTS with "
+            '`step=pm.NUTS([...])`, and pass `sparse_mixture={"scheme": "paper"}`.'
         )
 
 

@@ -7,6 +7,7 @@ from typing import Any
 from pymc_sparsemix.families.latent.terms import RowTerms
 from pymc_sparsemix.families.outside.block import ConstraintBlock, OutcomeBlock
 from pymc_sparsemix.families.outside.carrying import CarryingBlock
+from pymc_sparsemix.families.outside.conjugate import ConjugateBlock, prior_deviations
 from pymc_sparsemix.families.outside.outcomes import Outcomes
 from pymc_sparsemix.families.outside.terms import Terms
 from pymc_sparsemix.sampler.block import Block
@@ -32,11 +33,16 @@ def find_role(
     if "allocations" in graph.outside and (allocates or "carried" in wanted):
         outcomes = Outcomes(graph, compile_kwargs)
         names |= {key: key for key in (*outcomes.carried.places, *outcomes.shared.places)}
-        blocks.append(partial(CarryingBlock if outcomes.carried.width else OutcomeBlock, outcomes))
         if outcomes.obstacle:
             obstacles["carried"] = outcomes.obstacle
         elif outcomes.carried.width:
             owned |= wanted & {"carried"}
+        if "carried" in owned and (steps := prior_deviations(outcomes)) is not None:
+            blocks.append(partial(ConjugateBlock, outcomes, steps))
+        else:
+            blocks.append(
+                partial(CarryingBlock if outcomes.carried.width else OutcomeBlock, outcomes)
+            )
         if allocates and graph.latent_rows is not None and (outcomes.probe().rows == SEVERAL).any():
             wanted -= {"rows"}  # Allocations that are accepted one by one cannot take rows along.
 

@@ -1,8 +1,8 @@
 """Split a filled component in two, or merge two, by Metropolis-Hastings.
 
 The weights and the empty components are integrated out, and must be drawn afterwards. This module
-picks the components and decides. One block, chosen at random, divides the rows; every block adds
-its own factor to the ratio.
+picks the components and decides. The rows are divided by one block, chosen at random, or by all in
+a joint `division`. Every block adds its own factor to the ratio.
 """
 
 import math
@@ -12,64 +12,20 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pymc_sparsemix.numerics.jit import helper, kernel
-from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers, count_true
+from pymc_sparsemix.numerics.linalg import Floats, Integers, count_true
 from pymc_sparsemix.numerics.program import Call, bind
-from pymc_sparsemix.numerics.structs import Random, Struct
+from pymc_sparsemix.numerics.structs import Random
 from pymc_sparsemix.numerics.variates import log_uniform, pick, shuffle
+from pymc_sparsemix.sampler.division import joint_division
+from pymc_sparsemix.sampler.move import ACCEPTED, CHOSEN, DIVIDED, DIVIDING, IDLE, WEIGHING, Move
 from pymc_sparsemix.sampler.partition import Partition
 
 if TYPE_CHECKING:
     from pymc_sparsemix.sampler.block import Block
     from pymc_sparsemix.sampler.workspace import Workspace
 
-# The phases of a proposal. A split is divided and then weighed. A merge is weighed first, since
-# most merges are so poor that no division could save them, and then the rows need not be read.
-IDLE, CHOSEN, DIVIDING, WEIGHING, DIVIDED, ACCEPTED = range(6)
-
 _CELLS_PER_ATTEMPT = 16_000  # Proposals in a sweep, times N r, within these bounds:
 _FEWEST_ATTEMPTS, _MOST_ATTEMPTS = 0.25, 6.0
-
-
-class Move(Struct):
-    """A proposal. Blocks are called in every phase, and act only in their own.
-
-    ``DIVIDING``
-        The block whose place is ``divider`` draws the ``sides`` of a split, or follows those of a
-        merge, and sets ``log_division``. The first two members anchor the two sides, and rows of
-        a given class stay on the first. Nothing else may depend on how the rows are divided now.
-    ``WEIGHING``
-        Every block adds to ``log_ratio``: its factor of the posterior after the move over that
-        before, and its own part of the proposal ratio. A merge has no ``members`` yet.
-    ``ACCEPTED``
-        The partition has changed, and the blocks follow.
-    """
-
-    phase: Integers  # (1,)
-    splitting: Flags  # (1,)
-    pair: Integers  # (2,), the components; the second is empty when they are merged
-    sizes: Integers  # (2,), their rows when they are split; for a split, once it is divided
-    members: Integers  # (N,), whose first sum(sizes) are these rows, in random order
-    sides: Flags  # (N,), whether a member is in the second component when they are split
-    divider: Integers  # (1,)
-    log_division: Floats  # (1,), the log probability of proposing these sides
-    log_ratio: Floats  # (1,), less the log of the uniform that it has to exceed
-    bonus: Floats  # (1,), log odds in favour of more clusters; 0 except in the warm-up's search
-
-
-def new_move(n: int) -> Move:
-    """Make room for proposals on ``n`` rows."""
-    return Move(
-        phase=np.zeros(1, np.int64),
-        splitting=np.zeros(1, bool),
-        pair=np.zeros(2, np.int64),
-        sizes=np.zeros(2, np.int64),
-        members=np.zeros(n, np.int64),
-        sides=np.zeros(n, bool),
-        divider=np.zeros(1, np.int64),
-        log_division=np.zeros(1),
-        log_ratio=np.zeros(1),
-        bonus=np.zeros(1),
-    )
 
 
 def attempts_per_sweep(space: "Workspace") -> float:
@@ -90,17 +46,20 @@ def split_or_merge(space: "Workspace") -> list[Call]:
 def proposals(space: "Workspace", members: list["Block"], attempts: float) -> list[Call]:
     """List the calls of so many proposals on average, each as likely a split as a merge."""
     move, random, partition = space.move, space.random, space.partition
-    dividers: list[Call] = []
+    dividers: list[list[Call]] = []
     for member in members:
         if divider := member.divide(len(dividers)):
-            dividers.append(divider)
-    dividers = dividers or [partial(_divide_blindly, space)]
+            dividers.append([divider])
+    advice = [call for member in members if (call := member.advise())]
+    if len(advice) > 1 or (advice and not dividers):
+        dividers.append(joint_division(space, advice, len(dividers)))
+    dividers = dividers or [[partial(_divide_blindly, space)]]
     weigh, turns = [call for member in members for call in member.weigh()], math.ceil(attempts)
     proposal: list[Call] = [
         bind(choose, random, move, partition, len(dividers), round(100 * attempts / turns)),
         *weigh,  # a merge
         bind(list_members, random, move, partition),
-        *dividers,
+        *(call for divider in dividers for call in divider),
         bind(count_sides, move),
         *weigh,  # a split
         bind(decide, move, partition),

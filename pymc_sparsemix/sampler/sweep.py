@@ -8,6 +8,14 @@ from pymc_sparsemix.sampler.permutation import permutation
 from pymc_sparsemix.sampler.split_merge import split_or_merge
 from pymc_sparsemix.sampler.workspace import Workspace
 
+_CELLS_PER_DRAW = 50_000
+
+
+def affordable_sweeps(n: int, r: int, most: int) -> int:
+    """Give the sweeps for each draw. Small tables are cheap, and leave the most in doubt."""
+    cells = n * r * max(1, r / 10)  # Among many features, each costs more.
+    return int(min(max(_CELLS_PER_DRAW // cells, 1), most))
+
 
 def paper_sweep(space: Workspace) -> list[Stage]:
     """List the steps of Appendix 1, up to the permutation. The letters are the Gaussian block's."""

@@ -17,9 +17,9 @@ from pymc_sparsemix.numerics.variates import (
     random_step,
 )
 from pymc_sparsemix.sampler.block import Block, Stage
+from pymc_sparsemix.sampler.move import WEIGHING, Move
 from pymc_sparsemix.sampler.partition import Partition
 from pymc_sparsemix.sampler.permutation import move_lines
-from pymc_sparsemix.sampler.split_merge import WEIGHING, Move
 
 if TYPE_CHECKING:
     from pymc_sparsemix.sampler.workspace import Workspace

@@ -18,8 +18,8 @@ from pymc_sparsemix.numerics.program import Call, fuse
 from pymc_sparsemix.numerics.structs import Random
 from pymc_sparsemix.sampler.allocations import allocation_draw
 from pymc_sparsemix.sampler.block import Block
+from pymc_sparsemix.sampler.move import Move, new_move
 from pymc_sparsemix.sampler.partition import new_partition
-from pymc_sparsemix.sampler.split_merge import Move, new_move
 from pymc_sparsemix.sampler.weights import SparseWeights
 
 # What a larger model can add to the parts: latent rows, and the components' own parameters.

@@ -10,6 +10,7 @@ from pymc_sparsemix.model.family import Density, Family
 from pymc_sparsemix.model.variables import Gamma
 from pymc_sparsemix.sampler import split_merge
 from pymc_sparsemix.sampler.block import Block, Stage
+from pymc_sparsemix.sampler.move import DIVIDING, WEIGHING
 
 
 class PoissonDensity(Density):
@@ -85,7 +86,7 @@ class PoissonBlock(Block):
     def divide(self, place):
         def divide():
             move = self.space.move
-            if move.phase[0] == split_merge.DIVIDING and move.divider[0] == place:
+            if move.phase[0] == DIVIDING and move.divider[0] == place:
                 values = self.rows[split_merge.members_of(move), 0]
                 first, second = (self.shape + values[:2]) / (self.rate + 1)  # the anchors' rates
                 log_odds = values * np.log(second / first) - second + first
@@ -96,11 +97,11 @@ class PoissonBlock(Block):
     def weigh(self):
         def weigh():
             move = self.space.move
-            if move.phase[0] == split_merge.WEIGHING and move.splitting[0]:
+            if move.phase[0] == WEIGHING and move.splitting[0]:
                 members = split_merge.members_of(move)
                 totals = np.bincount(move.sides[: len(members)], self.rows[members, 0])
                 move.log_ratio[0] -= self.gain_of_merging(move.sizes, totals)
-            elif move.phase[0] == split_merge.WEIGHING:
+            elif move.phase[0] == WEIGHING:
                 move.log_ratio[0] += self.gain_of_merging(move.sizes, self.totals()[move.pair])
 
         return [weigh]

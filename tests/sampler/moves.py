@@ -8,7 +8,7 @@ from tests.reference import OPTIONS, quick_or_slow
 
 
 def stages_of(move, space):
-    (block,), (e0, weights) = space.blocks, space.weights.collapsed()
+    block, (e0, weights) = space.blocks[0], space.weights.collapsed()
     filled, empty, everything = (
         Stage(block.bind(selection.select, which))
         for which in (selection.FILLED, selection.EMPTY, selection.ALL)

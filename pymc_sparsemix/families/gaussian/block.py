@@ -23,7 +23,7 @@ from pymc_sparsemix.families.gaussian.density import add_scores
 from pymc_sparsemix.families.gaussian.evidence import Evidence
 from pymc_sparsemix.families.gaussian.selection import ALL, EMPTY, FILLED, select
 from pymc_sparsemix.numerics.linalg import Floats, Integers
-from pymc_sparsemix.numerics.program import Call, Program, bind_by_type, fuse
+from pymc_sparsemix.numerics.program import Call, Program, bind, bind_by_type, fuse
 from pymc_sparsemix.numerics.stripes import striped
 from pymc_sparsemix.sampler.block import Block, Stage
 from pymc_sparsemix.sampler.workspace import Workspace
@@ -37,7 +37,7 @@ _PRICE_PER_PARAMETER = 0.1
 class GaussianBlock(Block):
     """Holds the structs of `state`, and gives each kernel those that its signature names."""
 
-    splits = counts_rows = continuous = True
+    splits = counts_rows = continuous = quick = True
     # Reallocating rows one by one pays while a row sways a covariance: up to this many times r².
     most_single_rows = 10
     scaled = False  # Whether each row has a factor on its precision.
@@ -147,6 +147,10 @@ class GaussianBlock(Block):
 
     def divide(self, place: int) -> Call:
         return self._on_move(split_merge.divide_members, place)
+
+    def advise(self) -> Call:
+        candidates = self.candidate, split_merge.new_candidate(self.r)
+        return bind(split_merge.advise, self.space.move, *candidates, self.data, self.hyper)
 
     def weigh(self) -> list[Call]:
         tally = [self._on_move(split_merge.tally_halves)] * (len(self.space.blocks) > 1)

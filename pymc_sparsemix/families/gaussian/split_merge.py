@@ -23,7 +23,7 @@ from pymc_sparsemix.families.gaussian.precisions import (
     posterior_rate,
     square,
 )
-from pymc_sparsemix.families.gaussian.split_proposal import divide, tally
+from pymc_sparsemix.families.gaussian.split_proposal import add_odds, divide, tally
 from pymc_sparsemix.families.gaussian.state import (
     SPAN,
     Components,
@@ -45,8 +45,8 @@ from pymc_sparsemix.numerics.linalg import (
     log_determinant,
 )
 from pymc_sparsemix.numerics.structs import Random, Struct
+from pymc_sparsemix.sampler.move import ACCEPTED, DIVIDING, WEIGHING, Move
 from pymc_sparsemix.sampler.partition import Partition
-from pymc_sparsemix.sampler.split_merge import ACCEPTED, DIVIDING, WEIGHING, Move
 
 _ROUNDS = 4  # of EM for the best C0. Any number is exact; more bring little.
 
@@ -121,6 +121,16 @@ def divide_members(
     shape = square(root), hyper.c0[0]
     move.log_division[0] = divide(random.rng, rows, shape, splitting, least, halves)
     candidate.tallied[0] = splitting
+
+
+@kernel
+def advise(
+    move: Move, candidate: Candidate, placed: Candidate, data: Rows, hyper: Hyperparameters
+) -> None:
+    """Advise a joint division under the C0 of the merged state; ``placed`` holds its sides."""
+    if move.batch[1] < move.batch[2]:
+        root = hyper.scale_root if move.splitting[0] else candidate.scale_root
+        add_odds(move, (data.values, data.factors), (square(root), hyper.c0[0]), _halves(placed))
 
 
 @kernel

@@ -18,6 +18,7 @@ from pymc_sparsemix.families.gaussian.statistics import absorb_centroid
 from pymc_sparsemix.numerics.jit import helper, inlined, leaf
 from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers, inverse_root, squared_length
 from pymc_sparsemix.numerics.variates import pick
+from pymc_sparsemix.sampler.move import Move
 
 Cells = tuple[Floats, Floats]  # the values and the factors of `Rows`
 
@@ -85,14 +86,22 @@ def tally(cells: Cells, members: Integers, sides: Flags, halves: Groups, work: F
 def _fit_predictive(
     scale: Floats, c0: float, n: int, scatter: Floats, root: Floats
 ) -> tuple[float, float]:
-    """Find the root, constant and power of a side's Student-t predictive, times its size."""
+    """Find the root, constant and power of a side's Student-t predictive."""
     r, widening = len(root), 1 + 1 / n
     for i in range(r):
         for j in range(i + 1):
             root[i, j] = (2 * scale[i, j] + scatter[i, j]) * widening
     power = c0 + n / 2
     ratio = math.lgamma(power) - math.lgamma(power - r / 2)
-    return math.log(n) + ratio - inverse_root(root, root) / 2, power
+    return ratio - inverse_root(root, root) / 2, power
+
+
+@inlined
+def _fall(cells: Cells, row: int, centroid: Floats, root: Floats, work: Floats) -> float:
+    """Give the logarithm that the predictive's power multiplies."""
+    for j in range(len(work)):
+        work[j] = cells[0][j, row] - centroid[j]
+    return math.log(1 + _factor(cells, row) * squared_length(root, work))
 
 
 @leaf
@@ -106,7 +115,7 @@ def _walk(
     least: float,
 ) -> float:
     (cells, known, members, sides), (scale, c0), (roots, fits, work) = data, prior, scratch
-    rows, counts, centroids = cells[0], halves.counts, halves.centroids
+    counts, centroids = halves.counts, halves.centroids
     log_probability, divisor = 0.0, 1.0  # The divisor saves a logarithm for each row.
     for m in range(2, len(members)):
         row = members[m]
@@ -117,11 +126,9 @@ def _walk(
         for g in range(2):
             if counts[g] >= fits[g, 2]:  # Refit as a side grows by a quarter.
                 fit = _fit_predictive(scale, c0, counts[g], halves.scatters[g], roots[g])
-                fits[g, 0], fits[g, 1], fits[g, 2] = fit[0], fit[1], 1.25 * counts[g]
-            for j in range(len(work)):
-                work[j] = rows[j, row] - centroids[g, j]
-            distance = _factor(cells, row) * squared_length(roots[g], work)
-            lead = fits[g, 0] - fits[g, 1] * math.log(1 + distance) - lead
+                fits[g, 0], fits[g, 1] = fit[0] + math.log(counts[g]), fit[1]
+                fits[g, 2] = 1.25 * counts[g]
+            lead = fits[g, 0] - fits[g, 1] * _fall(cells, row, centroids[g], roots[g], work) - lead
         total = 1 + math.exp(-abs(lead))
         if draw:
             sides[m] = (rng.random() * total < 1) == (lead > 0)
@@ -159,3 +166,19 @@ def divide(
     if draw and guided:  # The guide's rows were counted twice.
         tally(cells, members, sides, halves, work)
     return log_probability
+
+
+@helper
+def add_odds(move: Move, cells: Cells, prior: tuple[Floats, float], halves: Groups) -> None:
+    """Take note of a joint division's last batch, and score its next."""
+    (scale, c0), members, sides, batch = prior, move.members, move.sides, move.batch
+    work, root = np.empty(len(scale)), np.empty(scale.shape)
+    if batch[0] == 0:
+        tally(cells, members, sides[:0], halves, work)
+    for m in range(batch[0], batch[1]):
+        _place(cells, members[m], int(sides[m]), halves, work)
+    for g in range(2):
+        peak, power = _fit_predictive(scale, c0, halves.counts[g], halves.scatters[g], root)
+        for m in range(batch[1], batch[2]):
+            fall = _fall(cells, members[m], halves.centroids[g], root, work)
+            move.odds[m] += (2 * g - 1) * (peak - power * fall)

@@ -10,6 +10,7 @@ from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers
 from pymc_sparsemix.numerics.program import Call
 from pymc_sparsemix.sampler import split_merge
 from pymc_sparsemix.sampler.block import Block, Stage
+from pymc_sparsemix.sampler.move import ACCEPTED, DIVIDING, WEIGHING
 from pymc_sparsemix.sampler.workspace import Workspace
 from pymc_sparsemix.support.checks import quoted
 
@@ -120,7 +121,7 @@ class IndependentBlock(Block):
     def divide(self, place: int) -> Call:
         def divide() -> None:
             move = self.space.move
-            if move.phase[0] == split_merge.DIVIDING and move.divider[0] == place:
+            if move.phase[0] == DIVIDING and move.divider[0] == place:
                 split_merge.divide_by_odds(
                     self.space, self._launch(split_merge.members_of(move), move.pair)
                 )
@@ -130,7 +131,7 @@ class IndependentBlock(Block):
     def weigh(self) -> list[Call]:
         def weigh() -> None:
             move = self.space.move
-            if move.phase[0] != split_merge.WEIGHING:
+            if move.phase[0] != WEIGHING:
                 return
             halves, rest = self.sums[move.pair], self.log_joint(self._filled(but=move.pair))
             whole = halves.sum(axis=0)
@@ -147,7 +148,7 @@ class IndependentBlock(Block):
 
     def adopt(self) -> list[Call]:
         def adopt() -> None:
-            if self.space.move.phase[0] == split_merge.ACCEPTED:
+            if self.space.move.phase[0] == ACCEPTED:
                 self.sums[self.space.move.pair] = self.proposed
 
         return [adopt]

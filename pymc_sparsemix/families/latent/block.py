@@ -40,7 +40,7 @@ _quietly = np.errstate(all="ignore")
 class LatentBlock(GaussianBlock):
     """Adds the part ``"rows"`` to the Gaussian block."""
 
-    rehearses, most_attempts, most_single_rows = False, 1.0, 0
+    rehearses, quick, most_attempts, most_single_rows = False, False, 1.0, 0
 
     def __init__(self, space: Workspace, family: "Gaussian") -> None:
         super().__init__(space, family)

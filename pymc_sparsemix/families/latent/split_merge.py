@@ -16,6 +16,7 @@ from pymc_sparsemix.numerics.linalg import Floats, Integers
 from pymc_sparsemix.numerics.program import Call
 from pymc_sparsemix.sampler import split_merge
 from pymc_sparsemix.sampler.block import Block
+from pymc_sparsemix.sampler.move import ACCEPTED, DIVIDING, WEIGHING
 
 if TYPE_CHECKING:
     from pymc_sparsemix.families.latent.block import LatentBlock
@@ -32,7 +33,7 @@ class CarriedSplitMerge(Block):
 
     def divide(self, place: int) -> Call:
         def divide() -> None:
-            if self.move.phase[0] == split_merge.DIVIDING and self.move.divider[0] == place:
+            if self.move.phase[0] == DIVIDING and self.move.divider[0] == place:
                 split_merge.divide_by_odds(
                     self.space, self._launch(split_merge.members_of(self.move))
                 )
@@ -57,7 +58,7 @@ class CarriedSplitMerge(Block):
 
     def weigh(self) -> list[Call]:
         def weigh() -> None:
-            if self.move.phase[0] == split_merge.WEIGHING:
+            if self.move.phase[0] == WEIGHING:
                 self.move.log_ratio[0] += self._log_ratio()
 
         return [weigh]
@@ -85,7 +86,7 @@ class CarriedSplitMerge(Block):
 
     def adopt(self) -> list[Call]:
         def adopt() -> None:
-            if self.move.phase[0] == split_merge.ACCEPTED:
+            if self.move.phase[0] == ACCEPTED:
                 components, pair = self.block.components, self.move.pair
                 take_roots(roots := self.shapes.precisions[pair])
                 components.means[pair], components.roots[pair] = self.shapes.means[pair], roots

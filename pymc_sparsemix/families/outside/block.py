@@ -5,20 +5,20 @@ tabulates it, and the table joins the allocation draw. Whatever the table misses
 Metropolis-Hastings ratio. Splits, merges and permutations are judged by the whole of the terms.
 """
 
-from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from pymc_sparsemix.families.outside.corrections import Corrected
-from pymc_sparsemix.families.outside.outcomes import Outcomes, Structure
+from pymc_sparsemix.families.outside.outcomes import Evaluator, Outcomes, Structure
 from pymc_sparsemix.families.outside.terms import Terms, accepts, total
 from pymc_sparsemix.numerics.linalg import Floats, Integers
 from pymc_sparsemix.numerics.program import Call
 from pymc_sparsemix.sampler.block import Block, Stage
+from pymc_sparsemix.sampler.move import WEIGHING
 from pymc_sparsemix.sampler.probing import SEVERAL, totals_by
-from pymc_sparsemix.sampler.split_merge import WEIGHING, proposed_allocations
+from pymc_sparsemix.sampler.split_merge import proposed_allocations
 from pymc_sparsemix.sampler.workspace import Workspace
 
 
@@ -75,7 +75,7 @@ class OutcomeBlock(Block):
         """What the entries depend on, found when the chain first needs it."""
         return self.outcomes.probe()
 
-    def evaluator(self) -> Callable[[Any, Floats], list[Floats]]:
+    def evaluator(self) -> Evaluator:
         """Fix everything but the allocations and the carried parameters as it is now."""
         if self.outcomes.reads_mixture:
             self.space.write()

@@ -10,17 +10,19 @@ from typing import Any
 import numpy as np
 
 from pymc_sparsemix.families.outside.block import OutcomeBlock
-from pymc_sparsemix.families.outside.outcomes import Outcomes
+from pymc_sparsemix.families.outside.outcomes import Evaluator, Outcomes
 from pymc_sparsemix.numerics import newton
 from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers
 from pymc_sparsemix.numerics.program import Call
 from pymc_sparsemix.sampler import split_merge
 from pymc_sparsemix.sampler.block import Stage
+from pymc_sparsemix.sampler.move import ACCEPTED, DIVIDING
 from pymc_sparsemix.sampler.probing import CHECKED_SHARE, refuse_unless_same, totals_by
 from pymc_sparsemix.sampler.workspace import Workspace
 
 _DEGREES = 10.0  # of freedom of a proposal, whose tails must cover the target's
 _ROUNDS, _LAUNCH_ROUNDS, _THOROUGH_ROUNDS = 6, 3, 30
+_REFITTING_SHARE = 0.25  # of the search's sweeps
 
 
 class CarryingBlock(OutcomeBlock):
@@ -37,12 +39,12 @@ class CarryingBlock(OutcomeBlock):
         self, allocations: Integers, components: Any = slice(None), rest: Floats | None = None
     ) -> newton.Target:
         """Give the conditional densities of these components' parameters."""
-        evaluate, (rows, owners, _) = self.evaluator(), self.structure
+        evaluate = self.evaluator()
         allocations, matrix = (
             allocations.astype(self.outcomes.dtype),
             (self.matrix if rest is None else rest).copy(),
         )
-        groups = np.maximum(np.where(rows >= 0, allocations[rows * (rows >= 0)], owners) + 1, 0)
+        groups = np.maximum(self.structure.groups(allocations) + 1, 0)
 
         def target(points: Floats) -> tuple[Floats, Floats]:
             matrix[components] = points
@@ -98,15 +100,15 @@ class CarryingBlock(OutcomeBlock):
 
     def adopt(self) -> list[Call]:
         def adopt() -> None:
-            if self.space.move.phase[0] == split_merge.ACCEPTED:
+            if self.space.move.phase[0] == ACCEPTED:
                 self.matrix[...] = self.candidate
 
         return [adopt]
 
-    def divide(self, place: int) -> Call:
+    def divide(self, place: int) -> Call | None:
         def divide() -> None:
             move = self.space.move
-            if move.phase[0] == split_merge.DIVIDING and move.divider[0] == place:
+            if move.phase[0] == DIVIDING and move.divider[0] == place:
                 merged = self.matrix if move.splitting[0] else self.candidate
                 odds = self._launch(split_merge.members_of(move), move.pair, merged)
                 split_merge.divide_by_odds(self.space, odds if odds[1] > odds[0] else -odds)
@@ -177,10 +179,10 @@ class CarryingBlock(OutcomeBlock):
             ).points
 
     def _refit_shared(self) -> None:
-        if self.space.searching:
+        if self.space.searching and self.space.random.rng.random() < _REFITTING_SHARE:
             self._fit_shared(1)
 
-    def evaluator(self) -> Callable[[Any, Floats], list[Floats]]:
+    def evaluator(self) -> Evaluator:
         self.space.point.update(
             {name: view.copy() for name, view in self.outcomes.shared.views(self.shared).items()}
         )

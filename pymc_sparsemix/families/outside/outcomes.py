@@ -25,6 +25,8 @@ from pymc_sparsemix.sampler.probing import (
 )
 from pymc_sparsemix.sampler.reader import Reader, flattened
 
+Evaluator = Callable[[Any, Floats], list[Floats]]  # of the allocations and the carried matrix
+
 _MOST_SHARED = 12  # numbers that the search fits along with the components
 
 
@@ -74,6 +76,10 @@ class Structure(NamedTuple):
     rows: Integers  # the row whose allocation it depends on
     components: Integers  # if it depends on no allocation, the component of its parameters
     separable: bool  # whether, given the allocations, no entry ties two components together
+
+    def groups(self, allocations: Integers) -> Integers:
+        """Give each entry the component whose parameters it reads, or a negative number."""
+        return np.where(self.rows >= 0, allocations[np.maximum(self.rows, 0)], self.components)
 
 
 class Outcomes:
@@ -154,7 +160,7 @@ class Outcomes:
             except (NotImplementedError, NullTypeGradError):
                 self.shared = Packing({}, point, 1)
 
-    def at(self, point: PointType) -> Callable[[Any, Floats], list[Floats]]:
+    def at(self, point: PointType) -> Evaluator:
         """Give the entries, and any gradient, as a function of the allocations and the matrix."""
         evaluate, dtype = self.reader.at(point, self.key), self.dtype
         if self.carried.width:

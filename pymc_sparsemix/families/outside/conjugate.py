@@ -1,0 +1,157 @@
+"""The user's parameters where they are conjugate, as in a normal outcome or a linear regression.
+
+The terms are then `quadratic` in them, and differences of any size give their form exactly. So the
+parameters are drawn directly and integrated out of splits and merges, all in compiled code.
+"""
+
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from pymc_sparsemix.families import totals
+from pymc_sparsemix.families.outside import quadratic
+from pymc_sparsemix.families.outside.carrying import CarryingBlock
+from pymc_sparsemix.families.outside.outcomes import Evaluator, Outcomes
+from pymc_sparsemix.numerics.linalg import Floats, Integers
+from pymc_sparsemix.numerics.program import Call, Program, bind_by_type
+from pymc_sparsemix.sampler.block import Stage
+from pymc_sparsemix.sampler.probing import CHECKED_SHARE, SEVERAL, jittered, refuse_unless_same
+from pymc_sparsemix.sampler.workspace import Workspace
+
+_MOST_PARAMETERS = 12  # of a component; reading the terms takes half their square in evaluations
+_TRIAL_STEPS = 100.0 ** np.arange(-1, 6)
+
+
+def _expand(outcomes: Outcomes, evaluate: Evaluator, origin: Floats, steps: Floats) -> Floats:
+    """Give each entry's line about the origin, followed by its value there."""
+    d, shifts, allocations = len(origin), np.diag(steps), np.zeros(outcomes.n, outcomes.dtype)
+
+    def entries(shift: Any) -> Floats:
+        return evaluate(allocations, np.tile(origin + shift, (outcomes.K, 1)))[0]
+
+    middle = entries(0)
+    up, down = (np.array([entries(sign * s) - middle for s in shifts]) for sign in (1, -1))
+    curvatures = np.empty((d, d, len(middle)))
+    curvatures[range(d), range(d)] = -(up + down)
+    for i, j in combinations(range(d), 2):
+        curvatures[i, j] = curvatures[j, i] = (
+            up[i] + up[j] + middle - entries(shifts[i] + shifts[j])
+        )
+    curvatures /= np.outer(steps, steps)[..., None]
+    return np.vstack([(up - down) / (2 * steps[:, None]), curvatures.reshape(d * d, -1), middle]).T
+
+
+def _coefficients(x: Floats) -> Floats:
+    """Give what a line is multiplied by at each of the points x."""
+    return np.hstack([x, (x[:, :, None] * x[:, None, :]).reshape(len(x), -1) / -2])
+
+
+def _summands(expansion: Floats, x: Floats, groups: Integers) -> Floats:
+    """Give what adds up to each entry, with its component's parameters at their line of x."""
+    return np.asarray(expansion * np.c_[_coefficients(x), np.ones(len(x))][np.maximum(groups, 0)])
+
+
+@np.errstate(all="ignore")  # Far out, other terms have no density.
+def prior_deviations(outcomes: Outcomes) -> Floats | None:
+    """Give the parameters' deviations under their prior if they are conjugate, and else None."""
+    K, d, rng = outcomes.K, outcomes.carried.width, np.random.default_rng(0)
+    point, structure = jittered(outcomes.point, rng), outcomes.probe()
+    if outcomes.reads_mixture or d > _MOST_PARAMETERS or (structure.rows == SEVERAL).any():
+        return None
+    evaluate, origin = outcomes.at(point), outcomes.carried.pack(point)[0]
+    for step in _TRIAL_STEPS:
+        expansion = _expand(outcomes, evaluate, origin, steps := step * (1 + np.abs(origin)))
+        x = rng.normal(0, steps, (K, d)) * 0.01 ** rng.random((K, 1))
+        allocations = rng.integers(K, size=outcomes.n)
+        summands = _summands(expansion, x, structure.groups(allocations))
+        errors = summands.sum(axis=1) - evaluate(allocations, origin + x)[0]
+        if not (np.abs(errors) < 1e-9 * (1 + np.abs(summands).sum(axis=1))).all():
+            return None
+    own = (structure.rows < 0) & (structure.components == np.arange(K)[:, None])
+    curvatures = (own @ expansion[:, d:-1]).reshape(K, d, d)
+    if np.linalg.eigvalsh(curvatures).min() <= 0:
+        return None
+    return np.asarray(curvatures.diagonal(0, 1, 2).mean(axis=0) ** -0.5)
+
+
+class ConjugateBlock(CarryingBlock):
+    """Reads the terms anew whenever the rest of the model may have moved."""
+
+    most_attempts, quick = np.inf, True
+
+    def __init__(self, outcomes: Outcomes, steps: Floats, space: Workspace) -> None:
+        super().__init__(outcomes, space)
+        self.steps, d = steps, len(steps)
+        self.totals = totals.new_totals(self.n, self.K, d + d * d)
+        self.normals = quadratic.Normals(
+            matrix=self.matrix, origin=np.zeros(d), priors=np.zeros(self.totals.sums.shape)
+        )
+        self._add_up = self.bind(totals.add_up)
+
+    def bind(self, kernel: Any, *more: Any) -> Program:
+        """Tie a kernel to the structs that it asks for."""
+        space = self.space
+        return bind_by_type(kernel, space.random, space.partition, self.totals, self.normals, *more)
+
+    def load(self) -> list[Call]:
+        return [self._read_terms]
+
+    def _read_terms(self) -> None:
+        evaluate, allocations, origin = (
+            self.evaluator(),
+            self.space.allocations,
+            self.normals.origin,
+        )
+        origin[...] = self.matrix[allocations[0]]  # Near the rows, little is lost to rounding.
+        expansion = _expand(self.outcomes, evaluate, origin, self.steps)
+        if self.space.random.rng.random() < CHECKED_SHARE:
+            summands = _summands(
+                expansion, self.matrix - origin, self.structure.groups(allocations)
+            )
+            errors = summands.sum(axis=1) - evaluate(allocations, self.matrix)[0]
+            errors /= 1 + np.abs(summands).sum(axis=1)
+            refuse_unless_same(errors, np.zeros(1), list(self.outcomes.carried.places))
+        rows, components, _ = self.structure
+        owners = np.where(
+            rows >= 0, rows + 1, np.where(components >= 0, self.n + 1 + components, 0)
+        )
+        for j, entries in enumerate(expansion.T[:-1]):
+            sums = np.bincount(owners, entries, 1 + self.n + self.K)
+            self.totals.statistics[:, j], self.normals.priors[:, j] = (
+                sums[1 : -self.K],
+                sums[-self.K :],
+            )
+        self._add_up()
+
+    def _fit_shared(self, rounds: int) -> None:
+        super()._fit_shared(rounds)
+        self._read_terms()
+
+    def parameters(self) -> list[Stage]:
+        return [Stage(self.bind(quadratic.draw_parameters), ("carried",))]
+
+    def add_scores(self, components: Integers, scores: Floats) -> None:
+        coefficients = _coefficients(self.matrix[components] - self.normals.origin)
+        scores[:, : self.n] += coefficients @ self.totals.statistics.T
+
+    def accept_allocations(self, current: Integers, proposed: Integers) -> Integers:
+        return proposed
+
+    def summarise(self) -> list[Call]:
+        return [self._add_up]
+
+    def permute(self) -> list[Call]:
+        return [*super().permute(), self.bind(totals.follow_permutation)]
+
+    def divide(self, place: int) -> None:
+        return None
+
+    def advise(self) -> Call:
+        return self.bind(quadratic.advise, self.space.move)
+
+    def weigh(self) -> list[Call]:
+        return [self.bind(quadratic.weigh, self.space.move)]
+
+    def adopt(self) -> list[Call]:
+        return [self.bind(each, self.space.move) for each in (totals.follow_move, quadratic.adopt)]
