@@ -5,7 +5,7 @@ import numpy as np
 from pymc_sparsemix.numerics.jit import helper, inlined, kernel
 from pymc_sparsemix.numerics.linalg import Floats, copy
 from pymc_sparsemix.numerics.structs import Struct
-from pymc_sparsemix.sampler.move import ACCEPTED, Move
+from pymc_sparsemix.sampler.move import ACCEPTED, WEIGHING, Move
 from pymc_sparsemix.sampler.partition import Partition
 from pymc_sparsemix.sampler.permutation import move_lines
 
@@ -15,13 +15,13 @@ class Totals(Struct):
 
     statistics: Floats  # (N, D)
     sums: Floats  # (K, D)
-    halves: Floats  # (2, D), of the two sides of the move in hand
+    halves: Floats  # (3, D), of the two sides of the move in hand, and of both together
 
 
 def new_totals(n: int, K: int, width: int) -> Totals:
     """Make room for ``width`` statistics."""
     return Totals(
-        statistics=np.zeros((n, width)), sums=np.zeros((K, width)), halves=np.zeros((2, width))
+        statistics=np.zeros((n, width)), sums=np.zeros((K, width)), halves=np.zeros((3, width))
     )
 
 
@@ -51,17 +51,19 @@ def absorb_members(totals: Totals, move: Move, start: int, stop: int) -> None:
         add(statistics[members[m]], halves[int(sides[m])])
 
 
-@helper
-def read_halves(totals: Totals, move: Move) -> Floats:
-    """Set the halves of the move being weighed, and return their sum."""
+@kernel
+def read_halves(totals: Totals, move: Move) -> None:
+    """Set the halves of a move that is being weighed."""
+    if move.phase[0] != WEIGHING:
+        return
+    halves = totals.halves
     if move.splitting[0]:
         absorb_members(totals, move, 0, move.sizes[0] + move.sizes[1])
     else:
         for side in range(2):
-            copy(totals.sums[move.pair[side]], totals.halves[side])
-    whole = totals.halves[0].copy()
-    add(totals.halves[1], whole)
-    return whole
+            copy(totals.sums[move.pair[side]], halves[side])
+    copy(halves[0], halves[2])
+    add(halves[1], halves[2])
 
 
 @kernel

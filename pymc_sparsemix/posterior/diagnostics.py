@@ -109,7 +109,7 @@ def _mixing_concern(trace: MixtureTrace, census: Census, measures: pd.Series) ->
         return None
     second, first = np.argsort(np.bincount(counts.ravel()))[-2:]
     lead = (counts == first).astype(float) - (counts == second)
-    if lead.mean() < 2.5 * lead.std() / np.sqrt(ess(lead)):
+    if len(set(modes)) > 1 or lead.mean() < 2.5 * lead.std() / np.sqrt(ess(lead)):
         return (
             f"{first} and {second} clusters are too close to call in this run. Look at both with "
             f"`identify(clusters.trace, n_clusters=...)`. {remedy}"

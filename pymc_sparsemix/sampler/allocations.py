@@ -5,7 +5,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pymc_sparsemix.numerics.categories import draw_categories, normalise
+from pymc_sparsemix.numerics.categories import normalise
+from pymc_sparsemix.numerics.jit import kernel
+from pymc_sparsemix.numerics.linalg import Floats, Integers
 from pymc_sparsemix.numerics.program import Call, fuse
 
 if TYPE_CHECKING:
@@ -24,14 +26,26 @@ def allocation_draw(space: "Workspace") -> Call:
     return fuse([partial(_draw, space), *space.each("impute"), space.summarise])
 
 
+@kernel
+def _choose(
+    chances: Floats, scores: Floats, live: Integers, known: Integers, chosen: Integers
+) -> None:
+    """Draw among the ``live`` components for each row."""
+    for i in range(len(chosen)):
+        rest, place = chances[i], 0
+        for k in range(len(live) - 1):
+            rest -= scores[k, i]
+            place += rest > 0
+        chosen[i] = live[place] if known[i] < 0 else known[i]
+
+
 def _draw(space: "Workspace") -> None:
-    logs, known = space.views["weights"], space.partition.known
+    logs = space.views["weights"]
+    proposed: Integers = np.empty(space.n_rows, np.intp)
     live = np.flatnonzero((logs > logs.max() - NEGLIGIBLE) | (space.counts > 0))
     scores = space.scores(live)
     normalise(scores)
-    proposed = np.where(
-        known < 0, live[draw_categories(scores[:, : space.n_rows], space.random.rng)], known
-    )
+    _choose(space.random.rng.random(space.n_rows), scores, live, space.partition.known, proposed)
     for block in space.blocks:
         proposed = block.accept_allocations(space.allocations, proposed)
     space.allocations[...] = proposed

@@ -5,12 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pymc_sparsemix.families import totals
 from pymc_sparsemix.families.independent.density import NUMPY
 from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers
-from pymc_sparsemix.numerics.program import Call
+from pymc_sparsemix.numerics.program import Call, bind
 from pymc_sparsemix.sampler import split_merge
 from pymc_sparsemix.sampler.block import Block, Stage
-from pymc_sparsemix.sampler.move import ACCEPTED, DIVIDING, WEIGHING
+from pymc_sparsemix.sampler.move import DIVIDING, WEIGHING
 from pymc_sparsemix.sampler.workspace import Workspace
 from pymc_sparsemix.support.checks import quoted
 
@@ -31,8 +32,11 @@ class IndependentBlock(Block):
         self.family, self.rng, K, r = family, space.random.rng, len(space.counts), family.density.r
         self.ties: Any = np.zeros(r, np.int64)
         self.views = {family.tie: self.ties} | dict.fromkeys(family.density.common, np.ones(r))
-        self.set_rows(np.zeros((0, r)), np.zeros(0))
-        self.sums = np.zeros((K, self.statistics.shape[1]))
+        width = family.density.statistics_of(np.zeros((0, r))).shape[1]
+        self.totals = totals.new_totals(space.n_rows, K, width)
+        self.statistics = self.counted = self.totals.statistics
+        self.sums, self.log_chances = self.totals.sums, np.log(family.chances).T
+        self.rows = family.standardised(self.statistics)
         self.views |= family.draw(self.sums, self.ties, self.views, np.random.default_rng(0))
         role = space.role
         if not (role.owned.isdisjoint(self.views) or role.plain.issuperset(self.views)):
@@ -44,7 +48,7 @@ class IndependentBlock(Block):
 
     def set_rows(self, rows: Floats, offset: Floats) -> None:
         self.cells = rows
-        self.counted = self.statistics = self.family.density.statistics_of(rows)
+        self.statistics[...] = self.family.density.statistics_of(rows)
         self.rows = self.family.standardised(self.statistics)
 
     def take_rows(self, other: Block, rows: Integers) -> None:
@@ -56,24 +60,18 @@ class IndependentBlock(Block):
         return [Stage(self._draw, tuple(self.views))]
 
     def summarise(self) -> list[Call]:
-        def summarise() -> None:
-            filled = np.flatnonzero(self.space.counts)
-            self.sums[...] = 0
-            self.sums[filled] = (filled[:, None] == self.space.allocations).astype(
-                float
-            ) @ self.counted
-
-        return [summarise]
+        return [bind(totals.add_up, self.totals, self.space.partition)]
 
     def _filled(self, but: Integers | None = None) -> Floats:
         filled = self.space.counts > 0
-        filled[[] if but is None else but] = False
+        if but is not None:
+            filled[but] = False
         return self.sums[filled]
 
     def log_joint(self, sums: Floats) -> Floats:
         """Give the log density (tie, column) of these groups' rows together with each tie."""
         marginals = self.family.log_marginals(sums, self.views).sum(axis=0)
-        return np.asarray(marginals + np.log(self.family.chances).T)
+        return np.asarray(marginals + self.log_chances)
 
     def _draw_ties(self, logs: Floats) -> Integers:
         return np.asarray((logs + self.rng.gumbel(size=logs.shape)).argmax(axis=0))
@@ -89,10 +87,10 @@ class IndependentBlock(Block):
         scores[:, : len(self.rows)] += coefficients @ self.statistics.T
 
     def permute(self) -> list[Call]:
-        def move() -> None:
-            self.sums[self.space.partition.destinations] = self.sums.copy()
-
-        return [*super().permute(), move]
+        return [
+            *super().permute(),
+            bind(totals.follow_permutation, self.totals, self.space.partition),
+        ]
 
     # Split-merge
 
@@ -133,25 +131,15 @@ class IndependentBlock(Block):
             move = self.space.move
             if move.phase[0] != WEIGHING:
                 return
-            halves, rest = self.sums[move.pair], self.log_joint(self._filled(but=move.pair))
-            whole = halves.sum(axis=0)
-            self.proposed = np.array([whole, 0 * whole])
-            if move.splitting[0]:
-                members = split_merge.members_of(move)
-                sides = move.sides[: len(members)]
-                self.proposed = halves = np.array([~sides, sides], float) @ self.counted[members]
-            first, second, both = self.family.log_marginals(np.array([*halves, whole]), self.views)
-            gain = _over_ties(rest + first + second) - _over_ties(rest + both)
-            move.log_ratio[0] += gain if move.splitting[0] else -gain
+            rest = self.log_joint(self._filled(but=move.pair))
+            first, second, both = self.family.log_marginals(self.totals.halves, self.views)
+            apart, together = _over_ties(rest + np.array([first + second, both]))
+            move.log_ratio[0] += apart - together if move.splitting[0] else together - apart
 
-        return [weigh]
+        return [bind(totals.read_halves, self.totals, self.space.move), weigh]
 
     def adopt(self) -> list[Call]:
-        def adopt() -> None:
-            if self.space.move.phase[0] == ACCEPTED:
-                self.sums[self.space.move.pair] = self.proposed
-
-        return [adopt]
+        return [bind(totals.follow_move, self.totals, self.space.move)]
 
     # Warm-up
 

@@ -1,5 +1,6 @@
 """Categorical columns. A cell holds the number of its level, and all levels lie side by side."""
 
+import math
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
@@ -12,9 +13,11 @@ from pymc_sparsemix.families.independent.family import Independent
 from pymc_sparsemix.model.family import Columns, Parameters, Tensor
 from pymc_sparsemix.model.parts import Parts
 from pymc_sparsemix.model.variables import MixturePart
+from pymc_sparsemix.numerics.jit import inlined, kernel
 from pymc_sparsemix.numerics.linalg import Floats, Integers
-from pymc_sparsemix.numerics.variates import log_gamma_variates
 from pymc_sparsemix.table.reading import Table
+
+_MOST_TABULATED = 100_000  # rising factorials for each tie
 
 
 class CategoricalDensity(IndependentDensity):
@@ -42,10 +45,9 @@ class CategoricalDensity(IndependentDensity):
         """Add up the levels of each column, along the last axis."""
         return np.add.reduceat(values, self.starts, axis=-1)
 
-    def normalised(self, logs: Floats) -> Floats:
-        """Turn log weights of the levels into probabilities."""
-        weights = np.exp(logs - np.maximum.reduceat(logs, self.starts, axis=-1)[..., self.owners])
-        return np.maximum(weights / self.by_column(weights)[..., self.owners], TINY)
+    def shares(self, weights: Floats) -> Floats:
+        """Turn weights of the levels into probabilities."""
+        return np.maximum(weights / self.by_column(weights).repeat(self.sizes, axis=-1), TINY)
 
     def statistics(self, xp: Any, rows: Any, seen: Any) -> Any:
         return xp.eq(rows[:, self.owners], self.codes) * seen[:, self.owners]
@@ -72,7 +74,7 @@ class CategoricalDensity(IndependentDensity):
         divergence. For normals of one covariance that gives their own ridgeline.
         """
         logs, shares = np.log(parameters["probabilities"]), (odds / (1 + odds))[..., None]
-        between = self.normalised((1 - shares) * logs[a, None] + shares * logs[b, None])
+        between = self.shares(np.exp((1 - shares) * logs[a, None] + shares * logs[b, None]))
         return np.moveaxis(
             between @ logs.T - (between * np.log(between)).sum(-1, keepdims=True), -1, 0
         )
@@ -93,7 +95,7 @@ class Dirichlets(MixturePart):
 
     def draw(self, rng: Generator, shapes: Floats, size: Any) -> Any:
         everyone = np.broadcast_to(shapes, (*size, shapes.shape[-1]))
-        return self.constants.normalised(log_gamma_variates(rng, everyone))
+        return self.constants.shares(rng.standard_gamma(everyone))
 
     def _by_column(self, values: Tensor) -> Tensor:
         density = self.constants
@@ -106,6 +108,31 @@ class Dirichlets(MixturePart):
 
     def support_point(self, rv: Tensor, size: Tensor, *parameters: Tensor) -> Tensor:
         return pt.full(rv.type.shape, 1 / self.constants.sizes[self.constants.owners])
+
+
+@inlined
+def _log_rise(bases: Floats, rises: Floats, line: int, n: float, tie: int) -> float:
+    """Give log Γ(a + n) / Γ(a) for one of the ``bases`` a, from a table as far as that goes."""
+    if n < rises.shape[1]:
+        return float(rises[line, int(n), tie])
+    return math.lgamma(bases[line, tie] + n) - math.lgamma(bases[line, tie])
+
+
+@kernel
+def _add_marginals(
+    sums: Floats, owners: Integers, bases: Floats, rises: Floats, logs: Floats
+) -> None:
+    """Add the Dirichlet-multinomial's. The ``bases`` are the levels' shapes, then their totals."""
+    (n_groups, n_ties, r), n_levels = logs.shape, len(owners)
+    for g in range(n_groups):
+        seen = np.zeros(r)
+        for level, j in enumerate(owners):
+            seen[j] += sums[g, level]
+            for tie in range(n_ties):
+                logs[g, tie, j] += _log_rise(bases, rises, level, sums[g, level], tie)
+        for j in range(r):
+            for tie in range(n_ties):
+                logs[g, tie, j] -= _log_rise(bases, rises, n_levels + j, seen[j], tie)
 
 
 class Categorical(Independent):
@@ -123,9 +150,14 @@ class Categorical(Independent):
         counts = [
             np.bincount(cells[cells >= 0].astype(int), minlength=size) for cells, size in pairs
         ]
-        frequencies = density.normalised(np.log1p(np.concatenate(counts)))
+        frequencies = density.shares(np.concatenate(counts, dtype=float) + 1)
         self.shapes = np.outer(self.strengths, frequencies * density.sizes[density.owners] / 2)
-        self.log_priors = self._log_beta(self.shapes)
+        bases = np.hstack([self.shapes, density.by_column(self.shapes)]).T.copy()[:, None]
+        counts_to = np.arange(min(len(table.values), _MOST_TABULATED // len(bases)) + 1)[:, None]
+        self.bases, self.rises = (
+            bases[:, 0],
+            NUMPY.gammaln(bases + counts_to) - NUMPY.gammaln(bases),
+        )
         # A strong tie to frequencies that came from these rows would hide weak clusters. So each
         # tie is charged what it would cost to learn them, from two clusters.
         rows = np.array([each.sum() for each in counts])[:, None]
@@ -141,18 +173,16 @@ class Categorical(Independent):
             Dirichlets, "probabilities", shapes, size=(parts.K,), dims=dims, constants=self.density
         )
 
-    def _log_beta(self, shapes: Floats) -> Floats:
-        by_column = self.density.by_column
-        return np.asarray(by_column(NUMPY.gammaln(shapes)) - NUMPY.gammaln(by_column(shapes)))
-
     def log_marginals(self, sums: Floats, shared: Parameters) -> Floats:
-        return self._log_beta(self.shapes + sums[:, None]) - self.log_priors
+        logs = np.zeros((len(sums), len(self.strengths), self.density.r))
+        _add_marginals(sums, self.density.owners, self.bases, self.rises, logs)
+        return logs
 
     def draw(
         self, sums: Floats, ties: Integers, shared: Parameters, rng: Generator
     ) -> dict[str, Floats]:
         shapes = self.shapes[ties[self.density.owners], np.arange(len(self.names))] + sums
-        return {"probabilities": self.density.normalised(log_gamma_variates(rng, shapes))}
+        return {"probabilities": self.density.shares(rng.standard_gamma(shapes))}
 
     def standardised(self, statistics: Floats) -> Floats:
         return statistics

@@ -204,8 +204,9 @@ class CountBlock(IndependentBlock):
     """Draws which zeros are extra, for one sweep. The allocations are drawn without that."""
 
     def set_rows(self, rows: Floats, offset: Floats) -> None:
+        self.statistics = np.empty(self.counted.shape)
         super().set_rows(rows, offset)
-        self.counted, self.empty_cells = self.statistics.copy(), np.nonzero(rows == 0)
+        self.counted[...], self.empty_cells = self.statistics, np.nonzero(rows == 0)
         tallies = [np.unique(cells[cells > 0], return_counts=True) for cells in rows.T]
         self.values, self.times = map(np.concatenate, zip(*tallies, strict=True))
         self.owners = np.arange(len(tallies)).repeat([len(values) for values, _ in tallies])

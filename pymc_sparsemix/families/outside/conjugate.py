@@ -151,7 +151,7 @@ class ConjugateBlock(CarryingBlock):
         return self.bind(quadratic.advise, self.space.move)
 
     def weigh(self) -> list[Call]:
-        return [self.bind(quadratic.weigh, self.space.move)]
+        return [self.bind(each, self.space.move) for each in (totals.read_halves, quadratic.weigh)]
 
     def adopt(self) -> list[Call]:
         return [self.bind(each, self.space.move) for each in (totals.follow_move, quadratic.adopt)]

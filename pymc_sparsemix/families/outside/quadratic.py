@@ -6,7 +6,7 @@ A *line* holds h and then H. Lines add up, and a sum of them is a normal density
 
 import numpy as np
 
-from pymc_sparsemix.families.totals import Totals, absorb_members, add, read_halves
+from pymc_sparsemix.families.totals import Totals, absorb_members, add
 from pymc_sparsemix.numerics.jit import helper, kernel, leaf
 from pymc_sparsemix.numerics.linalg import Floats, copy, inverse_root, squared_length
 from pymc_sparsemix.numerics.structs import Random, Struct
@@ -80,13 +80,13 @@ def weigh(move: Move, normals: Normals, totals: Totals) -> None:
     """Add the ratio of the evidences, with the pair's parameters integrated out."""
     if move.phase[0] != WEIGHING:
         return
-    whole, (slope, root) = read_halves(totals, move), _scratch(normals)
+    whole, (slope, root) = totals.halves[2].copy(), _scratch(normals)
     gain = 0.0
     for side in range(2):
         prior = normals.priors[move.pair[side]]
         gain += _integrate(prior, totals.halves[side], slope, root)
         gain -= _integrate(prior, whole, slope, root)
-        whole.fill(0.0)
+        whole.fill(0.0)  # Merged, the second component has its prior alone.
     move.log_ratio[0] += gain if move.splitting[0] else -gain
 
 
