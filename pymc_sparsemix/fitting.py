@@ -34,6 +34,9 @@ _ELSEWHERE = {  # scikit-learn's names
 }
 
 _MOST_THINNING = 5
+_CELLS_FOR_THREADS = (
+    20_000  # With fewer, sweeps that are not compiled only fight for Python's lock.
+)
 
 
 def fit(
@@ -115,7 +118,11 @@ def fit(
     with pm.Model(model=None) as model:
         mixture = sparse_mixture(_NAME, data, **options)
         if mixture.allocations is not None:
-            defaults = {"thin": _thinning(model, *frame.shape), "threads": max(1, cores // chains)}
+            compiled = all(family.compiled for family in mixtures_in(model)[0].families)
+            thin = affordable_sweeps(len(frame), frame.shape[1], _MOST_THINNING) if compiled else 1
+            defaults = {"thin": thin, "threads": max(1, cores // chains)}
+            if not compiled and frame.size < _CELLS_FOR_THREADS:
+                request["cores"] = 1
             with pytensor.config.change_flags(cxx=""):  # Nothing here is worth a C compiler.
                 idata = _sample(model, defaults | step_options, request, keep_allocations)
         elif step_options:
@@ -127,12 +134,6 @@ def fit(
     trace.index, trace.features = frame.index.copy(), frame.columns.delete(trace.about["dropped"])
     with showing(progressbar):
         return identify_trace(trace, None, "assignment", progressbar)
-
-
-def _thinning(model: pm.Model, n: int, r: int) -> int:
-    if not all(family.compiled for family in mixtures_in(model)[0].families):
-        return 1
-    return affordable_sweeps(n, r, _MOST_THINNING)
 
 
 def _available_cores() -> int:

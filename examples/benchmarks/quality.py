@@ -134,7 +134,7 @@ def _with_outcome(job):
         "from 1": apart[0].n_clusters,
         "from K": apart[1].n_clusters,
         "index between them": rand(apart[0].labels, apart[1].labels),
-        "warned": "disagree" in str(smx.identify(idata).warnings),
+        "warned": "Raise `tune` and `draws`" in str(smx.identify(idata).warnings),
     }
 
 

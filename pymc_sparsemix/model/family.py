@@ -62,6 +62,11 @@ class Density:
         """What its `means` are of: a column each, or one level of a categorical column."""
         return [(int(place), None) for place in self.places]
 
+    @property
+    def freedom(self) -> Integers:
+        """How many of each column's `means` are free."""
+        return np.ones(self.r, int)
+
     def graph(self, rows: Tensor, parameters: Parameters, missing: Flags | None) -> Tensor:
         """Compute the log density (N, K) of each row's seen cells in PyTensor."""
         raise NotImplementedError
@@ -146,6 +151,10 @@ class Density:
 
     def concerns(self, parameters: Parameters, n_rows: int, features: "pd.Index") -> list[str]:
         """Word any reason to doubt clusters with these draws (draw, cluster, ...)."""
+        return []
+
+    def misfits(self, rows: Floats, labels: Integers) -> list[str]:
+        """Word any assumption that some rows, with their clusters in one draw, plainly break."""
         return []
 
 

@@ -18,7 +18,7 @@ def plot_merging(clusters: Clustering, ax: Axes = None) -> Axes:
     """
     ax = new_axes(clusters, ax)
     merged = clusters if clusters._source else clusters.merged()
-    source = merged._source or clusters
+    source = clusters._unmerged
     tree, names = _typical_tree(source, merged.n_clusters)
     lines = {place: [place] for place in range(len(names))}
     for first, second in tree.joins:

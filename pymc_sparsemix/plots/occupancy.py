@@ -18,7 +18,7 @@ def plot_occupancy(clusters: Clustering, ax: Axes = None, *, chain: int = 0) -> 
     have their clusters' colours. The others are grey, with the largest component at the bottom.
     Of a merged result, the clusters before merging are drawn.
     """
-    ax, clusters = new_axes(clusters, ax), clusters._source or clusters
+    ax, clusters = new_axes(clusters, ax), clusters._unmerged
     trace, identified = clusters._trace, clusters._identified
     if chain not in range(trace.n_chains):
         raise ValueError(f"`chain` must lie between 0 and {trace.n_chains - 1}, not {chain}.")

@@ -63,6 +63,10 @@ class Clustering:
         self.diagnostics = diagnostics.diagnose(trace, census, self.n_clusters)
         self.warnings = tuple(diagnostics.concerns(identified, census, self.diagnostics))
 
+    @property
+    def _unmerged(self) -> "Clustering":
+        return self._source or self
+
     @cached_property
     def _merging(self) -> Merging:
         with showing(self._progressbar):
@@ -82,7 +86,7 @@ class Clustering:
             Its `components` list each cluster's members, and its ``n_clusters_posterior`` says how
             sure the merged number is. Means and covariances are those of the whole clusters.
         """
-        source = self._source or self
+        source = self._unmerged
         count = None if n_clusters is None else whole_number("n_clusters", n_clusters)
         with showing(self._progressbar):
             identified = source._merging.choose(source._identified, count)
@@ -94,7 +98,7 @@ class Clustering:
     @cached_property
     def components(self) -> pd.Series:
         """For each cluster, a list of those before merging that lie mostly in it."""
-        pieces, names = (self._source or self)._identified.names, self._identified.names
+        pieces, names = self._unmerged._identified.names, self._identified.names
         homes = np.arange(len(pieces))
         if self._source and self._source.n_clusters != self.n_clusters:
             homes = (self._source.membership.to_numpy().T @ self.membership.to_numpy()).argmax(

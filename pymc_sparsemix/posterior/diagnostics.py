@@ -11,7 +11,7 @@ from pymc_sparsemix.posterior import larger_model
 from pymc_sparsemix.posterior.backends import sampler_stats
 from pymc_sparsemix.posterior.partitions import coclustering
 from pymc_sparsemix.posterior.relabelled import Relabelled
-from pymc_sparsemix.posterior.trace import Census, MixtureTrace, affordable
+from pymc_sparsemix.posterior.trace import Census, Indices, MixtureTrace, affordable
 from pymc_sparsemix.support.compat import ess, rhat
 
 _FEWEST_DRAWS = 20  # a chain, below which nothing can be judged
@@ -34,11 +34,15 @@ def _count_gap(census: Census) -> float:
     return float(np.abs(shares[:, None] - shares).sum(axis=-1).max() / 2)
 
 
+def _some_rows(trace: MixtureTrace) -> Indices:
+    return np.sort(np.random.default_rng(0).permutation(trace.n_rows)[:300])
+
+
 def _partition_gap(trace: MixtureTrace, census: Census) -> float:
     """Find the largest mean squared difference between two chains' co-clustering matrices."""
     if trace.n_chains == 1 or (trace.allocations is None and not trace.rows_suffice):
         return np.nan
-    rows = np.sort(np.random.default_rng(0).permutation(trace.n_rows)[:300])
+    rows = _some_rows(trace)
     matrices = [coclustering(census.partitions(draws, rows)) for draws in census.by_chain(200)]
     return max(float(np.mean((a - b) ** 2)) for a in matrices for b in matrices)
 
@@ -117,6 +121,16 @@ def _mixing_concern(trace: MixtureTrace, census: Census, measures: pd.Series) ->
     return None
 
 
+def _misfits(identified: Relabelled) -> list[str]:
+    """Ask whether a broken assumption may have made the clusters, if there are several."""
+    trace, last = identified.trace, identified.draws[-1:]
+    if identified.components.shape[1] == 1 or not (trace.r and trace.rows_suffice):
+        return []
+    rows = _some_rows(trace)
+    cells, (labels,) = trace.residuals(last[0])[rows], trace.partitions(last, rows)
+    return [text for d in trace.densities for text in d.misfits(cells[:, d.columns], labels)]
+
+
 def concerns(identified: Relabelled, census: Census, measures: pd.Series) -> list[str]:
     """Word every reason to doubt the result, each with its remedy."""
     trace, found = identified.trace, []
@@ -135,4 +149,4 @@ def concerns(identified: Relabelled, census: Census, measures: pd.Series) -> lis
     some = identified.parameters(spaced(len(identified.draws), 100))
     for density in trace.densities:
         found += density.concerns(some, trace.n_rows, trace.features[density.columns])
-    return found + larger_model.concerns(identified)
+    return found + _misfits(identified) + larger_model.concerns(identified)

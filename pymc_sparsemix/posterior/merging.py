@@ -76,9 +76,10 @@ class Merging(Census):
         count = n_clusters or (1 if one > 0.5 else 2 + int(several.argmax()))
         while count != unmerged.components.shape[1]:
             merged = self._identify(count)
-            for candidate in (merged, merged.without_fragments()):
-                if candidate.holds_still():
-                    return candidate
+            if count == 1 or merged.holds_still():
+                return merged
+            if (larger := merged.without_fragments()).holds_still():
+                return larger
             if n_clusters or count <= len(self.trace.about["classes"]):
                 return merged
             count -= 1

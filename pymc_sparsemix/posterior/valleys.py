@@ -5,6 +5,9 @@ components, all peaks and passes lie on their ridgeline (Ray and Lindsay 2005). 
 of components, the pass is the highest on any ridgeline that links them, and the valley's *depth* is
 the share of the lower peak's density that is lost there. The two groups get equal weights, since
 at its true weight a rare group is a mere shoulder of its neighbour.
+
+Latent classes often overlap too much for a valley. But the pieces of one group differ only in the
+kind of column whose model misfits. So a difference that a second kind *confirms* counts as depth.
 """
 
 from typing import NamedTuple
@@ -21,6 +24,10 @@ _FEW_ROWS = 30  # A valley beside fewer rows may be chance, and its log depth co
 # A tight group within a wide one makes no valley, yet they hardly share a row. So the part of the
 # Bhattacharyya distance that is due to their volumes counts as log depth, beyond this much.
 _OVERLAP = 2.5
+# Between pieces of one group, the rows and the draw each add 1/n + 1/m to the squared distance, for
+# each degree of freedom. Twice their sum is put down to chance.
+_CHANCE = 4
+_OFF = 1e-3  # A column with less shrinkage than this is switched off, and has no freedom.
 _AT_ONCE = 1_000_000  # cells of points
 _LOG_ODDS = np.r_[-40, np.linspace(-4.5, 4.5, 27), 40]  # the places along a ridgeline
 
@@ -50,19 +57,48 @@ class Tree(NamedTuple):
 
 def _ridgelines(
     trace: MixtureTrace, parameters: Parameters, a: Indices, b: Indices
-) -> tuple[Array, Array]:
-    """Give the densities (component, pair, place) from a to b, and how their volumes differ."""
+) -> tuple[Array, Array, Array]:
+    """Follow the ways from a to b.
+
+    Give the densities (component, pair, place), how the volumes differ (pair,), and the squared
+    distance in deviations (block, pair), which is eight times Bhattacharyya's.
+    """
     volumes = sum(density.log_volumes(parameters) for density in trace.densities) + np.zeros(1)
     r = max(1, sum(density.r for density in trace.densities if density.kind == "continuous"))
     stretch = (volumes[b] - volumes[a]) / r
-    odds = np.exp(_LOG_ODDS + stretch[:, None])
-    batches = np.array_split(np.arange(len(a)), min(len(a), 1 + odds.size * trace.r // _AT_ONCE))
-    parts = [
-        sum(d.ridgelines(parameters, a[at], b[at], odds[at]) for d in trace.densities)
-        for at in batches
-    ]
-    logs = np.concatenate(parts, axis=1) - volumes[:, None, None] / 2
-    return np.exp(np.maximum(logs - logs.max(), -600)), r / 2 * np.log(np.cosh(stretch / 2))
+    odds, pairs = np.exp(_LOG_ODDS + stretch[:, None]), np.arange(len(a))
+    batches = np.array_split(pairs, min(len(a), 1 + odds.size * trace.r // _AT_ONCE))
+    logs, squares = -volumes[:, None, None] / 2, []
+    for density in trace.densities:
+        parts = [density.ridgelines(parameters, a[at], b[at], odds[at]) for at in batches]
+        logs = logs + (own := np.concatenate(parts, axis=1))
+        first, second = own[a, pairs], own[b, pairs]
+        squares.append(4 * (first[:, 0] + second[:, -1] - (first + second).max(axis=1)))
+    densities = np.exp(np.maximum(logs - logs.max(), -600))
+    return densities, r / 2 * np.log(np.cosh(stretch / 2)), np.array(squares)
+
+
+def _beyond_chance(trace: MixtureTrace, draw: int, found: Array, counts: Array) -> Array:
+    """Lay out the pairs' squared distances as (block, component, component), less their chance."""
+    (a, b), squares = (
+        np.triu_indices(len(counts), 1),
+        np.zeros((len(found), len(counts), len(counts))),
+    )
+    if len(found) > 1:
+        off = np.zeros(trace.r, bool) if trace.shrinkage is None else trace.shrinkage[draw] < _OFF
+        freedom = [density.freedom @ ~off[density.columns] for density in trace.densities]
+        chance = _CHANCE * np.outer(freedom, 1 / counts[a] + 1 / counts[b])
+        squares[:, a, b] = squares[:, b, a] = found - chance
+    return squares
+
+
+def _confirmed(squares: Array, groups: Indices, counts: Array) -> Array:
+    """Give the groups' mean squared distance (group, group) in the block with the second most."""
+    if len(squares) < 2:
+        return np.zeros(squares.shape[1:])
+    shares = (np.arange(len(groups))[:, None] == groups) * counts
+    shares /= np.maximum(shares.sum(axis=1, keepdims=True), 1)
+    return np.asarray(np.sort(shares @ squares @ shares.T, axis=0)[-2])
 
 
 def grow_tree(trace: MixtureTrace, draw: int) -> Tree:
@@ -81,7 +117,9 @@ def grow_tree(trace: MixtureTrace, draw: int) -> Tree:
         np.arange(n),
         trace.counts[draw, filled].astype(float),
     )
-    densities, distances = _ridgelines(trace, parameters, a, b)
+    densities, distances, found = _ridgelines(trace, parameters, a, b)
+    counts = sizes.copy()
+    squares = _beyond_chance(trace, draw, found, counts)
     masses, pairs = densities * sizes[:, None, None], np.arange(len(a))
     for step in range(len(joins)):
         one, other, scales = groups[a], groups[b], 1 / sizes[:, None]
@@ -92,6 +130,7 @@ def grow_tree(trace: MixtureTrace, draw: int) -> Tree:
             np.maximum.at(passes, link, heights.min(axis=1))
             np.minimum.at(nearest, link, distances)
         found = np.maximum(np.log(np.minimum(peaks, peaks.T) / passes), nearest - _OVERLAP)
+        found = np.maximum(found, _confirmed(squares, groups, counts))
         found *= np.minimum(np.minimum.outer(sizes, sizes) / _FEW_ROWS, 1)
         # Where there is no valley at all, like peaks go first.
         found += 1e-6 * np.abs(np.log(peaks) - np.log(peaks.T))

@@ -22,6 +22,7 @@ from pymc_sparsemix.families.gaussian import (
 from pymc_sparsemix.families.gaussian.density import add_scores
 from pymc_sparsemix.families.gaussian.evidence import Evidence
 from pymc_sparsemix.families.gaussian.selection import ALL, EMPTY, FILLED, select
+from pymc_sparsemix.families.rounding import new_rounding
 from pymc_sparsemix.numerics.linalg import Floats, Integers
 from pymc_sparsemix.numerics.program import Call, Program, bind, bind_by_type, fuse
 from pymc_sparsemix.numerics.stripes import striped
@@ -67,7 +68,7 @@ class GaussianBlock(Block):
             self.views["pooling"] = self.packed.pooling.reshape(())
         self.rounding = None
         if family.prior.resolution.any():
-            self.rounding = rounding.new_rounding(family.prior.resolution / family.unit, n)
+            self.rounding = new_rounding(family.prior.resolution / family.unit, n)
             self.views["rounding"] = self.rounding.errors
             self._structs.append(self.rounding)
         if missing.any():

@@ -5,18 +5,17 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.distributions.transforms import Interval
 from pymc.distributions.transforms import log as log_transform
 
 from pymc_sparsemix.families.gaussian import distributions
 from pymc_sparsemix.families.gaussian.block import GaussianBlock
 from pymc_sparsemix.families.gaussian.density import GaussianDensity
 from pymc_sparsemix.families.gaussian.prior import MixturePrior
-from pymc_sparsemix.families.gaussian.rounding import Errors
 from pymc_sparsemix.families.gaussian.staleness import extremes_of
 from pymc_sparsemix.families.gaussian.state import SPAN
 from pymc_sparsemix.families.gaussian.transforms import LogCholesky, Standardised
 from pymc_sparsemix.families.latent.block import LatentBlock
+from pymc_sparsemix.families.rounding import declare_errors
 from pymc_sparsemix.model.family import Columns, Family, Tensor, places_of
 from pymc_sparsemix.model.parts import Parts
 from pymc_sparsemix.model.variables import Gamma
@@ -76,17 +75,7 @@ class Gaussian(Family):
         self._precisions(parts)
 
     def declare_rounding(self, parts: Parts) -> Tensor | None:
-        if not len(places := np.flatnonzero(steps := self.prior.resolution)):
-            return None
-        layout, declaration, columns = parts.layout, parts.declaration, self.density.places[places]
-        labels = parts.model.coords[layout.dims[1]] or range(declaration.r)
-        parts.model.add_coord(dim := f"{parts.name}_rounded", [labels[place] for place in columns])
-        each = {"size": (layout.length, len(places)), "dims": (layout.dims[0], dim)}
-        transform = Interval(-0.5, 0.5) if declaration.marginalize else None
-        errors = parts.add(Errors, "rounding", 0.5, transform=transform, **each)
-        if declaration.missing is not None:
-            errors = errors * ~declaration.missing[:, columns]
-        return errors @ (steps[places, None] * (columns[:, None] == np.arange(declaration.r)))
+        return declare_errors(parts, self.density.places, self.prior.resolution)
 
     def _means(self, parts: Parts) -> Tensor:
         prior, dims = self.prior, (parts.feature_dim(self.density),)

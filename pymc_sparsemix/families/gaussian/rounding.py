@@ -1,58 +1,16 @@
-"""Rounded cells: draw the value that each had before, within its interval, as a gap is drawn.
-
-An *error* is the unrounded less the recorded value, in steps of the rounding. With a uniform prior
-on the errors, integrating them out gives the probability of the recorded row's box.
-"""
+"""The `rounding` errors of a Gaussian block, each given the rest of its row."""
 
 import math
-from typing import Any
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
-import scipy
-from numpy.random import Generator
 
 from pymc_sparsemix.families.gaussian.precisions import squares
 from pymc_sparsemix.families.gaussian.state import Components, Rows
-from pymc_sparsemix.model.variables import MixturePart, Tensor
+from pymc_sparsemix.families.rounding import Rounding, draw_error, log_density_of
 from pymc_sparsemix.numerics.jit import kernel
-from pymc_sparsemix.numerics.linalg import Floats, Integers
-from pymc_sparsemix.numerics.structs import Random, Struct
-from pymc_sparsemix.numerics.variates import truncated_normal
+from pymc_sparsemix.numerics.linalg import Integers
+from pymc_sparsemix.numerics.structs import Random
 from pymc_sparsemix.sampler.partition import Partition
-
-
-class Errors(MixturePart):
-    """Uniform within so much of 0."""
-
-    signature = "()->()"
-    _print_name = ("Uniform", r"\operatorname{Uniform}")
-
-    def draw(self, rng: Generator, reach: Floats, size: Any) -> Any:
-        return rng.uniform(-reach, reach, size)
-
-    def log_density(self, value: Tensor, *parameters: Tensor) -> Tensor:
-        return pm.logp(pm.Uniform.dist(-parameters[0], parameters[0]), value)
-
-    def support_point(self, rv: Tensor, size: Tensor, *parameters: Tensor) -> Tensor:
-        return pt.zeros((size[0], size[1]))
-
-
-class Rounding(Struct):
-    """The m rounded columns of a block."""
-
-    places: Integers  # (m,)
-    steps: Floats  # (m,)
-    recorded: Floats  # (N, m), with NaN in the gaps
-    errors: Floats  # (N, m)
-
-
-def new_rounding(steps: Floats, n: int) -> Rounding:
-    """Make room for the columns whose ``steps`` are not 0."""
-    places = np.flatnonzero(steps)
-    recorded, errors = np.zeros((n, len(places))), np.zeros((n, len(places)))
-    return Rounding(places=places, steps=steps[places], recorded=recorded, errors=errors)
 
 
 @kernel
@@ -94,9 +52,8 @@ def draw_errors(
             for b in range(len(rows)):
                 pull += precisions[k, j, b] * (rows[b, i] - means[k, b])
             center = errors[i, a] - pull / (precisions[k, j, j] * steps[a])
-            scale = steps[a] * math.sqrt(factor * precisions[k, j, j])
-            shift = truncated_normal(rng, (-0.5 - center) * scale, (0.5 - center) * scale) / scale
-            errors[i, a] = min(max(center + shift, -0.5), 0.5)
+            width = steps[a] * math.sqrt(factor * precisions[k, j, j])
+            errors[i, a] = draw_error(rng, center, width)
             rows[j, i] = recorded[i, a] + steps[a] * errors[i, a]
 
 
@@ -119,9 +76,5 @@ def log_density_of_errors(
             * factors
         )
         widths = rounding.steps * roots * factors
-        middle = np.abs(now - widths * rounding.errors[members])
-        near, far = (scipy.special.log_ndtr(sign * widths / 2 - middle) for sign in (1, -1))
-        inside = near + np.log(-np.expm1(np.minimum(far - near, -1e-300)))
-        inside[np.isnan(rounding.recorded[members])] = 0  # A gap has no interval.
-        total += np.sum(np.log(widths) - now**2 / 2 - inside)
+        total += log_density_of(rounding.errors[members], now, widths, rounding.recorded[members])
     return total

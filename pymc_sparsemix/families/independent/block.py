@@ -38,9 +38,9 @@ class IndependentBlock(Block):
         self.sums, self.log_chances = self.totals.sums, np.log(family.chances).T
         self.rows = family.standardised(self.statistics)
         self.views |= family.draw(self.sums, self.ties, self.views, np.random.default_rng(0))
-        role = space.role
-        if not (role.owned.isdisjoint(self.views) or role.plain.issuperset(self.views)):
-            names = map(space.declaration.variable_name, self.views)
+        role, self.parts = space.role, tuple(self.views)
+        if not (role.owned.isdisjoint(self.parts) or role.plain.issuperset(self.parts)):
+            names = map(space.declaration.variable_name, self.parts)
             raise ValueError(
                 f"{quoted(names)} are drawn together. They cannot be fixed or given to another "
                 "step one by one, nor can other variables depend on them. Use the allocations."
@@ -57,7 +57,7 @@ class IndependentBlock(Block):
     # The sweep
 
     def parameters(self) -> list[Stage]:
-        return [Stage(self._draw, tuple(self.views))]
+        return [Stage(self._draw, self.parts)]
 
     def summarise(self) -> list[Call]:
         return [bind(totals.add_up, self.totals, self.space.partition)]
@@ -153,7 +153,7 @@ class IndependentBlock(Block):
         return halve
 
     def follow_partition(self, closely: bool) -> None:
-        if self.space.role.owned.issuperset(self.views):
+        if self.space.role.owned.issuperset(self.parts):
             self._draw()
 
     def price_of_cluster(self) -> float:

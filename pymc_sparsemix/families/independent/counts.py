@@ -250,7 +250,7 @@ class CountBlock(IndependentBlock):
         super()._draw()
 
     def follow_partition(self, closely: bool) -> None:
-        if self.space.role.owned.issuperset(self.views):
+        if self.space.role.owned.issuperset(self.parts):
             self._walk(_FITTING_STEPS)
         super().follow_partition(closely)
 

@@ -10,16 +10,23 @@ from numpy.random import Generator
 
 from pymc_sparsemix.families.independent.density import NUMPY, IndependentDensity
 from pymc_sparsemix.families.independent.family import Independent
-from pymc_sparsemix.model.family import Columns, Parameters, Tensor, average
+from pymc_sparsemix.families.independent.rounded import RoundedBlock
+from pymc_sparsemix.families.rounding import declare_errors
+from pymc_sparsemix.model.family import Columns, Parameters, Scorer, Tensor, average
 from pymc_sparsemix.model.parts import Parts
 from pymc_sparsemix.model.variables import Gamma, MixturePart
 from pymc_sparsemix.numerics.linalg import Floats, Integers
+from pymc_sparsemix.sampler.block import Block
+from pymc_sparsemix.sampler.workspace import Workspace
 from pymc_sparsemix.table.reading import Table
-from pymc_sparsemix.table.rounding import warn_of_ties
+from pymc_sparsemix.table.rounding import find_resolution
 from pymc_sparsemix.table.screening import screen_ranges
 
 # For each tie, the shape and the rate of a precision's prior, where the column has variance 1.
 _SHAPES, _RATES = np.array([1.0, 2.0, 10.0, 1e5]), np.array([0.03, 0.8, 8.0, 1e5])
+
+_REPEATS = 1.5  # From here on, correlation has counted the features' evidence too often.
+_FEWEST_PAIRS = 10
 
 
 class DiagonalDensity(IndependentDensity):
@@ -32,6 +39,7 @@ class DiagonalDensity(IndependentDensity):
     def __init__(self, columns: Columns, about: Mapping[str, Any]) -> None:
         super().__init__(columns, about)
         self.center, self.unit = np.array(about["center"]), np.array(about["deviation"])
+        self.steps = np.array(about.get("resolution", np.zeros(self.r)))  # of any rounding
 
     def statistics(self, xp: Any, rows: Any, seen: Any) -> Any:
         standard = (rows - self.center) / self.unit * seen
@@ -45,6 +53,13 @@ class DiagonalDensity(IndependentDensity):
         peaks, precisions = xp.log(precisions / (2 * np.pi)) / 2, precisions * self.unit**2
         pulls = precisions * means
         return xp.concatenate([peaks - pulls * means / 2, pulls, -precisions / 2], axis=1)
+
+    def scorer(self, rows: Floats, as_recorded: bool) -> Scorer:
+        """Widen the components by the rounding error (Sheppard's correction)."""
+        add, blur = super().scorer(rows, as_recorded), as_recorded * self.steps**2 / 12
+        return lambda parameters, table: add(
+            {**parameters, "precisions": 1 / (self.variances(parameters) + blur)}, table
+        )
 
     def draw(self, allocations: Integers, parameters: Parameters, rng: Generator) -> Floats:
         return rng.normal(
@@ -72,6 +87,27 @@ class DiagonalDensity(IndependentDensity):
         )
         return {"means": means + self.center, "precisions": 1 / (squares - means**2)}
 
+    def misfits(self, rows: Floats, labels: Integers) -> list[str]:
+        """Notice correlation within the clusters, from differences between two rows of one.
+
+        The mean square product of two such differences is the sum of all squared correlations.
+        """
+        order = np.argsort(labels, kind="stable")[: len(labels) // 2 * 2].reshape(-1, 2)
+        first, second = order[labels[order[:, 0]] == labels[order[:, 1]]].T
+        if (m := len(first)) < _FEWEST_PAIRS:
+            return []
+        differences = np.nan_to_num((rows[first] - rows[second]) / self.unit)
+        differences /= np.sqrt(np.mean(differences**2, axis=0)) + 1e-100
+        products = (differences @ differences.T)[np.triu_indices(m, 1)]
+        if (repeats := np.mean(products**2) / self.r) < _REPEATS + _FEWEST_PAIRS / m:
+            return []
+        return [
+            f"Within the clusters the features are correlated: the {self.r:,} hold about as much "
+            f'as {self.r / repeats:,.0f} independent ones. `covariance="diagonal"` then cuts a '
+            "group into many clusters, and is too sure of them. Cluster a few principal "
+            "components with full covariances instead."
+        ]
+
 
 class Normal(MixturePart):
     """By mean and deviation."""
@@ -96,11 +132,18 @@ class Diagonal(Independent):
 
     def __init__(self, columns: Columns, table: Table) -> None:
         screen_ranges(table)
-        warn_of_ties(table)
-        center, deviation = np.nanmean(table.values, axis=0), np.nanstd(table.values, axis=0)
-        super().__init__(
-            DiagonalDensity(columns, {"center": center.tolist(), "deviation": deviation.tolist()})
-        )
+        steps, variances = find_resolution(table, independent=True), np.nanvar(table.values, axis=0)
+        # Sheppard's correction fails once a step is over two deviations.
+        deviation = np.sqrt(np.maximum(variances - steps**2 / 12, 0.75 * variances))
+        about = {
+            "center": np.nanmean(table.values, axis=0).tolist(),
+            "deviation": deviation.tolist(),
+        }
+        about |= {"resolution": steps.tolist()} if steps.any() else {}
+        super().__init__(DiagonalDensity(columns, about))
+
+    def declare_rounding(self, parts: Parts) -> Tensor | None:
+        return declare_errors(parts, self.density.places, self.density.steps)
 
     def declare_components(self, parts: Parts, ties: Tensor, each: dict[str, Any]) -> None:
         shapes, rates, strengths = (
@@ -138,3 +181,6 @@ class Diagonal(Independent):
 
     def standardised(self, statistics: Floats) -> Floats:
         return statistics[:, self.density.r : 2 * self.density.r]
+
+    def block(self, space: Workspace) -> Block:
+        return RoundedBlock(space, self) if self.density.steps.any() else super().block(space)

@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 import pytest
 from scipy import special, stats
 
+from pymc_sparsemix.families.independent import diagonal
 from pymc_sparsemix.families.independent.block import IndependentBlock
 from pymc_sparsemix.families.independent.counts import CountBlock
 from pymc_sparsemix.numerics.lanes import padded
@@ -77,7 +78,8 @@ def test_both_forms_of_the_density_are_scipys_and_draws_have_its_moments(kind):
     np.testing.assert_allclose(graph.eval(mode=UNCOMPILED).T, expected, rtol=1e-6)
     drawn = density.draw(np.zeros(30_000, int), state, np.random.default_rng(0))
     drawn = density.statistics_of(drawn) if kind == "categorical" else drawn
-    assert worst_z(drawn, means := density.means(state)[0]) < Z
+    means, errors = density.means(state)[0], np.sqrt(density.variances(state)[0] / len(drawn))
+    assert (np.abs(drawn.mean(axis=0) - means) < Z * errors).all()
     assert worst_z((drawn - means) ** 2, density.variances(state)[0], 1e-3) < Z
 
 
@@ -232,3 +234,44 @@ def test_categories_around_a_gaussian_column():
         Y, PRIOR, K, **PLAIN, factor=evidence_of("categorical")
     )
     assert z_score(run(model, 4000, thin=1), expected) < Z
+
+
+@pytest.mark.parametrize(("scheme", "step"), [("auto", 1.0), ("paper", 1.0), ("auto", 0.4)])
+def test_rounded_diagonal_cells_match_quadrature_and_a_wrong_step_does_not(
+    scheme, step, monkeypatch
+):
+    cells = np.array([0, 0, 0, NAN, 1, 2])
+    monkeypatch.setattr(diagonal, "find_resolution", lambda *_, **__: np.array([step]))
+    model = mixture_model(cells, K=K, e0=PLAIN["e0"], covariance="diagonal")
+    family, (u, v) = family_of(model), stats.qmc.Sobol(2, seed=0).random(2**14).T
+    each = []
+    for strength, shape, rate in zip(
+        family.strengths, diagonal._SHAPES, diagonal._RATES, strict=True
+    ):
+        widths = family.density.unit * stats.gamma.ppf(u, shape, scale=1 / rate) ** -0.5
+        law = stats.norm(stats.norm.ppf(v, np.nanmean(cells), widths / strength**0.5), widths)
+        each.append(
+            np.nan_to_num(law.cdf(cells[:, None] + 0.5) - law.cdf(cells[:, None] - 0.5), nan=1)
+        )
+    each = np.array(each)
+
+    def evidence(labels):
+        clusters = [each[:, labels == k].prod(axis=1).mean(axis=1) for k in range(labels.max() + 1)]
+        return np.log(family.chances[0] @ np.prod(clusters, axis=0))
+
+    expected = reference.enumerate_partitions(6, K, PLAIN["e0"], evidence)
+    assert (z_score(run(model, 5000, thin=1, scheme=scheme), expected) < Z) == (step == 1)
+
+
+def test_categorical_marginals_beyond_their_table():
+    family, counts = family_of(model_of("categorical")), np.array([[3, 0, 900, 6, 7, 0, 0.0]])
+    expected = [
+        [
+            stats.dirichlet_multinomial.logpmf(n, categorical_prior(family, j, tie), n.sum())
+            - special.gammaln(n.sum() + 1)
+            + special.gammaln(n + 1).sum()
+            for j, n in enumerate(np.split(counts[0], [3, 5]))
+        ]
+        for tie in range(4)
+    ]
+    np.testing.assert_allclose(family.log_marginals(counts, {})[0], expected, atol=1e-8)

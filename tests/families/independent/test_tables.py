@@ -157,13 +157,38 @@ def test_parameters_cannot_be_taken_from_the_step():
 
 
 @pytest.mark.parametrize("shape", [(300, 4), (24, 60)])
-def test_ties_in_diagonal_columns_are_named_and_the_advice_works(shape):
+def test_rounded_diagonal_columns_make_no_clusters_and_keep_their_variance(shape):
     rng = np.random.default_rng(0)
-    rows, options = rng.normal(size=shape).round(), {"covariance": "diagonal", "K": 6}
-    with pytest.warns(smx.SparseMixtureWarning, match="Many values are tied in '0', '1'"):
-        mixture_model(rows, **options)
-    spread = rows + rng.uniform(-0.5, 0.5, shape)
-    assert quick_fit(spread, draws=60, tune=60, **options).n_clusters == 1
+    rows = np.where(rng.random(shape) < 0.05, np.nan, rng.normal(0.3, 1, shape).round())
+    with pytest.warns(smx.SparseMixtureWarning, match="'0', '1'.* treated as rounded"):
+        mixture_model(rows, covariance="diagonal")
+    clusters = ignoring_doubts(quick_fit, rows, covariance="diagonal", K=6, draws=60, tune=60)
+    assert clusters.n_clusters == 1
+    variances = clusters.idata.posterior["y_variances"].mean(("chain", "draw", "y_component"))
+    np.testing.assert_allclose(variances, np.nanvar(rows, axis=0) - 1 / 12, atol=0.04)
+
+
+def test_correlated_diagonal_columns_are_named_and_the_advice_works():
+    rng, classes = np.random.default_rng(0), np.arange(90) % 2
+    factors = np.c_[rng.normal(8 * classes) / 4, rng.normal(size=(90, 3))]
+    rows = rng.normal(factors @ rng.normal(size=(4, 120)))
+    clusters = ignoring_doubts(quick_fit, rows, covariance="diagonal", chains=1, draws=30, tune=20)
+    assert clusters.n_clusters > 2
+    assert "features are correlated: the 120 hold" in str(clusters.warnings)
+    scores = np.linalg.svd(rows - rows.mean(axis=0), full_matrices=False)[0][:, :4]
+    assert smx.misclassification_rate(classes, quick_fit(scores).labels) < 0.02
+
+
+@pytest.mark.parametrize("case", ["overlapping classes", "skewed groups"])
+def test_merging_keeps_what_categories_confirm_and_joins_the_rest(case):
+    rng, classes = np.random.default_rng(0), np.arange(1500) % 2
+    rows = rng.normal(2.0 * classes[:, None] * [1, 0])
+    if case == "skewed groups":
+        rows = rng.gamma(1.5, size=(1500, 2)) + 12 * classes[:, None]
+    answers = {f"q{j}": rng.random(1500) < 0.35 + 0.3 * classes for j in range(3)}
+    pieces = ignoring_doubts(quick_fit, pd.DataFrame(rows).assign(**answers), thin=1, tune=100)
+    assert (pieces.n_clusters > 2) == (case == "skewed groups")
+    assert ignoring_doubts(pieces.merged).n_clusters == 2
 
 
 def test_a_stray_code_among_counts_is_named():
