@@ -85,8 +85,8 @@ def _least_ess(idata):
     return float(az.ess(idata, var_names=["y_means"])["y_means"].min())
 
 
-def _ours(model):
-    idata, seconds = sample(model, **RUN)
+def _ours(model, seed=1):
+    idata, seconds = sample(model, **RUN, random_seed=seed)
     clusters = smx.identify(idata)
     return (
         clusters.n_clusters,
@@ -146,11 +146,11 @@ def _counts(kind):
                 "seen", 12, logit_p=rows, observed=rng.binomial(12, 1 / (1 + np.exp(-effects)))
             )
     sample(model, 5, 70)
-    return _ours(model)
+    return np.median([_ours(model, seed) for seed in range(3)], axis=0)
 
 
 def random_effects(other):
-    """Latent rows behind counts, beside the checkout given as --against."""
+    """Latent rows behind counts, beside the checkout given as --against; medians of 3 seeds."""
     for kind in ("Poisson", "binomial"):
         found, ess, seconds, _ = _counts(kind)
         line = {"likelihood": kind, "clusters": found, "ESS": ess, "ESS/s": ess / seconds}

@@ -83,14 +83,17 @@ def _missed_rival(trace: MixtureTrace) -> bool:
     return bool(stats) and trace.n_draws >= _FEWEST_DRAWS and bool(stats[0].max() == 0)
 
 
-def _mixing_concern(trace: MixtureTrace, census: Census, measures: pd.Series) -> str | None:
+def _mixing_concern(identified: Relabelled, census: Census, measures: pd.Series) -> str | None:
+    trace = identified.trace
     counts, remedy = census.n_filled.reshape(trace.n_chains, -1), _better_mixing(trace)
     modes = [str(np.bincount(chain).argmax()) for chain in counts]
     # Merged counts also vary with fragments, which no two chains shed alike.
     counts_differ = measures["n_clusters_gap"] > _COUNT_GAP and (
         census is trace or len(set(modes)) > 1
     )
-    if counts_differ or measures["partition_gap"] > _PARTITION_GAP:
+    # Among many clusters few pairs of rows share one, so fewer can differ.
+    together = np.square(identified.weights).sum(axis=1).mean()
+    if counts_differ or measures["partition_gap"] > _PARTITION_GAP * min(1, 3 * together):
         how = f"their commonest numbers of clusters are {', '.join(modes)}"
         if len(set(modes)) == 1:
             how = f"each mostly has {modes[0]} clusters, but they group the rows differently"
@@ -134,7 +137,7 @@ def _misfits(identified: Relabelled) -> list[str]:
 def concerns(identified: Relabelled, census: Census, measures: pd.Series) -> list[str]:
     """Word every reason to doubt the result, each with its remedy."""
     trace, found = identified.trace, []
-    if mixing := _mixing_concern(trace, census, measures):
+    if mixing := _mixing_concern(identified, census, measures):
         found.append(mixing)
     if census is trace and trace.K > 1 and (share := census.probabilities[-1]) > _ALL_FILLED:
         found.append(

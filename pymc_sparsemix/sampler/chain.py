@@ -29,7 +29,7 @@ class Options:
     scheme: str = "paper"
     init: Any = None
     permute: bool = False
-    thin: int | None = 1
+    thin: int = 1
     threads: int = 1
 
 
@@ -53,9 +53,9 @@ class Chain:
         self.sizes = graph.sizes()
         self.start = Start(graph, options.init)
         self.reset(np.random.default_rng(0))  # Compile now, and not in every worker.
-        self.thin = options.thin or self._default_thinning()
+        self.thin = max(options.thin, self._fewest_sweeps())
 
-    def _default_thinning(self) -> int:
+    def _fewest_sweeps(self) -> int:
         quick = self.sweep.splits and all(block.quick for block in self.space.blocks)
         if not (self.has_outcome and self.declaration.r and quick):
             return 1

@@ -33,9 +33,9 @@ class SparseMixtureGibbs(MixtureStep):
     permute : bool
         Relabel the components at random after each sweep. The user's variables on the component
         dimension go along. It is left out where another variable depends on the parameters.
-    thin : int, optional
-        Sweeps for each recorded draw, warm-up included. By default 1, and up to 10 for a small
-        table with a normal outcome.
+    thin : int
+        Sweeps for each recorded draw, warm-up included. For a small table with a normal outcome,
+        ``"auto"`` raises this to at most 10.
     threads : int, optional
         Threads for the passes over the rows; the draws do not depend on it. By default, the
         `cores` that `pm.sample` has to spare for each chain.
@@ -52,15 +52,14 @@ class SparseMixtureGibbs(MixtureStep):
         scheme: str = "auto",
         init: Any = None,
         permute: bool = True,
-        thin: int | None = None,
+        thin: int = 1,
         threads: int | None = None,
         model: pm.Model | None = None,
         rng: Any = None,
         initial_point: Any = None,
         compile_kwargs: Any = None,
     ) -> None:
-        scheme = one_of("scheme", scheme, ("auto", "paper"))
-        thin = None if thin is None else whole_number("thin", thin)
+        scheme, thin = one_of("scheme", scheme, ("auto", "paper")), whole_number("thin", thin)
         if threads is None:
             request = sample_request()
             threads = max(1, request.cores // request.chains) if request else 1
