@@ -196,6 +196,7 @@ class Family:
 
     density: Density
     typical_row: Floats  # (r,), from which latent rows start
+    unit: Floats  # (r,), a modest step for latent rows
     compiled = False  # whether its sweeps are so quick that `fit` makes several for a draw
     moves_rows = False  # whether its block can move latent rows, given ``role.row_terms``
     locations: tuple[str, ...] = ()  # parts with a constant support point that can start a chain

@@ -55,9 +55,8 @@ def expand(
     gradients = np.where(broken[:, None], 0, gradients)
     curvatures[broken] = np.eye(d)
     diagonal = np.abs(curvatures.diagonal(0, 1, 2))
-    scales = np.sqrt(
-        np.maximum(diagonal, gradients**2 / np.reshape(reach, (-1, 1))) + _LEAST_CURVATURE
-    )
+    least = _LEAST_CURVATURE / (1 + points**2)  # Large values come in large units.
+    scales = np.sqrt(np.maximum(diagonal, gradients**2 / np.reshape(reach, (-1, 1))) + least)
     curvatures = (curvatures + curvatures.mT) / (2 * scales[:, :, None] * scales[:, None, :])
     curvatures[:, range(d), range(d)] = 1
     eigenvalues, vectors = np.linalg.eigh(curvatures)

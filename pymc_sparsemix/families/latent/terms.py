@@ -21,6 +21,7 @@ class RowTerms:
         self.point, terms = graph.initial_point, graph.terms_on([graph.latent_rows])
         self.obstacle = self._compile(graph, list(terms.values()), compile_kwargs)
         if not self.obstacle:
+            self.unit = graph.declaration.families[0].unit
             owners = self.probe()
             if (owners == SEVERAL).any() or hides_a_term(graph, terms, owners >= 0, terms):
                 self.obstacle = "a term depends on several rows, or is a constraint"
@@ -48,12 +49,9 @@ class RowTerms:
     def probe(self) -> Integers:
         """Find the row of each entry, with the data as they are now."""
         rng = np.random.default_rng(0)
-        point = jittered(self.point, rng)
-        evaluate, here, there = (
-            self.reader.at(point, self.key),
-            point[self.key],
-            jittered(point, rng)[self.key],
-        )
+        evaluate, middle = self.reader.at(jittered(self.point, rng), self.key), self.point[self.key]
+        here = middle + self.unit * rng.normal(0, 0.1, middle.shape)
+        there = here + self.unit * np.copysign(rng.uniform(0.1, 0.2, middle.shape), here - middle)
         with np.errstate(all="ignore"):
             return find_owners(
                 lambda flags: evaluate(np.where(flags[:, None], there, here))[0], self.n, rng

@@ -28,6 +28,7 @@ from pymc_sparsemix.sampler.reader import Reader, flattened
 Evaluator = Callable[[Any, Floats], list[Floats]]  # of the allocations and the carried matrix
 
 _MOST_SHARED = 12  # numbers that the search fits along with the components
+_STEPS, _NOTICED = 0.1 * 4.0 ** np.arange(24), 1e-6  # of a parameter, and of a log density
 
 
 class Packing:
@@ -121,7 +122,7 @@ class Outcomes:
             for part, value in graph.free.items()
             if part != "allocations"
         )
-        self._find_shared(graph)
+        self._find_shared(graph, compile_kwargs)
 
     def _compile_with_gradient(
         self, graph: MixtureGraph, terms: dict[str, Tensor], compile_kwargs: Any
@@ -140,7 +141,7 @@ class Outcomes:
             return "a term depends on several rows or components, or is a constraint"
         return None
 
-    def _find_shared(self, graph: MixtureGraph) -> None:
+    def _find_shared(self, graph: MixtureGraph, compile_kwargs: Any) -> None:
         point, size = graph.initial_point, 0
         chosen: dict[Tensor, int | None] = {}
         # Whatever else the mixture reads must stay as it is within a step.
@@ -151,8 +152,9 @@ class Outcomes:
             if value.name in self.reader.names and value not in taken and fits:
                 chosen[value], size = None, size + point[value.name].size
         self.shared = Packing(dict(chosen if self.carried.width else {}), point, 1)
-        if self.shared.width:  # It runs too seldom to be worth compiling.
-            terms, options = list(graph.terms_on(list(chosen)).values()), {"mode": "FAST_COMPILE"}
+        if self.shared.width:  # For a single number, it runs too seldom to be worth compiling.
+            options = compile_kwargs if self.shared.width > 1 else {"mode": "FAST_COMPILE"}
+            terms = list(graph.terms_on(list(chosen)).values())
             try:
                 self.shared_reader = graph.once(
                     "shared", options, lambda: self.shared.reader(graph, terms, options)
@@ -169,12 +171,29 @@ class Outcomes:
             )
         return lambda allocations, matrix: evaluate(allocations.astype(dtype, copy=False))
 
+    @np.errstate(all="ignore")
+    def _noticed_steps(self, evaluate: Evaluator, matrix: Floats) -> Floats:
+        """Find for each parameter a step that an empty component's prior notices, in any units."""
+        allocations, steps = np.zeros(self.n, self.dtype), np.full(matrix.shape[1], _STEPS[0])
+        before = evaluate(allocations, matrix)[0]
+        for j in range(len(steps)):
+            for step in _STEPS:
+                moved = matrix.copy()
+                moved[-1, j] += step
+                change = np.abs(evaluate(allocations, moved)[0] - before)
+                if change[np.isfinite(change)].max(initial=0) > _NOTICED:
+                    steps[j] = step
+                    break
+        return steps
+
     def probe(self) -> Structure:
         """Find the structure of the terms, with the data as they are now."""
         rng, K, n = np.random.default_rng(0), self.K, self.n
         point = jittered(self.point, rng)
-        evaluate, matrix = self.at(point), self.carried.pack(point)
-        other = matrix + rng.normal(0, 0.1, matrix.shape)
+        evaluate, middle = self.at(point), self.carried.pack(self.point)
+        steps, shifts = self._noticed_steps(evaluate, middle), rng.normal(size=middle.shape)
+        matrix = middle + steps * shifts
+        other = matrix + steps * np.sign(shifts) * rng.uniform(1, 2, middle.shape)
 
         def entries(allocations: Any, moved: Flags | None = None) -> Floats:
             mixed = matrix if moved is None else np.where(moved[:, None], other, matrix)

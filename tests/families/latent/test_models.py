@@ -142,3 +142,13 @@ class TestChoice:
             point = steps[0].step(point)[0]
         steps[1].sampling_state = pickle.loads(pickle.dumps(steps[0].sampling_state))
         np.testing.assert_equal(*(list(iterate(step, point, 3, burn=3)) for step in steps))
+
+
+@pytest.mark.usefixtures("uncompiled")
+@pytest.mark.parametrize("unit", [1e-6, 1e5, 1e10])
+def test_latent_rows_are_moved_in_any_units(unit):
+    with pm.Model():
+        rows = smx.sparse_mixture("y", shape=300, K=4, prior=smx.MixturePrior(0, 8 * unit)).values
+        pm.Normal("seen", rows, unit, observed=np.random.default_rng(0).normal(0, unit, 300))
+        terms = smx.SparseMixtureGibbs().chains[0].role.row_terms
+    np.testing.assert_array_equal(terms.probe(), range(300))

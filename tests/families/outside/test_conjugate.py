@@ -139,6 +139,28 @@ def test_only_quadratic_terms_count_as_conjugate(form):
 
 
 @pytest.mark.usefixtures("uncompiled")
+@pytest.mark.parametrize(
+    ("unit", "likelihood"),
+    [(1e-6, pm.Normal), (30, pm.Normal), (1e9, pm.Normal), (1e9, pm.Logistic)],
+)
+def test_parameters_are_carried_in_any_units(unit, likelihood):
+    rng, classes = np.random.default_rng(0), np.arange(40) % 2
+    with pm.Model() as model:
+        mix = smx.sparse_allocations("y", 40, K=15)
+        level = pm.Normal("level", 40 * unit, 20 * unit, dims=mix.component_dim)
+        seen = unit * rng.normal(30 + 20 * classes)
+        likelihood("o", level[mix.allocations], unit, observed=seen)
+        step = smx.SparseMixtureGibbs(rng=1)
+    (block,) = step.chains[0].space.blocks
+    assert isinstance(block, ConjugateBlock) == (likelihood is pm.Normal)
+    assert sorted(block.structure.rows[block.structure.rows >= 0]) == list(range(40))
+    assert sorted(block.structure.components[block.structure.rows < 0]) == list(range(15))
+    point = list(iterate(step, model.initial_point(), 30, burn=12))[-1]
+    found = point["level"][point["y_allocations"]] / unit
+    assert np.median(np.abs(found - 30 - 20 * classes)) < 2
+
+
+@pytest.mark.usefixtures("uncompiled")
 def test_terms_that_stop_being_quadratic_are_refused():
     with pm.Model() as model:
         mix = smx.sparse_allocations("y", 6, K=K)
