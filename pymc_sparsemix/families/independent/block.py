@@ -77,15 +77,10 @@ class IndependentBlock(Block):
         return np.asarray((logs + self.rng.gumbel(size=logs.shape)).argmax(axis=0))
 
     def _draw(self) -> None:
-        """Draw the ties with the parameters integrated out, and then those.
-
-        The search has no use for new parameters of the empty components.
-        """
+        """Draw the ties with the parameters integrated out, and then those."""
         self.ties[...] = self._draw_ties(self.log_joint(self._filled()))
-        chosen = self.space.counts > 0 if self.space.searching else slice(None)
-        drawn = self.family.draw(self.sums[chosen], self.ties, self.views, self.rng)
-        for part, values in drawn.items():
-            self.views[part][chosen] = values
+        for part, values in self.family.draw(self.sums, self.ties, self.views, self.rng).items():
+            self.views[part][...] = values
 
     def add_scores(self, components: Integers, scores: Floats) -> None:
         coefficients = self.family.density.coefficients(NUMPY, self.views)[components]
