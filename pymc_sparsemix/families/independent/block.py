@@ -25,11 +25,15 @@ _ENTRIES_AT_ONCE = 200_000
 class IndependentBlock(Block):
     """Keeps the rows' ``statistics``, and the components' ``sums`` of those ``counted``."""
 
-    splits, most_attempts = True, 1.0
+    splits = True
 
     def __init__(self, space: Workspace, family: "Independent") -> None:
         super().__init__(space, family.density.columns)
         self.family, self.rng, K, r = family, space.random.rng, len(space.counts), family.density.r
+        if (
+            len(space.declaration.families) == 1
+        ):  # It must divide every split itself, which is dear.
+            self.most_attempts = 1.0
         self.ties: Any = np.zeros(r, np.int64)
         self.views = {family.tie: self.ties} | dict.fromkeys(family.density.common, np.ones(r))
         width = family.density.statistics_of(np.zeros((0, r))).shape[1]
