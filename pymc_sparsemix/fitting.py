@@ -34,9 +34,8 @@ _ELSEWHERE = {  # scikit-learn's names
 }
 
 _MOST_THINNING = 5
-_CELLS_FOR_THREADS = (
-    20_000  # With fewer, sweeps that are not compiled only fight for Python's lock.
-)
+# With fewer cells, chains whose sweeps are not compiled only fight for Python's lock.
+_CELLS_FOR_THREADS = 20_000
 
 
 def fit(

@@ -30,9 +30,7 @@ class IndependentBlock(Block):
     def __init__(self, space: Workspace, family: "Independent") -> None:
         super().__init__(space, family.density.columns)
         self.family, self.rng, K, r = family, space.random.rng, len(space.counts), family.density.r
-        if (
-            len(space.declaration.families) == 1
-        ):  # It must divide every split itself, which is dear.
+        if len(space.declaration.families) == 1:  # It must divide every split, which is dear.
             self.most_attempts = 1.0
         self.ties: Any = np.zeros(r, np.int64)
         self.views = {family.tie: self.ties} | dict.fromkeys(family.density.common, np.ones(r))
