@@ -184,7 +184,7 @@ def test_merging_keeps_what_categories_confirm_and_joins_the_rest(case):
     rng, classes = np.random.default_rng(0), np.arange(1500) % 2
     rows = rng.normal(2.0 * classes[:, None] * [1, 0])
     if case == "skewed groups":
-        rows = rng.gamma(1.5, size=(1500, 2)) + 12 * classes[:, None]
+        rows = rng.beta(1.5, 4, (1500, 2)) + 2 * classes[:, None]  # no tail to stay apart
     answers = {f"q{j}": rng.random(1500) < 0.35 + 0.3 * classes for j in range(3)}
     pieces = ignoring_doubts(quick_fit, pd.DataFrame(rows).assign(**answers), thin=1, tune=100)
     assert (pieces.n_clusters > 2) == (case == "skewed groups")
