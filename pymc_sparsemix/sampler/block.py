@@ -45,9 +45,7 @@ class Block:
     keeps_scores = False  # Whether `add_scores` is exact and complete right after split-merge.
     continuous = False  # Whether its rows can hold a tight group.
     rehearses = True  # Whether warm-up can work on a sample of its rows.
-    quick = (
-        False  # Whether its part of a sweep is compiled, so that small tables can afford several.
-    )
+    quick = False  # Whether it is compiled, so that small tables can afford several sweeps.
     most_attempts = np.inf  # Splits or merges that it can afford in a sweep.
 
     def __init__(self, space: "Workspace", columns: Any = slice(0)) -> None:

@@ -16,7 +16,13 @@ from pymc_sparsemix.families.outside.outcomes import Evaluator, Outcomes
 from pymc_sparsemix.numerics.linalg import Floats, Integers
 from pymc_sparsemix.numerics.program import Call, Program, bind_by_type
 from pymc_sparsemix.sampler.block import Stage
-from pymc_sparsemix.sampler.probing import CHECKED_SHARE, SEVERAL, jittered, refuse_unless_same
+from pymc_sparsemix.sampler.probing import (
+    CHECKED_SHARE,
+    SEVERAL,
+    jittered,
+    refuse_unless_same,
+    totals_by,
+)
 from pymc_sparsemix.sampler.workspace import Workspace
 
 _MOST_PARAMETERS = 12  # of a component; reading the terms takes half their square in evaluations
@@ -47,26 +53,28 @@ def _coefficients(x: Floats) -> Floats:
     return np.hstack([x, (x[:, :, None] * x[:, None, :]).reshape(len(x), -1) / -2])
 
 
-def _summands(expansion: Floats, x: Floats, groups: Integers) -> Floats:
-    """Give what adds up to each entry, with its component's parameters at their line of x."""
-    return np.asarray(expansion * np.c_[_coefficients(x), np.ones(len(x))][np.maximum(groups, 0)])
+def _errors(expansion: Floats, x: Floats, groups: Integers, entries: Floats) -> Floats:
+    """Give the expansion's relative error in each entry, with the components' parameters at x."""
+    summands = expansion * np.c_[_coefficients(x), np.ones(len(x))][np.maximum(groups, 0)]
+    return np.asarray((summands.sum(axis=1) - entries) / (1 + np.abs(summands).sum(axis=1)))
 
 
 @np.errstate(all="ignore")  # Far out, other terms have no density.
 def prior_deviations(outcomes: Outcomes) -> Floats | None:
     """Give the parameters' deviations under their prior if they are conjugate, and else None."""
     K, d, rng = outcomes.K, outcomes.carried.width, np.random.default_rng(0)
+    if outcomes.reads_mixture or d > _MOST_PARAMETERS:
+        return None
     point, structure = jittered(outcomes.point, rng), outcomes.probe()
-    if outcomes.reads_mixture or d > _MOST_PARAMETERS or (structure.rows == SEVERAL).any():
+    if (structure.rows == SEVERAL).any():
         return None
     evaluate, origin = outcomes.at(point), outcomes.carried.pack(point)[0]
     for step in _TRIAL_STEPS:
         expansion = _expand(outcomes, evaluate, origin, steps := step * (1 + np.abs(origin)))
         x = rng.normal(0, steps, (K, d)) * 0.01 ** rng.random((K, 1))
         allocations = rng.integers(K, size=outcomes.n)
-        summands = _summands(expansion, x, structure.groups(allocations))
-        errors = summands.sum(axis=1) - evaluate(allocations, origin + x)[0]
-        if not (np.abs(errors) < 1e-9 * (1 + np.abs(summands).sum(axis=1))).all():
+        groups, entries = structure.groups(allocations), evaluate(allocations, origin + x)[0]
+        if not (np.abs(_errors(expansion, x, groups, entries)) < 1e-9).all():
             return None
     own = (structure.rows < 0) & (structure.components == np.arange(K)[:, None])
     curvatures = (own @ expansion[:, d:-1]).reshape(K, d, d)
@@ -106,22 +114,16 @@ class ConjugateBlock(CarryingBlock):
         origin[...] = self.matrix[allocations[0]]  # Near the rows, little is lost to rounding.
         expansion = _expand(self.outcomes, evaluate, origin, self.steps)
         if self.space.random.rng.random() < CHECKED_SHARE:
-            summands = _summands(
-                expansion, self.matrix - origin, self.structure.groups(allocations)
-            )
-            errors = summands.sum(axis=1) - evaluate(allocations, self.matrix)[0]
-            errors /= 1 + np.abs(summands).sum(axis=1)
+            groups, entries = self.structure.groups(allocations), evaluate(allocations, self.matrix)
+            errors = _errors(expansion, self.matrix - origin, groups, entries[0])
             refuse_unless_same(errors, np.zeros(1), list(self.outcomes.carried.places))
         rows, components, _ = self.structure
         owners = np.where(
             rows >= 0, rows + 1, np.where(components >= 0, self.n + 1 + components, 0)
         )
-        for j, entries in enumerate(expansion.T[:-1]):
-            sums = np.bincount(owners, entries, 1 + self.n + self.K)
-            self.totals.statistics[:, j], self.normals.priors[:, j] = (
-                sums[1 : -self.K],
-                sums[-self.K :],
-            )
+        for j, column in enumerate(expansion.T[:-1]):
+            sums = totals_by(owners, column, self.n + self.K)
+            self.totals.statistics[:, j], self.normals.priors[:, j] = sums[: self.n], sums[self.n :]
         self._add_up()
 
     def _fit_shared(self, rounds: int) -> None:
