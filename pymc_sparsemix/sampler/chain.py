@@ -53,6 +53,7 @@ class Chain:
         self.sizes = graph.sizes()
         self.start = Start(graph, options.init)
         self.reset(np.random.default_rng(0))  # Compile now, and not in every worker.
+        self.splits_freely = self.sweep.splits and not self.role.leaves_behind
         self.thin = max(options.thin, self._fewest_sweeps())
 
     def _fewest_sweeps(self) -> int:
@@ -106,6 +107,8 @@ class Chain:
         kinds: dict[str, Any] = {"filled": int}
         if self.has_outcome:  # Tells `identify` that rows alone do not suffice.
             kinds["outside_logp"] = float
+        if not self.splits_freely:  # Tells `identify` that a count which stays may be stuck.
+            kinds["hindered"] = bool
         if self.options.scheme == "paper":  # Lets `identify` advise the other scheme.
             kinds["paper_scheme"] = bool
         else:
@@ -117,6 +120,8 @@ class Chain:
         values: list[Any] = [np.count_nonzero(self.space.counts)]
         if self.has_outcome:
             values.append(self.space.blocks[len(self.declaration.families)].log_density()[1])
+        if not self.splits_freely:
+            values.append(True)
         return [*values, self.options.scheme == "paper" or self.warmup.nearer_rival()]
 
     @property

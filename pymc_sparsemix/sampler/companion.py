@@ -56,7 +56,7 @@ class ConditionalUpdates(MixtureStep):
         step.alone = all(
             _is_claimed(model.values_to_rvs[value]) for value in model.continuous_value_vars
         )
-        if obstacles or (options and step.alone):  # Options for NUTS can then only mean these.
+        if obstacles:
             if reasons := sorted({reason for reason in obstacles.values() if reason}):
                 _log.warning(
                     f"NUTS samples {quoted(sorted(obstacles))} given the allocations, since "

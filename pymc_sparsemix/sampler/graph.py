@@ -42,6 +42,10 @@ class MixtureGraph:
         The value variable of the rows, if they are sampled.
     outside : dict
         For each free part, the log density terms of other variables that depend on it, by name.
+    effects : list
+        The value variables whose prior depends on the allocations, as centred random effects do.
+    rows_move : bool
+        Whether what is clustered changes as the chain runs: the rows less their offset, or those.
     """
 
     def __init__(self, model: pm.Model, declaration: Declaration) -> None:
@@ -59,7 +63,13 @@ class MixtureGraph:
         self._warn_of_wrapping()
         self.inputs = self._find_inputs()
         self.outside = self._find_dependents()
-        self.rows_move = not set(ancestors([self.inputs["rows"]])).isdisjoint(model.value_vars)
+        self.effects = [
+            model.rvs_to_values[rv]
+            for rv in model.free_RVs
+            if rv.name in self.outside.get("allocations", ())
+        ]
+        rows_are_fixed = set(ancestors([self.inputs["rows"]])).isdisjoint(model.value_vars)
+        self.rows_move = bool(self.effects) or not rows_are_fixed
         rows = self.parts.get("rows")
         self.latent_rows: Tensor = model.rvs_to_values[rows] if rows in model.free_RVs else None
         size = self.parts["rows" if declaration.r else "allocations"].owner.inputs[1]

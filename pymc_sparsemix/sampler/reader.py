@@ -5,14 +5,12 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pymc.blocking import PointType
 from pymc.pytensorf import compile as compile_graph
 from pytensor.compile import SharedVariable
 from pytensor.graph.traversal import ancestors
 
-from pymc_sparsemix.model.layout import by_position
 from pymc_sparsemix.model.variables import Tensor
 from pymc_sparsemix.support.compat import UNCOMPILED
 
@@ -81,8 +79,3 @@ class Reader:
             if now.container.storage[0] is not then:
                 return True
         return False
-
-
-def flattened(terms: Sequence[Tensor]) -> Tensor:
-    """Put the entries of all terms into one vector."""
-    return pt.concatenate([pt.cast(by_position(term), "float64").ravel() for term in terms])

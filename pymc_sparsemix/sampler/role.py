@@ -12,7 +12,6 @@ from pymc_sparsemix.families.outside.outcomes import Outcomes
 from pymc_sparsemix.families.outside.terms import Terms
 from pymc_sparsemix.sampler.block import Block
 from pymc_sparsemix.sampler.graph import MixtureGraph
-from pymc_sparsemix.sampler.probing import SEVERAL
 from pymc_sparsemix.sampler.workspace import ALONG, Role, Workspace
 
 
@@ -28,7 +27,7 @@ def find_role(
     wanted = ALONG if allocates and scheme == "auto" else ALONG & asked
     names = {part: str(value.name) for part, value in graph.free.items()}
     blocks: list[Callable[[Workspace], Block]] = []
-    row_terms = None
+    row_terms, leaves_behind = None, False
 
     if "allocations" in graph.outside and (allocates or "carried" in wanted):
         outcomes = Outcomes(graph, compile_kwargs)
@@ -37,13 +36,14 @@ def find_role(
             obstacles["carried"] = outcomes.obstacle
         elif outcomes.carried.width:
             owned |= wanted & {"carried"}
+        leaves_behind = bool(outcomes.obstacle or outcomes.left_behind)
         if "carried" in owned and (steps := prior_deviations(outcomes)) is not None:
             blocks.append(partial(ConjugateBlock, outcomes, steps))
         else:
             blocks.append(
                 partial(CarryingBlock if outcomes.carried.width else OutcomeBlock, outcomes)
             )
-        if allocates and graph.latent_rows is not None and (outcomes.probe().rows == SEVERAL).any():
+        if allocates and graph.latent_rows is not None and outcomes.structure.ties_rows:
             wanted -= {"rows"}  # Allocations that are accepted one by one cannot take rows along.
 
     if graph.latent_rows is not None and "rows" in wanted:
@@ -63,5 +63,6 @@ def find_role(
         threads=threads,
         more_blocks=blocks,
         row_terms=row_terms,
+        leaves_behind=leaves_behind or (graph.latent_rows is not None and row_terms is None),
     )
     return role, obstacles

@@ -37,6 +37,7 @@ class Role:
     threads: int = 1
     more_blocks: list[Callable[["Workspace"], Block]] = field(default_factory=list)
     row_terms: Any = None  # what latent rows are seen through, if the step moves them
+    leaves_behind: bool = False  # whether a split leaves latent rows or parameters as they are
 
 
 class Workspace:

@@ -10,11 +10,40 @@ import xarray as xr
 from numpy.typing import NDArray
 from pymc.initial_point import make_initial_point_expression
 from pytensor.compile.mode import Mode
+from pytensor.graph.basic import Apply
+from pytensor.graph.replace import clone_replace
+from pytensor.tensor import subtensor
 
 _PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
 
 # Runs a graph in NumPy as it stands: slow to call, but there is nothing to compile.
 UNCOMPILED = Mode(linker="py", optimizer=None)
+
+
+def _existing(module: Any, *names: str) -> tuple[type, ...]:
+    return tuple(vars(module)[name] for name in names if name in vars(module))
+
+
+# The operations that read a subtensor, those that write one, and those that solve linear systems.
+GATHERS = _existing(subtensor, "Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1")
+SCATTERS = _existing(subtensor, "IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1")
+_SOLVERS = "pytensor.tensor.linalg.solvers.core" if _PYMC_6 else "pytensor.tensor.slinalg"
+SOLVERS = (importlib.import_module(_SOLVERS).SolveBase,)
+
+
+def index_of(node: Apply) -> tuple[Any, ...]:
+    """Give the index of a node that reads or writes a subtensor, with variables in it."""
+    given = node.inputs[1 if isinstance(node.op, GATHERS) else 2 :]
+    if layout := getattr(node.op, "idx_list", None):
+        return tuple(subtensor.indices_from_subtensor(given, layout))
+    return tuple(given)
+
+
+def inner_graph_on(node: Apply) -> list[Any]:
+    """Apply the graph inside an `OpFromGraph` to the node's inputs."""
+    graph = node.op.fgraph
+    inputs = dict(zip(graph.inputs, node.inputs, strict=True))
+    return list(graph.bind(inputs) if _PYMC_6 else clone_replace(graph.outputs, inputs))
 
 
 def call_random(op: Any, *parameters: Any, size: Any = None) -> Any:

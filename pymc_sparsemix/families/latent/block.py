@@ -20,7 +20,6 @@ from pymc_sparsemix.numerics.jit import entry_point
 from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers
 from pymc_sparsemix.numerics.program import Call
 from pymc_sparsemix.sampler.block import Stage
-from pymc_sparsemix.sampler.probing import CHECKED_SHARE
 from pymc_sparsemix.sampler.split_merge import proposals
 from pymc_sparsemix.sampler.workspace import Workspace
 
@@ -83,8 +82,6 @@ class LatentBlock(GaussianBlock):
         normal = walks * (np.square(noise) - np.square(moved)).sum(axis=0) / 2
         current = -np.inf if free else latent.residuals
         latent.adopt(placed, self._accepts(placed.residuals + normal - current))
-        if self.rng.random() < CHECKED_SHARE:
-            latent.verify()
 
     # Each row with its allocation
 
@@ -119,8 +116,6 @@ class LatentBlock(GaussianBlock):
             latent.adopt(placed, (proposed == k) & (current != k))
         latent.note_residuals(placed := self._drawn(self.shapes(proposed)))
         latent.adopt(placed, accepted := self._accepts(placed.residuals - latent.residuals))
-        if self.rng.random() < CHECKED_SHARE:
-            latent.verify()
         return proposed if self._candidates else np.where(accepted, proposed, current)
 
     # The components, with the rows' noise held fixed
@@ -195,6 +190,10 @@ class LatentBlock(GaussianBlock):
         return self.latent.memory
 
     # Warm-up
+
+    def log_density(self) -> tuple[list[str], float]:
+        self.shapes()
+        return self.latent.terms.names, float(self.latent.likelihoods(self.latent.rows)[0].sum())
 
     def log_evidence(self) -> float:
         """Integrate out the rows and means, and charge the precisions for their fit."""

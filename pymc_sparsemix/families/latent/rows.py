@@ -6,16 +6,15 @@ normal, times each row's *residual* factor, its true likelihood over its message
 Gaussian likelihood the residual is constant. Otherwise it enters a Metropolis-Hastings ratio.
 """
 
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_sparsemix.coupling.labels import totals_by
 from pymc_sparsemix.families.gaussian.state import Rows
 from pymc_sparsemix.families.latent import messages
 from pymc_sparsemix.families.latent.terms import RowTerms
 from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers
-from pymc_sparsemix.sampler.probing import SEVERAL, refuse_unless_same, totals_by
 from pymc_sparsemix.sampler.workspace import Workspace
 
 _STEP = 1e-2  # for differences of gradients, in tenths of the span
@@ -65,13 +64,6 @@ class LatentRows:
         """What warm-up adapts."""
         return {name: getattr(self, name) for name in ("anchors", "age", "gaussian", "H", "h")}
 
-    @cached_property
-    def owners(self) -> Integers:
-        """One more than the row of each entry of the terms."""
-        owners = self.terms.probe()
-        refuse_unless_same(np.maximum(owners, SEVERAL + 1), owners, [self.terms.key])
-        return owners + 1
-
     def _evaluate(self, rows: Floats) -> list[Floats]:
         return self._function(np.add(self.origin, self.unit * rows.T, order="C"))
 
@@ -79,6 +71,7 @@ class LatentRows:
         """Make the messages, once in a step. Newton steps bring the anchors to the rows' modes."""
         if self.prepared:
             return
+        self.terms.follow_data()
         reader, point, key = self.terms.reader, self.space.point, self.terms.key
         self._function, source = (
             reader.at(point, key),
@@ -109,7 +102,7 @@ class LatentRows:
     def likelihoods(self, rows: Floats) -> tuple[Floats, Floats]:
         """Compute each row's true log likelihood (N,), and its gradient (r, N)."""
         entries, gradient = self._evaluate(rows)
-        return totals_by(self.owners, entries, rows.shape[1]), (gradient * self.unit).T
+        return totals_by(self.terms.owners, entries, rows.shape[1]), (gradient * self.unit).T
 
     def _with_residuals(self, rows: Floats) -> Placed:
         return Placed(rows, self.likelihoods(rows)[0] - messages.log_messages(self.H, self.h, rows))
@@ -142,11 +135,3 @@ class LatentRows:
         """Take over the chosen rows."""
         self._residuals = np.where(chosen, placed.residuals, self.residuals)
         np.copyto(self.rows, placed.rows, where=chosen)
-
-    def verify(self) -> None:
-        """Refuse to go on if the rows turn out not to be independent after all."""
-        now = self._with_residuals(self.rows.copy())
-        logs = messages.log_messages(self.H, self.h, now.rows)
-        refuse_unless_same(now.residuals + logs, self.residuals + logs, [self.terms.key])
-        unowned = (self._evaluate(rows)[0][self.owners == 0] for rows in (now.rows, self.anchors))
-        refuse_unless_same(next(unowned), next(unowned), [self.terms.key])

@@ -5,19 +5,18 @@ tabulates it, and the table joins the allocation draw. Whatever the table misses
 Metropolis-Hastings ratio. Splits, merges and permutations are judged by the whole of the terms.
 """
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from pymc_sparsemix.coupling.labels import totals_by
 from pymc_sparsemix.families.outside.corrections import Corrected
-from pymc_sparsemix.families.outside.outcomes import Evaluator, Outcomes, Structure
+from pymc_sparsemix.families.outside.outcomes import Evaluator, Outcomes
 from pymc_sparsemix.families.outside.terms import Terms, accepts, total
 from pymc_sparsemix.numerics.linalg import Floats, Integers
 from pymc_sparsemix.numerics.program import Call
 from pymc_sparsemix.sampler.block import Block, Stage
 from pymc_sparsemix.sampler.move import WEIGHING
-from pymc_sparsemix.sampler.probing import SEVERAL, totals_by
 from pymc_sparsemix.sampler.split_merge import proposed_allocations
 from pymc_sparsemix.sampler.workspace import Workspace
 
@@ -69,11 +68,10 @@ class OutcomeBlock(Block):
         self.outcomes, self.K, self.n = outcomes, space.declaration.K, space.n_rows
         self.matrix = np.zeros((self.K, outcomes.carried.width))  # the carried parameters
         self.table = np.zeros((self.K, self.n))
+        self.keeps_scores = not outcomes.structure.ties_rows
 
-    @cached_property
-    def structure(self) -> Structure:
-        """What the entries depend on, found when the chain first needs it."""
-        return self.outcomes.probe()
+    def load(self) -> list[Call]:
+        return [self.outcomes.follow_data]
 
     def evaluator(self) -> Evaluator:
         """Fix everything but the allocations and the carried parameters as it is now."""
@@ -94,7 +92,7 @@ class OutcomeBlock(Block):
 
     def tabulate(self, components: Any, matrix: Floats) -> Floats:
         """Score every row (component, N) under each of the components."""
-        evaluate, owners = self.evaluator(), np.maximum(self.structure.rows + 1, 0)
+        evaluate, owners = self.evaluator(), self.outcomes.structure.rows
         lines = [evaluate(np.full(self.n, k, self.outcomes.dtype), matrix)[0] for k in components]
         table = np.array([totals_by(owners, entries, self.n) for entries in lines])
         table[:, ~np.isfinite(table.max(axis=0))] = 0
@@ -111,12 +109,17 @@ class OutcomeBlock(Block):
         return density - float(self.table[allocations, np.arange(self.n)].sum())
 
     def accept_allocations(self, current: Integers, proposed: Integers) -> Integers:
-        """Accept all rows at once if the table explains the terms, and else row by row."""
-        leftover, tabulated = self._leftover(current), not (self.structure.rows == SEVERAL).any()
-        for rows in [slice(None)] if tabulated else np.flatnonzero(proposed != current):
+        """Accept all rows at once if the table explains the terms, and else often one by one.
+
+        Alone, a row can move although most proposals break a constraint. Together, rows that are
+        linked can move although neither may go first.
+        """
+        leftover, rng = self._leftover(current), self.space.random.rng
+        one_by_one = self.outcomes.structure.ties_rows and rng.random() < 0.5
+        for rows in np.flatnonzero(proposed != current) if one_by_one else [slice(None)]:
             proposal = current.copy()
             proposal[rows] = proposed[rows]
-            if accepts(self.space.random.rng, density := self._leftover(proposal), leftover):
+            if accepts(rng, density := self._leftover(proposal), leftover):
                 current, leftover = proposal, density
         return current
 

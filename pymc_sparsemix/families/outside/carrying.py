@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_sparsemix.coupling.labels import totals_by
 from pymc_sparsemix.families.outside.block import OutcomeBlock
 from pymc_sparsemix.families.outside.outcomes import Evaluator, Outcomes
 from pymc_sparsemix.numerics import newton
@@ -17,7 +18,6 @@ from pymc_sparsemix.numerics.program import Call
 from pymc_sparsemix.sampler import split_merge
 from pymc_sparsemix.sampler.block import Stage
 from pymc_sparsemix.sampler.move import ACCEPTED, DIVIDING
-from pymc_sparsemix.sampler.probing import CHECKED_SHARE, refuse_unless_same, totals_by
 from pymc_sparsemix.sampler.workspace import Workspace
 
 _DEGREES = 10.0  # of freedom of a proposal, whose tails must cover the target's
@@ -27,8 +27,6 @@ _REFITTING_SHARE = 0.25  # of the search's sweeps
 
 class CarryingBlock(OutcomeBlock):
     """An `OutcomeBlock` whose ``matrix`` holds each component's parameters, unconstrained."""
-
-    keeps_scores = True
 
     def __init__(self, outcomes: Outcomes, space: Workspace) -> None:
         super().__init__(outcomes, space)
@@ -44,7 +42,7 @@ class CarryingBlock(OutcomeBlock):
             allocations.astype(self.outcomes.dtype),
             (self.matrix if rest is None else rest).copy(),
         )
-        groups = np.maximum(self.structure.groups(allocations) + 1, 0)
+        groups = self.outcomes.structure.groups(allocations)
 
         def target(points: Floats) -> tuple[Floats, Floats]:
             matrix[components] = points
@@ -62,15 +60,7 @@ class CarryingBlock(OutcomeBlock):
     @np.errstate(all="ignore")  # A proposal far out has no density, and is rejected.
     def _draw(self) -> None:
         rng, target = self.space.random.rng, self.target(self.space.allocations)
-        before = self.matrix.copy()
-        self.matrix[...], values = newton.metropolis(target, before, rng)
-        if rng.random() < CHECKED_SHARE:  # The components' changes must add up to the whole.
-            old, whole = target(before)[0], self.density(matrix=before)
-            found, expected = self.density(), whole + (values - old).sum()
-            if abs(whole) < 1e6 + 10 * abs(found):  # From far out, rounding would swamp the sum.
-                refuse_unless_same(
-                    np.array(found), np.array(expected), list(self.outcomes.carried.places)
-                )
+        self.matrix[...] = newton.metropolis(target, self.matrix.copy(), rng)[0]
 
     # Split-merge
 
@@ -173,10 +163,12 @@ class CarryingBlock(OutcomeBlock):
     @np.errstate(all="ignore")
     def _fit_shared(self, rounds: int) -> None:
         """Move to the mode. A noise level that suits one wide cluster would hide all others."""
-        if self.shared.size:
-            self.shared[...] = newton.climb(
-                self._shared_target(), self.shared.copy(), rounds
-            ).points
+        if not self.shared.size:
+            return
+        fit = newton.climb(self._shared_target(), self.shared.copy(), rounds)
+        # Values that are all equal, as at PyMC's initial point, drive their spread to 0 for ever.
+        if rounds < _THOROUGH_ROUNDS or fit.is_near_mode:
+            self.shared[...] = fit.points
 
     def _refit_shared(self) -> None:
         if self.space.searching and self.space.random.rng.random() < _REFITTING_SHARE:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_sparsemix.coupling.labels import totals_by
 from pymc_sparsemix.families import totals
 from pymc_sparsemix.families.outside import quadratic
 from pymc_sparsemix.families.outside.carrying import CarryingBlock
@@ -16,17 +17,10 @@ from pymc_sparsemix.families.outside.outcomes import Evaluator, Outcomes
 from pymc_sparsemix.numerics.linalg import Floats, Integers
 from pymc_sparsemix.numerics.program import Call, Program, bind_by_type
 from pymc_sparsemix.sampler.block import Stage
-from pymc_sparsemix.sampler.probing import (
-    CHECKED_SHARE,
-    SEVERAL,
-    jittered,
-    refuse_unless_same,
-    totals_by,
-)
 from pymc_sparsemix.sampler.workspace import Workspace
 
 _MOST_PARAMETERS = 12  # of a component; reading the terms takes half their square in evaluations
-_TRIAL_STEPS = 100.0 ** np.arange(-1, 6)
+_LONG_STEP = 1e10  # over which a prior's curvature exceeds rounding errors, in any usual units
 
 
 def _expand(outcomes: Outcomes, evaluate: Evaluator, origin: Floats, steps: Floats) -> Floats:
@@ -53,32 +47,16 @@ def _coefficients(x: Floats) -> Floats:
     return np.hstack([x, (x[:, :, None] * x[:, None, :]).reshape(len(x), -1) / -2])
 
 
-def _errors(expansion: Floats, x: Floats, groups: Integers, entries: Floats) -> Floats:
-    """Give the expansion's relative error in each entry, with the components' parameters at x."""
-    summands = expansion * np.c_[_coefficients(x), np.ones(len(x))][np.maximum(groups, 0)]
-    return np.asarray((summands.sum(axis=1) - entries) / (1 + np.abs(summands).sum(axis=1)))
-
-
-@np.errstate(all="ignore")  # Far out, other terms have no density.
 def prior_deviations(outcomes: Outcomes) -> Floats | None:
     """Give the parameters' deviations under their prior if they are conjugate, and else None."""
-    K, d, rng = outcomes.K, outcomes.carried.width, np.random.default_rng(0)
-    if outcomes.reads_mixture or d > _MOST_PARAMETERS:
+    K, d, point = outcomes.K, outcomes.carried.width, outcomes.point
+    if not outcomes.conjugate or d > _MOST_PARAMETERS:
         return None
-    point, structure = jittered(outcomes.point, rng), outcomes.probe()
-    if (structure.rows == SEVERAL).any():
-        return None
-    evaluate, origin = outcomes.at(point), outcomes.carried.pack(point)[0]
-    for step in _TRIAL_STEPS:
-        expansion = _expand(outcomes, evaluate, origin, steps := step * (1 + np.abs(origin)))
-        x = rng.normal(0, steps, (K, d)) * 0.01 ** rng.random((K, 1))
-        allocations = rng.integers(K, size=outcomes.n)
-        groups, entries = structure.groups(allocations), evaluate(allocations, origin + x)[0]
-        if not (np.abs(_errors(expansion, x, groups, entries)) < 1e-9).all():
-            return None
-    own = (structure.rows < 0) & (structure.components == np.arange(K)[:, None])
+    origin = outcomes.carried.pack(point)[0]
+    expansion = _expand(outcomes, outcomes.at(point), origin, _LONG_STEP * (1 + np.abs(origin)))
+    own = outcomes.structure.components == np.arange(K)[:, None]
     curvatures = (own @ expansion[:, d:-1]).reshape(K, d, d)
-    if np.linalg.eigvalsh(curvatures).min() <= 0:
+    if not np.isfinite(expansion).all() or np.linalg.eigvalsh(curvatures).min() <= 0:
         return None
     return np.asarray(curvatures.diagonal(0, 1, 2).mean(axis=0) ** -0.5)
 
@@ -103,7 +81,7 @@ class ConjugateBlock(CarryingBlock):
         return bind_by_type(kernel, space.random, space.partition, self.totals, self.normals, *more)
 
     def load(self) -> list[Call]:
-        return [self._read_terms]
+        return [*super().load(), self._read_terms]
 
     def _read_terms(self) -> None:
         evaluate, allocations, origin = (
@@ -113,14 +91,8 @@ class ConjugateBlock(CarryingBlock):
         )
         origin[...] = self.matrix[allocations[0]]  # Near the rows, little is lost to rounding.
         expansion = _expand(self.outcomes, evaluate, origin, self.steps)
-        if self.space.random.rng.random() < CHECKED_SHARE:
-            groups, entries = self.structure.groups(allocations), evaluate(allocations, self.matrix)
-            errors = _errors(expansion, self.matrix - origin, groups, entries[0])
-            refuse_unless_same(errors, np.zeros(1), list(self.outcomes.carried.places))
-        rows, components, _ = self.structure
-        owners = np.where(
-            rows >= 0, rows + 1, np.where(components >= 0, self.n + 1 + components, 0)
-        )
+        rows, components, _ = self.outcomes.structure
+        owners = np.where(components >= 0, self.n + components, rows)
         for j, column in enumerate(expansion.T[:-1]):
             sums = totals_by(owners, column, self.n + self.K)
             self.totals.statistics[:, j], self.normals.priors[:, j] = sums[: self.n], sums[self.n :]

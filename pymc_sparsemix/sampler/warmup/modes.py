@@ -47,7 +47,8 @@ def present_mode(space: Workspace) -> Mode:
     scores = space.scores(filled)
     own = scores[filled.searchsorted(space.allocations[free]), free]
     surprise = np.sum(normalise(scores)[free] - own)
-    score = float(surprise + sum(member.log_evidence() for member in space.members))
+    evidence = sum(member.log_evidence() for member in space.members)
+    score = float(surprise + evidence) if evidence > -np.inf else -np.inf
     labels = compared(scores[:, : space.n_rows]).argmax(axis=0)
     return Mode(score, len(filled), labels, space.snapshot())
 

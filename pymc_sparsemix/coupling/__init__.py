@@ -1,0 +1,1 @@
+"""All that ties a mixture to the rest of a larger model."""
