@@ -45,7 +45,8 @@ def identify(
     Warns
     -----
     SparseMixtureWarning
-        If the chains disagree, all components are filled, the non-permutation rate is high, a
+        If the chains disagree or have too few effective draws, the count could hardly move, all
+        components are filled, the non-permutation rate is high, a
         cluster has no width, there are too few rows for the features, NUTS diverged, or other
         variables have not converged.
     """

@@ -5,8 +5,6 @@ import pymc as pm
 
 import pymc_sparsemix as smx
 
-Z = 4.5  # Monte Carlo standard errors; about 1 false alarm in 100,000 comparisons.
-
 QUIET = {"progressbar": False, "compute_convergence_checks": False}
 
 
@@ -45,17 +43,3 @@ def iterate(step, point, n, burn=200):
         point, _ = step.step(point)
         if i >= burn:
             yield point
-
-
-def batch_error(series, batches=30):
-    """Standard error of the mean of a correlated series."""
-    series = np.asarray(series, float)
-    means = (
-        series[: len(series) // batches * batches].reshape(batches, -1, *series.shape[1:]).mean(1)
-    )
-    return means.std(axis=0, ddof=1) / np.sqrt(batches)
-
-
-def worst_z(series, expected, expected_error=0.0):
-    error = np.sqrt(batch_error(series) ** 2 + np.square(expected_error) + len(series) ** -2.0)
-    return np.max(np.abs(np.mean(series, axis=0) - expected) / error)

@@ -11,7 +11,8 @@ from scipy import special, stats
 import pymc_sparsemix as smx
 from pymc_sparsemix.families.gaussian.transforms import LogCholesky
 from tests import reference
-from tests.helpers import Z, blobs, mixture_model
+from tests.helpers import blobs, mixture_model
+from tests.monte_carlo import Z
 from tests.reference import OPTIONS, option_id
 
 pytestmark = pytest.mark.usefixtures("uncompiled")

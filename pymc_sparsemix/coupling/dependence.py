@@ -127,7 +127,9 @@ class _Flow:
             return
         results = self._by_rule(node) if has_fixed_shapes else None
         if results is None:
-            everything = join(*(join_along(self.labels_of(each)).item() for each in read))
+            # A tensor of varying shape may be empty here, so its one label is not broadcast.
+            given = [self.labels[each] for each in read if each in self.labels]
+            everything = join(*(join_along(labels).item() for labels in given))
             results = [everything] * len(node.outputs)
         self.labels.update(zip(node.outputs, results, strict=True))
 

@@ -59,3 +59,12 @@ def e0_for_mean(N: int, K: int, mean: float) -> float:
             "For a larger mean, raise `K`."
         )
     return float(np.exp(scipy.optimize.brentq(lambda log_e0: prior_mean(log_e0) - mean, *ends)))
+
+
+def count_sizeable(sizes: Any) -> Any:
+    """Count the clusters along the last axis that hold over 2% of the rows, and over two rows.
+
+    Smaller ones come and go with ease, also in a chain that never gains or loses a real cluster.
+    """
+    least = np.maximum(2, 0.02 * np.sum(sizes, axis=-1, keepdims=True))
+    return np.sum(sizes > least, axis=-1)

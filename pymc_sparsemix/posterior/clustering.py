@@ -36,7 +36,8 @@ class Clustering:
     non_permutation_rate : float
         The share of those in which two components are nearest to the same cluster.
     diagnostics : Series
-        Label-free measures of convergence.
+        Measures of convergence. ``n_clusters_mcse`` is the Monte Carlo error of the probability of
+        ``n_clusters``.
     warnings : tuple of str
         Every reason found to doubt the result.
     trace : InferenceData or DataTree
@@ -60,8 +61,8 @@ class Clustering:
             name="probability",
         )
         self.non_permutation_rate = identified.non_permutation_rate
-        self.diagnostics = diagnostics.diagnose(trace, census, self.n_clusters)
-        self.warnings = tuple(diagnostics.concerns(identified, census, self.diagnostics))
+        self.diagnostics, concerns = diagnostics.diagnose(identified, census)
+        self.warnings = tuple(concerns)
 
     @property
     def _unmerged(self) -> "Clustering":
@@ -333,7 +334,7 @@ class Clustering:
             )
             return partitions.estimate(numbered, trace.index, loss, prob)
 
-    def _report(self) -> tuple[list[str], pd.DataFrame, str, tuple[str, ...]]:
+    def _report(self) -> tuple[list[str], pd.DataFrame, list[str], tuple[str, ...]]:
         identified, trace = self._identified, self._trace
         names = [str(feature) for feature in trace.features]
         names += [_unused(name, names) for name in identified.own.names]
@@ -344,9 +345,11 @@ class Clustering:
         table = pd.DataFrame(dict(enumerate(columns)), identified.names).set_axis(names, axis=1)
         table.insert(0, _unused("weight", names), identified.weights.mean(axis=0).round(3))
         sizes = identified.sizes.mean(axis=0).round().astype(int)
-        table.insert(0, _unused("rows", names), sizes)
-        title = report.headline(self.n_clusters, self.n_clusters_posterior, trace.n_rows)
-        return [title, *self._hint()], table, report.kinds_of(trace), self.warnings
+        table.insert(0, _unused("expected rows", names), sizes)
+        error = self.diagnostics["n_clusters_mcse"]
+        title = report.headline(self.n_clusters, self.n_clusters_posterior, error, trace.n_rows)
+        notes = [report.kinds_of(trace), report.draws_of(trace, identified.chains_left_out)]
+        return [title, *self._hint()], table, [note for note in notes if note], self.warnings
 
     def _hint(self) -> list[str]:
         """Say what merging would do. It sees only features, which tell little beside an outcome."""

@@ -7,21 +7,27 @@ import numpy as np
 import pandas as pd
 
 from pymc_sparsemix.numerics.variates import spaced
-from pymc_sparsemix.posterior import larger_model
+from pymc_sparsemix.posterior import convergence, larger_model
 from pymc_sparsemix.posterior.backends import sampler_stats
+from pymc_sparsemix.posterior.convergence import FEWEST_DRAWS, Mixing
 from pymc_sparsemix.posterior.partitions import coclustering
 from pymc_sparsemix.posterior.relabelled import Relabelled
 from pymc_sparsemix.posterior.trace import Census, Indices, MixtureTrace, affordable
 from pymc_sparsemix.support.compat import ess, rhat
 
-_FEWEST_DRAWS = 20  # a chain, below which nothing can be judged
 _COUNT_GAP, _PARTITION_GAP, _RHAT = 0.25, 0.02, 1.1
 _ALL_FILLED, _NON_PERMUTATIONS = 0.05, 0.1
+_COUNT_ERROR = 0.05
+_FEWEST_CHANGES = 20  # of the number of sizeable clusters, which show that it is free to move
+
+
+def _is_marginalised(trace: MixtureTrace) -> bool:
+    return not trace.has_stat("filled") and f"{trace.name}_counts" not in trace.posterior
 
 
 def _better_mixing(trace: MixtureTrace) -> str:
     """Advise only what the sampler behind this trace has on offer."""
-    if not trace.has_stat("filled") and f"{trace.name}_counts" not in trace.posterior:
+    if _is_marginalised(trace):
         return "Raise `tune` and `draws`, or leave out `marginalize=True`: Gibbs mixes better."
     if trace.has_stat("paper_scheme"):
         return 'Use scheme="auto", which mixes better, or raise `tune` and `draws`.'
@@ -48,7 +54,7 @@ def _partition_gap(trace: MixtureTrace, census: Census) -> float:
 
 
 def _log_likelihood_rhat(trace: MixtureTrace) -> float:
-    if not trace.has_residuals or trace.n_draws < _FEWEST_DRAWS:
+    if not trace.has_residuals or trace.n_draws < FEWEST_DRAWS:
         return np.nan
     draws = trace.by_chain(affordable(10 * trace.n_rows, 400))
     values = np.reshape(
@@ -61,26 +67,110 @@ def _log_likelihood_rhat(trace: MixtureTrace) -> float:
     return rhat(values)
 
 
-def diagnose(trace: MixtureTrace, census: Census, n_clusters: int) -> pd.Series:
-    """Measure how well the chains mixed and agree. What cannot be measured is NaN."""
-    counts = census.n_filled.reshape(census.n_chains, -1)
-    varies = np.ptp(counts) > 0 and census.n_draws >= _FEWEST_DRAWS
-    return pd.Series(
+def diagnose(identified: Relabelled, census: Census) -> tuple[pd.Series, list[str]]:
+    """Measure how well the chains mixed and agree, and list the warnings.
+
+    What cannot be measured is NaN.
+    """
+    trace, n_clusters = identified.trace, identified.components.shape[1]
+    counts, effective, error = census.n_filled.reshape(census.n_chains, -1), np.nan, np.nan
+    if is_long := census.n_draws >= FEWEST_DRAWS:
+        effective = convergence.effective_draws_of_count(identified, census)
+        error = convergence.error_of_probability(census.probabilities[n_clusters], effective)
+    own = convergence.mixing_of_clusters(identified)
+    others = larger_model.mixing_of_others(identified)
+    worst = convergence.worst_of(own)
+    measures = pd.Series(
         {
-            "n_clusters_ess": ess(counts) if varies else np.nan,
+            "n_clusters_ess": ess(counts) if is_long and np.ptp(counts) else np.nan,
+            "n_clusters_mcse": error,
             "n_clusters_gap": _count_gap(census),
             "partition_gap": _partition_gap(trace, census.at(n_clusters)),
             # Chains may cut a merged cluster into different pieces, and fit it unequally well.
             "log_likelihood_rhat": _log_likelihood_rhat(trace) if census is trace else np.nan,
+            "parameters_ess": worst.ess,
+            "parameters_rhat": worst.rhat,
             "divergences": larger_model.divergences(trace),
         }
+    )
+    # Merging examines only some of the draws, however many there are.
+    enough = convergence.enough_effective(trace.size if census is trace else len(identified.draws))
+    about_count = _mixing_concern(identified, census, measures)
+    if not about_count and error > _COUNT_ERROR and effective < enough:
+        about_count = (
+            f"The probability of {n_clusters} clusters rests on only {effective:.0f} effective "
+            f"draws, and may be far off. {_longer(trace)}"
+        )
+    found = [
+        _interruption(trace),
+        about_count,
+        _hindrance(identified),
+        _slow_parameters(trace, own, enough),
+        *_doubts_about_clusters(identified, census),
+        *larger_model.concerns(identified, others, enough),
+    ]
+    return measures, [message for message in found if message]
+
+
+def _longer(trace: MixtureTrace) -> str:
+    if _is_marginalised(trace) or trace.has_stat("paper_scheme"):
+        return _better_mixing(trace)
+    return "Raise `draws`, or `thin`, which makes more sweeps for each draw."
+
+
+def _interruption(trace: MixtureTrace) -> str | None:
+    if trace.requested == (trace.n_chains, trace.n_draws):
+        return None
+    return (
+        f"Sampling was interrupted, so the result rests on {trace.n_draws} draws each of "
+        f"{trace.n_chains} of {trace.requested[0]} chains. Sample again for all of them."
+    )
+
+
+def _hindrance(identified: Relabelled) -> str | None:
+    """Warn if the sampler lacked its moves between counts, and the count indeed stood still."""
+    trace = identified.trace
+    if _is_marginalised(trace):
+        cause, remedy = "NUTS has no split-merge move", "Leave out `marginalize=True`."
+    elif trace.has_stat("paper_scheme"):
+        cause, remedy = "the paper's scheme has no split-merge move", 'Use scheme="auto".'
+    elif trace.has_stat("hindered"):
+        cause = "the rest of the model keeps split-merge from moving whole clusters"
+        remedy = (
+            "Declare your components' parameters with `dims=mix.component_dim`, and let each term "
+            "read only one component. Or compare runs from other partitions, passed as "
+            '`sparse_mixture={"init": labels}`.'
+        )
+    else:
+        return None
+    changes = np.count_nonzero(np.diff(convergence.sizeable_counts(identified)))
+    is_given = trace.n_filled.min() == trace.K or (
+        trace.known is not None and trace.known.min() >= 0
+    )
+    if is_given or changes >= _FEWEST_CHANGES:
+        return None
+    return (
+        f"The number of clusters could hardly move, since {cause}. So it may depend on the start, "
+        f"whatever its probability. {remedy}"
+    )
+
+
+def _slow_parameters(trace: MixtureTrace, own: dict[str, Mixing], enough: float) -> str | None:
+    poor = {name: each for name, each in own.items() if each.chains_differ or each.ess < enough}
+    if not poor:
+        return None
+    worst = convergence.worst_of(poor)
+    return (
+        f"The clusters' {' and '.join(poor)} have as few as {worst.ess:.0f} effective draws, and "
+        f"an r-hat of up to {worst.rhat:.2f}, so their estimates and intervals are unreliable. "
+        f"{_longer(trace)}"
     )
 
 
 def _missed_rival(trace: MixtureTrace) -> bool:
     """Tell whether every chain that knew of a rival mode stayed away from it."""
     stats = sampler_stats(trace.idata, f"{trace.name}_nearer_rival")
-    return bool(stats) and trace.n_draws >= _FEWEST_DRAWS and bool(stats[0].max() == 0)
+    return bool(stats) and trace.n_draws >= FEWEST_DRAWS and bool(stats[0].max() == 0)
 
 
 def _mixing_concern(identified: Relabelled, census: Census, measures: pd.Series) -> str | None:
@@ -112,7 +202,7 @@ def _mixing_concern(identified: Relabelled, census: Census, measures: pd.Series)
             "Warm-up found another way to group the rows that is about as probable, and the draws "
             "never visit it. Run more `chains`, which may settle on either, and compare them."
         )
-    if census is not trace or np.ptp(counts) == 0 or census.n_draws < _FEWEST_DRAWS:
+    if census is not trace or np.ptp(counts) == 0 or census.n_draws < FEWEST_DRAWS:
         return None
     second, first = np.argsort(np.bincount(counts.ravel()))[-2:]
     lead = (counts == first).astype(float) - (counts == second)
@@ -134,11 +224,9 @@ def _misfits(identified: Relabelled) -> list[str]:
     return [text for d in trace.densities for text in d.misfits(cells[:, d.columns], labels)]
 
 
-def concerns(identified: Relabelled, census: Census, measures: pd.Series) -> list[str]:
-    """Word every reason to doubt the result, each with its remedy."""
+def _doubts_about_clusters(identified: Relabelled, census: Census) -> list[str]:
+    """List the warnings that a longer run would not remove."""
     trace, found = identified.trace, []
-    if mixing := _mixing_concern(identified, census, measures):
-        found.append(mixing)
     if census is trace and trace.K > 1 and (share := census.probabilities[-1]) > _ALL_FILLED:
         found.append(
             f"All K = {trace.K} components were filled in {share:.0%} of the draws, so there may "
@@ -152,4 +240,4 @@ def concerns(identified: Relabelled, census: Census, measures: pd.Series) -> lis
     some = identified.parameters(spaced(len(identified.draws), 100))
     for density in trace.densities:
         found += density.concerns(some, trace.n_rows, trace.features[density.columns])
-    return found + _misfits(identified) + larger_model.concerns(identified)
+    return found + _misfits(identified)

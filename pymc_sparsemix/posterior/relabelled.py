@@ -74,7 +74,7 @@ class Relabelled:
         return pd.Index(names, name="cluster")
 
     @cached_property
-    def _rectangle(self) -> Indices:
+    def rectangle(self) -> Indices:
         """Choose as many draws as possible, equally many from each chain used, as (chain, draw).
 
         A chain that seldom had this number of clusters is left out, lest it cut the others short.
@@ -90,9 +90,15 @@ class Relabelled:
             [np.flatnonzero(chains == c)[spaced(sizes[c], int(sizes[used].min()))] for c in used]
         )
 
+    @property
+    def chains_left_out(self) -> list[Any]:
+        """The chains that have no part in the `rectangle`."""
+        used = self.draws[self.rectangle[:, 0]] // self.trace.n_draws
+        return list(np.delete(self.trace.posterior["chain"].values, used))
+
     def gather(self, dataset: xr.Dataset) -> xr.Dataset:
         """Keep the identified draws of a group, and relabel what has the component dimension."""
-        trace, kept, dim = self.trace, self._rectangle, self.trace.component_dim
+        trace, kept, dim = self.trace, self.rectangle, self.trace.component_dim
         chains, draws = np.divmod(self.draws[kept], trace.n_draws)
         at = {
             "chain": xr.Variable(("chain", "draw"), chains),
@@ -122,7 +128,7 @@ class Relabelled:
 
     def to_idata(self) -> Any:
         """Wrap the draws for ArviZ. Every variable on the component dimension is relabelled."""
-        trace, kept = self.trace, self._rectangle
+        trace, kept = self.trace, self.rectangle
         name, dim = trace.name, trace.component_dim
         spent = [f"{name}_allocations", f"{name}_n_clusters"]
         posterior = self.gather(trace.posterior.drop_vars(spent, errors="ignore"))

@@ -13,13 +13,14 @@ from pymc_sparsemix.support.checks import quoted
 _MOST_FEATURES, _MOST_NAMES = 12, 40
 
 
-def headline(n_clusters: int, posterior: pd.Series, n_rows: int) -> str:
-    """Say how many clusters there are, and how sure that is."""
+def headline(n_clusters: int, posterior: pd.Series, error: float, n_rows: int) -> str:
+    """Say how many clusters there are, how sure that is, and the Monte Carlo error of that."""
     rivals = posterior.drop(n_clusters).nlargest(3)
     others = ", ".join(f"{h}: {p:.0%}" for h, p in rivals[rivals > 0.005].items())
+    margin = "" if np.isnan(error) else f" ± {max(error, 0.001):.{int(error < 0.01)}%}"
     return (
         f"{n_clusters} cluster{'s' * (n_clusters != 1)} in {n_rows:,} rows, with posterior "
-        f"probability {posterior[n_clusters]:.0%}" + (f" ({others})" if others else "")
+        f"probability {posterior[n_clusters]:.0%}{margin}" + (f" ({others})" if others else "")
     )
 
 
@@ -41,22 +42,34 @@ def kinds_of(trace: MixtureTrace) -> str:
     return " ".join(lists)
 
 
+def draws_of(trace: MixtureTrace, left_out: list[Any]) -> str:
+    """Say how long the run was, and which of its chains the relabelled draws lack."""
+    text = f"From {trace.n_chains} chain{'s' * (trace.n_chains != 1)} of {trace.n_draws:,} draws."
+    if left_out:
+        chains = f"chain{'s' * (len(left_out) > 1)} {', '.join(map(str, left_out))}"
+        text += f" `idata` leaves out {chains}, in which fewer draws have this many clusters."
+    return text
+
+
 def _number(value: float) -> str:
     return f"{value:,.0f}" if 1000 <= abs(value) < 1e9 else f"{value:.4g}"
 
 
-def as_text(lines: Sequence[str], table: pd.DataFrame, kinds: str, warnings: Sequence[str]) -> str:
+def as_text(
+    lines: Sequence[str], table: pd.DataFrame, notes: Sequence[str], warnings: Sequence[str]
+) -> str:
     """Lay out the report for a terminal."""
     body = table.to_string(float_format=_number, max_cols=_MOST_FEATURES + 2, line_width=100)
-    return "\n".join(
-        [*lines, body, *[kinds] * bool(kinds), *(f"Warning: {message}" for message in warnings)]
-    )
+    return "\n".join([*lines, body, *notes, *(f"Warning: {message}" for message in warnings)])
 
 
-def as_html(lines: Sequence[str], table: pd.DataFrame, kinds: str, warnings: Sequence[str]) -> str:
+def as_html(
+    lines: Sequence[str], table: pd.DataFrame, notes: Sequence[str], warnings: Sequence[str]
+) -> str:
     """Lay out the report for a notebook, where names must be read neither as HTML nor as TeX."""
     body = table.to_html(float_format=_number, max_cols=_MOST_FEATURES + 2, border=0)
-    notes = "".join(f"<p><b>Warning:</b> {escape(message)}</p>" for message in warnings)
     title, *more = map(escape, lines)
-    content = f"<p>{'<br>'.join([f'<b>{title}</b>', *more])}</p>{body}<p>{escape(kinds)}</p>{notes}"
+    above, below = "<br>".join([f"<b>{title}</b>", *more]), "<br>".join(map(escape, notes))
+    doubts = "".join(f"<p><b>Warning:</b> {escape(message)}</p>" for message in warnings)
+    content = f"<p>{above}</p>{body}<p>{below}</p>{doubts}"
     return f'<div class="tex2jax_ignore mathjax_ignore">{content}</div>'

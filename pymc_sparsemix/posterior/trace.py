@@ -130,6 +130,11 @@ class MixtureTrace(Census):
         self.n_chains, self.n_draws = (
             self.posterior.sizes.get(dim, 0) for dim in ("chain", "draw")
         )
+        whole = group(idata, "posterior")
+        self.requested = (  # An interrupt cuts the chains short, and may drop some.
+            whole.attrs.get("requested_chains", whole.sizes.get("chain")),
+            whole.attrs.get("requested_draws", whole.sizes.get("draw")),
+        )
         self.size = self.n_chains * self.n_draws
         if not self.size:
             raise ValueError(

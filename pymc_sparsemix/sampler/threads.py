@@ -19,7 +19,6 @@ from rich.progress import BarColumn, Progress, TextColumn, TimeRemainingColumn
 from pymc_sparsemix.posterior.backends import largest_block
 from pymc_sparsemix.sampler.recording import Recording
 from pymc_sparsemix.sampler.step import MixtureStep
-from pymc_sparsemix.support.checks import warn
 
 _REFRESH = 0.2  # seconds between updates of the progress bars
 
@@ -39,6 +38,7 @@ class ThreadedChains:
     def sample(self, random_seed: Any, progressbar: bool) -> Any:
         """Run all chains and return their trace. An interrupt keeps what has been drawn."""
         rngs, began = get_random_generator(random_seed).spawn(len(self.starts)), time.perf_counter()
+        about = {"tuning_steps": self.tune}
         try:
             self._run_all(rngs, progressbar)
             chains, draws = list(range(len(rngs))), self.recording.draws
@@ -46,12 +46,9 @@ class ThreadedChains:
             chains, draws = largest_block(np.array(self.iterations) - self.tune)
             if draws < 1:
                 raise
-            warn(
-                f"Sampling was interrupted, so the result rests on {draws} draws each of "
-                f"{len(chains)} of {len(rngs)} chains. Run `fit` again for all of them."
-            )
+            about |= {"requested_chains": len(rngs), "requested_draws": self.recording.draws}
         seconds = time.perf_counter() - began
-        return self.recording.trace(chains, draws, sampling_time=seconds, tuning_steps=self.tune)
+        return self.recording.trace(chains, draws, sampling_time=seconds, **about)
 
     def _run_all(self, rngs: list[Generator], progressbar: bool) -> None:
         columns = TextColumn("{task.description}"), BarColumn(), TimeRemainingColumn(False, True)

@@ -92,9 +92,9 @@ def rhat(draws: NDArray[Any]) -> float:
         return float(_statistics().rhat(draws.astype(float)))
 
 
-def ess(draws: NDArray[Any]) -> float:
-    """Compute ArviZ's effective sample size for the mean of (chain, draw)."""
-    return float(_statistics().ess(draws.astype(float), method="mean"))
+def ess(draws: NDArray[Any], method: str = "mean") -> float:
+    """Compute ArviZ's effective sample size of (chain, draw)."""
+    return float(_statistics().ess(draws.astype(float), method=method))
 
 
 def initial_point(model: pm.Model) -> dict[str, Any]:

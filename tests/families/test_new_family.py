@@ -15,7 +15,8 @@ from pymc_sparsemix.model.declaration import Declaration
 from pymc_sparsemix.model.layout import read_layout
 from tests import reference
 from tests.families.poisson import Poisson, PoissonBlock
-from tests.helpers import Z, sample
+from tests.helpers import sample
+from tests.monte_carlo import Z
 from tests.sampler.moves import use_stages
 from tests.sampler.test_enumeration import PLAIN, PRIOR, K, Y, run, z_score
 

@@ -12,7 +12,8 @@ from pymc.model.transform.optimization import freeze_dims_and_data
 
 import pymc_sparsemix as smx
 from tests import reference
-from tests.helpers import Z, blobs, ignoring_doubts, iterate, mixture_model, sample, worst_z
+from tests.helpers import blobs, ignoring_doubts, iterate, mixture_model, sample
+from tests.monte_carlo import Z, worst_z
 from tests.sampler.test_enumeration import PLAIN, PRIOR, K, Y, exact, run, z_score
 
 pytestmark = pytest.mark.usefixtures("uncompiled")

@@ -12,7 +12,8 @@ from pymc.sampling.forward import vectorize_over_posterior
 
 import pymc_sparsemix as smx
 from pymc_sparsemix.support.compat import group
-from tests.helpers import Z, blobs, mixture_model, sample
+from tests.helpers import blobs, mixture_model, sample
+from tests.monte_carlo import Z
 
 ROWS, CLASSES = blobs(30, r=1)
 DEPRECATIONS = pytest.mark.filterwarnings("ignore:`find_MAP` will")

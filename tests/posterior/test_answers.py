@@ -10,7 +10,8 @@ from scipy import stats
 import pymc_sparsemix as smx
 from pymc_sparsemix.posterior import partitions
 from pymc_sparsemix.support import progress
-from tests.helpers import Z, blobs, quick_fit
+from tests.helpers import blobs, quick_fit
+from tests.monte_carlo import Z
 from tests.reference import set_partitions
 
 

@@ -15,7 +15,8 @@ from scipy import special, stats
 import pymc_sparsemix as smx
 from pymc_sparsemix.support.compat import container, groups
 from tests import reference
-from tests.helpers import Z, blobs, ignoring_doubts, mixture_model, quick_fit, sample
+from tests.helpers import blobs, ignoring_doubts, mixture_model, quick_fit, sample
+from tests.monte_carlo import Z
 
 pytestmark = pytest.mark.usefixtures("uncompiled")
 

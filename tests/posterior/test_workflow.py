@@ -14,7 +14,8 @@ from scipy import special
 
 import pymc_sparsemix as smx
 from tests import reference
-from tests.helpers import Z, batch_error, blobs, ignoring_doubts, mixture_model, sample
+from tests.helpers import blobs, ignoring_doubts, mixture_model, sample
+from tests.monte_carlo import Z, batch_error
 
 ROWS, CLASSES = blobs(90)
 TRACES = Path(__file__).parents[1] / "traces"

@@ -9,7 +9,8 @@ from scipy import stats
 import pymc_sparsemix as smx
 from pymc_sparsemix.sampler.sweep import paper_sweep
 from tests import reference
-from tests.helpers import Z, iterate, mixture_model, sample, worst_z
+from tests.helpers import iterate, mixture_model, sample
+from tests.monte_carlo import Z, worst_z
 from tests.reference import OPTIONS
 from tests.sampler.moves import every_move, stages_of, use_stages
 

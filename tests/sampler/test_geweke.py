@@ -7,13 +7,18 @@ import pymc as pm
 import pytest
 
 import pymc_sparsemix as smx
+from pymc_sparsemix.families.gaussian.block import GaussianBlock
 from tests import reference
-from tests.helpers import Z, worst_z
+from tests.monte_carlo import WeakTest, Z, paired_z, worst_z
 from tests.reference import OPTIONS, option_id
 from tests.sampler.moves import every_move, stages_of, use_stages
 
 K, N, R = 4, 7, 2
 PRIOR = reference.make_prior(R)
+
+# Places among `reference.features`, and those that each move exists to change.
+C0, COUNT, ALLOCATIONS, SCALE = 1, 2, 4, -4
+MOVING = {"split-merge": COUNT, "single rows": ALLOCATIONS, "hyperparameters": SCALE, "pooling": C0}
 
 
 @functools.cache
@@ -49,11 +54,11 @@ def successive_z(sweep, options, n):
     return worst_z(seen, expected.mean(0), expected.std(0) / np.sqrt(len(states)))
 
 
-def paired_z(sweep, options):
+def geweke_z(sweep, options, moving=ALLOCATIONS):
     """Start each run at an exact draw, which needs no ergodicity and gives independent errors."""
     states, before = prior_states(*options.values())
     change = np.array([reference.features(sweep(state)) for state in states]) - before
-    return np.max(np.abs(change.mean(0)) / (change.std(0) / np.sqrt(len(change)) + 1e-9))
+    return paired_z(change, moving)
 
 
 @pytest.mark.parametrize("scheme", ["paper", "auto"])
@@ -65,13 +70,20 @@ def test_whole_sweep(options, scheme):
 @every_move
 def test_each_move(options, move, monkeypatch):
     use_stages(monkeypatch, functools.partial(stages_of, move), splits=move == "split-merge")
-    assert paired_z(make_sweep(options, thin=5), options) < Z
+    assert geweke_z(make_sweep(options, thin=5), options, MOVING[move]) < Z
+
+
+def test_a_move_that_does_nothing_is_noticed(monkeypatch):
+    monkeypatch.setattr(GaussianBlock, "single_rows", lambda _: [])
+    use_stages(monkeypatch, functools.partial(stages_of, "single rows"), splits=False)
+    with pytest.raises(WeakTest, match="changed only"):
+        geweke_z(make_sweep(OPTIONS[0]), OPTIONS[0], MOVING["single rows"])
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("options", OPTIONS, ids=option_id)
 def test_many_sweeps_from_each_exact_draw(options):
-    assert paired_z(make_sweep(options, thin=200), options) < Z
+    assert geweke_z(make_sweep(options, thin=200), options) < Z
 
 
 def test_a_wrong_prior_is_noticed():
@@ -81,4 +93,4 @@ def test_a_wrong_prior_is_noticed():
 
 def test_a_move_that_skips_its_redraw_is_noticed(monkeypatch):
     use_stages(monkeypatch, lambda space: stages_of("split-merge", space)[:-1], splits=True)
-    assert paired_z(make_sweep(OPTIONS[0], thin=5), OPTIONS[0]) > Z
+    assert geweke_z(make_sweep(OPTIONS[0], thin=5), OPTIONS[0]) > Z

@@ -1,16 +1,18 @@
 """Weigh the modes that the search meets, and tell them apart."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_sparsemix.model.count_prior import count_sizeable
 from pymc_sparsemix.numerics.categories import normalise
-from pymc_sparsemix.numerics.linalg import Integers
+from pymc_sparsemix.numerics.linalg import Floats, Integers
 from pymc_sparsemix.sampler.workspace import Workspace
 
 _COMPARED_ROWS = 300
 _DISTINCT = 0.05  # the share of pairs of rows on which two modes must differ
-_FINALISTS, _IN_REACH = 3, 10.0
+_FINALISTS, _IN_REACH = 3, 12.0
 
 
 class Mode(NamedTuple):
@@ -20,6 +22,11 @@ class Mode(NamedTuple):
     n_filled: int
     labels: Integers  # the likeliest component of the `compared` rows
     snapshot: dict[str, Any]
+
+    @property
+    def n_sizeable(self) -> int:
+        """The number of clusters, apart from those of a few rows."""
+        return int(count_sizeable(np.bincount(self.labels)))
 
     def differs_from(self, other: "Mode") -> bool:
         """Tell whether the two group the rows in different ways."""
@@ -53,12 +60,33 @@ def present_mode(space: Workspace) -> Mode:
     return Mode(score, len(filled), labels, space.snapshot())
 
 
+def overlap_allowance(space: Workspace, sweep: Callable[[int], None]) -> float:
+    """Sweep twice, and estimate by how much `present_mode` undervalues overlapping clusters.
+
+    Its odds rest on one draw of the parameters, and overlapping clusters leave room for many. That
+    room is about half the sum of the fractions of missing information, and so is the squared
+    Hellinger distance by which the memberships move. A chain that still drifts gets too much.
+    """
+    before = _memberships(space)
+    sweep(2)
+    return float(np.square(np.sqrt(_memberships(space)) - np.sqrt(before)).sum())
+
+
+def _memberships(space: Workspace) -> Floats:
+    filled, chances = np.flatnonzero(space.counts), np.zeros((len(space.counts), space.n_rows))
+    normalise(scores := space.scores(filled))
+    chances[filled] = scores[:, : space.n_rows]
+    return chances[:, space.partition.known < 0]
+
+
 def shortlist(modes: list[Mode]) -> list[Mode]:
-    """Keep the best state of each of the best few modes."""
+    """Keep the best state of each of the best few modes, and of one with more clusters."""
     kept: list[Mode] = []
     for mode in sorted(modes, key=lambda mode: -mode.score):
         if not kept or (
             mode.score > kept[0].score - _IN_REACH and all(map(mode.differs_from, kept))
         ):
             kept.append(mode)
-    return kept[:_FINALISTS]
+    best = kept[:_FINALISTS]
+    most = max(mode.n_sizeable for mode in best)
+    return best + [mode for mode in kept if mode.n_sizeable > most][:1]

@@ -16,7 +16,7 @@ from pymc_sparsemix.numerics.kmeans import group_means
 from pymc_sparsemix.numerics.linalg import Flags, Integers
 from pymc_sparsemix.sampler.split_merge import attempts_per_sweep
 from pymc_sparsemix.sampler.sweep import Sweep, runner
-from pymc_sparsemix.sampler.warmup.modes import Mode, present_mode, shortlist
+from pymc_sparsemix.sampler.warmup.modes import Mode, overlap_allowance, present_mode, shortlist
 from pymc_sparsemix.sampler.warmup.spots import densest_spot
 from pymc_sparsemix.sampler.workspace import Workspace
 
@@ -26,7 +26,7 @@ _PATIENCE_PER_CLUSTER, _PATIENCE_PER_FEATURE, _MOST_PATIENCE, _MOST_ROUNDS = 5, 
 _MOST_SPLITS, _PROPOSALS = 3, 96
 _ROUNDS_PER_HALVING = 3
 _FITTING = 100  # sweeps of the parameters alone, in which C0 and c0 come round to a tight group
-_WEIGHINGS, _LIKE_MASS = 6, 2.0
+_WEIGHINGS, _LIKE_MASS = 4, 2.0
 
 
 class Progress(NamedTuple):
@@ -128,15 +128,26 @@ class Search:
         if len(modes) == 1:
             return
         self.space.searching = True
-        for place, mode in enumerate(modes):
-            self.space.restore(mode.snapshot)
-            self.open(1)
-            states = [self._settle() for _ in range(_WEIGHINGS)]
-            modes[place] = states[-1]._replace(score=np.mean([s.score for s in states[2:]]).item())
-        winner, *others = shortlist(modes)
+        winner, *others = shortlist([self._weigh(mode) for mode in modes])
         self.space.restore(winner.snapshot)
-        if others and others[0].score > winner.score - _LIKE_MASS:
-            self.rivalry = [winner.labels, others[0].labels]
+        rivals = [mode for mode in others if mode.score > winner.score - _LIKE_MASS]
+        # One with as many clusters is often the same mode, and would hide a true rival.
+        rivals.sort(key=lambda mode: mode.n_sizeable == winner.n_sizeable)
+        if rivals:
+            self.rivalry = [winner.labels, rivals[0].labels]
+
+    def _weigh(self, mode: Mode) -> Mode:
+        """Score a mode by the mean of several states, once it has come to rest."""
+        self.space.restore(mode.snapshot)
+        self.open(1)
+        self.calm(2 * _SETTLING)
+        scores = []
+        for _ in range(_WEIGHINGS):
+            self.calm(_SETTLING - 2)
+            allowance = overlap_allowance(self.space, self.calm)
+            mode = present_mode(self.space)
+            scores.append(mode.score + allowance)
+        return mode._replace(score=float(np.mean(scores)))
 
     def _settle(self) -> Mode:
         self.calm(_SETTLING)

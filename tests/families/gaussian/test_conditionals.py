@@ -7,7 +7,8 @@ from scipy import special, stats
 
 import pymc_sparsemix as smx
 from tests import reference
-from tests.helpers import Z, iterate, mixture_model, worst_z
+from tests.helpers import iterate, mixture_model
+from tests.monte_carlo import Z, worst_z
 
 pytestmark = pytest.mark.usefixtures("uncompiled")
 

@@ -7,7 +7,8 @@ from scipy import stats
 
 import pymc_sparsemix as smx
 from tests import reference
-from tests.helpers import Z, blobs, ignoring_doubts, iterate, mixture_model, quick_fit, worst_z
+from tests.helpers import blobs, ignoring_doubts, iterate, mixture_model, quick_fit
+from tests.monte_carlo import Z, worst_z
 
 SEEDS = [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 20))]
 

@@ -13,9 +13,10 @@ from pymc_sparsemix.numerics.jit import kernel
 from pymc_sparsemix.numerics.lanes import padded
 from pymc_sparsemix.numerics.variates import truncated_normal
 from tests import reference
-from tests.helpers import Z, blobs, ignoring_doubts, mixture_model, quick_fit, sample
+from tests.helpers import blobs, ignoring_doubts, mixture_model, quick_fit, sample
+from tests.monte_carlo import Z, paired_z
 from tests.sampler import test_enumeration as small
-from tests.sampler.test_geweke import PRIOR, K, N, R, prior_states
+from tests.sampler.test_geweke import ALLOCATIONS, PRIOR, K, N, R, prior_states
 
 
 @kernel
@@ -91,9 +92,7 @@ def test_a_sweep_from_an_exact_draw_keeps_correlated_cells_exact(family):
         changes.append(
             features(reference.from_point(point, PRIOR, state) | {"rows": rows}) - features(state)
         )
-    assert (
-        np.max(np.abs(np.mean(changes, 0)) / (np.std(changes, 0) / len(changes) ** 0.5 + 1e-9)) < Z
-    )
+    assert paired_z(changes, moving=[ALLOCATIONS, -1]) < Z
 
 
 @pytest.mark.parametrize("gaps", [0, 0.7])

@@ -15,7 +15,8 @@ from pymc_sparsemix.families.independent.counts import CountBlock
 from pymc_sparsemix.numerics.lanes import padded
 from pymc_sparsemix.support.compat import UNCOMPILED
 from tests import reference
-from tests.helpers import Z, mixture_model, worst_z
+from tests.helpers import mixture_model
+from tests.monte_carlo import Z, worst_z
 from tests.sampler.moves import use_stages
 from tests.sampler.test_enumeration import PLAIN, PRIOR, K, Y, run, z_score
 

@@ -16,12 +16,14 @@ from pymc_sparsemix.sampler.block import Stage
 from pymc_sparsemix.sampler.companion import ConditionalUpdates
 from pymc_sparsemix.sampler.split_merge import proposals
 from tests import reference
-from tests.helpers import Z, iterate
+from tests.helpers import iterate
+from tests.monte_carlo import Z, paired_z
 from tests.sampler.moves import use_stages
 from tests.sampler.test_enumeration import PLAIN, z_score
-from tests.sampler.test_geweke import PRIOR, K, N, R, prior_states
+from tests.sampler.test_geweke import ALLOCATIONS, COUNT, PRIOR, K, N, R, prior_states
 
 OPTIONS = reference.OPTIONS[-1]
+SCALE_ROOT, ROWS = -2, -1  # places among the `features`
 # In long form: the last row is never seen, and the first only in one direction.
 OWNERS = np.array([0, 1, 1, 2, 2, 2, 3, 3, 4, 4, 5, 5])
 DESIGN = np.random.default_rng(0).normal(size=(len(OWNERS), R)) * 2.5 / PRIOR.span
@@ -64,7 +66,7 @@ def features(state, seen, kind):
     return np.array([*reference.features(state), *shapes, np.square(seen - mean).sum()])
 
 
-def paired_z(kind, make_step, n=1500):
+def geweke_z(kind, make_step, n=1500, moving=ROWS):
     """Start each run at an exact draw of everything, the data included."""
     model, rng, changes = model_of(kind), np.random.default_rng(3), []
     step = make_step(model)
@@ -80,7 +82,7 @@ def paired_z(kind, make_step, n=1500):
         )
     changes = np.array(changes[1:])  # The first step sets the anchors by its own rows.
     assert np.mean(changes[:, -1] != 0) > 0.3
-    return np.max(np.abs(changes.mean(0)) / (changes.std(0) / np.sqrt(len(changes)) + 1e-9))
+    return paired_z(changes, moving)
 
 
 def gibbs(model):
@@ -101,18 +103,19 @@ def stages_of(move, space):
 @pytest.mark.parametrize("kind", ["normal", "binomial"])
 class TestGeweke:
     def test_whole_sweep(self, kind):
-        assert paired_z(kind, gibbs) < Z
+        assert geweke_z(kind, gibbs) < Z
 
     @pytest.mark.parametrize("move", ["allocations", "walk", "split-merge"])
     @pytest.mark.thorough
     def test_each_move(self, kind, move, monkeypatch):
         use_stages(monkeypatch, functools.partial(stages_of, move), splits=False)
         monkeypatch.setattr(latent_block.LatentBlock, "_move_components", with_long_walks(kind))
-        assert paired_z(kind, gibbs) < Z
+        moving = {"allocations": ALLOCATIONS, "walk": SCALE_ROOT, "split-merge": COUNT}[move]
+        assert geweke_z(kind, gibbs, moving=moving) < Z
 
     @pytest.mark.thorough
     def test_rows_alone(self, kind):
-        assert paired_z(kind, rows_alone) < Z
+        assert geweke_z(kind, rows_alone) < Z
 
 
 def rows_alone(model):
@@ -124,7 +127,7 @@ def rows_alone(model):
 @pytest.mark.thorough
 def test_rows_that_accept_every_proposal_are_noticed(monkeypatch):
     monkeypatch.setattr(latent_block.LatentBlock, "_accepts", lambda _, ratios: np.isfinite(ratios))
-    assert paired_z("binomial", rows_alone, 600) > Z
+    assert geweke_z("binomial", rows_alone, 600) > Z
 
 
 def with_long_walks(kind, move=latent_block.LatentBlock._move_components):
@@ -144,8 +147,7 @@ def test_moves_that_ignore_the_residuals_are_noticed(move, monkeypatch):
     monkeypatch.setattr(
         LatentRows, "_with_residuals", lambda *given: right(*given)._replace(residuals=np.zeros(N))
     )
-    monkeypatch.setattr(LatentRows, "verify", lambda _: None)
-    assert paired_z("binomial", gibbs, 600) > Z
+    assert geweke_z("binomial", gibbs, 600) > Z
 
 
 @pytest.mark.parametrize("wrong", [False, True])
@@ -165,7 +167,7 @@ def test_shifts_and_stretches(move, wrong, monkeypatch):
         monkeypatch.setattr(
             LatentRows, "likelihoods", lambda *given: [x / 50 for x in right(*given)]
         )
-    assert (paired_z("binomial", gibbs, 800) > Z) == wrong
+    assert (geweke_z("binomial", gibbs, 800) > Z) == wrong
 
 
 COUNTS, PRIOR_1 = np.array([0, 1, 3, 4, 12, 15]), reference.make_prior(1)

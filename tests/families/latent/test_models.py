@@ -77,21 +77,21 @@ class TestChoice:
         )
         assert trace.sample_stats["tree_depth"].max() <= 2
 
-    @pytest.mark.thorough
-    def test_a_constraint_on_the_rows_is_not_mistaken_for_a_constant(self):
+    def test_a_bound_that_no_row_can_meet_asks_for_initvals(self):
         with pm.Model() as model:
             rows = declare().values
             pm.Normal("seen", rows, 0.5, observed=ROWS)
-            pm.Potential("positive", pt.where(rows > -1, 0, -np.inf))
-        assert isinstance(second_step(model), pm.NUTS)
+            pm.Potential("far", pt.where(rows > 500, 0, -np.inf))
+        with pytest.raises(SamplingError, match=r"'far'.*Pass `initvals`"):
+            sample(model, 2, 2)
+        start = {"y": np.full(ROWS.shape, 501.0)}
+        assert sample(model, 2, 2, initvals=start).posterior["y"].min() > 500
 
-    def test_options_for_nuts_are_never_lost(self):
+    def test_options_for_nuts_do_not_change_the_sampler(self):
         with pm.Model() as model:
             pm.Normal("seen", declare().values, 0.5, observed=ROWS)
-            assert isinstance(second_step(model), ConditionalUpdates)
-            assert second_step(model, target_accept=0.93).target_accept == 0.93
-            pm.Normal("other")
-            assert isinstance(second_step(model, target_accept=0.93), ConditionalUpdates)
+        plain, with_options = sample(model, 3, 0), sample(model, 3, 0, target_accept=0.9)
+        np.testing.assert_array_equal(plain.posterior["y"], with_options.posterior["y"])
 
     @pytest.mark.thorough
     def test_rows_can_be_handed_to_nuts(self):
@@ -100,20 +100,6 @@ class TestChoice:
             trace = sample(model, 20, 80, step=pm.NUTS([model["y"]], max_treedepth=3))
         assert "tree_depth" in trace.sample_stats
         np.testing.assert_array_equal(ignoring_doubts(smx.identify, trace).labels, CLASSES)
-
-    def test_a_tie_that_the_probe_misses_stops_the_run_with_advice_that_works(self):
-        with pm.Model() as model:
-            rows = declare().values[:, 0]
-            pm.Normal("seen", rows + pt.maximum(rows[0] - 8, 0) / 10, 0.5, observed=ROWS[:, 0])
-            with pytest.raises(SamplingError, match=r'pm\.NUTS.*"scheme": "paper"'):
-                sample(model, 100, 0)
-            step = pm.NUTS([model["y"]], max_treedepth=3)
-            assert (
-                sample(model, 20, 0, step=step, sparse_mixture={"scheme": "paper"}).posterior.sizes[
-                    "draw"
-                ]
-                == 20
-            )
 
     @pytest.mark.thorough
     def test_an_offset_labels_and_an_outcome_go_together(self):
@@ -151,4 +137,4 @@ def test_latent_rows_are_moved_in_any_units(unit):
         rows = smx.sparse_mixture("y", shape=300, K=4, prior=smx.MixturePrior(0, 8 * unit)).values
         pm.Normal("seen", rows, unit, observed=np.random.default_rng(0).normal(0, unit, 300))
         terms = smx.SparseMixtureGibbs().chains[0].role.row_terms
-    np.testing.assert_array_equal(terms.probe(), range(300))
+    np.testing.assert_array_equal(terms.owners[terms.owners >= 0], range(300))

@@ -15,7 +15,8 @@ import pymc_sparsemix as smx
 from pymc_sparsemix.families.outside import carrying
 from pymc_sparsemix.families.outside.block import OutcomeBlock
 from tests import reference
-from tests.helpers import Z, blobs, ignoring_doubts, sample, worst_z
+from tests.helpers import blobs, ignoring_doubts, sample
+from tests.monte_carlo import Z, paired_z, worst_z
 from tests.sampler.moves import use_stages
 from tests.sampler.test_enumeration import run, z_score
 
@@ -72,7 +73,7 @@ def test_partitions_match_quadrature(move, monkeypatch):
     assert (z_score(run(regressions(), 1500, thin=1), by_quadrature()) < Z) == ("wrong" not in move)
 
 
-def paired_z(n=800):
+def geweke_z(n=800, moving=slice(None)):
     model, rng, changes = regressions(), np.random.default_rng(0), []
     step = smx.SparseMixtureGibbs(model=model, rng=1)
     step.stop_tuning()
@@ -100,7 +101,7 @@ def paired_z(n=800):
         }
         model.set_data("counts", counts := rng.poisson(means(point)))
         changes.append(features(step.step(point)[0]) - features(point))
-    return np.max(np.abs(np.mean(changes, 0)) / (np.std(changes, 0) / np.sqrt(n) + 1e-9))
+    return paired_z(changes, moving)
 
 
 @pytest.mark.parametrize("move", ["everything", "parameters", "split-merge"])
@@ -109,19 +110,19 @@ def test_geweke(move, monkeypatch):
         use_stages(monkeypatch, lambda space: space.blocks[0].parameters() * 2, splits=False)
     elif move == "split-merge":
         only_split_merge(monkeypatch)
-    assert paired_z() < Z
+    assert geweke_z(moving=slice(2 * (move == "parameters"), None)) < Z  # Two are of the partition.
 
 
 def test_parameters_that_stop_at_their_mode_are_noticed(monkeypatch):
     use_stages(monkeypatch, lambda space: space.blocks[0].parameters(), splits=False)
     climb = carrying.newton.climb
     monkeypatch.setattr(carrying.newton, "metropolis", lambda f, points, _: climb(f, points, 3)[:2])
-    assert paired_z(200) > Z
+    assert geweke_z(200) > Z
 
 
 def test_a_permutation_that_leaves_the_parameters_behind_is_noticed(monkeypatch):
     monkeypatch.setattr(OutcomeBlock, "permute", lambda _: [])
-    assert paired_z(100) > Z
+    assert geweke_z(100) > Z
 
 
 @pytest.mark.thorough

@@ -9,7 +9,8 @@ from scipy import stats
 
 import pymc_sparsemix as smx
 from tests import reference
-from tests.helpers import Z, blobs, ignoring_doubts, iterate, mixture_model, sample, worst_z
+from tests.helpers import blobs, ignoring_doubts, iterate, mixture_model, sample
+from tests.monte_carlo import Z, worst_z
 from tests.sampler.test_enumeration import PLAIN, PRIOR, K, Y, exact, run, z_score
 
 OUTCOME = np.array([1.5, -1.0, 1.2, -1.3, 0.9, 1.1])
@@ -138,7 +139,9 @@ class TestGraphs:
             pm.Normal("o", theta[mix.allocations][owners], observed=rows[owners, 0])
             step = smx.AllocationsStep(rng=1)
         step.step(model.initial_point())
-        np.testing.assert_array_equal(step.chains[0].space.blocks[1].structure.rows[-1000:], owners)
+        np.testing.assert_array_equal(
+            step.chains[0].space.blocks[1].outcomes.structure.rows[-1000:], owners
+        )
 
     @pytest.mark.thorough
     def test_identify_relabels_theta_and_trusts_the_outcome(self):

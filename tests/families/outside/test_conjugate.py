@@ -6,7 +6,6 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from pymc.exceptions import SamplingError
 from scipy import stats
 
 import pymc_sparsemix as smx
@@ -17,7 +16,8 @@ from pymc_sparsemix.sampler.sweep import paper_sweep
 from tests import reference
 from tests.families.outside.test_carrying import E0, OWNERS, K, X, only_split_merge
 from tests.families.outside.test_composition import OUTCOME, declare, expected, outcome_evidence
-from tests.helpers import Z, iterate, sample
+from tests.helpers import iterate, sample
+from tests.monte_carlo import Z, paired_z
 from tests.sampler.moves import stages_of, use_stages
 from tests.sampler.test_enumeration import run, z_score
 
@@ -98,8 +98,7 @@ def test_geweke(stale, monkeypatch):
         }
         model.set_data("values", values := rng.normal(fitted(point), noise))
         changes.append(features(step.step(point)[0]) - features(point))
-    z = np.max(np.abs(np.mean(changes, 0)) / (np.std(changes, 0) / np.sqrt(n)))
-    assert (z > Z) == stale
+    assert (paired_z(changes) > Z) == stale
 
 
 @pytest.mark.parametrize("labels", [None, ["a", None, "a", None, None, None]])
@@ -153,23 +152,22 @@ def test_parameters_are_carried_in_any_units(unit, likelihood):
         step = smx.SparseMixtureGibbs(rng=1)
     (block,) = step.chains[0].space.blocks
     assert isinstance(block, ConjugateBlock) == (likelihood is pm.Normal)
-    assert sorted(block.structure.rows[block.structure.rows >= 0]) == list(range(40))
-    assert sorted(block.structure.components[block.structure.rows < 0]) == list(range(15))
+    rows, components, _ = block.outcomes.structure
+    assert sorted(rows[rows >= 0]) == list(range(40))
+    assert sorted(components[components >= 0]) == list(range(15))
     point = list(iterate(step, model.initial_point(), 30, burn=12))[-1]
     found = point["level"][point["y_allocations"]] / unit
     assert np.median(np.abs(found - 30 - 20 * classes)) < 2
 
 
 @pytest.mark.usefixtures("uncompiled")
-def test_terms_that_stop_being_quadratic_are_refused():
-    with pm.Model() as model:
+def test_terms_that_are_quadratic_only_for_the_present_data_do_not_count():
+    with pm.Model():
         mix = smx.sparse_allocations("y", 6, K=K)
         level = pm.Normal("level", dims=mix.component_dim)[mix.allocations]
         pm.Normal("o", level + pm.Data("bend", 0.0) * pt.sin(level), observed=OUTCOME)
-        step = smx.SparseMixtureGibbs(rng=1)
-        pm.set_data({"bend": 1.0})
-    with pytest.raises(SamplingError, match=r"'level'.*changes its form.*pm\.NUTS"):
-        list(iterate(step, model.initial_point(), 200, burn=0))
+        (block,) = smx.SparseMixtureGibbs().chains[0].space.blocks
+    assert not isinstance(block, ConjugateBlock)
 
 
 @pytest.mark.slow

@@ -10,10 +10,11 @@ from scipy import stats
 import pymc_sparsemix as smx
 from pymc_sparsemix.families.student.block import StudentBlock
 from tests import reference
-from tests.helpers import Z, mixture_model
+from tests.helpers import mixture_model
+from tests.monte_carlo import Z, paired_z
 from tests.sampler import test_enumeration as small
 from tests.sampler.moves import stages_of, use_stages
-from tests.sampler.test_geweke import PRIOR, K, N, R, prior_states
+from tests.sampler.test_geweke import ALLOCATIONS, PRIOR, K, N, R, prior_states
 
 OPTIONS = reference.OPTIONS[-1]
 GAPS = np.zeros((N, R), bool)
@@ -29,7 +30,7 @@ def features(state):
     return np.array([*reference.features(state)[:-1], nu, logs[0], logs.mean(), nu * logs.mean()])
 
 
-def paired_z(case, prior=PRIOR, n=2000, **step_options):
+def geweke_z(case, prior=PRIOR, n=2000, **step_options):
     """Start each run at an exact draw of everything, the data included."""
     rng, options, changes = np.random.default_rng(3), {"family": "student-t"} | OPTIONS, []
     with pm.Model() as model:
@@ -54,8 +55,7 @@ def paired_z(case, prior=PRIOR, n=2000, **step_options):
         after["rows"] = after["rows"].copy()
         after["rows"][GAPS] += after["imputed"]
         changes.append(features(after) - features(state))
-    changes = np.array(changes[1:])
-    return np.max(np.abs(changes.mean(0)) / (changes.std(0) / np.sqrt(len(changes)) + 1e-9))
+    return paired_z(changes[1:], moving=[ALLOCATIONS, -4])  # and ν
 
 
 @pytest.mark.usefixtures("uncompiled")
@@ -68,17 +68,17 @@ def paired_z(case, prior=PRIOR, n=2000, **step_options):
     ],
 )
 def test_whole_sweep(case, scheme):
-    assert paired_z(case, scheme=scheme) < Z
+    assert geweke_z(case, scheme=scheme) < Z
 
 
 @pytest.mark.thorough
 def test_latent_rows():
-    assert paired_z("latent", n=1200, thin=2) < Z
+    assert geweke_z("latent", n=1200, thin=2) < Z
 
 
 @pytest.mark.usefixtures("uncompiled")
 def test_a_wrong_prior_is_noticed():
-    assert paired_z("observed", reference.make_prior(R, degrees=(5.0, 1.0)), 600) > Z
+    assert geweke_z("observed", reference.make_prior(R, degrees=(5.0, 1.0)), 600) > Z
 
 
 Y = np.array([-4.5, -0.7, 0.6, 1.1, 1.5, 6.0])

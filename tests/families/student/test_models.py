@@ -6,7 +6,8 @@ import pymc as pm
 import pytest
 
 import pymc_sparsemix as smx
-from tests.helpers import Z, ignoring_doubts, quick_fit, sample
+from tests.helpers import ignoring_doubts, quick_fit, sample
+from tests.monte_carlo import Z
 
 
 def heavy(n, seed=0):
