@@ -17,7 +17,7 @@ from pymc_sparsemix.model.layout import read_layout, read_units
 from pymc_sparsemix.model.weights import sparse_e0
 from pymc_sparsemix.support.checks import whole_number
 from pymc_sparsemix.support.limits import check_size
-from pymc_sparsemix.table.reading import encode_labels
+from pymc_sparsemix.table.alignment import encode_labels
 
 
 @dataclass(frozen=True)
@@ -105,7 +105,8 @@ def sparse_mixture(
     dims : (str, str), optional
         Names of the row and feature dimensions.
     offset : tensor, optional
-        Added to each row's mean, such as ``X @ beta``. It broadcasts to (N, r).
+        Added to each row's mean, such as ``X @ beta``. It broadcasts to (N, r). A frame is
+        matched with the data by its index and columns.
     shape : (int, int), optional
         Without ``observed``, the rows are latent, of this shape or that of ``dims``, and
         ``prior`` is required.

@@ -32,6 +32,7 @@ _ELSEWHERE = {  # scikit-learn's names
     "random_state": "random_seed",
     "weight_concentration_prior": "e0",
 }
+_NAMES_FOR_WEIGHTS = {"sample_weight", "sample_weights", "weight", "weights", "frequencies", "freq"}
 
 _MOST_THINNING = 5
 # With fewer cells, chains whose sweeps are not compiled only fight for Python's lock.
@@ -87,11 +88,13 @@ def fit(
             "call `identify(clusters.trace, n_clusters=...)` on its result. To impose a number, "
             "pass it as `K`, with a large `e0` such as 20."
         )
-    if "sample_weight" in options:
+    if weights := options.keys() & _NAMES_FOR_WEIGHTS:
         raise TypeError(
-            "`fit` takes no `sample_weight`. If the weights count identical rows, pass "
-            "`np.repeat(data, sample_weight, axis=0)`. For survey weights, pass a sample of the "
-            "rows that is drawn by them, as in `frame.sample(frac=0.2, weights=sample_weight)`."
+            f"`fit` takes no `{min(weights)}`. If the weights `w` count identical rows, pass "
+            "`data.take(np.repeat(np.arange(len(data)), w), axis=0)`. For survey weights, fit the "
+            "rows as they are, and take `np.average(clusters.membership, axis=0, weights=w)` as "
+            "the clusters' shares. To weight the clusters' shapes too, at the cost of some rows, "
+            "pass `data[np.random.default_rng(0).random(len(data)) < w / max(w)]`."
         )
     if unknown := options.keys() - {*_MODEL_OPTIONS, *_STEP_OPTIONS}:
         hints = [
@@ -103,7 +106,7 @@ def fit(
         )
     if any(isinstance(value, Variable) for value in (data, *options.values())):
         raise TypeError("`fit` takes no tensors. Use `sparse_mixture` in a `pm.Model` of your own.")
-    frame = checked_frame(data, "data")[0]
+    frame = checked_frame(data, "data")
     step_options = {name: options.pop(name) for name in _STEP_OPTIONS if name in options}
     cores = whole_number("cores", _available_cores() if cores is None else cores)
     request: dict[str, Any] = {

@@ -17,6 +17,7 @@ from pymc_sparsemix.model.layout import Layout
 from pymc_sparsemix.model.weights import sparse_e0
 from pymc_sparsemix.support.checks import one_of, quoted
 from pymc_sparsemix.support.limits import check_size
+from pymc_sparsemix.table.coding import warn_of_dummies, warn_of_missing_codes
 from pymc_sparsemix.table.kinds import read_table
 from pymc_sparsemix.table.pruning import useful_columns
 
@@ -66,6 +67,8 @@ class Choice:
         n_described = len(self.prior.center) if isinstance(self.prior, MixturePrior) else 0
         if table.kinds and n_described > len(table.places_of("continuous")):
             table = read_table(observed, self.kinds, "observed", two_valued=False)
+        warn_of_missing_codes(table)
+        warn_of_dummies(table)
         if (
             self.prior is not None
             or self.has_offset

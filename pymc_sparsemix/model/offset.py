@@ -10,6 +10,7 @@ from pytensor.graph.basic import Variable
 from pymc_sparsemix.model.family import Tensor
 from pymc_sparsemix.model.layout import Layout, by_position
 from pymc_sparsemix.support.compat import UNCOMPILED
+from pymc_sparsemix.table.alignment import align_offset
 
 _MOST_RECORDED_CELLS = 10_000  # of a random offset: 320 MB in four chains of 1,000 draws
 
@@ -20,7 +21,8 @@ def read_offset(offset: Any, layout: Layout) -> Tensor:
     if offset is None:
         return pt.constant(np.zeros((1, r)))
     if not isinstance(offset, Variable):
-        offset = np.array(offset, dtype=float)
+        indexed = layout.table is not None and layout.table.indexed
+        offset = np.array(align_offset(offset, layout.index, layout.columns, indexed), dtype=float)
         if not np.isfinite(offset).all():
             raise ValueError("`offset` must be finite. Fill or drop the rows where it is not.")
     tensor = pt.cast(pt.as_tensor(by_position(offset, layout.dims)), "float64")
@@ -29,7 +31,8 @@ def read_offset(offset: Any, layout: Layout) -> Tensor:
     if len(sizes) > 2 or sizes[0] not in (1, n) or sizes[1] not in (1, r):
         raise ValueError(
             f"`offset` has the shape {sizes}, which does not fit {n} rows by {r} features. "
-            "To add one value a row to every feature, pass `offset[:, None]`."
+            "To add one value a row to every feature, pass `offset[:, None]`, or for a Series "
+            "`offset.to_frame()`."
         )
     axes = [axis for axis, wanted in enumerate((n, r)) if sizes[axis] == 1 < wanted]
     return pt.specify_broadcastable(tensor, *axes) + np.zeros((1, r))

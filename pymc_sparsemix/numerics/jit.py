@@ -3,10 +3,13 @@
 With ``NUMBA_DISABLE_JIT=1`` every decorator here returns the function as it stands.
 """
 
+import atexit
 import hashlib
 import logging
 import os
+import shutil
 import sys
+import tempfile
 from collections.abc import Callable
 from contextlib import nullcontext
 from functools import cache
@@ -29,12 +32,12 @@ _log = logging.getLogger("pymc.sparsemix")
 
 @cache
 def cache_folder() -> Path | None:
-    """Find a writable folder for compiled code, named after the source of all kernels.
+    """Find a writable folder for compiled code, named after the package's source.
 
-    Numba notices edits only to the file that defines a function, not to the files it calls.
-    With the digest in the name, stale code cannot outlive an upgrade. The folder lies outside
-    the package, which may be read-only. Numba tells processors apart, but not once
-    ``NUMBA_CPU_NAME`` is set, so the digest also covers the width of a tile.
+    Numba notices edits only to the file that defines a function, not to those whose functions and
+    constants it compiles in. With the digest in the name, stale code cannot outlive an edit. The
+    folder lies outside the package, which may be read-only. Numba tells processors apart, but not
+    once ``NUMBA_CPU_NAME`` is set, so the digest also covers the width of a tile.
     """
     settings = (
         sys.version,
@@ -45,16 +48,35 @@ def cache_folder() -> Path | None:
     )
     digest = hashlib.sha256(repr(settings).encode())
     for path in sorted(Path(__file__).parent.parent.rglob("*.py")):
-        source = path.read_bytes()
-        if b"numerics.jit import" in source or "numerics" in path.parts[-3:]:
-            digest.update(source)
+        digest.update(path.read_bytes())
     base = os.environ.get("NUMBA_CACHE_DIR") or user_cache_dir()
     folder = Path(base) / "pymc_sparsemix" / digest.hexdigest()[:16]
     try:
         folder.mkdir(parents=True, exist_ok=True)
+        return folder if _is_writable(folder) else _private_copy(folder)
     except OSError:
         return None
-    return folder if os.access(folder, os.W_OK) else None
+
+
+def _is_writable(folder: Path) -> bool:
+    """Tell whether Numba could write everywhere in it, as it insists on even to read."""
+    places = [folder, *(path for path in folder.iterdir() if path.is_dir() or path.name == "lock")]
+    return all(os.access(place, os.W_OK) for place in places)
+
+
+def _private_copy(folder: Path) -> Path:
+    """Copy a read-only cache, such as one in a container's image, for this process."""
+    copy = Path(tempfile.mkdtemp(prefix="pymc_sparsemix-"))
+    atexit.register(_remove, copy, os.getpid())
+    for path in folder.glob("*/*.nb[ic]"):
+        (copy / path.parent.name).mkdir(exist_ok=True)
+        shutil.copyfile(path, copy / path.parent.name / path.name)
+    return copy
+
+
+def _remove(copy: Path, owner: int) -> None:
+    if os.getpid() == owner:  # A forked worker shares it.
+        shutil.rmtree(copy, ignore_errors=True)
 
 
 def kernel(function: Function) -> Function:

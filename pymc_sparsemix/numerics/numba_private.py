@@ -60,6 +60,13 @@ def _lean_cache() -> type:
         _impl_class = LeanFormat
 
         def load_overload(self, sig: Any, target_context: Any) -> Any:
+            try:
+                return self._load(sig, target_context)
+            except Exception:  # A damaged pickle can raise anything.
+                self.flush()  # Numba then compiles, and writes the files anew.
+                return None
+
+        def _load(self, sig: Any, target_context: Any) -> Any:
             with suppress(*CHANGED):  # Start only the allocator, and not the whole compiler.
                 rtsys.initialize(target_context)
                 with self._guard_against_spurious_io_errors():

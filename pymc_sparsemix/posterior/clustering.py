@@ -16,8 +16,9 @@ from pymc_sparsemix.posterior.trace import affordable
 from pymc_sparsemix.support.checks import one_of, warn, whole_number
 from pymc_sparsemix.support.limits import require_memory
 from pymc_sparsemix.support.progress import showing
+from pymc_sparsemix.table.alignment import match_columns
 from pymc_sparsemix.table.kinds import read_new_rows
-from pymc_sparsemix.table.reading import Table, match_columns
+from pymc_sparsemix.table.reading import Table, is_indexed
 
 _MOST_PAIRED_ROWS = 10_000
 
@@ -154,15 +155,11 @@ class Clustering:
 
     def _read(self, rows: Any) -> Table:
         self._trace.require_features("Predicting for new rows")
-        features, profile, dropped = (
-            self._trace.features,
-            self._trace.profile,
-            self._trace.about.get("dropped", []),
-        )
+        features, profile = self._trace.features, self._trace.profile
+        dropped = self._trace.about.get("dropped", [])
         kept = ~np.isin(np.arange(len(features) + len(dropped)), dropped)
-        named = not features.equals(pd.Index(np.flatnonzero(kept)))
-        frame = match_columns(rows, features, named, kept.tolist())
-        return read_new_rows(frame, profile.kinds, profile.levels_by_column())
+        frame = match_columns(rows, features, kept.tolist())
+        return read_new_rows(frame, profile.kinds, profile.levels_by_column(), is_indexed(rows))
 
     def predict_proba(self, rows: Any) -> pd.DataFrame:
         """Give new rows their probability of belonging to each cluster.

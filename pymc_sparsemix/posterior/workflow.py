@@ -19,6 +19,7 @@ from pymc_sparsemix.support.checks import quoted, whole_number
 from pymc_sparsemix.support.compat import container
 from pymc_sparsemix.support.limits import require_memory
 from pymc_sparsemix.support.progress import watched
+from pymc_sparsemix.table.alignment import align_offset
 from pymc_sparsemix.table.coordinates import encode_index
 from pymc_sparsemix.table.reading import Table
 
@@ -141,6 +142,7 @@ def predictions(
     if model is None and trace.has_outcome and (outcomes := trace.observed.keys() - {name}):
         raise _needs_model(f"The trace does not say how {quoted(sorted(outcomes))} come about")
     others = None if model is None else Dependents.of_new_rows(trace, model, n, rng)
+    offset = align_offset(offset, table.index, trace.features, table.indexed)
     offsets = offsets_of(trace, model, table.values, offset)
     cells = n + sum(
         8 * n * max(1, trace.observed[key].size // trace.n_rows)

@@ -13,6 +13,11 @@ _FEWEST_FOR_COPIES = 20  # rows; in fewer, two columns can agree by chance
 
 def useful_columns(table: Table, combinations: bool) -> NDArray[np.bool_]:
     """Flag the columns to keep, and warn of the others. Linear ``combinations`` may go too."""
+    if len(table.index) == 1:
+        raise ValueError(
+            f"The table has a single row, of {len(table.columns)} values. If they are cases of one "
+            "feature, pass them as a column, as in `np.ravel(data)`."
+        )
     least, most = (pick.reduce(table.values, axis=0) for pick in (np.fmin, np.fmax))
     reasons = {"empty": np.isnan(least), "constant": least == most}
     kept = least < most

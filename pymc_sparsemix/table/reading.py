@@ -2,6 +2,7 @@
 
 import decimal
 import numbers
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -11,7 +12,7 @@ import xarray as xr
 from numpy.typing import NDArray
 from pandas.api import types as dtypes
 
-from pymc_sparsemix.support.checks import no_tensor, quoted, warn
+from pymc_sparsemix.support.checks import no_tensor, quoted
 
 NUMBER_TYPES = (numbers.Real, decimal.Decimal, np.bool_)
 
@@ -23,7 +24,6 @@ class Table:
     values: NDArray[np.float64]
     index: pd.Index
     columns: pd.Index
-    named: bool  # Whether the columns came with names.
     indexed: bool  # Whether the rows came with an index.
     kinds: dict[Any, str] = field(default_factory=dict)  # of the columns that are not continuous
     levels: dict[Any, list[str]] = field(default_factory=dict)  # which categorical cells count
@@ -41,11 +41,11 @@ def as_table(data: Any, argument: str = "observed") -> Table:
     """Check and copy an array, list, Series, DataArray, or pandas, polars or Arrow frame."""
     if isinstance(data, Table):
         return data
-    frame, named = checked_frame(data, argument)
+    frame = checked_frame(data, argument)
     values = np.empty(frame.shape)
     for j, (name, column) in enumerate(frame.items()):
         values[:, j] = as_numbers(column, f"Column {str(name)!r} of `{argument}`")
-    return Table(values, frame.index.copy(), frame.columns.copy(), named, is_indexed(data))
+    return Table(values, frame.index.copy(), frame.columns.copy(), is_indexed(data))
 
 
 def is_indexed(data: Any) -> bool:
@@ -53,19 +53,24 @@ def is_indexed(data: Any) -> bool:
     return isinstance(data, pd.DataFrame | pd.Series | xr.DataArray)
 
 
-def checked_frame(data: Any, argument: str) -> tuple[pd.DataFrame, bool]:
-    """View the data as a frame, and tell whether its columns came with names."""
-    frame, named = _as_frame(data, argument)
+def checked_frame(data: Any, argument: str) -> pd.DataFrame:
+    """View the data as a frame that has rows, and columns with distinct names."""
+    frame = as_frame(data, argument)[0]
     if 0 in frame.shape:
         lacking = "rows" if len(frame) == 0 else "columns"
-        raise ValueError(f"`{argument}` has no {lacking}. Pass a table of rows by features.")
+        hint = " If a file's only line became the header, read it with `header=None`."
+        raise ValueError(
+            f"`{argument}` has no {lacking}. Pass a table of rows by features."
+            + (hint if frame.shape[1] > 1 else "")
+        )
     if frame.columns.has_duplicates:
         repeated = quoted(frame.columns[frame.columns.duplicated()].unique())
         raise ValueError(f"`{argument}` has duplicate columns {repeated}. Drop or rename them.")
-    return frame, named
+    return frame
 
 
-def _as_frame(data: Any, argument: str) -> tuple[pd.DataFrame, bool]:
+def as_frame(data: Any, argument: str) -> tuple[pd.DataFrame, bool]:
+    """View the data as a frame, and tell whether its columns came with labels."""
     no_tensor(argument, data)
     if type(data).__module__.startswith("scipy.sparse"):
         raise TypeError(
@@ -80,6 +85,10 @@ def _as_frame(data: Any, argument: str) -> tuple[pd.DataFrame, bool]:
         data = data.to_pandas()
     if isinstance(data, pd.Series):
         return data.to_frame(), False
+    if isinstance(data, Mapping) and data and all(map(dtypes.is_scalar, data.values())):
+        data = [data]
+    if isinstance(data, list | tuple) and data and all(isinstance(row, Mapping) for row in data):
+        return pd.DataFrame([dict(row) for row in data]), True
     if isinstance(data, pd.DataFrame | dict):
         try:
             frame = pd.DataFrame(data)
@@ -88,7 +97,7 @@ def _as_frame(data: Any, argument: str) -> tuple[pd.DataFrame, bool]:
                 f"The entries {quoted(data)} of `{argument}` are not columns of one length. "
                 "Pass only the table of rows by features."
             ) from error
-        return frame, not isinstance(frame.columns, pd.RangeIndex)
+        return frame, True
     if isinstance(data, tuple) and any(getattr(part, "ndim", 0) == 2 for part in data):
         raise ValueError(
             f"`{argument}` is a tuple that holds a table. Unpack it, as in `rows, classes = ...`, "
@@ -145,73 +154,3 @@ def _refuse_unless_numbers(seen: pd.Series, subject: str) -> None:
     raise ValueError(
         f"{subject} holds {kind}, such as {str(others[0])!r}. Drop it, or convert it to numbers."
     )
-
-
-def match_columns(data: Any, columns: pd.Index, named: bool, kept: list[bool]) -> pd.DataFrame:
-    """Read new rows for a fitted mixture: by name where both sides have names, else by position.
-
-    ``kept`` flags the ``columns`` among all that the fitted table came with.
-    """
-    if isinstance(data, pd.Series) and len(columns) > 1:
-        data = data.to_frame().T
-    frame, has_names = _as_frame(data, "rows")
-    if named and has_names:
-        # Names are compared as text, because some kinds come back from a file as text.
-        position = {str(name): j for j, name in enumerate(frame.columns)}
-        if lacking := [name for name in columns if str(name) not in position]:
-            raise ValueError(
-                f"`rows` lacks the columns {quoted(lacking)}. Add them, if need be as NaN."
-            )
-        order = {str(name): j for j, name in enumerate(columns)}
-        found = [(order[str(name)], j) for j, name in enumerate(frame) if str(name) in order]
-        frame = frame.iloc[:, [j for _, j in sorted(found)]]
-    elif len(columns) > 1 and np.ndim(data) == 1:
-        frame = frame.T
-    if frame.shape[1] == len(kept) > len(columns):
-        frame = frame.iloc[:, np.flatnonzero(kept)]
-    if frame.shape[1] != len(columns):
-        raise ValueError(
-            f"`rows` has {frame.shape[1]} columns, but the mixture has the {len(columns)} "
-            f"features {quoted(columns)}. Pass one column for each."
-        )
-    return checked_frame(frame, "rows")[0]
-
-
-def _align(labels: pd.Series, index: pd.Index, indexed: bool) -> pd.Series:
-    """Order labels like the rows, which are counted from 0 unless they are ``indexed``."""
-    fits = index.is_unique and labels.index.is_unique and labels.index.isin(index).all()
-    if fits and not indexed and len(labels) == len(index):
-        raise ValueError(
-            "The index of `labels` is shuffled, and the data have none to match it with. Pass "
-            "`labels.to_numpy()` to match by position, or `labels.sort_index()` by row number."
-        )
-    if indexed and not fits:
-        raise ValueError(
-            "The index of `labels` does not match the data's. Align them, or pass "
-            "`labels.to_numpy()` to match by position."
-        )
-    return labels.reindex(index) if fits else labels
-
-
-def encode_labels(
-    labels: Any, index: pd.Index, indexed: bool
-) -> tuple[NDArray[np.int16], list[Any]]:
-    """Count the known classes from 0, with -1 for unknown rows, and list their names."""
-    if labels is None:
-        return np.full(len(index), -1, np.int16), []
-    no_tensor("labels", labels)
-    if isinstance(labels, pd.Series) and not labels.index.equals(index):
-        labels = _align(labels, index, indexed)
-    if np.ndim(labels) != 1 or len(labels) != len(index):
-        raise ValueError(
-            f"`labels` must have one entry for each of the {len(index)} rows, with None or NaN "
-            f"where the class is unknown, but its shape is {np.shape(labels)}."
-        )
-    entries = labels.tolist() if isinstance(labels, np.ma.MaskedArray) else list(labels)
-    codes, classes = pd.factorize(pd.Series(entries, dtype=object))
-    for name in {-1, ""}.intersection(classes):
-        warn(f"`labels` has {name!r} as a class. If it means unknown, use None or NaN instead.")
-    if all(isinstance(name, numbers.Real) and not isinstance(name, bool) for name in classes):
-        # Whole numbers turn into floats when NaN stands beside them.
-        return codes.astype(np.int16), [int(c) if c == int(c) else float(c) for c in classes]
-    return codes.astype(np.int16), [str(name) for name in classes]

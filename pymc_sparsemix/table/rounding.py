@@ -17,15 +17,13 @@ def find_resolution(table: Table, independent: bool = False) -> NDArray[np.float
     steps = rounding_steps(table, independent)
     if steps.any():
         some = [f"{step:.3g}" for step in steps[steps > 0][:_MOST_NAMES]]
-        remedy = (
-            'Declare codes and ratings as "categorical" in `kinds`.'
-            if independent
-            else "For other steps, pass `prior=MixturePrior.from_data(data, resolution=...)`."
-        )
+        remedy = " For other steps, pass `prior=MixturePrior.from_data(data, resolution=...)`."
         warn(
             f"The many tied values of {quoted(table.columns[steps > 0], _MOST_NAMES)} are treated "
-            f"as rounded, to steps of {', '.join(some)}; each stands for an interval. {remedy} If "
-            'a column holds counts, pass `kinds={name: "count"}`. If 0 means none among amounts, '
+            f"as rounded, to steps of {', '.join(some)}; each stands for an interval."
+            f"{'' if independent else remedy} If the columns are codes or items, pass "
+            '`kinds="categorical"`, or for some of them `kinds={name: "categorical"}`. If a column '
+            'holds counts, pass `kinds={name: "count"}`. If 0 means none among amounts, '
             "split the column into a yes/no and the logarithm of the amount, with NaN for none."
         )
     return steps

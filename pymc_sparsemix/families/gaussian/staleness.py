@@ -29,7 +29,7 @@ def check_prior_fits(name: str, rows: Array, extremes: Any, resolution: Any) -> 
     if not np.isfinite(now).all() or np.array_equal(now, extremes):
         return
     n, r = rows.shape
-    table = Table(rows, pd.RangeIndex(n), pd.RangeIndex(r), named=False, indexed=False)
+    table = Table(rows, pd.RangeIndex(n), pd.RangeIndex(r), indexed=False)
     span, old_span = np.ptp(now, axis=0), np.ptp(extremes, axis=0)
     stale = np.maximum(span, old_span) > _RANGE_FACTOR * np.minimum(span, old_span)
     stale |= np.abs(np.mean(now - extremes, axis=0)) > old_span
