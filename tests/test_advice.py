@@ -26,7 +26,6 @@ FRAME = pd.DataFrame(ROWS, columns=["a", "b"])
 SHUFFLED = pd.Series(CLASSES).sample(frac=1, random_state=0)
 CSV = FRAME.to_csv(sep=";", decimal=",", index=False)
 WIDE = np.c_[ROWS, np.random.default_rng(1).normal(0, 0.3, (60, 1100))]
-COUNTS = np.arange(60) % 2 + 1
 BAD = (ValueError, TypeError, MemoryError, SamplingError, smx.SparseMixtureWarning)
 
 
@@ -49,20 +48,6 @@ FITS = [
         "toarray()",
         given(data=scipy.sparse.csr_array(ROWS)),
         given(data=scipy.sparse.csr_array(ROWS).toarray()),
-    ),
-    (
-        "np.repeat(data, sample_weight",
-        given(sample_weight=COUNTS),
-        given(data=np.repeat(ROWS, COUNTS, axis=0)),
-    ),
-    (
-        "frame.sample(frac=0.2",
-        given(sample_weight=COUNTS),
-        given(
-            data=pd.DataFrame(blobs(300)[0]).sample(
-                frac=0.2, weights=np.resize(COUNTS, 300), random_state=1
-            )
-        ),
     ),
     ("For `n_components` write `K`", given(n_components=5), given(K=5)),
     ("write `random_seed`", given(random_state=5), given(random_seed=5)),
@@ -152,6 +137,31 @@ def test_advice_about_a_table(advice, wrong, right):
     with pytest.raises(BAD, match=re.escape(advice)):
         fit(wrong)
     assert fit(right).n_clusters == 2
+
+
+@pytest.mark.parametrize("name", ["sample_weight", "weights"])
+def test_advice_about_weights_gives_the_weighted_shares(name):
+    rows, classes = blobs(1500)
+    data, rng = pd.DataFrame(rows, np.arange(1500) // 2, ["a", "b"]), np.random.default_rng(1)
+    with pytest.raises(TypeError, match=f"takes no `{name}`") as caught:
+        smx.fit(data, **{name: classes})
+    _, _, repeat, average, thin = re.findall("`(.*?)`", str(caught.value))[1:]
+
+    def follow(advice, w, clusters=None):
+        return eval(advice, {"np": np, "data": data, "w": w, "clusters": clusters})
+
+    def fit(table):
+        return quick_fit(table, draws=40, tune=30, chains=1, thin=1, e0=1e-9)
+
+    counts = np.where(classes, 1, 2)
+    table = fit(follow(repeat, counts)).summary()
+    assert table["weight", "mean"][1] == pytest.approx(0.2, abs=0.01)
+    assert table["a", "mean"][1] == pytest.approx(12, abs=0.2)
+    survey = rng.uniform(1, 3, 1500) * np.where(classes, 0.4, 1)
+    share = np.average(classes, weights=survey)
+    assert follow(average, survey, fit(data))[1] == pytest.approx(share)
+    thinned = fit(follow(thin, survey)).summary()["weight"]
+    assert abs(thinned["mean"][1] - share) < 3 * thinned["sd"][1] < 0.05
 
 
 def observing(**values):

@@ -93,6 +93,9 @@ def test_an_interrupt_keeps_the_draws_so_far(monkeypatch, cores):
     assert (clusters.trace.posterior["y_counts"].sum("y_component") == len(rows)).all()
     np.testing.assert_array_equal(clusters.labels, classes)
     assert threading.active_count() == threads
+    assert "Warning: Sampling was interrupted" in repr(
+        ignoring_doubts(smx.identify, clusters.trace)
+    )
 
 
 def test_an_error_in_one_chain_stops_all_and_keeps_its_message(monkeypatch):

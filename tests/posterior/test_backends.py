@@ -79,6 +79,7 @@ def test_an_interrupted_zarr_trace_is_cut_to_its_draws():
     trace = run(outcome_model(), trace=ZarrTrace(draws_per_chunk=5), callback=interrupt)
     clusters = ignoring_doubts(smx.identify, trace)
     assert clusters.trace.posterior.sizes["draw"] == 15
+    assert "interrupted" in repr(clusters)
     np.testing.assert_array_equal(clusters.labels, CLASSES)
 
 

@@ -245,3 +245,18 @@ def test_bad_arguments_are_named(options, message):
             smx.sparse_allocations("y", **options)
         assert smx.sparse_allocations("y", dims="unit").allocations.name == "y_allocations"
     assert tuple(model.named_vars_to_dims["y_allocations"]) == ("unit",)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("start", ["its own", "given"])
+def test_centred_random_effects_find_their_classes(start):
+    rng, classes, who = np.random.default_rng(1), blobs(120)[1], np.arange(480) // 4
+    seen = rng.normal(rng.normal(7.0 * classes)[who])
+    with pm.Model() as model:
+        mix = smx.sparse_allocations("y", 120, K=5)
+        a = pm.Normal("a", 3, 5, dims=mix.component_dim)
+        effects = pm.Normal("effects", a[mix.allocations], pm.HalfNormal("tau", 3))
+        pm.Normal("seen", effects[who], pm.HalfNormal("sigma"), observed=seen)
+    initvals = {"y_allocations": classes.astype("int8")} if start == "given" else None
+    clusters = smx.identify(sample(model, 500, 500, chains=2, initvals=initvals))
+    np.testing.assert_allclose(clusters.summary()["a", "mean"], [0, 7], atol=0.4)
