@@ -49,9 +49,13 @@ def z_scores(series, expected, expected_error=0.0):
     return np.abs(means - expected) / total, effective
 
 
-def worst_z(series, expected, expected_error=0.0):
-    """Give the largest of the `z_scores`. Slow mixing must not pass by widening its own errors."""
+def worst_z(series, expected, expected_error=0.0, fixed=False):
+    """Give the largest of the `z_scores`. Slow mixing must not pass by widening its own errors.
+
+    Only the quantities that the model holds ``fixed`` need no effective draws.
+    """
     scores, effective = z_scores(series, expected, expected_error)
+    effective = np.where(fixed, np.inf, effective)
     if scores.max() < Z and effective.min() < FEWEST_EFFECTIVE:
         raise WeakTest(f"Quantity {effective.argmin()} has {effective.min():.0f} effective draws.")
     return scores.max()

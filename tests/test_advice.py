@@ -14,6 +14,7 @@ import pytensor.tensor as pt
 import pytest
 import scipy.sparse
 from pymc.exceptions import SamplingError
+from pymc.model.transform.conditioning import remove_value_transforms
 
 import pymc_sparsemix as smx
 from pymc_sparsemix.support.compat import container, groups
@@ -26,6 +27,9 @@ FRAME = pd.DataFrame(ROWS, columns=["a", "b"])
 SHUFFLED = pd.Series(CLASSES).sample(frac=1, random_state=0)
 CSV = FRAME.to_csv(sep=";", decimal=",", index=False)
 WIDE = np.c_[ROWS, np.random.default_rng(1).normal(0, 0.3, (60, 1100))]
+NAMES, VISITS = pd.Index(range(60)).map("case {}".format), np.arange(60) % 7 + 9 * CLASSES
+MIXED, LONG = FRAME.assign(c=CLASSES == 1), pd.DataFrame(blobs(240)[0])
+ANSWERS = np.random.default_rng(0).random((60, 12)) < 0.05 + 0.9 * CLASSES[:, None]
 BAD = (ValueError, TypeError, MemoryError, SamplingError, smx.SparseMixtureWarning)
 
 
@@ -125,6 +129,26 @@ FITS = [
         given(prior=smx.MixturePrior([5, 5], [20, 20])),
     ),
     ("fewer `draws`", given(draws=10**11), given(draws=30)),
+    (
+        "Leave out `family`",
+        given(covariance="diagonal", family="student-t"),
+        given(covariance="diagonal"),
+    ),
+    ("Leave it out, or write", given(data=MIXED, offset=np.ones(3)), given(data=MIXED)),
+    ("Leave them out", given(data=ANSWERS, family="student-t"), given(data=ANSWERS)),
+    ("only has to exceed", given(K=5000), given(K=3)),
+    ("make it the index", given(data=FRAME.assign(c=NAMES)), given(data=FRAME.set_index(NAMES))),
+    (
+        "pool the rare ones",
+        given(data=LONG.assign(c=np.arange(240) % 120), kinds={"c": "categorical"}),
+        given(data=LONG.assign(c=np.minimum(np.arange(240) % 120, 1)), kinds={"c": "categorical"}),
+    ),
+    (
+        "Round fractions",
+        given(data=FRAME.assign(c=VISITS + 0.1), kinds={"c": "count"}),
+        given(data=FRAME.assign(c=np.round(VISITS + 0.1)), kinds={"c": "count"}),
+    ),
+    ("Choose from the columns", given(kinds={"c": "count"}), given(kinds={0: "continuous"})),
     ("Drop 'thin'", given(marginalize=True), given()),
 ]
 
@@ -244,6 +268,35 @@ MODELS = [
         lambda: (declare(offset=pm.Normal("b")), doing(True, b=1.0)),
         lambda: (declare(offset=pm.Normal("b")), doing(b=1.0)),
     ),
+    (
+        "Pass them as `observed`",
+        lambda: declare(pm.Data("rows", ROWS), kinds="continuous"),
+        lambda: declare(ROWS, kinds="continuous"),
+    ),
+    (
+        "Use `sparse_mixture` in a `pm.Model`",
+        lambda: smx.fit(pm.Data("rows", ROWS)),
+        lambda: declare(pm.Data("rows", ROWS)),
+    ),
+    ("without `marginalize=True`", lambda: declare(marginalize=True), declare),
+    ("Sample the original model", lambda: (declare(), remove_value_transforms), declare),
+    (
+        "Drop the rows in which",
+        lambda: declare(offset=pm.Normal("b") * GAPPY[:, 1:]),
+        lambda: declare(
+            np.delete(ROWS, 3, 0), offset=pm.Normal("b") * np.delete(GAPPY, 3, 0)[:, 1:]
+        ),
+    ),
+    (
+        "Leave out `labels`",
+        lambda: (declare(labels=CLASSES), observing(y_allocations=Z8)),
+        lambda: (declare(), observing(y_allocations=Z8)),
+    ),
+    (
+        'astype("int64")',
+        lambda: pull(pt.mul(declare().allocations, np.int8(100)) / 100),
+        lambda: pull(pt.mul(declare().allocations.astype("int64"), np.int8(100)) / 100),
+    ),
     ("Build the model anew", lambda: (declare(GAPPY), observing(y=ROWS)), declare),
     (
         "pm.math.log(mix.weights)",
@@ -354,6 +407,55 @@ def test_advice_about_results():
     np.testing.assert_array_equal(named.predict(FRAME.assign(b=np.nan)), CLASSES)
 
 
+def test_advice_about_other_numbers_of_clusters():
+    clusters = quick_fit(ROWS, e0=1e-9, draws=50)
+    with pytest.raises(ValueError, match="For more, raise `e0`"):
+        clusters.merged(3)
+    looser = ignoring_doubts(quick_fit, ROWS, e0=0.1, draws=50)
+    assert ignoring_doubts(looser.merged, 3).n_clusters == 3
+    means, covariances = np.array([[0.0, 0], [12, 12], [6, 6]]), np.tile(np.eye(2), (3, 1, 1))
+    with pytest.raises(ValueError, match=r"identify\(..., n_clusters=...\)"):
+        smx.mean_squared_error(clusters, means, covariances)
+    three = ignoring_doubts(smx.identify, looser.trace, n_clusters=3)
+    assert 0 < smx.mean_squared_error(three, means, covariances) < np.inf
+
+
+def test_advice_about_outlying_rows():
+    clusters = quick_fit(ROWS, draws=50)
+    with pytest.raises(ValueError, match="low `score_samples`"):
+        clusters.outlyingness()
+    assert clusters.score_samples(np.r_[ROWS, [[0, 12]]]).idxmin() == 60
+
+
+def test_the_manuals_advice_about_angles():
+    angles = (np.where(CLASSES, 150, 0) + 12 * blobs(r=1, gap=0)[0][:, 0]) % 360
+    assert ignoring_doubts(quick_fit, angles).n_clusters == 3
+    np.testing.assert_array_equal(quick_fit((angles - 260) % 360).labels, CLASSES)
+
+
+def test_what_a_trace_lacks_can_be_recorded_as_advised():
+    def model(record):
+        with pm.Model() as built:
+            shift = pm.Normal("b", 0, 0.01) * np.linspace(0, 1, 6000)[:, None] * np.ones(2)
+            declare(blobs(6000)[0], offset=shift)
+            if record:
+                pm.Deterministic("y_offset", shift)
+        return built
+
+    options, kept = (
+        {"nuts": {"max_treedepth": 1}},
+        ["y_weights", "y_means", "y_precisions", "y_counts"],
+    )
+    lacking = ignoring_doubts(smx.identify, sample(model(False), 3, 0, var_names=kept, **options))
+    with pytest.raises(ValueError, match="Add 'y_allocations' to `var_names`"):
+        _ = lacking.labels
+    with pytest.raises(ValueError, match=r"`pm.Deterministic` \(N, r\) named 'y_offset'"):
+        smx.plot_clusters(lacking)
+    for record, name in [(False, "y_allocations"), (True, "y_offset")]:
+        trace = sample(model(record), 3, 0, var_names=[*kept, name], **options)
+        assert len(ignoring_doubts(smx.identify, trace).labels) == 6000
+
+
 def test_advice_about_many_rows():
     clusters = quick_fit(blobs(10_001)[0], draws=20, tune=20, chains=1, K=3)
     with pytest.raises(ValueError, match=r"`rows=`, or use `partition\(\)`"):
@@ -364,8 +466,8 @@ def test_advice_about_many_rows():
 
 def test_advice_about_a_cluster_without_width():
     rows = np.r_[ROWS, np.full((12, 2), 6.0)]
-    with pytest.warns(smx.SparseMixtureWarning, match="Drop duplicated rows, or give the rounding"):
-        quick_fit(rows, init=np.r_[CLASSES, [2] * 12], scheme="paper", thin=20)
+    spiky = ignoring_doubts(quick_fit, rows, init=np.r_[CLASSES, [2] * 12], scheme="paper", thin=20)
+    assert "Drop duplicated rows, or give the rounding" in str(spiky.warnings)
     prior = smx.MixturePrior.from_data(rows, resolution=0.5)
     assert quick_fit(rows, prior=prior).n_clusters == 3
     assert quick_fit(np.unique(rows, axis=0), e0=1e-9).n_clusters in (2, 3)
@@ -394,8 +496,11 @@ STARTS = [{"y_allocations": (SQUARE[:, j] > 5).astype("int8")} for j in range(2)
 
 def test_chains_of_the_papers_scheme_are_pointed_to_the_other():
     model, options = mixture_model(SQUARE, K=6, e0=1e-9), {"chains": 2, "initvals": STARTS}
-    with pytest.warns(smx.SparseMixtureWarning, match='disagree.*Use scheme="auto"'):
+    with pytest.warns(
+        smx.SparseMixtureWarning, match='(disagree|hardly).*Use scheme="auto"'
+    ) as caught:
         smx.identify(sample(model, 30, 30, sparse_mixture={"scheme": "paper"}, **options))
+    assert "disagree" in str(caught[0].message)
     assert smx.identify(sample(model, 30, 30, **options)).n_clusters == 4
 
 

@@ -15,6 +15,7 @@ from pymc_sparsemix.coupling.operations import (
     is_elementwise,
     is_matrix_product,
     value_inputs,
+    varying_shapes,
 )
 from pymc_sparsemix.model.variables import Tensor
 from pymc_sparsemix.support.compat import SCATTERS, SOLVERS
@@ -25,9 +26,11 @@ _LINEAR_SCALARS = (scalar.Add, scalar.Sub, scalar.Neg, scalar.Second, scalar.Ide
 
 def degrees(nodes: Sequence[Apply], variables: Collection[Tensor]) -> dict[Tensor, float]:
     """Bound the degree of every tensor that depends on the variables; infinity if there is none."""
-    found = dict.fromkeys(variables, 1.0)
+    found, shapeless = dict.fromkeys(variables, 1.0), varying_shapes(nodes, variables)
     for node in nodes:
-        if any(each in found for each in value_inputs(node)):
+        if not shapeless.isdisjoint(node.inputs):
+            found.update(dict.fromkeys(node.outputs, np.inf))
+        elif any(each in found for each in value_inputs(node)):
             found.update(dict.fromkeys(node.outputs, _degree(node, found)))
     return found
 

@@ -13,7 +13,7 @@ from pymc_sparsemix.support.compat import ess, rhat
 FEWEST_DRAWS = 20  # a chain, below which nothing can be judged
 
 _ENOUGH_EFFECTIVE = 100  # for an error of a tenth of a posterior standard deviation
-_RHAT = 1.05
+_RHAT, _SHORT_CHAIN = 1.05, 100
 _EXAMINED = 4  # entries of one variable
 
 
@@ -30,9 +30,12 @@ class Mixing(NamedTuple):
         return self.rhat > _RHAT + 15 / self.length
 
 
-def enough_effective(n_draws: int) -> float:
-    """Say how many effective draws to ask for. A run that was meant to be short cannot have 100."""
-    return min(_ENOUGH_EFFECTIVE, n_draws / 8)
+def enough_effective(n_chains: int, length: int) -> float:
+    """Say how many effective draws to ask for. A run that was meant to be short cannot have 100.
+
+    In very short chains the estimate of that number is mostly noise, and none are asked for.
+    """
+    return min(_ENOUGH_EFFECTIVE, n_chains * length / 8) if length >= _SHORT_CHAIN else 0.0
 
 
 def mixing_of(draws: Any) -> Mixing:

@@ -94,9 +94,10 @@ def diagnose(identified: Relabelled, census: Census) -> tuple[pd.Series, list[st
         }
     )
     # Merging examines only some of the draws, however many there are.
-    enough = convergence.enough_effective(trace.size if census is trace else len(identified.draws))
+    length = trace.n_draws if census is trace else identified.rectangle.shape[1]
+    enough = convergence.enough_effective(trace.n_chains, length)
     about_count = _mixing_concern(identified, census, measures)
-    if not about_count and error > _COUNT_ERROR and effective < enough:
+    if not about_count and census is trace and error > _COUNT_ERROR and effective < enough:
         about_count = (
             f"The probability of {n_clusters} clusters rests on only {effective:.0f} effective "
             f"draws, and may be far off. {_longer(trace)}"

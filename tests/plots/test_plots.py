@@ -26,7 +26,7 @@ def close_figures():
 @pytest.fixture(scope="module", params=[1, 2, 13])
 def clusters(request):
     names = [rf"$\bad{j}$" for j in range(request.param)]  # These would fail as TeX.
-    return quick_fit(pd.DataFrame(blobs(90, request.param)[0], columns=names), draws=100)
+    return quick_fit(pd.DataFrame(blobs(90, request.param)[0], columns=names), draws=100, thin=20)
 
 
 @pytest.mark.parametrize("plot", PLOTS)

@@ -123,7 +123,7 @@ def test_stored_traces_merge(path):
 def test_a_fragment_that_outlasts_a_real_valley_does_not_hide_it():
     """In half of the draws a stray component, each time elsewhere, is the last to join."""
     rng, classes = np.random.default_rng(0), np.arange(2000) % 2
-    trace = quick_fit(rng.normal(3.1 * classes), K=3, e0=1e-4, draws=100).trace.copy()
+    trace = quick_fit(rng.normal(3.1 * classes), K=3, e0=1e-4, draws=100, thin=40).trace.copy()
     posterior = {name: trace.posterior[name].values for name in trace.posterior.data_vars}
     for chain, draw in np.ndindex(2, 100):
         counts = posterior["y_counts"][chain, draw]

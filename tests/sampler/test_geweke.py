@@ -51,7 +51,8 @@ def successive_z(sweep, options, n):
         state = sweep(state)
         seen.append(reference.features(state))
         state["rows"] = reference.draw_rows(rng, state)
-    return worst_z(seen, expected.mean(0), expected.std(0) / np.sqrt(len(states)))
+    errors = expected.std(0) / np.sqrt(len(states))
+    return worst_z(seen, expected.mean(0), errors, fixed=np.ptp(expected, axis=0) == 0)
 
 
 def geweke_z(sweep, options, moving=ALLOCATIONS):
@@ -64,7 +65,7 @@ def geweke_z(sweep, options, moving=ALLOCATIONS):
 @pytest.mark.parametrize("scheme", ["paper", "auto"])
 @pytest.mark.parametrize("options", list(map(reference.quick_or_slow, OPTIONS)))
 def test_whole_sweep(options, scheme):
-    assert successive_z(make_sweep(options, scheme=scheme), options, 6000) < Z
+    assert successive_z(make_sweep(options, scheme=scheme, thin=3), options, 9000) < Z
 
 
 @every_move

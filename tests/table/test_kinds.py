@@ -120,6 +120,4 @@ def test_the_advice_on_counts_and_on_zeros_leads_to_the_groups():
     frame = frame.assign(
         visits=visits, spends=spent > 0, spent=np.log(np.where(spent > 0, spent, np.nan))
     )
-    assert (
-        smx.fit(frame, kinds={"visits": "count"}, random_seed=1, progressbar=False).n_clusters == 2
-    )
+    assert quick_fit(frame, kinds={"visits": "count"}, thin=8, tune=40).n_clusters == 2

@@ -168,7 +168,7 @@ class TestDegenerate:
     def test_a_missing_value_code_does_not_merge_clusters(self, seed):
         rows, classes = blobs(150, gap=6.0, seed=seed)
         rows[0, 0] = -999
-        with pytest.warns(smx.SparseMixtureWarning, match="outlier -999"):
+        with pytest.warns(smx.SparseMixtureWarning, match="has (the outlier )?-999"):
             clusters = quick_fit(rows, random_seed=seed)
         assert smx.misclassification_rate(classes[1:], clusters.labels[1:]) < 0.02
 

@@ -261,7 +261,7 @@ def test_rounded_diagonal_cells_match_quadrature_and_a_wrong_step_does_not(
         return np.log(family.chances[0] @ np.prod(clusters, axis=0))
 
     expected = reference.enumerate_partitions(6, K, PLAIN["e0"], evidence)
-    assert (z_score(run(model, 5000, thin=1, scheme=scheme), expected) < Z) == (step == 1)
+    assert (z_score(run(model, 7500, thin=1, scheme=scheme), expected) < Z) == (step == 1)
 
 
 def test_categorical_marginals_beyond_their_table():

@@ -35,7 +35,7 @@ FRAME, CLASSES = mixed()
 
 @pytest.fixture(scope="module", params=["adaptive", "diagonal"])
 def clusters(request):
-    options = {"thin": 1, "draws": 100, "tune": 100, "keep_allocations": True}
+    options = {"thin": 6, "draws": 100, "tune": 30, "keep_allocations": True}
     return quick_fit(FRAME, kinds=KINDS, covariance=request.param, e0=1e-7, **options)
 
 
@@ -99,7 +99,7 @@ def test_independent_columns_are_one_cluster(kind):
     rows = rng.negative_binomial([0.5, 2, 50, 5], [0.3, 0.5, 0.95, 0.6], (800, 4)) * (
         rng.random((800, 4)) < [1, 0.4, 1, 1]
     )
-    assert quick_fit(rows, kinds=kind, thin=1, draws=100, tune=50).n_clusters == 1
+    assert quick_fit(rows, kinds=kind, thin=3, draws=100, tune=20).n_clusters == 1
 
 
 @pytest.mark.parametrize("shift", [0, 2.5])
@@ -192,7 +192,7 @@ def test_merging_keeps_what_categories_confirm_and_joins_the_rest(case):
 
 
 def test_a_stray_code_among_counts_is_named():
-    with pytest.warns(smx.SparseMixtureWarning, match="outlier 9999"):
+    with pytest.warns(smx.SparseMixtureWarning, match="has (the outlier )?9999"):
         mixture_model(np.r_[np.arange(100) % 20, 9999], kinds="count")
 
 

@@ -70,7 +70,12 @@ def test_partitions_match_quadrature(move, monkeypatch):
     if "wrong" in move:
         monkeypatch.setattr(carrying, "_log_proposal", lambda *_: 0.0)
     regressions().set_data("counts", COUNTS)
-    assert (z_score(run(regressions(), 1500, thin=1), by_quadrature()) < Z) == ("wrong" not in move)
+    assert (
+        z_score(
+            run(regressions(), 6000 if move == "split-merge" else 1500, thin=1), by_quadrature()
+        )
+        < Z
+    ) == ("wrong" not in move)
 
 
 def geweke_z(n=800, moving=slice(None)):
@@ -110,7 +115,9 @@ def test_geweke(move, monkeypatch):
         use_stages(monkeypatch, lambda space: space.blocks[0].parameters() * 2, splits=False)
     elif move == "split-merge":
         only_split_merge(monkeypatch)
-    assert geweke_z(moving=slice(2 * (move == "parameters"), None)) < Z  # Two are of the partition.
+    assert (
+        geweke_z(1200, moving=slice(2 * (move == "parameters"), None)) < Z
+    )  # Two are of the partition.
 
 
 def test_parameters_that_stop_at_their_mode_are_noticed(monkeypatch):

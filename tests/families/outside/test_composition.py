@@ -113,7 +113,7 @@ class TestGraphs:
         with pm.Model() as model:
             pm.Potential("pin", -0.5 * (((declare().means - 2) / 0.02) ** 2).sum())
             step = smx.SparseMixtureGibbs(rng=1)
-        values = [p["y_means_standardised__"] for p in iterate(step, model.initial_point(), 900)]
+        values = [p["y_means_standardised__"] for p in iterate(step, model.initial_point(), 2400)]
         standard = (np.array(values) * PRIOR.span / 10 + PRIOR.center - 2) / 0.02
         assert worst_z((standard**2).mean(axis=(1, 2)), 1, 0.02) < Z
 
@@ -164,7 +164,7 @@ class TestGraphs:
             smx.sparse_mixture("a", blobs(r=3)[0], K=5)
             with pm.Model("inner"):
                 smx.sparse_mixture("b", blobs(45, r=1)[0], K=7)
-        idata = sample(model.copy())
+        idata = sample(model.copy(), sparse_mixture={"thin": 5})
         np.testing.assert_array_equal(smx.identify(idata, "a").labels, blobs()[1])
         np.testing.assert_array_equal(smx.identify(idata, "inner::b").labels, blobs(45)[1])
         with pytest.raises(ValueError, match="'a', 'inner::b'"):

@@ -60,7 +60,7 @@ def test_the_two_percent_cluster_survives():
 def test_many_rows_with_gaps_and_labels():
     rows, classes = smx.datasets.simulate(25_000, random_seed=0)
     rows.iloc[::50, 0] = np.nan
-    clusters = quick_fit(rows, labels=classes[:8], draws=100, tune=100, thin=1)
+    clusters = quick_fit(rows, labels=classes[:8], draws=100, tune=40, thin=3)
     assert clusters.n_clusters == 4
     assert smx.misclassification_rate(classes, clusters.labels) < 0.06
 

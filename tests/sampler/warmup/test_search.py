@@ -50,7 +50,8 @@ def test_given_classes_are_not_merged():
 def test_a_cluster_of_tied_values_is_no_mode():
     rows, classes = blobs(60)
     rows[classes == 1, 0] = 12
-    chain = chain_at(rows, classes, prior=smx.MixturePrior([6, 6], 18))
+    with pytest.warns(smx.SparseMixtureWarning, match="has 12 far from"):
+        chain = chain_at(rows, classes, prior=smx.MixturePrior([6, 6], 18))
     assert present_mode(chain.space).score == -np.inf
 
 
@@ -68,7 +69,7 @@ def test_many_clusters_in_many_features_are_found_from_either_extreme(init):
 
 def test_splits_that_pay_only_in_pairs_are_found_from_one_group():
     rows, classes = smx.datasets.simulate(1000, random_seed=0, n_noise=15)
-    clusters = quick_fit(rows, init=1, chains=1, draws=100, tune=50)
+    clusters = quick_fit(rows, init=1, chains=1, draws=50, tune=50, thin=4)
     assert smx.misclassification_rate(classes, clusters.labels) < 0.08
 
 
