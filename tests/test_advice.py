@@ -13,6 +13,7 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 import scipy.sparse
+from matplotlib.figure import Figure
 from pymc.exceptions import SamplingError
 from pymc.model.transform.conditioning import remove_value_transforms
 
@@ -29,7 +30,7 @@ CSV = FRAME.to_csv(sep=";", decimal=",", index=False)
 WIDE = np.c_[ROWS, np.random.default_rng(1).normal(0, 0.3, (60, 1100))]
 NAMES, VISITS = pd.Index(range(60)).map("case {}".format), np.arange(60) % 7 + 9 * CLASSES
 MIXED, LONG = FRAME.assign(c=CLASSES == 1), pd.DataFrame(blobs(240)[0])
-ANSWERS = np.random.default_rng(0).random((60, 12)) < 0.05 + 0.9 * CLASSES[:, None]
+ANSWERS = np.random.default_rng(0).random((60, 12)) < 0.15 + 0.7 * CLASSES[:, None]
 BAD = (ValueError, TypeError, MemoryError, SamplingError, smx.SparseMixtureWarning)
 
 
@@ -449,11 +450,16 @@ def test_what_a_trace_lacks_can_be_recorded_as_advised():
     lacking = ignoring_doubts(smx.identify, sample(model(False), 3, 0, var_names=kept, **options))
     with pytest.raises(ValueError, match="Add 'y_allocations' to `var_names`"):
         _ = lacking.labels
+    allocated, shifted = (
+        ignoring_doubts(
+            smx.identify, sample(model(record), 3, 0, var_names=[*kept, name], **options)
+        )
+        for record, name in [(False, "y_allocations"), (True, "y_offset")]
+    )
+    assert len(allocated.labels) == len(shifted.labels) == 6000
     with pytest.raises(ValueError, match=r"`pm.Deterministic` \(N, r\) named 'y_offset'"):
-        smx.plot_clusters(lacking)
-    for record, name in [(False, "y_allocations"), (True, "y_offset")]:
-        trace = sample(model(record), 3, 0, var_names=[*kept, name], **options)
-        assert len(ignoring_doubts(smx.identify, trace).labels) == 6000
+        smx.plot_clusters(allocated, ax=Figure().subplots())
+    assert smx.plot_clusters(shifted, ax=Figure().subplots()).has_data()
 
 
 def test_advice_about_many_rows():
@@ -496,9 +502,7 @@ STARTS = [{"y_allocations": (SQUARE[:, j] > 5).astype("int8")} for j in range(2)
 
 def test_chains_of_the_papers_scheme_are_pointed_to_the_other():
     model, options = mixture_model(SQUARE, K=6, e0=1e-9), {"chains": 2, "initvals": STARTS}
-    with pytest.warns(
-        smx.SparseMixtureWarning, match='(disagree|hardly).*Use scheme="auto"'
-    ) as caught:
+    with pytest.warns(smx.SparseMixtureWarning, match='Use scheme="auto"') as caught:
         smx.identify(sample(model, 30, 30, sparse_mixture={"scheme": "paper"}, **options))
     assert "disagree" in str(caught[0].message)
     assert smx.identify(sample(model, 30, 30, **options)).n_clusters == 4

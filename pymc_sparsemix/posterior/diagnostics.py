@@ -99,7 +99,7 @@ def diagnose(identified: Relabelled, census: Census) -> tuple[pd.Series, list[st
     about_count = _mixing_concern(identified, census, measures)
     if not about_count and census is trace and error > _COUNT_ERROR and effective < enough:
         about_count = (
-            f"The probability of {n_clusters} clusters rests on only {effective:.0f} effective "
+            f"The probability of this many clusters rests on only {effective:.0f} effective "
             f"draws, and may be far off. {_longer(trace)}"
         )
     found = [

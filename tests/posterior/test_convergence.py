@@ -49,7 +49,7 @@ def test_passing_clusters_of_one_row_cannot_flatter_the_error(sound):
     slow = with_counts(sound, counts + (np.arange(500)[:, None] > 250) * [-20, 20, 0, 0])
     assert slow.diagnostics["n_clusters_ess"] == quick.diagnostics["n_clusters_ess"]
     assert slow.diagnostics["n_clusters_mcse"] > 0.1
-    assert "The probability of 2 clusters rests on only" in slow.warnings[0]
+    assert "The probability of this many clusters rests on only" in slow.warnings[0]
 
 
 @given(st.floats(0, 1), st.floats(1, 1e5))
