@@ -93,7 +93,8 @@ def descendants(
 
 def varying_shapes(nodes: Sequence[Apply], free: Collection[Tensor]) -> set[Tensor]:
     """Collect the tensors whose shapes may change with the free variables, as ``y[z == 0]``."""
-    values, shapes = set(free), set()
+    values = set(free)
+    shapes: set[Tensor] = set()
     for node in nodes:
         if not shapes.isdisjoint(node.inputs) or not values.isdisjoint(_shape_inputs(node)):
             values.update(node.outputs)

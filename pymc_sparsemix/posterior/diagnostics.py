@@ -76,7 +76,7 @@ def diagnose(identified: Relabelled, census: Census) -> tuple[pd.Series, list[st
     counts, effective, error = census.n_filled.reshape(census.n_chains, -1), np.nan, np.nan
     if is_long := census.n_draws >= FEWEST_DRAWS:
         effective = convergence.effective_draws_of_count(identified, census)
-        error = convergence.error_of_probability(census.probabilities[n_clusters], effective)
+        error = convergence.error_of_probability(census.probabilities.item(n_clusters), effective)
     own = convergence.mixing_of_clusters(identified)
     others = larger_model.mixing_of_others(identified)
     worst = convergence.worst_of(own)

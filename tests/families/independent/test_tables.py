@@ -99,7 +99,8 @@ def test_independent_columns_are_one_cluster(kind):
     rows = rng.negative_binomial([0.5, 2, 50, 5], [0.3, 0.5, 0.95, 0.6], (800, 4)) * (
         rng.random((800, 4)) < [1, 0.4, 1, 1]
     )
-    assert quick_fit(rows, kinds=kind, thin=8, draws=100, tune=20).n_clusters == 1
+    # Spare classes of these come and go slowly, of which so short a run may warn.
+    assert ignoring_doubts(quick_fit, rows, kinds=kind, thin=1, draws=100, tune=50).n_clusters == 1
 
 
 @pytest.mark.parametrize("shift", [0, 2.5])
