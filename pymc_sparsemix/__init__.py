@@ -9,7 +9,7 @@ from pymc_sparsemix.builder import SparseMixture, sparse_allocations, sparse_mix
 from pymc_sparsemix.families.gaussian.prior import MixturePrior
 from pymc_sparsemix.fitting import fit
 from pymc_sparsemix.identification import identify
-from pymc_sparsemix.model.count_prior import e0_for_mean, n_clusters_prior
+from pymc_sparsemix.mixing.count_prior import e0_for_mean, n_clusters_prior
 from pymc_sparsemix.plots.clusters import plot_clusters
 from pymc_sparsemix.plots.coclustering import plot_coclustering
 from pymc_sparsemix.plots.merging import plot_merging
@@ -22,9 +22,9 @@ from pymc_sparsemix.plots.weights import plot_weights
 from pymc_sparsemix.posterior.clustering import Clustering
 from pymc_sparsemix.posterior.metrics import mean_squared_error, misclassification_rate
 from pymc_sparsemix.posterior.partitions import PartitionEstimate
-from pymc_sparsemix.sampler import companion  # noqa: F401  (It registers a step method.)
-from pymc_sparsemix.sampler.gibbs import SparseMixtureGibbs
-from pymc_sparsemix.sampler.single_steps import (
+from pymc_sparsemix.steps import companion  # noqa: F401  (It registers a step method.)
+from pymc_sparsemix.steps.gibbs import SparseMixtureGibbs
+from pymc_sparsemix.steps.single_steps import (
     AllocationsStep,
     CenterStep,
     E0Step,

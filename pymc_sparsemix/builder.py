@@ -10,11 +10,11 @@ import pytensor
 from pymc_sparsemix.families.choice import Choice
 from pymc_sparsemix.families.gaussian.family import Gaussian
 from pymc_sparsemix.families.gaussian.prior import MixturePrior
+from pymc_sparsemix.mixing.sparse import default_e0, sparse_mixing
 from pymc_sparsemix.model.assembly import assemble
 from pymc_sparsemix.model.declaration import Declaration
 from pymc_sparsemix.model.family import Tensor
 from pymc_sparsemix.model.layout import read_layout, read_units
-from pymc_sparsemix.model.weights import sparse_e0
 from pymc_sparsemix.support.checks import whole_number
 from pymc_sparsemix.support.limits import check_size
 from pymc_sparsemix.table.alignment import encode_labels
@@ -146,17 +146,20 @@ def sparse_mixture(
     if marginalize and table is not None and isinstance(families[0], Gaussian):
         families[0].start_at_groups(table.values, known)
     missing = None if table is None else np.isnan(table.values)
+    if e0 is None:  # A categorical column cannot misfit by itself, so it does not count.
+        r = sum(each.density.r for each in families if each.density.kind != "categorical")
+        e0 = default_e0(K, len(layout.index), r, choice.shrinks, paper=covariance == "full")
+    mixing, inputs = sparse_mixing(e0, MixturePrior.a if prior is None else prior.a)
     declaration = Declaration(
         name,
         K,
+        mixing,
         families,
-        a=MixturePrior.a if prior is None else prior.a,
         marginalize=bool(marginalize),
         known=known if classes else None,
         missing=missing if np.any(missing) else None,
     )
-    e0 = choice.default_e0(families, K, len(layout.index)) if e0 is None else e0
-    parts, values = assemble(model, declaration, layout, e0, offset, classes)
+    parts, values = assemble(model, declaration, layout, inputs, offset, classes)
     weights, means, precisions, allocations = map(
         parts.variables.get, ("weights", "means", "precisions", "allocations")
     )
@@ -210,8 +213,9 @@ def sparse_allocations(
     model, name = _model_and_name(name)
     layout, K = read_units(model, name, n, dims), whole_number("K", K)
     check_size(K, 0, 0)
-    e0 = sparse_e0(K, len(layout.index), r=0) if e0 is None else e0
-    parts, _ = assemble(model, Declaration(name, K, families=()), layout, e0)
+    e0 = default_e0(K, len(layout.index), r=0) if e0 is None else e0
+    mixing, inputs = sparse_mixing(e0, MixturePrior.a)
+    parts, _ = assemble(model, Declaration(name, K, mixing, families=()), layout, inputs)
     weights, allocations = parts.variables["weights"], parts.variables["allocations"]
     return SparseAllocations(name, weights, allocations, parts.component_dim)
 

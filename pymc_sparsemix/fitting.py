@@ -9,15 +9,15 @@ import pytensor
 from pytensor.graph.basic import Variable
 
 from pymc_sparsemix.builder import sparse_mixture
+from pymc_sparsemix.coupling.graph import mixtures_in
 from pymc_sparsemix.identification import identify_trace
-from pymc_sparsemix.model.declaration import PER_CELL
 from pymc_sparsemix.posterior.clustering import Clustering
 from pymc_sparsemix.posterior.trace import MixtureTrace
-from pymc_sparsemix.sampler.gibbs import SparseMixtureGibbs
-from pymc_sparsemix.sampler.graph import mixtures_in
-from pymc_sparsemix.sampler.recording import Recording
 from pymc_sparsemix.sampler.sweep import affordable_sweeps
-from pymc_sparsemix.sampler.threads import ThreadedChains
+from pymc_sparsemix.sampler.workspace import PER_CELL
+from pymc_sparsemix.steps.gibbs import SparseMixtureGibbs
+from pymc_sparsemix.steps.recording import Recording
+from pymc_sparsemix.steps.threads import ThreadedChains
 from pymc_sparsemix.support.checks import quoted, whole_number
 from pymc_sparsemix.support.compat import initial_point
 from pymc_sparsemix.support.progress import showing
@@ -133,7 +133,8 @@ def fit(
             idata = pm.sample(**request, compute_convergence_checks=False)
     trace = MixtureTrace(idata, _NAME)
     # The originals, whatever their type.
-    trace.index, trace.features = frame.index.copy(), frame.columns.delete(trace.about["dropped"])
+    trace.index = frame.index.copy()
+    trace.features = frame.columns.delete(trace.about["dropped"])
     with showing(progressbar):
         return identify_trace(trace, None, "assignment", progressbar)
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_sparsemix.mixing.sparse import e0_that_fills
 from pymc_sparsemix.posterior.clustering import Clustering
 from pymc_sparsemix.posterior.relabel import METHODS
 from pymc_sparsemix.posterior.relabelled import relabel
@@ -63,8 +64,7 @@ def identify_trace(
         n_clusters = int(np.bincount(trace.n_filled).argmax())
     elif whole_number("n_clusters", n_clusters) not in trace.n_filled:
         visited = ", ".join(map(str, np.unique(trace.n_filled)))
-        # Above half a component's parameters, e0 keeps all filled (Rousseau and Mengersen 2011).
-        e0 = max(4, trace.r * (trace.r + 3) // 2)
+        e0 = e0_that_fills(trace.r)
         raise ValueError(
             f"No draw has `n_clusters`={n_clusters}. Choose from {visited}. To impose exactly "
             f"{n_clusters}, sample without sparsity: `smx.fit(data, K={n_clusters}, e0={e0})`, "

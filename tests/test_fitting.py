@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 
 import pymc_sparsemix as smx
-from pymc_sparsemix.sampler.recording import Recording
+from pymc_sparsemix.steps.recording import Recording
 from pymc_sparsemix.support.compat import group
 from tests.helpers import blobs, ignoring_doubts, mixture_model, quick_fit, sample
 

@@ -66,10 +66,10 @@ def peak():
         model = mixture(simulate(n, r))
         step = smx.SparseMixtureGibbs(model=model, rng=1, **PAPER)
         step.step(model.initial_point())
-        (block,) = step.chains[0].space.blocks
-        ranking, stripes = new_ranking(block.space.partition, block.data), len(block.stripes.counts)
-        block.bind(prepare_allocations, ranking)()
-        draw = fuse(block.bind(allocate_stripe, ranking, stripe) for stripe in range(stripes))
+        core = step.chains[0].space.blocks[0].core
+        ranking, stripes = new_ranking(core.space.partition, core.data), len(core.stripes.counts)
+        core.bind(prepare_allocations, ranking)()
+        draw = fuse(core.bind(allocate_stripe, ranking, stripe) for stripe in range(stripes))
         ours = min(timeit.repeat(draw, number=1, repeat=30))
         machine = min(timeit.repeat(lambda: multiply_and_add(rounds, 0.5), number=1, repeat=30))
         # For each row and component: triangular product, length, exponential, sum and distance.

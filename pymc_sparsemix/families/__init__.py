@@ -1,1 +1,8 @@
-"""The kinds of block. Each folder is one kind, whole; docs/new-family.md shows how to add one."""
+"""One kind of component each. Importing a family enters it in the `registry`."""
+
+from pymc_sparsemix.families.gaussian.family import Gaussian
+from pymc_sparsemix.families.independent.categorical import Categorical
+from pymc_sparsemix.families.independent.counts import Counts
+from pymc_sparsemix.families.student.family import Student
+
+__all__ = ["Categorical", "Counts", "Gaussian", "Student"]

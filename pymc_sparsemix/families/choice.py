@@ -6,22 +6,16 @@ from typing import Any
 import numpy as np
 from pytensor.graph.basic import Variable
 
-from pymc_sparsemix.families.gaussian.family import Gaussian
 from pymc_sparsemix.families.gaussian.prior import MixturePrior
-from pymc_sparsemix.families.independent.categorical import Categorical
-from pymc_sparsemix.families.independent.counts import Counts
 from pymc_sparsemix.families.independent.diagonal import Diagonal
-from pymc_sparsemix.families.student.family import Student
+from pymc_sparsemix.families.registry import KINDS, SHAPES
 from pymc_sparsemix.model.family import Family
 from pymc_sparsemix.model.layout import Layout
-from pymc_sparsemix.model.weights import sparse_e0
 from pymc_sparsemix.support.checks import one_of, quoted
 from pymc_sparsemix.support.limits import check_size
 from pymc_sparsemix.table.coding import warn_of_dummies, warn_of_missing_codes
 from pymc_sparsemix.table.kinds import read_table
 from pymc_sparsemix.table.pruning import useful_columns
-
-_SHAPES = {"gaussian": Gaussian, "student-t": Student}
 
 
 @dataclass(frozen=True)
@@ -37,7 +31,7 @@ class Choice:
     marginalize: bool
 
     def __post_init__(self) -> None:
-        one_of("family", self.family, _SHAPES)
+        one_of("family", self.family, SHAPES)
         one_of("covariance", self.covariance, ("adaptive", "full", "diagonal"))
         one_of("mean_prior", self.mean_prior, ("standard", "normal-gamma"))
         if self.diagonal and (self.family != "gaussian" or self.prior is not None):
@@ -51,6 +45,11 @@ class Choice:
         """Whether the continuous columns are independent within a component."""
         return self.covariance == "diagonal"
 
+    @property
+    def shrinks(self) -> bool:
+        """Whether the means have the normal-gamma prior."""
+        return self.mean_prior == "normal-gamma"
+
     def read(self, observed: Any, dims: Any) -> tuple[Any, tuple[int, ...]]:
         """Read plain data as a table, and say which columns were dropped.
 
@@ -63,10 +62,11 @@ class Choice:
                     "latent or in a tensor. Pass them as `observed`."
                 )
             return observed, ()
-        table = read_table(observed, self.kinds, "observed")
+        on_offer = ("continuous", *KINDS)
+        table = read_table(observed, self.kinds, "observed", on_offer)
         n_described = len(self.prior.center) if isinstance(self.prior, MixturePrior) else 0
         if table.kinds and n_described > len(table.places_of("continuous")):
-            table = read_table(observed, self.kinds, "observed", two_valued=False)
+            table = read_table(observed, self.kinds, "observed", on_offer, two_valued=False)
         warn_of_missing_codes(table)
         warn_of_dummies(table)
         if (
@@ -83,14 +83,16 @@ class Choice:
         table, r = layout.table, len(layout.columns)
         continuous = np.arange(r) if table is None else table.places_of("continuous")
         check_size(K, 0 if self.diagonal else len(continuous), r)
-        plain = {"categorical": Categorical, "count": Counts}
+        plain = dict(KINDS)
         found: list[Family] = []
         if self.diagonal:
             plain = {"continuous": Diagonal} | plain
         elif len(continuous):
             own = table if table is None or len(continuous) == r else table.select(continuous)
-            shrinks, adaptive = self.mean_prior == "normal-gamma", self.covariance == "adaptive"
-            found.append(_SHAPES[self.family](continuous, own, self.prior, K, shrinks, adaptive))
+            adaptive = self.covariance == "adaptive"
+            found.append(
+                SHAPES[self.family](continuous, own, self.prior, K, self.shrinks, adaptive)
+            )
         elif self.prior is not None or self.family != "gaussian":
             raise ValueError("`prior` and `family` are for continuous columns. Leave them out.")
         for kind, make in plain.items():
@@ -107,15 +109,3 @@ class Choice:
                 f"full covariances, and {quoted(names)} are {kind}. "
                 "Leave it out, or write the components yourself with `sparse_allocations`."
             )
-
-    def default_e0(self, families: tuple[Family, ...], K: int, n: int) -> float | str:
-        """Choose the paper's e0 for the paper's model, and otherwise one by the table's size.
-
-        The normal-gamma prior puts spare components near the data, so it needs less (Section 3.2).
-        Categorical columns do not count, since none can misfit by itself.
-        """
-        shrinks = self.mean_prior == "normal-gamma"
-        if self.covariance == "full":
-            return 0.01 if shrinks else "gamma"
-        r = sum(family.density.r for family in families if family.density.kind != "categorical")
-        return sparse_e0(K, n, r, 1.0 if shrinks else 0.7)

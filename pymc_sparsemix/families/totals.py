@@ -5,9 +5,9 @@ import numpy as np
 from pymc_sparsemix.numerics.jit import helper, inlined, kernel
 from pymc_sparsemix.numerics.linalg import Floats, copy
 from pymc_sparsemix.numerics.structs import Struct
-from pymc_sparsemix.sampler.move import ACCEPTED, WEIGHING, Move
+from pymc_sparsemix.sampler.move import Move
 from pymc_sparsemix.sampler.partition import Partition
-from pymc_sparsemix.sampler.permutation import move_lines
+from pymc_sparsemix.sampler.permutation import permute_first_axis
 
 
 class Totals(Struct):
@@ -27,7 +27,7 @@ def new_totals(n: int, K: int, width: int) -> Totals:
 
 @inlined
 def add(source: Floats, out: Floats) -> None:
-    """Add one line to another."""
+    """Add one vector to another."""
     for j in range(len(out)):
         out[j] += source[j]
 
@@ -54,8 +54,6 @@ def absorb_members(totals: Totals, move: Move, start: int, stop: int) -> None:
 @kernel
 def read_halves(totals: Totals, move: Move) -> None:
     """Set the halves of a move that is being weighed."""
-    if move.phase[0] != WEIGHING:
-        return
     halves = totals.halves
     if move.splitting[0]:
         absorb_members(totals, move, 0, move.sizes[0] + move.sizes[1])
@@ -69,17 +67,16 @@ def read_halves(totals: Totals, move: Move) -> None:
 @kernel
 def follow_move(totals: Totals, move: Move) -> None:
     """Take over an accepted split or merge."""
-    if move.phase[0] == ACCEPTED:
-        first, second = totals.sums[move.pair[0]], totals.sums[move.pair[1]]
-        if move.splitting[0]:
-            copy(totals.halves[0], first)
-            copy(totals.halves[1], second)
-        else:
-            add(second, first)
-            second.fill(0.0)
+    first, second = totals.sums[move.pair[0]], totals.sums[move.pair[1]]
+    if move.splitting[0]:
+        copy(totals.halves[0], first)
+        copy(totals.halves[1], second)
+    else:
+        add(second, first)
+        second.fill(0.0)
 
 
 @kernel
 def follow_permutation(totals: Totals, partition: Partition) -> None:
     """Relabel the sums."""
-    move_lines(totals.sums, partition.destinations)
+    permute_first_axis(totals.sums, partition.destinations)

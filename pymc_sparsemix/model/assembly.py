@@ -15,24 +15,23 @@ from pymc_sparsemix.model.layout import Layout, add_dims
 from pymc_sparsemix.model.offset import read_offset, recorded_offset
 from pymc_sparsemix.model.parts import Parts
 from pymc_sparsemix.model.rows import Allocations, Rows
-from pymc_sparsemix.model.weights import declare_weights, read_e0
 
 
 def assemble(
     model: pm.Model,
     declaration: Declaration,
     layout: Layout,
-    e0: Any,
+    mixing_inputs: tuple[Tensor, ...] = (),
     offset: Any = None,
     classes: list[Any] | None = None,
 ) -> tuple[Parts, Tensor]:
     """Add the mixture to the model. Return its parts, and its rows with any gaps filled."""
-    name, shift, e0 = declaration.name, read_offset(offset, layout), read_e0(e0)
+    name, shift = declaration.name, read_offset(offset, layout)
 
     # All arguments are sound, so only now does the model change.
     row_labels, feature_labels = add_dims(model, layout)
     parts = Parts(model, declaration, layout)
-    declare_weights(parts, e0)
+    declaration.mixing.declare(parts, *mixing_inputs)
     for family in declaration.families:
         family.declare(parts)
     if offset is not None:
@@ -49,7 +48,7 @@ def assemble(
         "has_offset": offset is not None,
         "parts": list(declaration.parts),
         "dropped": layout.dropped,
-        "e0": None if isinstance(e0, Variable) else {"e0": e0, "a": float(declaration.a)},
+        **declaration.mixing.describe(),
     }
     # Coordinates are the only text that every sampler copies from the model to the trace.
     model.add_coord(f"{name}_about", [json.dumps(about)])
@@ -77,8 +76,8 @@ def _with_gaps_filled(parts: Parts, rows: Tensor, allocations: Tensor, shift: Te
     for family in parts.declaration.families:
         columns = family.density.columns
         if missing is not None and missing[:, columns].any():
-            lines, places = np.nonzero(missing[:, columns])
+            gap_rows, places = np.nonzero(missing[:, columns])
             cells = family.declare_gaps(parts, rows[:, columns], allocations, shift[:, columns])
             if cells is not None:
-                filled = filled[lines, family.density.places[places]].set(cells)
+                filled = filled[gap_rows, family.density.places[places]].set(cells)
     return filled

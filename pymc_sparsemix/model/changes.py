@@ -40,12 +40,10 @@ def pinned(tensor: Tensor, name: str, values: Any, dim: str) -> Tensor:
 
 def check_cells(declaration: Declaration, rows: Floats) -> None:
     """Refuse rows that do not have the declared features, gaps or labels."""
-    name, r, missing, known = (
-        declaration.name,
-        declaration.r,
-        declaration.missing,
-        declaration.known,
-    )
+    name = declaration.name
+    r = declaration.r
+    missing = declaration.missing
+    known = declaration.known
     if rows.shape[-1] != r:
         raise ValueError(
             f"Mixture {name!r} was built for {r} features, and now has {rows.shape[-1]}. "

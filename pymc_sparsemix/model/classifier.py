@@ -1,47 +1,60 @@
 """The mixture's distribution in NumPy: for forward draws, and for answers from a trace."""
 
+from typing import Any, Protocol
+
 import numpy as np
 from numpy.random import Generator
 
 from pymc_sparsemix.model.family import Density, Parameters
-from pymc_sparsemix.numerics.categories import normalise
+from pymc_sparsemix.model.mixing import Mixing
+from pymc_sparsemix.numerics.categories import draw_categories, normalise
 from pymc_sparsemix.numerics.lanes import padded
 from pymc_sparsemix.numerics.linalg import Floats, Integers
 
 _LEAST_SCORE = -1e120
 
 
+class Mixture(Protocol):
+    """A declaration or a trace."""
+
+    @property
+    def mixing(self) -> Mixing: ...
+
+    @property
+    def densities(self) -> list[Density]: ...
+
+    @property
+    def known(self) -> Any: ...
+
+
 class Classifier:
     """Fixed rows (N, r) with NaN in their gaps, under one draw of the parameters after another.
 
-    ``known`` (N,) holds the component to which a row is tied, or -1.
+    ``fitted`` says which of the mixture's own rows they are, or is None for new ones. Fitted rows
+    keep any class that was given for them.
     """
 
     def __init__(
-        self,
-        densities: list[Density],
-        rows: Floats,
-        known: Integers | None = None,
-        as_recorded: bool = True,
+        self, mixture: Mixture, rows: Floats, fitted: Any = None, as_recorded: bool = True
     ) -> None:
-        self.densities, self.rows, self.n = densities, rows, len(rows)
-        self.scorers = [
-            density.scorer(rows[:, density.columns], as_recorded) for density in densities
-        ]
-        self.known = np.zeros(0, int) if known is None else known
-        self.tied = np.flatnonzero(self.known >= 0)
+        self.mixing, self.densities = mixture.mixing, mixture.densities
+        self.rows, self.fitted, self.n = rows, fitted, len(rows)
+        self.scorers = [each.scorer(rows[:, each.columns], as_recorded) for each in self.densities]
+        has_classes = fitted is not None and mixture.known is not None
+        self.known = mixture.known[fitted] if has_classes else np.zeros(0, int)
+        self.labelled = np.flatnonzero(self.known >= 0)
 
     def __call__(self, parameters: Parameters) -> tuple[Floats, Floats]:
         """Return each component's probability (K, N) and the mixture's log density (N,)."""
-        scores = np.empty((len(parameters["weights"]), padded(self.n)))
-        with np.errstate(divide="ignore"):
-            scores[...] = np.log(parameters["weights"])[:, None]
+        log_weights = self.mixing.log_weights(parameters, self.fitted)
+        scores = np.zeros((len(log_weights), padded(self.n)))
+        scores[:, : self.n] = log_weights
         for add_scores in self.scorers:
             add_scores(parameters, scores)
-        if len(self.tied):
-            own = self.known[self.tied], self.tied
+        if len(self.labelled):
+            own = self.known[self.labelled], self.labelled
             kept = np.maximum(scores[own], _LEAST_SCORE)
-            scores[:, self.tied] = -np.inf
+            scores[:, self.labelled] = -np.inf
             scores[own] = kept
         totals = normalise(scores)
         return scores[:, : self.n], totals[: self.n]
@@ -54,9 +67,12 @@ class Classifier:
         return rows
 
 
-def draw_from_weights(weights: Floats, n: int, known: Integers | None, rng: Generator) -> Integers:
-    """Allocate ``n`` rows whose features are still to be drawn. Known classes stay as they are."""
-    allocations = rng.choice(len(weights), n, p=weights / weights.sum())
+def draw_allocations(mixture: Mixture, parameters: Parameters, n: int, rng: Generator) -> Integers:
+    """Allocate the ``n`` rows anew, before their features are drawn. Known classes stay."""
+    weights = np.exp(mixture.mixing.log_weights(parameters, slice(None)))
+    weights /= weights.sum(axis=0)
+    allocations = draw_categories(np.broadcast_to(weights, (len(weights), n)), rng)
+    known = mixture.known
     return allocations if known is None else np.where(known < 0, allocations, known)
 
 

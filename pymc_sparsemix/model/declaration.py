@@ -9,15 +9,9 @@ import pytensor.tensor as pt
 from numpy.typing import NDArray
 
 from pymc_sparsemix.model.family import Density, Family, Tensor
+from pymc_sparsemix.model.mixing import Mixing
 
 FORMAT_VERSION = 2  # the newest, of what a trace holds; see docs/architecture.md
-
-PER_CELL = ("imputed", "rounding")  # the parts that stand for cells of the table
-
-
-def allocation_dtype(K: int) -> str:
-    """Give the smallest signed type that holds a component's number."""
-    return "int8" if K <= 128 else "int16"
 
 
 class Part(NamedTuple):
@@ -38,8 +32,8 @@ class Declaration:
 
     name: str
     K: int
+    mixing: Mixing
     families: tuple[Family, ...]  # one for each block
-    a: float = 10.0  # the shape of the hyperprior of e0, where it has one
     marginalize: bool = False
     known: NDArray[np.int16] | None = None  # (N,), each row's given class or -1
     missing: NDArray[np.bool_] | None = None  # (N, r)
@@ -61,7 +55,7 @@ class Declaration:
     @cached_property
     def axes(self) -> dict[str, int]:
         """The parameters of the rows' distribution, with their axes in one component."""
-        return {"weights": 0} | {part: n for d in self.densities for part, n in d.axes.items()}
+        return self.mixing.axes | {part: n for d in self.densities for part, n in d.axes.items()}
 
     @cached_property
     def common(self) -> frozenset[str]:

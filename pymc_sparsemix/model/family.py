@@ -13,13 +13,13 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers
+from pymc_sparsemix.sampler.block import Block
+from pymc_sparsemix.sampler.workspace import Workspace
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from pymc_sparsemix.model.parts import Parts
-    from pymc_sparsemix.sampler.block import Block
-    from pymc_sparsemix.sampler.workspace import Workspace
 
 Tensor = Any  # PyTensor's operators are untyped.
 Parameters = Mapping[str, Any]
@@ -27,6 +27,8 @@ Columns = slice | Integers  # a slice where possible, since that copies nothing
 Scorer = Callable[[Parameters, Floats], None]
 
 _DENSITIES: dict[str, type["Density"]] = {}
+# Traces hold these families' constants at the top level, and any other's under its own key.
+_AT_TOP_LEVEL = ("gaussian", "student-t", "categorical", "count", "diagonal")
 
 
 def places_of(columns: Columns) -> Integers:
@@ -150,11 +152,11 @@ class Density:
         """Refuse observed rows that the prior was not made for."""
 
     def concerns(self, parameters: Parameters, n_rows: int, features: "pd.Index") -> list[str]:
-        """Word any reason to doubt clusters with these draws (draw, cluster, ...)."""
+        """Return warning messages about clusters with these draws (draw, cluster, ...)."""
         return []
 
     def misfits(self, rows: Floats, labels: Integers) -> list[str]:
-        """Word any assumption that some rows, with their clusters in one draw, plainly break."""
+        """Return warning messages if some rows, in their clusters, plainly break an assumption."""
         return []
 
 
@@ -173,9 +175,10 @@ def describe(densities: list[Density]) -> dict[str, Any]:
         else [d.key, d.places.tolist()]
         for d in densities
     ]
-    return {key: value for density in densities for key, value in density.about.items()} | {
-        "blocks": blocks
-    }
+    about: dict[str, Any] = {"blocks": blocks}
+    for density in densities:
+        about |= density.about if density.key in _AT_TOP_LEVEL else {density.key: density.about}
+    return about
 
 
 def rebuild(about: Mapping[str, Any]) -> list[Density]:
@@ -186,9 +189,11 @@ def rebuild(about: Mapping[str, Any]) -> list[Density]:
             f"The trace has components of the family {unknown[0]!r}, which is not defined here. "
             "Upgrade pymc_sparsemix, or import the module that defines it."
         )
-    return [
-        _DENSITIES[key](slice(*ends) if len(ends) == 2 else ends[0], about) for key, *ends in blocks
-    ]
+    densities = []
+    for key, *ends in blocks:
+        columns = slice(*ends) if len(ends) == 2 else ends[0]
+        densities.append(_DENSITIES[key](columns, about if key in _AT_TOP_LEVEL else about[key]))
+    return densities
 
 
 class Family:
@@ -198,7 +203,6 @@ class Family:
     typical_row: Floats  # (r,), from which latent rows start
     unit: Floats  # (r,), a modest step for latent rows
     compiled = False  # whether its sweeps are so quick that `fit` makes several for a draw
-    moves_rows = False  # whether its block can move latent rows, given ``role.row_terms``
     locations: tuple[str, ...] = ()  # parts with a constant support point that can start a chain
     cuttable: tuple[str, ...] = ()  # parts whose prior the block can drop, for `pm.do`
 
@@ -218,6 +222,6 @@ class Family:
             f"Columns of the family {self.density.key!r} cannot have gaps. Drop those rows."
         )
 
-    def block(self, space: "Workspace") -> "Block":
+    def block(self, space: Workspace) -> Block:
         """Make one chain's state."""
         raise NotImplementedError

@@ -48,10 +48,10 @@ def recorded_offset(
     n, r = len(layout.index), len(layout.columns)
     shared_by_rows = shift.type.shape[0] == 1 < n
     if not varies:
-        lines = 1 if shared_by_rows and isinstance(layout.length, Variable) else n
-        values = np.broadcast_to(shift.eval(mode=UNCOMPILED), (lines, r)).copy()
+        length = 1 if shared_by_rows and isinstance(layout.length, Variable) else n
+        values = np.broadcast_to(shift.eval(mode=UNCOMPILED), (length, r)).copy()
         data = pm.Data(f"{name}_offset", values)
-        return pt.specify_shape(data, (1, r)) if lines < n else data
+        return pt.specify_shape(data, (1, r)) if length < n else data
     if needed and f"{name}_offset" not in model.named_vars:
         everywhere = pt.broadcast_to(shift, (layout.length, r))
         return pm.Deterministic(f"{name}_offset", everywhere, dims=layout.dims)

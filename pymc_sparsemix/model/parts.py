@@ -8,11 +8,12 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
-from pymc_sparsemix.model.declaration import Declaration, Part, allocation_dtype
+from pymc_sparsemix.model.declaration import Declaration, Part
 from pymc_sparsemix.model.family import Density
 from pymc_sparsemix.model.layout import Layout
 from pymc_sparsemix.model.narrow import NarrowIntegers
 from pymc_sparsemix.model.variables import MixturePart, Tensor, mark_component_length
+from pymc_sparsemix.sampler.partition import allocation_dtype
 from pymc_sparsemix.support.compat import call_random
 
 
@@ -60,6 +61,11 @@ class Parts:
     ) -> Tensor:
         """Declare a part. Its operation gets the ``constants``, and PyMC the ``options``."""
         declaration = self.declaration
+        if part in declaration.parts:
+            raise ValueError(
+                f"Two families of mixture {self.name!r} have a part {part!r}. Start the names of a "
+                "new family's parts with its key."
+            )
         dtype = allocation_dtype(self.K) if part == "allocations" else kind.dtype
         # Plain Python floats would become float32 constants where they fit.
         exact = [np.float64(value) if isinstance(value, float) else value for value in parameters]

@@ -16,13 +16,11 @@ from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant
 
 from pymc_sparsemix.model.changes import check_cells
-from pymc_sparsemix.model.classifier import Classifier, draw_from_weights, draw_rows
+from pymc_sparsemix.model.classifier import Classifier, draw_allocations, draw_rows
 from pymc_sparsemix.model.declaration import Declaration
-from pymc_sparsemix.model.variables import MixturePart, Tensor, without_batch
-from pymc_sparsemix.model.weights import log_total
+from pymc_sparsemix.model.variables import MixturePart, Tensor, log_total, without_batch
 from pymc_sparsemix.numerics.categories import draw_categories
 from pymc_sparsemix.numerics.linalg import Floats
-from pymc_sparsemix.support.callers import continuous_tool
 
 
 def core_shapes(axes: dict[str, int]) -> str:
@@ -43,12 +41,10 @@ def _by_name(declaration: Declaration, parameters: Sequence[Any]) -> dict[str, A
 
 def _scores(declaration: Declaration, rows: Tensor, *parameters: Tensor) -> Tensor:
     """Compute log η_k + log p(y_i | k), as (N, K)."""
-    named, residuals, missing = (
-        _by_name(declaration, parameters),
-        rows - parameters[-1],
-        declaration.missing,
-    )
-    scores = pt.log(named["weights"])
+    named = _by_name(declaration, parameters)
+    residuals = rows - parameters[-1]
+    missing = declaration.missing
+    scores = declaration.mixing.graph(named)
     if not declaration.densities:
         scores = scores + pt.zeros_like(residuals.sum(axis=1, keepdims=True))
     for density in declaration.densities:
@@ -90,7 +86,7 @@ class Rows(MixturePart):
     def draw(self, rng: Generator, *arguments: Any) -> Floats:
         *parameters, offset, (n,) = arguments
         named = _by_name(self.declaration, parameters)
-        allocations = draw_from_weights(named["weights"], n, self.declaration.known, rng)
+        allocations = draw_allocations(self.declaration, named, n, rng)
         return np.asarray(draw_rows(self.declaration.densities, allocations, named, rng) + offset)
 
     def log_density(self, value: Tensor, *parameters: Tensor) -> Tensor:
@@ -111,32 +107,19 @@ class Allocations(MixturePart):
     def signature_for(self, declaration: Declaration) -> str:
         return f"(r),{_signature(declaration)}->()"
 
-    def _refuse_continuous_tools(self) -> None:
-        if tool := continuous_tool():
-            raise ValueError(
-                f"{tool} cannot move the allocations of mixture {self.declaration.name!r}. Use "
-                "`pm.sample` with its own samplers, or declare the mixture with "
-                "`marginalize=True`, best with a small `K` and `e0=1`."
-            )
-
     def draw(self, rng: Generator, *arguments: Any) -> NDArray[np.integer]:
         declaration, (rows, *parameters, offset, _) = self.declaration, arguments
         if declaration.missing is not None:
             rows = np.where(declaration.missing, np.nan, rows)
-        classifier = Classifier(
-            declaration.densities, rows - offset, declaration.known, as_recorded=False
-        )
+        classifier = Classifier(declaration, rows - offset, slice(None), as_recorded=False)
         return draw_categories(classifier(_by_name(declaration, parameters))[0], rng)
 
     def log_density(self, value: Tensor, *parameters: Tensor) -> Tensor:
-        if _given(value) is None:
-            self._refuse_continuous_tools()
         scores, last = _scores(self.declaration, *parameters), self.declaration.K - 1
         density = at_allocations(scores, pt.clip(value, 0, last)) - log_total(scores)[:, 0]
         return pt.where((value >= 0) & (value <= last), density, -np.inf)
 
     def support_point(self, rv: Tensor, size: Tensor, *parameters: Tensor) -> Tensor:
         """Deal out the rows in turn, which no real start resembles."""
-        self._refuse_continuous_tools()
         dealt, known = pt.arange(size[0]) % self.declaration.K, self.declaration.known
         return dealt if known is None else pt.where(known < 0, dealt, known)

@@ -94,6 +94,12 @@ def without_batch(parameter: Tensor, ndim: int) -> Tensor:
     return parameter.squeeze(tuple(range(parameter.ndim - ndim)))
 
 
+def log_total(logs: Tensor) -> Tensor:
+    """Compute log Σ exp over the last axis, which is kept; stable without any graph rewrite."""
+    best = pt.max(logs, axis=-1, keepdims=True)
+    return best + pt.log(pt.sum(pt.exp(logs - best), axis=-1, keepdims=True))
+
+
 @_logprob.register(MixturePart)
 def _(op: MixturePart, values: Any, rng: Any, size: Any, *parameters: Any, **_: Any) -> Tensor:
     return op.log_density(values[0], *parameters)

@@ -1,4 +1,4 @@
-"""From a table of log scores, with a line for each category, to probabilities and draws."""
+"""From a table of log scores (category, row) to probabilities and draws."""
 
 import numpy as np
 from numpy.random import Generator
@@ -35,7 +35,7 @@ def draw_categories(probabilities: Floats, rng: Generator) -> NDArray[np.int16]:
     """Draw one category for each column of (K, N)."""
     rest = rng.random(probabilities.shape[1])
     categories = np.zeros(probabilities.shape[1], np.int16)
-    for line in probabilities[:-1]:
-        rest -= line
+    for chances in probabilities[:-1]:
+        rest -= chances
         categories += rest > 0
     return categories

@@ -28,7 +28,8 @@ def _exponential(degree: int, digits: int, limit: float) -> Callable[[Lanes], La
     def exponentiate(x: Lanes) -> Lanes:
         power = maximum(x, spread_like(x, -limit)) * spread_like(x, 1 / math.log(2.0))
         shifted = power + spread_like(x, rounder)
-        rest, series = power - (shifted - spread_like(x, rounder)), spread_like(x, coefficients[0])
+        rest = power - (shifted - spread_like(x, rounder))
+        series = spread_like(x, coefficients[0])
         for n in range(1, degree + 1):
             series = series * rest + spread_like(x, coefficients[n])
         return times_power_of_two(series, shifted)

@@ -12,7 +12,7 @@ import sys
 import tempfile
 from collections.abc import Callable
 from contextlib import nullcontext
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -60,7 +60,10 @@ def cache_folder() -> Path | None:
 
 def _is_writable(folder: Path) -> bool:
     """Tell whether Numba could write everywhere in it, as it insists on even to read."""
-    places = [folder, *(path for path in folder.iterdir() if path.is_dir() or path.name == "lock")]
+    places = [
+        folder,
+        *(path for path in folder.iterdir() if path.is_dir() or path.suffix == ".lock"),
+    ]
     return all(os.access(place, os.W_OK) for place in places)
 
 
@@ -120,20 +123,20 @@ def _announce() -> None:
 def compile_for(function: Any, *arguments: Any) -> tuple[Any, ...]:
     """Compile or load a kernel for arguments like these, and return their types.
 
-    Processes that start together take turns, so that one compiles and the others load its result.
+    Processes that need the same kernel take turns, so that one compiles and the others load it.
     """
     signature = tuple(map(numba.typeof, arguments))
     if signature not in function.signatures:
         folder = cache_folder()
         if folder is None or not any(folder.glob(f"*/*.{function.__name__}-*.nbi")):
             _announce()
-        with FileLock(folder / "lock") if folder else nullcontext():
+        with FileLock(folder / f"{function.__name__}.lock") if folder else nullcontext():
             function.compile(signature)
     return signature
 
 
-def entry_point(function: Any, *arguments: Any) -> Callable[..., Any]:
-    """Return the quickest way to call a kernel with arguments of these very types."""
-    if not COMPILES:
-        return cast(Callable[..., Any], function)
-    return numba_private.entry_point(function, compile_for(function, *arguments))
+def compiled(function: Any, *arguments: Any) -> Callable[..., Any]:
+    """Tie a kernel to its arguments, and compile it now."""
+    if COMPILES:
+        compile_for(function, *arguments)
+    return partial(function, *arguments)

@@ -45,7 +45,7 @@ def _nearest(rows: NDArray[np.float64], centroids: NDArray[np.float64]) -> NDArr
 def group_means(
     rows: NDArray[np.float64], groups: NDArray[np.integer], otherwise: NDArray[np.float64]
 ) -> NDArray[np.float64]:
-    """Average the rows of each group; an empty group gets its line of ``otherwise`` (K, r)."""
+    """Average the rows of each group; an empty group gets its entry of ``otherwise`` (K, r)."""
     counts = np.bincount(groups, minlength=len(otherwise))[:, None]
     sums = np.column_stack([np.bincount(groups, column, len(otherwise)) for column in rows.T])
     return np.where(counts > 0, sums / np.maximum(counts, 1), otherwise)

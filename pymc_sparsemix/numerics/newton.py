@@ -28,11 +28,6 @@ class Quadratic(NamedTuple):
     whitener: Floats  # (G, d, d), the inverse of the spread
     log_volume: Floats  # (G,), the log determinant of the spread
 
-    @property
-    def is_near_mode(self) -> bool:
-        """Whether the points are as near to the modes as draws would be."""
-        return bool(np.square(self.slopes).sum() < self.slopes.size)
-
     def shifted(self, white: Floats) -> Floats:
         """Turn whitened steps into points."""
         return np.asarray(self.points + (self.spread @ white[..., None])[..., 0])

@@ -1,12 +1,11 @@
 """Every use of Numba's private parts, each with a public way to fall back on.
 
-The private ways only save time. They are taken on the versions that they were tested with, and
-given up if something that they need is missing. Results are the same either way.
+The private ways only save time, or mend a damaged cache. They are taken on the versions that they
+were tested with, and given up if something that they need is missing. The draws are the same.
 """
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +13,7 @@ import numba
 import numpy as np
 from numba import types
 from numba.extending import intrinsic
+from numpy.typing import NDArray
 
 NEWEST_TESTED = (0, 68)
 TRUSTED = not numba.config.DISABLE_JIT and numba.version_info[:2] <= NEWEST_TESTED
@@ -41,60 +41,31 @@ def ignore_literals(dispatcher: Any) -> None:
             dispatcher.get_call_template = lambda args, kws: resolve(tuple(map(plain, args)), kws)
 
 
-@cache
-def _lean_cache() -> type:
-    from numba.core.caching import CompileResultCacheImpl, FunctionCache
-    from numba.core.environment import Environment
-    from numba.core.runtime import rtsys
+def _forgiving_cache(function: Callable[..., Any]) -> Any:
+    from numba.core.caching import FunctionCache
 
-    def is_environments(part: Any) -> bool:
-        return isinstance(part, tuple) and all(isinstance(item, Environment) for item in part)
-
-    class LeanFormat(CompileResultCacheImpl):
-        def reduce(self, cres: Any) -> tuple[Any, ...]:
-            # Only code that touches objects reads the callees' Python environments. To restore
-            # them, Numba would import the module of every NumPy function that a kernel uses.
-            return tuple(() if is_environments(part) else part for part in super().reduce(cres))
-
-    class LeanCache(FunctionCache):
-        _impl_class = LeanFormat
-
+    class ForgivingCache(FunctionCache):
         def load_overload(self, sig: Any, target_context: Any) -> Any:
             try:
-                return self._load(sig, target_context)
+                return super().load_overload(sig, target_context)
             except Exception:  # A damaged pickle can raise anything.
                 self.flush()  # Numba then compiles, and writes the files anew.
                 return None
 
-        def _load(self, sig: Any, target_context: Any) -> Any:
-            with suppress(*CHANGED):  # Start only the allocator, and not the whole compiler.
-                rtsys.initialize(target_context)
-                with self._guard_against_spurious_io_errors():
-                    return self._load_overload(sig, target_context)
-            return super().load_overload(sig, target_context)
-
-    return LeanCache
+    return ForgivingCache(function)
 
 
 def keep_on_disk(dispatcher: Any, folder: Path) -> None:
-    """Cache a function's machine code in ``folder``, if possible in a form that loads quickly."""
+    """Cache a function's machine code in ``folder``; if possible, so that damage is mended."""
     settings: Any = numba.config
     usual, settings.CACHE_DIR = settings.CACHE_DIR, str(folder)
     try:
         dispatcher.enable_caching()
         if TRUSTED:
             with suppress(*CHANGED):
-                dispatcher._cache = _lean_cache()(dispatcher.py_func)
+                dispatcher._cache = _forgiving_cache(dispatcher.py_func)
     finally:
         settings.CACHE_DIR = usual
-
-
-def entry_point(dispatcher: Any, signature: tuple[Any, ...]) -> Callable[..., Any]:
-    """Return a compiled function without the type checks, which cost more than a small kernel."""
-    if TRUSTED:
-        with suppress(*CHANGED):
-            return dispatcher.overloads[signature].entry_point  # type: ignore[no-any-return]
-    return dispatcher  # type: ignore[no-any-return]
 
 
 def function_address(dispatcher: Any, signature: tuple[Any, ...]) -> int:
@@ -116,22 +87,20 @@ def as_word(_: Any, struct: Any) -> Any:
     return types.intp(struct), emit
 
 
-def words(address: int, arguments: Sequence[int]) -> Any:
+def words(address: int, arguments: Sequence[int]) -> NDArray[np.intp]:
     """Lay out a call for `call_address`."""
-    line = np.zeros(2 + MOST_ARGUMENTS, np.intp)
-    line[: 2 + len(arguments)] = address, len(arguments), *arguments
-    return line
+    call = np.zeros(2 + MOST_ARGUMENTS, np.intp)
+    call[: 2 + len(arguments)] = address, len(arguments), *arguments
+    return call
 
 
 @intrinsic
-def call_address(_: Any, line: Any) -> Any:
+def call_address(_: Any, call: Any) -> Any:
     """Make the call that `words` laid out, by Numba's calling convention."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        convention, data = (
-            context.call_conv,
-            context.make_array(line)(context, builder, arguments[0]).data,
-        )
+        convention = context.call_conv
+        data = context.make_array(call)(context, builder, arguments[0]).data
         word = context.get_value_type(types.intp)
         address, count, *given = (
             builder.load(builder.gep(data, [word(i)])) for i in range(2 + MOST_ARGUMENTS)
@@ -148,4 +117,4 @@ def call_address(_: Any, line: Any) -> Any:
                 with builder.if_then(status.is_error, likely=False):
                     convention.return_status_propagate(builder, status)
 
-    return types.void(line), emit
+    return types.void(call), emit

@@ -9,17 +9,19 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import cached_property, partial
 from itertools import groupby
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_sparsemix.numerics import numba_private
-from pymc_sparsemix.numerics.jit import compile_for, entry_point, kernel
+from pymc_sparsemix.numerics.jit import compile_for, compiled, kernel
 from pymc_sparsemix.numerics.linalg import Integers
 from pymc_sparsemix.numerics.numba_private import as_word, call_address
 from pymc_sparsemix.numerics.structs import Struct
 
 Call = Callable[[], Any]
+
+_ALWAYS, _NO_SWITCH = -1, np.zeros(1, np.int64)
 
 
 @kernel
@@ -28,41 +30,56 @@ def _word_of(struct: Struct) -> int:
 
 
 @kernel
-def _execute(lines: Integers, repeats: int) -> None:
+def _execute(table: Integers, cases: Integers, switch: Integers, repeats: int) -> None:
     for _ in range(repeats):
-        for i in range(len(lines)):
-            call_address(lines[i])
+        for i in range(len(table)):
+            if cases[i] == _ALWAYS or cases[i] == switch[0]:
+                call_address(table[i])
 
 
 def _word(argument: Struct | int) -> int:
     if not isinstance(argument, Struct):
         return argument
     if "_word" not in vars(argument):
-        argument.__dict__["_word"] = entry_point(_word_of, argument)(argument)
+        argument.__dict__["_word"] = compiled(_word_of, argument)()
     return int(vars(argument)["_word"])
+
+
+class _Bound(NamedTuple):
+    """A kernel with its arguments. It runs always, or only while the switch shows its case."""
+
+    function: Any
+    arguments: tuple[Struct | int, ...]
+    case: int = _ALWAYS
+
+    def as_words(self) -> Integers:
+        signature = compile_for(self.function, *self.arguments)
+        address = numba_private.function_address(self.function, signature)
+        return numba_private.words(address, [_word(argument) for argument in self.arguments])
+
+    def in_python(self, switch: Integers) -> Call:
+        call = compiled(self.function, *self.arguments)
+        return call if self.case == _ALWAYS else partial(_call_if, switch, self.case, call)
 
 
 class Program:
     """Kernels that return nothing, each with its arguments: structs and whole numbers."""
 
-    def __init__(self, calls: list[tuple[Any, ...]]) -> None:
-        self.calls = calls
+    def __init__(self, calls: list[_Bound], switch: Integers = _NO_SWITCH) -> None:
+        self.calls, self.switch = calls, switch
 
     @cached_property
     def repeat(self) -> Callable[[int], None]:
         """Run so many times over. Asking for this compiles the kernels."""
         if numba_private.TRUSTED:
             with suppress(*numba_private.CHANGED):
-                lines = np.array([self._line(*call) for call in self.calls])
-                run: Any = partial(entry_point(_execute, lines, 1), lines)
+                table = np.array([call.as_words() for call in self.calls])
+                given = table, np.array([call.case for call in self.calls], np.int64), self.switch
+                compile_for(_execute, *given, 1)
+                run: Any = partial(_execute, *given)
                 run.calls = self.calls  # The addresses alone would not keep the structs alive.
                 return run  # type: ignore[no-any-return]
-        return partial(_in_python, [partial(entry_point(*call), *call[1:]) for call in self.calls])
-
-    @staticmethod
-    def _line(function: Any, *arguments: Any) -> Any:
-        address = numba_private.function_address(function, compile_for(function, *arguments))
-        return numba_private.words(address, [_word(argument) for argument in arguments])
+        return partial(_in_python, [call.in_python(self.switch) for call in self.calls])
 
     def __call__(self) -> None:
         """Run once."""
@@ -77,7 +94,7 @@ def _in_python(calls: list[Call], repeats: int) -> None:
 
 def bind(function: Any, *arguments: Struct | int) -> Program:
     """Tie a kernel to what it may touch. Nothing is compiled before it is needed."""
-    return Program([(function, *arguments)])
+    return Program([_Bound(function, arguments)])
 
 
 def bind_by_type(function: Any, *available: Struct | int) -> Program:
@@ -85,6 +102,27 @@ def bind_by_type(function: Any, *available: Struct | int) -> Program:
     by_type = {type(argument): argument for argument in available}
     kinds = getattr(function, "py_func", function).__annotations__
     return bind(function, *(by_type[kind] for name, kind in kinds.items() if name != "return"))
+
+
+def when(switch: Integers, case: int, calls: Iterable[Call]) -> list[Call]:
+    """Make each of the calls only if, at its turn, ``switch[0]`` equals ``case``."""
+    return [
+        Program([each._replace(case=case) for each in call.calls], switch)
+        if isinstance(call, Program)
+        else partial(_call_if, switch, case, call)
+        for call in calls
+    ]
+
+
+def _call_if(switch: Integers, case: int, call: Call) -> None:
+    if switch[0] == case:
+        call()
+
+
+def _joined(programs: list[Program]) -> Program:
+    switches = {id(each.switch): each.switch for each in programs if each.switch is not _NO_SWITCH}
+    (switch,) = switches.values() or [_NO_SWITCH]  # A program can have only one.
+    return Program([call for program in programs for call in program.calls], switch)
 
 
 def compiled_now(calls: list[Call]) -> list[Call]:
@@ -95,9 +133,9 @@ def compiled_now(calls: list[Call]) -> list[Call]:
 def fuse(calls: Iterable[Call]) -> Call:
     """Make one call of many, in which neighbouring programs are joined."""
     fused: list[Call] = []
-    for compiled, run in groupby(calls, lambda call: isinstance(call, Program)):
+    for is_program, run in groupby(calls, lambda call: isinstance(call, Program)):
         members: list[Any] = list(run)
-        fused += [Program([call for p in members for call in p.calls])] if compiled else members
+        fused += [_joined(members)] if is_program else members
     return fused[0] if len(fused) == 1 else partial(_in_python, compiled_now(fused), 1)
 
 

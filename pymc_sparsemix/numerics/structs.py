@@ -9,7 +9,7 @@ from numba.experimental import structref
 from numba.extending import overload
 from numpy.random import Generator
 
-from pymc_sparsemix.numerics.jit import COMPILES, entry_point, kernel
+from pymc_sparsemix.numerics.jit import COMPILES, compiled, kernel
 
 
 class Struct(structref.StructRefProxy):
@@ -26,8 +26,7 @@ class Struct(structref.StructRefProxy):
             raise TypeError(f"{cls.__name__} has no field {', '.join(fields)}.")
         if COMPILES:
             kind = _StructType([(name, numba.typeof(value)) for name, value in values.items()])
-            arguments = kind, tuple(values.values())
-            struct: Self = entry_point(_assemble, *arguments)(*arguments)
+            struct: Self = compiled(_assemble, kind, tuple(values.values()))()
             struct.__class__ = cls
         else:
             struct = object.__new__(cls)

@@ -66,7 +66,8 @@ def truncated_normal(rng: Generator, low: float, high: float) -> float:
     sign = 1.0 if low + high > 0 else -1.0
     low, high = min(sign * low, sign * high), max(sign * low, sign * high)
     nearest = max(low, 0.0)
-    rate, flat = (nearest + math.hypot(nearest, 2.0)) / 2, (high - nearest) * (high + nearest) < 4
+    rate = (nearest + math.hypot(nearest, 2.0)) / 2
+    flat = (high - nearest) * (high + nearest) < 4
     while low < high:
         if flat:
             z = low + (high - low) * rng.random()

@@ -93,16 +93,15 @@ def _densities(clusters: Clustering, ax: Axes, j: int, values: Array) -> Any:
     grid = edges[0] + np.ptp(edges) * np.linspace(-0.05, 1.05, 400)
     if identified.trace.profile.kinds[j] == "count":
         width = np.ceil(edges[1] - edges[0])
-        edges, grid = np.arange(-0.5, seen.max() + width, width), np.unique(grid.round().clip(0))
+        edges = np.arange(-0.5, seen.max() + width, width)
+        grid = np.unique(grid.round().clip(0))
     ax.hist(seen, edges, density=True, color=NEUTRAL, alpha=0.3)
     some = spaced(len(identified.draws), 200)
     trace, members = identified.trace, identified.members(some)
     weights = members * trace.weights[identified.draws[some], None]
     owner = next(d for d in trace.densities if j in d.places)
-    rows, table = (
-        np.full((len(grid), owner.r), np.nan),
-        np.zeros((len(some), trace.K, padded(len(grid)))),
-    )
+    rows = np.full((len(grid), owner.r), np.nan)
+    table = np.zeros((len(some), trace.K, padded(len(grid))))
     rows[:, owner.places == j] = grid[:, None]
     add_scores = owner.scorer(rows, as_recorded=False)
     for draw, scores in zip(identified.draws[some], table, strict=True):

@@ -25,7 +25,9 @@ def plot_coclustering(clusters: Clustering, ax: Axes = None) -> Axes:
     )
     ax.figure.colorbar(image, ax=ax, label="probability of sharing a cluster")
     sizes = np.bincount(membership[rows].argmax(axis=1), minlength=clusters.n_clusters)
-    starts, edge, palette = np.cumsum(sizes) - sizes, -0.03 * n, colours(clusters.n_clusters)
+    starts = np.cumsum(sizes) - sizes
+    edge = -0.03 * n
+    palette = colours(clusters.n_clusters)
     ax.bar(starts, edge, width=sizes, align="edge", color=palette)
     ax.barh(starts, edge, height=sizes, align="edge", color=palette)
     roomy = sizes >= 0.03 * n

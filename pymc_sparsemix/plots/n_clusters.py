@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 
-from pymc_sparsemix.model.count_prior import n_clusters_prior
 from pymc_sparsemix.plots.style import Axes, colours, legend_beside, new_axes
 from pymc_sparsemix.posterior.clustering import Clustering
 
@@ -45,13 +44,11 @@ def plot_n_clusters(clusters: Clustering, ax: Axes = None) -> Axes:
 def _prior(clusters: Clustering) -> tuple[pd.Series, str]:
     """Give the prior of the number and its name, or else NaN and the reason."""
     trace, unknown = clusters._trace, clusters.n_clusters_posterior * np.nan
-    declared, e0 = trace.about.get("e0"), trace.draws(f"{trace.name}_e0", 0)
     if clusters._source:
         return unknown, "no prior for\nmerged clusters"
     if trace.about["classes"] or f"{trace.name}_weights" not in trace.posterior:
         return unknown, "no prior with given\nclasses or weights"
-    if e0 is not None and trace.size > 1 and np.ptp(e0) == 0:  # as after `pm.do`
-        declared = {"e0": float(e0[0])}
-    if not declared:
-        return unknown, "the trace lacks\nthe prior of e0"
-    return n_clusters_prior(trace.n_rows, trace.K, **declared), "prior"
+    prior = trace.mixing.count_prior(
+        trace.n_rows, trace.K, lambda part: trace.draws(f"{trace.name}_{part}", 0)
+    )
+    return (unknown, "the trace lacks\nthe prior of e0") if prior is None else (prior, "prior")

@@ -26,7 +26,8 @@ def plot_occupancy(clusters: Clustering, ax: Axes = None, *, chain: int = 0) -> 
     warmup = group(trace.idata, "warmup_posterior").get(f"{trace.name}_counts")
     if warmup is not None:
         counts = np.concatenate([warmup.values[chain], counts])
-    iterations, filled = np.arange(-len(counts), 0) + trace.n_draws, (counts > 0).sum(axis=1)
+    iterations = np.arange(-len(counts), 0) + trace.n_draws
+    filled = (counts > 0).sum(axis=1)
 
     chains, draws = np.divmod(identified.draws, trace.n_draws)
     places = draws[chains == chain] - iterations[0]

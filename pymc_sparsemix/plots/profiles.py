@@ -39,10 +39,8 @@ def plot_profiles(clusters: Clustering, ax: Axes = None) -> Axes:
         ax.plot(found["mean"][c], heights, linestyle="", markersize=4, **look)
     for line in lines[1::2]:
         ax.axhspan(line - 0.5, line + 0.5, color=NEUTRAL, alpha=0.12, linewidth=0)
-    names, label = (
-        profile.names(trace.features),
-        "mean, in standard deviations from that of all rows",
-    )
+    names = profile.names(trace.features)
+    label = "mean, in standard deviations from that of all rows"
     ax.set_yticks(lines, [str(names[at]) for at in shown], **PLAIN)
     ax.set(xlabel=label if numeric.all() else "probability of a level", ylabel="feature")
     ax.set_ylim(len(shown) - 0.5, -0.5)

@@ -356,7 +356,7 @@ class Clustering:
             return []
         count = self._merging.choose(self._identified).components.shape[1]
         hint = f"Some look like pieces of one group: `clusters.merged()` gives {count}."
-        return [hint] * (count != self.n_clusters)
+        return [] if count == self.n_clusters else [hint]
 
     def __repr__(self) -> str:
         return report.as_text(*self._report())

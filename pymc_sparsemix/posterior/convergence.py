@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_sparsemix.model.count_prior import count_sizeable
 from pymc_sparsemix.posterior.relabelled import Relabelled
 from pymc_sparsemix.posterior.trace import Array, Census
+from pymc_sparsemix.sampler.partition import count_sizeable
 from pymc_sparsemix.support.compat import ess, rhat
 
 FEWEST_DRAWS = 20  # a chain, below which nothing can be judged

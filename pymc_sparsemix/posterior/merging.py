@@ -76,9 +76,9 @@ class Merging(Census):
         count = n_clusters or (1 if one > 0.5 else 2 + int(several.argmax()))
         while count != unmerged.components.shape[1]:
             merged = self._identify(count)
-            if count == 1 or merged.holds_still():
+            if count == 1 or merged.is_stable_across_draws():
                 return merged
-            if (larger := merged.without_fragments()).holds_still():
+            if (larger := merged.without_fragments()).is_stable_across_draws():
                 return larger
             if n_clusters or count <= len(self.trace.about["classes"]):
                 return merged
@@ -119,7 +119,7 @@ class Merged(Relabelled):
             == np.take_along_axis(groups, self.components[chosen], -1)[..., None]
         )
 
-    def holds_still(self) -> bool:
+    def is_stable_across_draws(self) -> bool:
         """Tell whether most rows that a draw makes for a cluster belong to it in the others too."""
         rng, densities, rows = np.random.default_rng(0), self.trace.densities, []
         for m in spaced(len(self.draws), _FEWEST_DRAWS):

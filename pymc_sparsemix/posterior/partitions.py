@@ -58,10 +58,8 @@ def coclustering(partitions: Iterable[Labels]) -> Array:
     counts, n = None, 0
     for partition in partitions:
         together = partition[:, None] == partition
-        counts, n = (
-            together.astype(np.int32) if counts is None else np.add(counts, together, counts),
-            n + 1,
-        )
+        counts = together.astype(np.int32) if counts is None else np.add(counts, together, counts)
+        n = n + 1
     return np.asarray(counts) / n
 
 

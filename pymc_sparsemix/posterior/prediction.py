@@ -21,8 +21,9 @@ def _average(identified: Relabelled, chosen: Indices, classifiers: Iterable[Clas
         total = total + members[:, filled].astype(float) @ classifier(parameters)[0]
     probabilities = total.T / len(chosen)
     blank = np.isnan(classifier.rows).all(axis=1)
-    blank[classifier.tied] = False
-    probabilities[blank] = identified.weights.mean(axis=0)
+    blank[classifier.labelled] = False
+    if classifier.mixing.log_weights(parameters, classifier.fitted).shape[1] == 1:
+        probabilities[blank] = identified.weights.mean(axis=0)  # over all draws, as in `summary`
     return probabilities
 
 
@@ -46,14 +47,14 @@ def membership(identified: Relabelled) -> Array:
 def probabilities(identified: Relabelled, rows: Array) -> Array:
     """Compute the clusters' probabilities (N, cluster) for new rows."""
     chosen = spaced(len(identified.draws), affordable(identified.trace.n_rows))
-    classifier = Classifier(identified.trace.densities, rows)
+    classifier = Classifier(identified.trace, rows)
     return _average(identified, chosen, (classifier for _ in watched(chosen, "Predicting")))
 
 
 def log_density(trace: MixtureTrace, rows: Array) -> Array:
     """Compute the log posterior predictive density of new rows, whatever the number of clusters."""
     chosen = spaced(trace.size, affordable(trace.n_rows, 4000))
-    classifier = Classifier(trace.densities, rows, as_recorded=False)
+    classifier = Classifier(trace, rows, as_recorded=False)
     total = np.full(len(rows), -np.inf)
     for draw in watched(chosen, "Scoring"):
         np.logaddexp(total, classifier(trace.parameters(draw))[1], out=total)
@@ -63,27 +64,25 @@ def log_density(trace: MixtureTrace, rows: Array) -> Array:
 def imputed(trace: MixtureTrace, prob: float) -> pd.DataFrame:
     """Summarise the posterior of the missing cells, recorded or else drawn now."""
     missing = np.zeros((0, 0), bool) if trace.rows is None else np.isnan(trace.rows[0])
-    lines, columns = np.nonzero(missing)
-    values = trace.draws(f"{trace.name}_imputed", 1) if len(lines) else np.zeros((1, 0))
-    if values is None or values.shape[1] < len(lines):  # Some blocks record none.
-        rng, gappy = np.random.default_rng(0), np.unique(lines)
-        chosen = spaced(trace.size, affordable(len(lines), 4000))
-        values = np.empty((len(chosen), len(lines)))
+    gap_rows, columns = np.nonzero(missing)
+    values = trace.draws(f"{trace.name}_imputed", 1) if len(gap_rows) else np.zeros((1, 0))
+    if values is None or values.shape[1] < len(gap_rows):  # Some blocks record none.
+        rng, gappy = np.random.default_rng(0), np.unique(gap_rows)
+        chosen = spaced(trace.size, affordable(len(gap_rows), 4000))
+        values = np.empty((len(chosen), len(gap_rows)))
         pairs = zip(trace.classifiers(chosen, gappy), trace.partitions(chosen, gappy), strict=True)
         for m, ((draw, classifier), allocations) in enumerate(pairs):
             values[m] = classifier.impute(allocations, trace.parameters(draw), rng)[missing[gappy]]
             if trace.offsets is not None:
                 values[m] += np.broadcast_to(trace.offsets[draw], missing.shape)[missing]
     index = pd.MultiIndex.from_arrays(
-        [trace.index[lines].to_flat_index(), trace.features[columns].to_flat_index()],
+        [trace.index[gap_rows].to_flat_index(), trace.features[columns].to_flat_index()],
         names=["row", "feature"],
     )
-    table, levels = (
-        pd.DataFrame(describe(values, prob), index=index),
-        trace.profile.levels_by_column(),
-    )
+    table = pd.DataFrame(describe(values, prob), index=index)
+    levels = trace.profile.levels_by_column()
     if (categorical := np.isin(columns, list(levels))).any():
-        likeliest = np.full((len(lines), 2), None)
+        likeliest = np.full((len(gap_rows), 2), None)
         for cell in np.flatnonzero(categorical):
             shares = np.bincount(values[:, cell].astype(int)) / len(values)
             likeliest[cell] = levels[columns[cell]][shares.argmax()], shares.max()
@@ -102,8 +101,10 @@ def describe(draws: Array, prob: float) -> dict[str, Array]:
 
 def outlyingness(trace: MixtureTrace, rows: Array | None) -> Array:
     """Average each row's distance from its component, for the trace's own rows or new ones."""
-    chosen, total, last = spaced(trace.size, affordable(4 * trace.n_rows, 400)), np.zeros(1), None
-    fixed = None if rows is None else Classifier(trace.densities, rows)
+    chosen = spaced(trace.size, affordable(4 * trace.n_rows, 400))
+    total = np.zeros(1)
+    last = None
+    fixed = None if rows is None else Classifier(trace, rows)
     pairs = trace.classifiers(chosen) if fixed is None else ((draw, fixed) for draw in chosen)
     for draw, classifier in pairs:
         if classifier is not last:

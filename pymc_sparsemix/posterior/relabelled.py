@@ -169,11 +169,9 @@ def relabel(trace: MixtureTrace, n_clusters: int, method: str) -> Relabelled:
 
 def match_clusters(unmatched: Identified, method: str) -> Identified:
     """Put the clusters of all draws in one order, the heaviest first."""
-    trace, parameters, n_clusters = (
-        unmatched.trace,
-        unmatched.parameters(),
-        unmatched.components.shape[1],
-    )
+    trace = unmatched.trace
+    parameters = unmatched.parameters()
+    n_clusters = unmatched.components.shape[1]
     blocks = [density.points(parameters, method == "assignment") for density in trace.densities]
     own = unmatched.own.draws
     if not (blocks or own.size):  # Nothing but their weights tells the components apart.

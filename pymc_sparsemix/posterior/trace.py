@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from pymc_sparsemix.model.classifier import Classifier
 from pymc_sparsemix.model.declaration import FORMAT_VERSION
 from pymc_sparsemix.model.family import Parameters, rebuild
+from pymc_sparsemix.model.mixing import rebuild_mixing
 from pymc_sparsemix.numerics.categories import draw_categories
 from pymc_sparsemix.numerics.variates import spaced
 from pymc_sparsemix.posterior.backends import as_container, sampler_stats, without_unfilled_draws
@@ -26,15 +27,7 @@ Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
 
 _MARK = "_format_version"
-_OF_EVERY_MIXTURE = (
-    "e0",
-    "weights",
-    "allocations",
-    "imputed",
-    "counts",
-    "n_clusters",
-    "recorded_offset",
-)
+_OF_EVERY_MIXTURE = ("allocations", "imputed", "counts", "n_clusters", "recorded_offset")
 # What a trace that lists no parts can have besides.
 _UNLISTED = ("shrinkage", "center", "means", "pooling", "scale", "precisions")
 
@@ -74,6 +67,18 @@ def _read_about(constants: xr.Dataset, name: str) -> dict[str, Any]:
             "Upgrade pymc_sparsemix."
         )
     return dict(json.loads(str(mark[mark.dims[0]].values[0])))
+
+
+def _variables_of(constants: xr.Dataset, name: str) -> list[str]:
+    about = _read_about(constants, name)
+    mixing = rebuild_mixing(about)
+    parts = (
+        *_OF_EVERY_MIXTURE,
+        *mixing.axes,
+        *mixing.hyperparameters,
+        *about.get("parts", _UNLISTED),
+    )
+    return [f"{name}_{part}" for part in parts]
 
 
 class Census:
@@ -118,12 +123,13 @@ class MixtureTrace(Census):
 
     def __init__(self, idata: Any, name: str | None) -> None:
         idata = as_container(idata)
-        self.constants, self.observed = group(idata, "constant_data"), group(idata, "observed_data")
+        self.constants = group(idata, "constant_data")
+        self.observed = group(idata, "observed_data")
         self.name = name = _find_name(self.constants, name)
         self.about = _read_about(self.constants, name)
         self.format_version = int(self.constants[name + _MARK].values[0])
-        self.densities = rebuild(self.about)
-        axes = {"weights": 0} | {part: n for d in self.densities for part, n in d.axes.items()}
+        self.mixing, self.densities = rebuild_mixing(self.about), rebuild(self.about)
+        axes = self.mixing.axes | {part: n for d in self.densities for part, n in d.axes.items()}
         self.idata = without_unfilled_draws(idata, [f"{name}_{part}" for part in axes])
         self.posterior = group(self.idata, "posterior")
         self.row_dim, self.feature_dim, self.component_dim = self.about["dims"]
@@ -182,14 +188,7 @@ class MixtureTrace(Census):
     def other_variables(self) -> list[str]:
         """The sampled variables that are no mixture's parameters, and free of others' labels."""
         mixtures = _mixtures(self.constants)
-        ours = {
-            f"{mixture}_{part}"
-            for mixture in mixtures
-            for part in (
-                *_OF_EVERY_MIXTURE,
-                *_read_about(self.constants, mixture).get("parts", _UNLISTED),
-            )
-        }
+        ours = {name for mixture in mixtures for name in _variables_of(self.constants, mixture)}
         foreign = {f"{mixture}_component" for mixture in mixtures} - {self.component_dim}
 
         def may_be_labels(draws: xr.DataArray) -> bool:
@@ -318,10 +317,9 @@ class MixtureTrace(Census):
     ) -> Iterator[tuple[int, Classifier]]:
         """Pair each of the draws with a classifier for the chosen rows."""
         classifier = None
-        known = None if self.known is None else self.known[rows]
         for draw in watched(draws, "Classifying rows"):
             if classifier is None or not self.rows_are_fixed:
-                classifier = Classifier(self.densities, self.residuals(draw)[rows], known)
+                classifier = Classifier(self, self.residuals(draw)[rows], rows)
             yield draw, classifier
 
     def parameters(self, draws: Any, components: Any = slice(None)) -> Parameters:

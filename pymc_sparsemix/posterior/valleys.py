@@ -80,10 +80,8 @@ def _ridgelines(
 
 def _beyond_chance(trace: MixtureTrace, draw: int, found: Array, counts: Array) -> Array:
     """Lay out the pairs' squared distances as (block, component, component), less their chance."""
-    (a, b), squares = (
-        np.triu_indices(len(counts), 1),
-        np.zeros((len(found), len(counts), len(counts))),
-    )
+    a, b = np.triu_indices(len(counts), 1)
+    squares = np.zeros((len(found), len(counts), len(counts)))
     if len(found) > 1:
         off = np.zeros(trace.r, bool) if trace.shrinkage is None else trace.shrinkage[draw] < _OFF
         freedom = [density.freedom @ ~off[density.columns] for density in trace.densities]
@@ -104,19 +102,16 @@ def _confirmed(squares: Array, groups: Indices, counts: Array) -> Array:
 def grow_tree(trace: MixtureTrace, draw: int) -> Tree:
     """Join the filled components of a draw, until one group is left or only known classes."""
     filled = np.flatnonzero(trace.counts[draw])
-    n, n_classes, parameters = (
-        len(filled),
-        len(trace.about["classes"]),
-        trace.parameters(draw, filled),
-    )
-    joins, logs = np.zeros((n - max(n_classes, 1), 2), np.intp), np.zeros(n - max(n_classes, 1))
+    n = len(filled)
+    n_classes = len(trace.about["classes"])
+    parameters = trace.parameters(draw, filled)
+    joins = np.zeros((n - max(n_classes, 1), 2), np.intp)
+    logs = np.zeros(n - max(n_classes, 1))
     if not len(joins):
         return Tree(filled, joins, logs)
-    (a, b), groups, sizes = (
-        np.triu_indices(n, 1),
-        np.arange(n),
-        trace.counts[draw, filled].astype(float),
-    )
+    a, b = np.triu_indices(n, 1)
+    groups = np.arange(n)
+    sizes = trace.counts[draw, filled].astype(float)
     densities, distances, found = _ridgelines(trace, parameters, a, b)
     counts = sizes.copy()
     squares = _beyond_chance(trace, draw, found, counts)

@@ -8,13 +8,13 @@ import pymc as pm
 import xarray as xr
 from numpy.random import Generator
 
-from pymc_sparsemix.model.classifier import Classifier, draw_from_weights, draw_rows
-from pymc_sparsemix.model.declaration import allocation_dtype
+from pymc_sparsemix.model.classifier import Classifier, draw_allocations, draw_rows
 from pymc_sparsemix.numerics.categories import draw_categories
 from pymc_sparsemix.posterior.backends import choose_draws
 from pymc_sparsemix.posterior.dependents import Dependents, find_model
 from pymc_sparsemix.posterior.offsets import offsets_of
 from pymc_sparsemix.posterior.trace import Indices, MixtureTrace
+from pymc_sparsemix.sampler.partition import allocation_dtype
 from pymc_sparsemix.support.checks import quoted, whole_number
 from pymc_sparsemix.support.compat import container
 from pymc_sparsemix.support.limits import require_memory
@@ -86,7 +86,7 @@ def log_likelihood(trace: MixtureTrace, model: pm.Model | None, draws: int | Non
     offsets, rows = offsets_of(trace, model), trace.observed[name].values
     for m, draw in enumerate(watched(chosen.ravel(), "Computing the log likelihood")):
         if classifier is None or offsets.vary:
-            classifier = Classifier(trace.densities, rows - offsets(draw), trace.known)
+            classifier = Classifier(trace, rows - offsets(draw), slice(None))
         values[m] = classifier(trace.parameters(draw))[1]
     dims = trace.observed[name].dims[:1]
     return container(
@@ -119,7 +119,7 @@ def replicates(
         values, given = {}, {}
         if offsets is not None:
             parameters = trace.parameters(draw)
-            allocations = draw_from_weights(parameters["weights"], trace.n_rows, trace.known, rng)
+            allocations = draw_allocations(trace, parameters, trace.n_rows, rng)
             if f"{name}_allocations" in trace.observed:
                 allocations = trace.observed[f"{name}_allocations"].values
             values[name] = draw_rows(trace.densities, allocations, parameters, rng) + offsets(draw)
@@ -153,7 +153,7 @@ def predictions(
     for draw in watched(chosen.ravel(), "Predicting"):
         shift, parameters = offsets(draw), trace.parameters(draw)
         if classifier is None or offsets.vary:
-            classifier = Classifier(trace.densities, table.values - shift)
+            classifier = Classifier(trace, table.values - shift)
         allocations = draw_categories(classifier(parameters)[0], rng)
         values = {key: allocations.astype(allocation_dtype(trace.K))}
         if others and others.names:

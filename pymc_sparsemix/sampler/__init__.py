@@ -1,1 +1,1 @@
-"""The step methods. They know a mixture as weights, allocations and a list of blocks."""
+"""The sweep, split-merge and warm-up. They know blocks only by the interfaces in `block`."""

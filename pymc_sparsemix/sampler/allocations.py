@@ -21,7 +21,8 @@ NEGLIGIBLE = 40.0
 
 def allocation_draw(space: "Workspace") -> Call:
     """Draw the allocations with the missing cells integrated out, and then those."""
-    if len(space.blocks) == 1 and (quicker := space.blocks[0].allocate_alone()):
+    is_alone = len(space.blocks) == 1 and space.weights.shared is not None
+    if is_alone and (quicker := space.blocks[0].allocate_alone()):
         return quicker
     return fuse([partial(_draw, space), *space.each("impute"), space.summarise])
 
@@ -40,12 +41,12 @@ def _choose(
 
 
 def _draw(space: "Workspace") -> None:
-    logs = space.views["weights"]
+    logs = space.weights.log_weights()
     proposed: Integers = np.empty(space.n_rows, np.intp)
-    live = np.flatnonzero((logs > logs.max() - NEGLIGIBLE) | (space.counts > 0))
+    live = np.flatnonzero((logs > logs.max(axis=0) - NEGLIGIBLE).any(axis=1) | (space.counts > 0))
     scores = space.scores(live)
     normalise(scores)
     _choose(space.random.rng.random(space.n_rows), scores, live, space.partition.known, proposed)
-    for block in space.blocks:
-        proposed = block.accept_allocations(space.allocations, proposed)
+    for constraint in space.constraints:
+        proposed = constraint.accept_allocations(space.allocations, proposed)
     space.allocations[...] = proposed

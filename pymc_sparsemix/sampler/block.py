@@ -1,8 +1,10 @@
 """What the sampler asks of a block: some columns, and their parameters in each component.
 
-Given the allocations, the blocks of a mixture are independent. Most methods return calls for the
-sweep to make, in Python or as kernels tied to their arguments by `bind`. docs/new-family.md walks
-through an example.
+Given the allocations, the blocks of a mixture are independent. A `Block` is enough for the paper's
+sweep. It may also offer three parts: `Splitting`, `Searching` and `Constraint`.
+
+Most methods do no work themselves. They return calls for the sweep to make again and again: Python
+functions, or kernels tied to their arguments by `bind`. docs/new-family.md has an example.
 """
 
 from collections.abc import Callable
@@ -12,21 +14,22 @@ import numpy as np
 
 from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers
 from pymc_sparsemix.numerics.program import Call
+from pymc_sparsemix.sampler import move
 
 if TYPE_CHECKING:
     from pymc_sparsemix.sampler.workspace import Workspace
 
 
 class Stage(NamedTuple):
-    """A line of the sweep. It is left out unless the step owns all the ``parts`` that it updates.
+    """One update in the sweep. It is left out unless the step owns all the ``parts`` it updates.
 
-    Where other variables depend on its part, its draw is only a proposal. ``nearby`` then adds
-    smaller steps, given the `Corrected` that judges them.
+    Where other variables depend on its part, its draw is only a proposal. ``local_moves`` then adds
+    smaller ones, given the `Corrected` that judges them.
     """
 
     call: Call
     parts: tuple[str, ...] = ()
-    nearby: Callable[[Any], None] | None = None
+    local_moves: Callable[[Any], None] | None = None
 
 
 class Block:
@@ -36,22 +39,17 @@ class Block:
     ----------
     views : dict
         Each of the block's parts as PyMC's point holds it. The arrays change in place.
+    tuned : dict
+        Arrays that outlast a step and are not in the point, such as step sizes.
     rows : (N, r) array
         The block's columns, in any units.
     """
 
-    splits = False  # Whether split-merge, the search and the collapsed sweep can include it.
-    counts_rows = False  # Whether its `summarise` also renews the partition's counts.
-    keeps_scores = False  # Whether `add_scores` is exact and complete right after split-merge.
-    continuous = False  # Whether its rows can hold a tight group.
-    rehearses = True  # Whether warm-up can work on a sample of its rows.
-    quick = False  # Whether it is compiled, so that small tables can afford several sweeps.
-    most_attempts = np.inf  # Splits or merges that it can afford in a sweep.
-
     def __init__(self, space: "Workspace", columns: Any = slice(0)) -> None:
         self.space, self.columns = space, columns
         self.views: dict[str, Floats] = {}
-        self.rows: Floats = np.zeros((space.partition.n_rows, 0))
+        self.tuned: dict[str, Any] = {}
+        self.rows: Floats = np.zeros((space.n_rows, 0))
 
     # The exchange with PyMC
 
@@ -67,15 +65,10 @@ class Block:
         """Bring the ``views`` up to date."""
         return []
 
-    @property
-    def memory(self) -> dict[str, Any]:
-        """Arrays that outlast a step and are not in the point, such as tuned step sizes."""
-        return {}
-
     # The sweep of Appendix 1
 
-    def opening(self) -> list[Stage]:
-        """Before all else: draw what the later stages condition on, but the point does not hold."""
+    def augment(self) -> list[Stage]:
+        """Before all else: draw auxiliary variables, such as the errors of rounded cells."""
         return []
 
     def parameters(self) -> list[Stage]:
@@ -87,12 +80,8 @@ class Block:
         raise NotImplementedError
 
     def allocate_alone(self) -> Call | None:
-        """Offer a quicker step 2, with `summarise`, for a mixture that has no other block."""
+        """Offer all of step 2 in a quicker way, for a mixture that has no other block."""
         return None
-
-    def accept_allocations(self, current: Integers, proposed: Integers) -> Integers:
-        """Correct the draw of step 2 for whatever `add_scores` could not express."""
-        return proposed
 
     def impute(self) -> list[Call]:
         """Draw missing cells, given the allocations."""
@@ -106,76 +95,112 @@ class Block:
         """Step 3: draw what the components share."""
         return []
 
-    def accept_permutation(self) -> Call | None:
-        """Offer a call that sorts ``partition.destinations`` to reject them."""
-        return None
-
     def permute(self) -> list[Call]:
         """Step 4: move component k to ``partition.destinations[k]``."""
 
-        def move() -> None:
-            for part in self.views.keys() & self.space.declaration.per_component:
+        def permute_views() -> None:
+            for part in self.views.keys() & self.space.mixture.per_component:
                 self.views[part][self.space.partition.destinations] = self.views[part].copy()
 
-        return [*self.store(), move, *self.load()]
+        return [*self.store(), permute_views, *self.load()]
 
-    def constrain(self, stage: Stage) -> Stage:
-        """Make a stage of another block exact for this block's dependence on its parts."""
-        return stage
+    # The optional parts
 
-    # Split-merge; `Move` says when each of these acts
+    def splitting(self) -> "Splitting | None":
+        """Offer to take part in split-merge, which needs all blocks."""
+        return None
 
-    def prepare_moves(self) -> list[Call]:
+    def searching(self) -> "Searching | None":
+        """Offer to take part in the warm-up's search, which needs all blocks and split-merge."""
+        return None
+
+    def constraint(self) -> "Constraint | None":
+        """Ask for a say in the updates of the other blocks."""
+        return None
+
+
+class Weights(Block):
+    """The mixture's weights. To the sweep they are one more block, without columns.
+
+    If all rows have the same weights, ``shared`` holds them for kernels, which can then be quicker.
+    """
+
+    shared: Any = None
+
+    def log_weights(self) -> Floats:
+        """Give the log weights up to a constant, as (K, 1) or for each row as (K, N)."""
+        raise NotImplementedError
+
+    def add_scores(self, components: Integers, scores: Floats) -> None:
+        """Add the log weights."""
+        scores[:, : self.space.n_rows] += self.log_weights()[components]
+
+
+class Splitting:
+    """A block's part in splits and merges. `split_merge` makes each call only when it is due.
+
+    In Python, write `gain` and, for good proposals, `log_odds`. Kernels take the place of `weigh`
+    and `divide`, and work on the `Move`.
+    """
+
+    most_attempts = np.inf  # splits or merges that the block can afford in a sweep
+    keeps_scores = False  # whether its `add_scores` is exact and complete before `redraw`
+
+    def __init__(self, block: Any) -> None:
+        self.block, self.space = block, block.space
+
+    def gain(self, first: Integers, second: Integers) -> float:
+        """Give the block's log density with these two sets of rows apart, less that together."""
+        raise NotImplementedError
+
+    def log_odds(self, members: Integers) -> Floats:
+        """Propose with what log odds each member joins ``members[1]`` rather than ``members[0]``.
+
+        Any answer is exact, if it does not depend on how the members are divided now.
+        """
+        raise NotImplementedError
+
+    def prepare(self) -> list[Call]:
         """Get ready for a series of proposals."""
         return []
 
-    def divide(self, place: int) -> Call | None:
-        """Offer to divide the members, whenever ``move.divider`` is ``place``."""
-        return None
+    def divide(self) -> Call | None:
+        """Offer to draw the sides of a split, and to give the probability of a merge's sides."""
+        if type(self).log_odds is Splitting.log_odds:
+            return None
+        space = self.space
+        return lambda: move.divide_by_odds(space, self.log_odds(move.members_of(space.move)))
 
     def advise(self) -> Call | None:
         """Offer to add the block's log odds to each ``move.batch`` of a joint division."""
         return None
 
     def weigh(self) -> list[Call]:
-        """Add the block's factor of the acceptance ratio to ``move.log_ratio``."""
-        return []
+        """Add the block's factor of the acceptance ratio."""
+        space = self.space
+
+        def add_gain() -> None:
+            space.move.split_over_merged[0] += self.gain(*move.sides_of(space))
+
+        return [add_gain]
 
     def adopt(self) -> list[Call]:
         """Take over an accepted proposal."""
         return []
 
-    def collapsed(self) -> list[Stage]:
-        """Follow split-merge: draw all that it integrated out, and then the hyperparameters."""
-        return [*self.parameters(), *self.hyperparameters()]
+    def redraw(self) -> list[Stage]:
+        """After the proposals, draw all that they integrated out, and then the hyperparameters."""
+        return [*self.block.parameters(), *self.block.hyperparameters()]
 
-    # Warm-up, where a rough answer can cost a good start but never exactness
 
-    def take_rows(self, other: "Block", rows: Integers) -> None:
-        """Take some of another block's rows, for a rehearsal on them."""
-        self.rows = other.rows[rows]
+class Searching:
+    """A block's part in the start and the search. A rough answer costs at most a good start."""
 
-    def is_possible(self) -> bool:
-        """Tell whether the present state has a positive density."""
-        return True
+    is_continuous = False  # whether its rows can hold a dense group
+    can_subsample = True  # whether the search can work on a sample of its rows
 
-    def log_density(self) -> tuple[list[str], float]:
-        """Name the terms of the larger model that the block stands for, and add them up."""
-        return [], 0.0
-
-    def halver(self) -> Callable[[Integers, int, int], Flags] | None:
-        """Offer a way to choose which members of a component go to an empty one."""
-        return None
-
-    def price_of_cluster(self) -> float:
-        """Say roughly by what log odds the block's prior opposes one more cluster."""
-        return 0.0
-
-    def widen(self) -> None:
-        """Make the components so wide that rows which other steps move can find their place."""
-
-    def follow_partition(self, closely: bool) -> None:
-        """Bring the parameters near a new partition; ``closely``, the shared ones too."""
+    def __init__(self, block: Any) -> None:
+        self.block, self.space = block, block.space
 
     def log_evidence(self) -> float:
         """Approximate the log density of the rows given the partition, up to a constant."""
@@ -183,4 +208,42 @@ class Block:
 
     def merge_gains(self, first: Integers, second: Integers) -> Floats:
         """Approximate what merging each of these pairs would add to `log_evidence`."""
+        return np.zeros(len(first))
+
+    def price_of_cluster(self) -> float:
+        """Say roughly by what log odds the block's prior opposes one more cluster."""
+        return 0.0
+
+    def follow_partition(self, closely: bool) -> None:
+        """Bring the parameters near a new partition; ``closely``, the hyperparameters too."""
+
+    def halver(self) -> Callable[[Integers, int, int], Flags] | None:
+        """Offer a function that flags which members of one component go to an empty one."""
+        return None
+
+    def widen(self) -> None:
+        """Make the components so wide that rows which other steps move can find their place."""
+
+    def take_rows(self, other: Any, rows: Integers) -> None:
+        """Take a sample of the rows of another block of this kind."""
+        self.block.rows = other.rows[rows]
+
+
+class Constraint:
+    """The say of a block that stands for terms of a larger model."""
+
+    def log_density(self) -> tuple[list[str], float]:
+        """Name the terms, and add them up in the present state."""
         raise NotImplementedError
+
+    def accept_allocations(self, current: Integers, proposed: Integers) -> Integers:
+        """Correct the draw of step 2 for whatever `add_scores` could not express."""
+        return proposed
+
+    def accept_permutation(self) -> Call | None:
+        """Offer a call that rejects the permutation, by sorting ``partition.destinations``."""
+        return None
+
+    def correct(self, stage: Stage) -> Stage:
+        """Make a stage of another block exact, where the terms depend on what it draws."""
+        return stage

@@ -8,9 +8,9 @@ import math
 from typing import TYPE_CHECKING
 
 from pymc_sparsemix.numerics.jit import helper, kernel
-from pymc_sparsemix.numerics.program import Call, bind
+from pymc_sparsemix.numerics.program import Call, bind, when
 from pymc_sparsemix.numerics.structs import Random
-from pymc_sparsemix.sampler.move import DIVIDING, Move
+from pymc_sparsemix.sampler.move import ADVISING, PLACED, Move
 from pymc_sparsemix.sampler.partition import Partition
 
 if TYPE_CHECKING:
@@ -19,14 +19,14 @@ if TYPE_CHECKING:
 _GROWTH = 4  # A batch adds one row for so many that are placed.
 
 
-def joint_division(space: "Workspace", advice: list[Call], place: int) -> list[Call]:
-    """List the calls of a division, with enough batches for all rows."""
-    calls: list[Call] = [bind(open_division, space.move, place)]
+def joint_division(space: "Workspace", advice: list[Call]) -> tuple[Call, list[Call]]:
+    """Give the call that opens a division, and the calls of enough batches for all rows."""
+    calls: list[Call] = []
     placed = 2
     while placed < space.n_rows:
         calls += [*advice, bind(place_batch, space.random, space.move, space.partition)]
         placed += max(1, placed // _GROWTH)
-    return calls
+    return bind(open_division, space.move), when(space.move.phase, ADVISING, calls)
 
 
 @helper
@@ -35,23 +35,20 @@ def _next_batch(move: Move, placed: int) -> None:
     batch[0], batch[1], batch[2] = batch[1], placed, min(n, placed + max(1, placed // _GROWTH))
     for m in range(placed, batch[2]):
         move.odds[m] = 0.0
+    move.phase[0] = ADVISING if placed < n else PLACED
 
 
 @kernel
-def open_division(move: Move, place: int) -> None:
-    """Place the anchors, if it is this divider's turn."""
-    move.batch[1] = move.batch[2] = 0
-    if move.phase[0] == DIVIDING and move.divider[0] == place:
-        move.log_division[0], move.n_second[0] = 0.0, 1
-        _next_batch(move, 2)
+def open_division(move: Move) -> None:
+    """Place the anchors."""
+    move.batch[1], move.log_division[0], move.n_second[0] = 0, 0.0, 1
+    _next_batch(move, 2)
 
 
 @kernel
 def place_batch(random: Random, move: Move, partition: Partition) -> None:
     """Draw the batch's sides or follow those of a merge, which ends as soon as it is lost."""
     start, stop, sides, splitting = move.batch[1], move.batch[2], move.sides, move.splitting[0]
-    if start >= stop:
-        return
     for m in range(start, stop):
         if partition.known[move.members[m]] < 0:
             lead = move.odds[m] + math.log(move.n_second[0] / (m - move.n_second[0]))
@@ -61,5 +58,5 @@ def place_batch(random: Random, move: Move, partition: Partition) -> None:
             move.log_division[0] -= math.log(total) + (abs(lead) if sides[m] != (lead > 0) else 0.0)
             move.n_second[0] += sides[m]
     _next_batch(move, stop)
-    if not splitting and move.log_division[0] < -move.log_ratio[0]:
-        move.batch[2] = stop
+    if move.log_division[0] < move.least_log_division[0]:
+        move.phase[0] = PLACED

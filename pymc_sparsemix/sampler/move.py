@@ -1,27 +1,31 @@
-"""The split or merge in hand: what the sampler and the blocks tell each other about it."""
+"""The split or merge in hand: what `split_merge` and the blocks tell each other about it."""
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers
 from pymc_sparsemix.numerics.structs import Struct
 
-# The phases of a proposal. A split is divided and then weighed. A merge is weighed first, since
-# most merges are so poor that no division could save them, and then the rows need not be read.
-IDLE, CHOSEN, DIVIDING, WEIGHING, DIVIDED, ACCEPTED = range(6)
+if TYPE_CHECKING:
+    from pymc_sparsemix.sampler.workspace import Workspace
+
+# The phases of a proposal. Only the driver, in split_merge.py and division.py, reads or sets them.
+# The i-th divider acts in DIVIDING + i.
+IDLE, CHOSEN, WEIGHING, WEIGHED, ACCEPTED, ADVISING, PLACED, DIVIDING = range(8)
 
 
 class Move(Struct):
-    """A proposal. Blocks are called in every phase, and act only in their own.
+    """A proposal to split one component into a pair, or to merge a pair into its first.
 
-    ``DIVIDING``
-        The block whose place is ``divider`` draws the ``sides`` of a split, or follows those of a
-        merge, and sets ``log_division``. The first two members anchor the two sides, and rows of
-        a given class stay on the first. Nothing else may depend on how the rows are divided now.
-    ``WEIGHING``
-        Every block adds to ``log_ratio``: its factor of the posterior after the move over that
-        before, and its own part of the proposal ratio. A merge has no ``members`` yet.
-    ``ACCEPTED``
-        The partition has changed, and the blocks follow.
+    To divide is to draw the ``sides`` of a split, or to follow those of a merge, and to set
+    ``log_division``. The first two members anchor the two sides, and rows of a given class stay on
+    the first. A divider must not use the present sides, except to give their probability.
+
+    To weigh is to add a block's factor of the acceptance ratio. A block that integrates out its
+    parameters adds to ``split_over_merged``. One that proposes new parameters adds to
+    ``new_over_old``, with the densities of those proposals. A merge is weighed before its
+    ``members`` are listed.
     """
 
     phase: Integers  # (1,)
@@ -32,13 +36,16 @@ class Move(Struct):
     sides: Flags  # (N,), whether a member is in the second component when they are split
     divider: Integers  # (1,)
     # In a joint division, members from the first number to the second have just been placed. Each
-    # adviser takes note of them, and adds to the ``odds`` of those from there to the third, if any.
+    # adviser takes note of them, and adds to the ``odds`` of those from there to the third.
     batch: Integers  # (3,)
     odds: Floats  # (N,), a member's log odds of going to the second side
     n_second: Integers  # (1,), how many have gone there so far
     log_division: Floats  # (1,), the log probability of proposing these sides
-    log_ratio: Floats  # (1,), less the log of the uniform that it has to exceed
+    split_over_merged: Floats  # (1,), a log ratio, whose sign the driver turns for a merge
+    new_over_old: Floats  # (1,), another, which starts at -log u for the uniform u that decides
+    least_log_division: Floats  # (1,), below which a merge is rejected, so a divider may stop
     bonus: Floats  # (1,), log odds in favour of more clusters; 0 except in the warm-up's search
+    tally: Integers  # (2, 2), of merges and of splits, how many were proposed and accepted
 
 
 def new_move(n: int) -> Move:
@@ -55,6 +62,42 @@ def new_move(n: int) -> Move:
         odds=np.zeros(n),
         n_second=np.zeros(1, np.int64),
         log_division=np.zeros(1),
-        log_ratio=np.zeros(1),
+        split_over_merged=np.zeros(1),
+        new_over_old=np.zeros(1),
+        least_log_division=np.zeros(1),
         bonus=np.zeros(1),
+        tally=np.zeros((2, 2), np.int64),
     )
+
+
+def members_of(move: Move) -> Integers:
+    """Return the rows that are being divided."""
+    return move.members[: move.sizes.sum()]
+
+
+def sides_of(space: "Workspace") -> tuple[Integers, Integers]:
+    """List the rows of the two components when they are split."""
+    move = space.move
+    split = proposed_allocations(space) if move.splitting[0] else space.allocations
+    return np.flatnonzero(split == move.pair[0]), np.flatnonzero(split == move.pair[1])
+
+
+def proposed_allocations(space: "Workspace") -> Integers:
+    """Return the allocations that the move being weighed would lead to."""
+    move, allocations = space.move, space.allocations.copy()
+    if move.splitting[0]:
+        members = members_of(move)
+        allocations[members[move.sides[: len(members)]]] = move.pair[1]
+    else:
+        allocations[allocations == move.pair[1]] = move.pair[0]
+    return allocations
+
+
+def divide_by_odds(space: "Workspace", log_odds: Floats) -> None:
+    """Divide the members independently, by their log odds of going to the second side."""
+    move, members = space.move, members_of(space.move)
+    free, sides = space.partition.known[members] < 0, move.sides[: len(members)]
+    free[:2] = False
+    if move.splitting[0]:
+        sides[free] = space.random.rng.logistic(size=free.sum()) < log_odds[free]
+    move.log_division[0] = -np.logaddexp(0, np.where(sides, -log_odds, log_odds)[free]).sum()

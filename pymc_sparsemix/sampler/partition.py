@@ -1,7 +1,10 @@
 """Which row is in which component: the state that all blocks share."""
 
+from typing import Any
+
 import numpy as np
 
+from pymc_sparsemix.numerics.jit import kernel
 from pymc_sparsemix.numerics.lanes import padded
 from pymc_sparsemix.numerics.linalg import Integers
 from pymc_sparsemix.numerics.structs import Struct
@@ -28,3 +31,26 @@ def new_partition(K: int, known: Integers) -> Partition:
         n_classes=int(known.max()) + 1,
         destinations=np.arange(K, dtype=np.int64),
     )
+
+
+@kernel
+def count_rows(partition: Partition) -> None:
+    """Renew the counts."""
+    counts, allocations = partition.counts, partition.allocations
+    counts.fill(0)
+    for i in range(partition.n_rows):
+        counts[np.uint16(allocations[i])] += 1
+
+
+def allocation_dtype(K: int) -> str:
+    """Give the smallest signed type that holds a component's number."""
+    return "int8" if K <= 128 else "int16"
+
+
+def count_sizeable(sizes: Any) -> Any:
+    """Count the clusters along the last axis that hold over 2% of the rows, and over two rows.
+
+    Smaller ones come and go with ease, also in a chain that never gains or loses a real cluster.
+    """
+    least = np.maximum(2, 0.02 * np.sum(sizes, axis=-1, keepdims=True))
+    return np.sum(sizes > least, axis=-1)

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 def permutation(space: "Workspace") -> list[Call]:
     """Relabel the allocations, and let every block follow."""
-    judges = [judge for block in space.blocks if (judge := block.accept_permutation())]
+    judges = [judge for part in space.constraints if (judge := part.accept_permutation())]
     drawn = bind(draw_destinations, space.random, space.partition)
     return [drawn, *judges, bind(relabel, space.partition), *space.each("permute")]
 
@@ -33,11 +33,9 @@ def draw_destinations(random: Random, partition: Partition) -> None:
 @kernel
 def relabel(partition: Partition) -> None:
     """Apply it to the allocations and the counts."""
-    counts, allocations, destinations = (
-        partition.counts,
-        partition.allocations,
-        partition.destinations,
-    )
+    counts = partition.counts
+    allocations = partition.allocations
+    destinations = partition.destinations
     before = np.empty(len(counts), np.int64)
     for k in range(len(counts)):
         before[k] = counts[k]
@@ -48,9 +46,9 @@ def relabel(partition: Partition) -> None:
 
 
 @helper
-def move_lines(lines: Floats, destinations: Integers) -> None:
-    """Send line k of a matrix to ``destinations[k]``."""
-    before = lines.copy()
+def permute_first_axis(matrix: Floats, destinations: Integers) -> None:
+    """Send ``matrix[k]`` to ``matrix[destinations[k]]``."""
+    before = matrix.copy()
     for k, destination in enumerate(destinations):
-        for i in range(lines.shape[1]):
-            lines[destination, i] = before[k, i]
+        for i in range(matrix.shape[1]):
+            matrix[destination, i] = before[k, i]

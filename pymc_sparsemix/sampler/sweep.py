@@ -28,19 +28,13 @@ def paper_sweep(space: Workspace) -> list[Stage]:
     ]
 
 
-def collapsed_sweep(space: Workspace) -> list[Stage]:
-    """List what follows split-merge. The weights stay integrated out until step 2 needs them."""
-    return [
-        *(stage for block in space.blocks for stage in block.collapsed()),
-        *space.weights.collapsed(),
-        Stage(space.allocate, ("allocations",)),
-    ]
-
-
 def plan_sweep(space: Workspace, splits: bool) -> list[Stage]:
     """List the stages between split-merge and the permutation."""
-    stages, owned = collapsed_sweep(space) if splits else paper_sweep(space), space.role.owned
-    if "allocations" not in owned:
+    if splits:
+        stages = [*space.redraws(), Stage(space.allocate, ("allocations",))]
+    else:
+        stages = paper_sweep(space)
+    if "allocations" not in space.role.owned:
         stages.append(Stage(fuse([*space.each("impute"), space.summarise]), ("imputed",)))
     return stages
 
@@ -48,8 +42,8 @@ def plan_sweep(space: Workspace, splits: bool) -> list[Stage]:
 def runner(space: Workspace, stages: list[Stage]) -> Callable[[int], None]:
     """Join the stages that the step owns into one call, which takes a number of sweeps."""
     stages = [stage for stage in stages if space.role.owned.issuperset(stage.parts)]
-    for block in space.blocks:
-        stages = [block.constrain(stage) for stage in stages]
+    for constraint in space.constraints:
+        stages = [constraint.correct(stage) for stage in stages]
     return repeater(stage.call for stage in stages)
 
 
@@ -61,11 +55,12 @@ class Sweep:
     """
 
     def __init__(self, space: Workspace, scheme: str, permute: bool) -> None:
-        whole = space.role.plain >= space.declaration.per_component
+        whole = space.role.plain >= space.mixture.per_component
         self.space = space
-        self.splits = scheme == "auto" and whole and all(block.splits for block in space.blocks)
-        self.opening = space.each("opening")
+        self.splits = scheme == "auto" and whole and len(space.splittings) == len(space.members)
+        self.searches = self.splits and len(space.searchings) == len(space.members)
+        self.augmenting = space.each("augment")
         self.moves = [Stage(call) for call in split_or_merge(space)] if self.splits else []
         self.draws = plan_sweep(space, self.splits)
         relabelling = [Stage(call) for call in permutation(space)] if permute else []  # 4
-        self.run = runner(space, [*self.opening, *self.moves, *self.draws, *relabelling])
+        self.run = runner(space, [*self.augmenting, *self.moves, *self.draws, *relabelling])

@@ -11,19 +11,33 @@ from numpy.random import Generator
 from pymc.blocking import PointType
 from pymc.exceptions import SamplingError
 
-from pymc_sparsemix.model.declaration import Declaration, allocation_dtype
 from pymc_sparsemix.numerics.lanes import padded
-from pymc_sparsemix.numerics.linalg import Floats, Integers
-from pymc_sparsemix.numerics.program import Call, fuse
+from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers
+from pymc_sparsemix.numerics.program import Call, bind, fuse
 from pymc_sparsemix.numerics.structs import Random
 from pymc_sparsemix.sampler.allocations import allocation_draw
-from pymc_sparsemix.sampler.block import Block
+from pymc_sparsemix.sampler.block import Block, Splitting, Stage, Weights
 from pymc_sparsemix.sampler.move import Move, new_move
-from pymc_sparsemix.sampler.partition import new_partition
-from pymc_sparsemix.sampler.weights import SparseWeights
+from pymc_sparsemix.sampler.partition import allocation_dtype, count_rows, new_partition
 
-# What a larger model can add to the parts: latent rows, and the components' own parameters.
+# What a larger model can add to the parts: latent rows, and the user's parameters of components.
 ALONG = frozenset({"rows", "carried"})
+PER_CELL = ("imputed", "rounding")  # the parts that stand for cells of the table
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """What the sampler knows of a mixture, and how it makes one chain's weights and blocks."""
+
+    name: str
+    K: int
+    n_rows: int
+    n_features: int
+    known: Integers | None  # (N,), each row's given class or -1
+    missing: Flags | None  # (N, r)
+    per_component: frozenset[str]  # the parts that a permutation changes
+    weights: Callable[["Workspace"], Weights]
+    blocks: list[Callable[["Workspace"], Block]]
 
 
 @dataclass(frozen=True)
@@ -36,27 +50,27 @@ class Role:
     cut: frozenset[str] = frozenset()  # replaced by `pm.do`, and so without a prior
     threads: int = 1
     more_blocks: list[Callable[["Workspace"], Block]] = field(default_factory=list)
-    row_terms: Any = None  # what latent rows are seen through, if the step moves them
-    leaves_behind: bool = False  # whether a split leaves latent rows or parameters as they are
 
 
 class Workspace:
     """The state of one chain, which PyMC's point overrules before every step."""
 
-    def __init__(self, declaration: Declaration, n: int, role: Role, rng: Generator) -> None:
-        self.declaration, self.role, self.n_rows = declaration, role, n
+    def __init__(self, mixture: Mixture, role: Role, rng: Generator) -> None:
+        self.mixture, self.role = mixture, role
+        self.n_rows = n = mixture.n_rows
         self.random, self.tuning = Random(rng=rng), np.zeros(1, bool)
-        known = np.full(n, -1) if declaration.known is None else declaration.known
-        self.partition = new_partition(declaration.K, known)
+        known = np.full(n, -1) if mixture.known is None else mixture.known
+        self.partition = new_partition(mixture.K, known)
         self.allocations, self.counts = self.partition.allocations[:n], self.partition.counts
         self.point: PointType = {}
         self.searching = False  # whether moves need not be exact
         # A cycle of references would keep the rows in memory long after the chain has ended.
         self._weakly = weakly = weakref.proxy(self)
-        self.weights = SparseWeights(weakly)
-        self.blocks: list[Block] = [family.block(weakly) for family in declaration.families]
-        self.blocks += [make(weakly) for make in role.more_blocks]
+        self.weights = mixture.weights(weakly)
+        self.blocks = [make(weakly) for make in (*mixture.blocks, *role.more_blocks)]
         self.members = [self.weights, *self.blocks]
+        self.constraints = [part for block in self.blocks if (part := block.constraint())]
+        self.searchings = [each for member in self.members if (each := member.searching())]
         self.views = {part: view for member in self.members for part, view in member.views.items()}
         self.load, self._store = fuse(self.each("load")), fuse(self.each("store"))
         self._free = [
@@ -65,12 +79,26 @@ class Workspace:
             if part in role.names
         ]
         self._allocations_key = role.names.get("allocations")
-        self._allocations_type = np.dtype(allocation_dtype(declaration.K))
+        self._allocations_type = np.dtype(allocation_dtype(mixture.K))
         self._summarised: bytes | None = None  # The allocations that the blocks have summarised.
 
     def each(self, method: str) -> list[Any]:
         """Collect the calls or stages that a method of `Block` gives, the weights' first."""
         return [item for member in self.members for item in getattr(member, method)()]
+
+    @cached_property
+    def splittings(self) -> list[Splitting]:
+        """The parts in split-merge of all members that offer one, the weights' first."""
+        return [part for member in self.members if (part := member.splitting())]
+
+    def redraws(self) -> list[Stage]:
+        """List what must follow split-merge. The weights come last: others do without them."""
+        weights, *blocks = self.splittings
+        return [stage for part in (*blocks, weights) for stage in part.redraw()]
+
+    def is_possible(self) -> bool:
+        """Tell whether the rest of the model gives the present state a positive density."""
+        return all(part.log_density()[1] > -np.inf for part in self.constraints)
 
     @cached_property
     def move(self) -> Move:
@@ -85,13 +113,7 @@ class Workspace:
     @cached_property
     def summarise(self) -> Call:
         """Renew the counts and the blocks' statistics, after the allocations or rows changed."""
-        calls = self.each("summarise")
-        return fuse(
-            calls if any(block.counts_rows for block in self.blocks) else [self._count, *calls]
-        )
-
-    def _count(self) -> None:
-        self.counts[...] = np.bincount(self.allocations, minlength=len(self.counts))
+        return fuse([bind(count_rows, self.partition), *self.each("summarise")])
 
     def scores(self, components: Integers) -> Floats:
         """Compute log η_k + log p(row i | k), for these components and padded rows."""
@@ -112,7 +134,7 @@ class Workspace:
 
     def set_inputs(self, inputs: dict[str, Any]) -> None:
         """Take over what `MixtureGraph.inputs` evaluates to."""
-        name, rows, missing = self.declaration.name, inputs["rows"], self.declaration.missing
+        name, rows, missing = self.mixture.name, inputs["rows"], self.mixture.missing
         if len(rows) != self.n_rows:
             raise SamplingError(f"The number of rows of {name!r} changed. Make a new step.")
         if not (np.isfinite(rows) if missing is None else np.isfinite(rows) | missing).all():
@@ -135,7 +157,7 @@ class Workspace:
 
     def set_allocations(self, allocations: Any) -> None:
         """Adopt allocations, except for rows of a given class."""
-        known, K = self.partition.known, self.declaration.K
+        known, K = self.partition.known, self.mixture.K
         if allocations.min() < 0 or allocations.max() >= K:
             raise SamplingError(f"Allocations must lie between 0 and K - 1 = {K - 1}.")
         self.allocations[...] = np.where(known < 0, allocations, known)
@@ -147,7 +169,7 @@ class Workspace:
             view[...] = point[name]
         self.load()
         if key := self._allocations_key:
-            if point[key].tobytes() == self._summarised and self.declaration.missing is None:
+            if point[key].tobytes() == self._summarised and self.mixture.missing is None:
                 return
             self.set_allocations(point[key])
         self.summarise()
@@ -158,7 +180,7 @@ class Workspace:
             self._store()
         except FloatingPointError:
             raise SamplingError(
-                f"The parameters of {self.declaration.name!r} overflowed. Check that the prior's "
+                f"The parameters of {self.mixture.name!r} overflowed. Check that the prior's "
                 "`center` and `span` suit the data, and that `initvals` are valid."
             ) from None
 

@@ -1,6 +1,6 @@
 """Tell continuous, categorical and count columns apart, and number the categories."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,15 +13,23 @@ from pymc_sparsemix.table.levels import level_numbers, levels_of
 from pymc_sparsemix.table.reading import NUMBER_TYPES, Table, as_numbers, checked_frame, is_indexed
 from pymc_sparsemix.table.text import refuse_false_categories
 
-KINDS = ("continuous", "categorical", "count")
-
 _FEWEST_FOR_TWO_VALUES = 8  # cells; fewer can take two values by chance
 
 
-def read_table(data: Any, kinds: Any, argument: str, two_valued: bool = True) -> Table:
-    """Read a table of any kinds of column. Unless ``two_valued``, all numbers are continuous."""
+def read_table(
+    data: Any,
+    kinds: Any,
+    argument: str,
+    on_offer: Collection[str] = ("continuous", "categorical", "count"),
+    two_valued: bool = True,
+) -> Table:
+    """Read a table whose columns have any of the kinds ``on_offer``.
+
+    All but categorical ones hold numbers. If ``two_valued``, numbers that take just two values are
+    categorical unless ``kinds`` says otherwise.
+    """
     frame = checked_frame(data, argument)
-    given, levels, values = _read_kinds(kinds, frame), {}, np.empty(frame.shape)
+    given, levels, values = _read_kinds(kinds, frame, on_offer), {}, np.empty(frame.shape)
     found: dict[Any, str] = {}
     for j, (name, column) in enumerate(frame.items()):
         subject, kind = f"Column {str(name)!r}", given.get(name)
@@ -54,7 +62,7 @@ def read_new_rows(
     return Table(values, frame.index.copy(), frame.columns.copy(), indexed)
 
 
-def _read_kinds(kinds: Any, frame: pd.DataFrame) -> dict[Any, str]:
+def _read_kinds(kinds: Any, frame: pd.DataFrame, on_offer: Collection[str]) -> dict[Any, str]:
     kinds = dict.fromkeys(frame.columns, kinds) if isinstance(kinds, str) else kinds
     if not isinstance(kinds, Mapping | None):
         raise TypeError(f'`kinds` must be a dict such as {{"visits": "count"}}, not {kinds!r}.')
@@ -62,7 +70,9 @@ def _read_kinds(kinds: Any, frame: pd.DataFrame) -> dict[Any, str]:
         raise ValueError(
             f"`kinds` names {quoted(unknown)}. Choose from the columns {quoted(frame.columns)}."
         )
-    return {name: one_of(f"kinds[{name!r}]", kind, KINDS) for name, kind in (kinds or {}).items()}
+    return {
+        name: one_of(f"kinds[{name!r}]", kind, on_offer) for name, kind in (kinds or {}).items()
+    }
 
 
 def _as_kind(column: pd.Series, kind: str | None, subject: str) -> NDArray[np.float64]:

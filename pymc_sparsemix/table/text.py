@@ -26,7 +26,8 @@ _REMEDY = 'If it does hold categories, say so with `kinds={name: "categorical"}`
 def refuse_false_categories(column: pd.Series, subject: str) -> None:
     """Raise an error that says what the column seems to hold instead."""
     codes, names = distinct_names(column)
-    entries, counts = pd.Series(names, dtype=object).str.strip(), np.bincount(codes[codes >= 0])
+    entries = pd.Series(names, dtype=object).str.strip()
+    counts = np.bincount(codes[codes >= 0])
     n_cells = int(counts.sum())
     n_written = counts[[bool(entry) and not means_missing(entry) for entry in entries]].sum()
 

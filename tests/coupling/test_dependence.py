@@ -11,10 +11,10 @@ from hypothesis import strategies as st
 from pymc.exceptions import SamplingError
 
 import pymc_sparsemix as smx
-from pymc_sparsemix.coupling.dependence import Dependence
-from pymc_sparsemix.coupling.entries import as_entries
-from pymc_sparsemix.coupling.labels import NOBODY, SEVERAL, join, join_along, join_at
-from pymc_sparsemix.coupling.polynomials import degrees
+from pymc_sparsemix.coupling.proofs.dependence import Dependence
+from pymc_sparsemix.coupling.proofs.entries import as_entries
+from pymc_sparsemix.coupling.proofs.labels import NOBODY, SEVERAL, join, join_along, join_at
+from pymc_sparsemix.coupling.proofs.polynomials import degrees
 from tests.helpers import iterate
 
 pytestmark = pytest.mark.usefixtures("uncompiled")
@@ -108,7 +108,7 @@ def outcomes_of(form):
         a = pm.Normal("a", dims=mix.component_dim)
         b = pm.Normal("b", dims=(mix.component_dim, "term"))
         form(a, b, mix.allocations)
-        return smx.SparseMixtureGibbs(rng=1).chains[0].space.blocks[0].outcomes
+        return smx.SparseMixtureGibbs(rng=1).chains[0].space.blocks[0].terms
 
 
 def normal(mean):
@@ -185,7 +185,7 @@ def test_new_indices_are_followed_and_a_new_tie_asks_for_a_new_step():
         step = smx.SparseMixtureGibbs(rng=1)
         pm.set_data({"first": WHOLE[::-1], "second": WHOLE[::-1]})
         step.step(model.initial_point())
-        assert step.chains[0].space.blocks[0].outcomes.structure.rows.tolist() == [5, 4, 3, 2, 1, 0]
+        assert step.chains[0].space.blocks[0].terms.structure.rows.tolist() == [5, 4, 3, 2, 1, 0]
         pm.set_data({"first": WHOLE})
         with pytest.raises(SamplingError, match=r"'both'.*Make a new step"):
             step.step(model.initial_point())

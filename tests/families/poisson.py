@@ -1,4 +1,4 @@
-"""A family that the package knows nothing of: one column of counts, with a gamma prior."""
+"""A family that the package knows nothing of: counts, with a gamma prior on each rate."""
 
 from typing import ClassVar
 
@@ -6,111 +6,110 @@ import numpy as np
 import pymc as pm
 from scipy import special, stats
 
+from pymc_sparsemix.families.registry import KINDS, registered
 from pymc_sparsemix.model.family import Density, Family
 from pymc_sparsemix.model.variables import Gamma
-from pymc_sparsemix.sampler import split_merge
-from pymc_sparsemix.sampler.block import Block, Stage
-from pymc_sparsemix.sampler.move import DIVIDING, WEIGHING
+from pymc_sparsemix.sampler.block import Block, Searching, Splitting, Stage
 
 
 class PoissonDensity(Density):
-    key = "poisson"
-    axes: ClassVar = {"rates": 0}
+    key = kind = "poisson"
+    axes: ClassVar = {"poisson_rates": 1}
 
     def graph(self, rows, parameters, missing):
-        return pm.logp(pm.Poisson.dist(parameters["rates"]), rows.astype("int64"))
+        law = pm.Poisson.dist(parameters["poisson_rates"])
+        return pm.logp(law, rows[:, None].astype("int64")).sum(axis=-1)
 
     def scorer(self, rows, as_recorded):
         def add(parameters, table):
-            table[:, : len(rows)] += stats.poisson.logpmf(rows, parameters["rates"]).T
+            each = stats.poisson.logpmf(rows, parameters["poisson_rates"][:, None])
+            table[:, : len(rows)] += each.sum(axis=-1)
 
         return add
 
     def draw(self, allocations, parameters, rng):
-        return rng.poisson(parameters["rates"][allocations])[:, None]
+        return rng.poisson(parameters["poisson_rates"][allocations])
 
     def moments(self, parameters):
-        return parameters["rates"][..., None], parameters["rates"][..., None, None]
+        rates = parameters["poisson_rates"]
+        return rates, rates[..., None] * np.eye(self.r)
 
 
+@registered(KINDS, "poisson")
 class Poisson(Family):
-    typical_row = np.ones(1)
-
-    def __init__(self, column, shape, rate):
-        self.density = PoissonDensity(slice(column, column + 1), {})
-        self.shape, self.rate = shape, rate
+    def __init__(self, columns, table):
+        self.density = PoissonDensity(columns, about={})
+        self.typical_row = table.values.mean(axis=0)
+        self.shape, self.rate = 1.5, 1.5 / self.typical_row
 
     def declare(self, parts):
-        each = {"size": (parts.K,), "dims": (parts.component_dim,)}
+        size, dims = (
+            (parts.K, self.density.r),
+            (parts.component_dim, parts.feature_dim(self.density)),
+        )
         log = pm.distributions.transforms.log
-        parts.add(Gamma, "rates", self.shape, self.rate, transform=log, **each)
+        parts.add(
+            Gamma, "poisson_rates", self.shape, self.rate, size=size, dims=dims, transform=log
+        )
 
     def block(self, space):
         return PoissonBlock(space, self)
 
 
 class PoissonBlock(Block):
-    splits = True
-
     def __init__(self, space, family):
         super().__init__(space, family.density.columns)
         self.shape, self.rate = family.shape, family.rate
-        self.views = {"rates": np.zeros(space.declaration.K)}  # as logs, like PyMC's point
+        self.log_rates = np.zeros((space.mixture.K, family.density.r))
+        self.views = {"poisson_rates": self.log_rates}  # as logs, like PyMC's point
 
-    def totals(self):
-        return np.bincount(self.space.allocations, self.rows[:, 0], len(self.space.counts))
+    def members(self, k):
+        return np.flatnonzero(self.space.allocations == k)
 
-    # The sweep
+    def conditional(self, rows):
+        """The shape and the rate of the gamma posterior, given these rows."""
+        return self.shape + self.rows[rows].sum(axis=0), self.rate + len(rows)
 
     def parameters(self):
         def draw():
-            shapes, rates = self.shape + self.totals(), self.rate + self.space.counts
-            self.views["rates"][...] = np.log(self.space.random.rng.gamma(shapes) / rates)
+            for k in range(len(self.log_rates)):
+                shape, rate = self.conditional(self.members(k))
+                self.log_rates[k] = np.log(self.space.random.rng.gamma(shape) / rate)
 
-        return [Stage(draw, ("rates",))]
+        return [Stage(draw, ("poisson_rates",))]
 
     def add_scores(self, components, scores):
-        logs = self.views["rates"][components, None]
-        scores[:, : len(self.rows)] += logs * self.rows[:, 0] - np.exp(logs)
+        logs = self.log_rates[components]
+        scores[:, : len(self.rows)] += logs @ self.rows.T - np.exp(logs).sum(axis=1)[:, None]
 
-    # Split-merge, with the rates integrated out
-
-    def log_marginal(self, n, total):
+    def log_marginal(self, rows):
+        """The log density of these rows in one component, with its rates integrated out."""
+        shape, rate = self.conditional(rows)
         prior = self.shape * np.log(self.rate) - special.gammaln(self.shape)
-        shape = self.shape + total
-        return prior + special.gammaln(shape) - shape * np.log(self.rate + n)
+        return np.sum(prior + special.gammaln(shape) - shape * np.log(rate))
 
-    def gain_of_merging(self, n, totals):
-        return self.log_marginal(n.sum(0), totals.sum(0)) - self.log_marginal(n, totals).sum(0)
+    def splitting(self):
+        return PoissonSplitting(self)
 
-    def divide(self, place):
-        def divide():
-            move = self.space.move
-            if move.phase[0] == DIVIDING and move.divider[0] == place:
-                values = self.rows[split_merge.members_of(move), 0]
-                first, second = (self.shape + values[:2]) / (self.rate + 1)  # the anchors' rates
-                log_odds = values * np.log(second / first) - second + first
-                split_merge.divide_by_odds(self.space, log_odds)
+    def searching(self):
+        return PoissonSearching(self)
 
-        return divide
 
-    def weigh(self):
-        def weigh():
-            move = self.space.move
-            if move.phase[0] == WEIGHING and move.splitting[0]:
-                members = split_merge.members_of(move)
-                totals = np.bincount(move.sides[: len(members)], self.rows[members, 0])
-                move.log_ratio[0] -= self.gain_of_merging(move.sizes, totals)
-            elif move.phase[0] == WEIGHING:
-                move.log_ratio[0] += self.gain_of_merging(move.sizes, self.totals()[move.pair])
+class PoissonSplitting(Splitting):
+    def gain(self, first, second):
+        marginal = self.block.log_marginal
+        return marginal(first) + marginal(second) - marginal(np.r_[first, second])
 
-        return [weigh]
+    def log_odds(self, members):
+        first, second = (np.divide(*self.block.conditional([anchor])) for anchor in members[:2])
+        return self.block.rows[members] @ np.log(second / first) - np.sum(second - first)
 
-    # The search
 
+class PoissonSearching(Searching):
     def log_evidence(self):
-        return self.log_marginal(self.space.counts, self.totals()).sum()
+        filled = np.flatnonzero(self.space.counts)
+        return sum(self.block.log_marginal(self.block.members(k)) for k in filled)
 
     def merge_gains(self, first, second):
-        pairs = np.array([first, second])
-        return self.gain_of_merging(self.space.counts[pairs], self.totals()[pairs])
+        gain, members = self.block.splitting().gain, self.block.members
+        return np.array([-gain(members(a), members(b)) for a, b in zip(first, second, strict=True)])

@@ -12,7 +12,7 @@ from pymc.sampling.forward import vectorize_over_posterior
 
 import pymc_sparsemix as smx
 from pymc_sparsemix.support.compat import group
-from tests.helpers import blobs, mixture_model, sample
+from tests.helpers import blobs, ignoring_doubts, mixture_model, quick_fit, sample
 from tests.monte_carlo import Z
 
 ROWS, CLASSES = blobs(30, r=1)
@@ -41,10 +41,14 @@ TOOLS = {
 }
 
 
-@DEPRECATIONS
-@pytest.mark.parametrize("tool", TOOLS)
-def test_tools_for_continuous_models_name_the_marginal_one(tool, uncompiled):
+def test_smc_is_pointed_to_the_marginal_model(uncompiled):
     with pytest.raises(ValueError, match=r"`marginalize=True`.*`e0=1`"):
+        TOOLS["smc"](mixture_model(ROWS, K=2, e0=1))
+
+
+@pytest.mark.parametrize("tool", ["nutpie", "nutpie by name"])
+def test_external_samplers_stop_at_the_allocations(tool, uncompiled):
+    with pytest.raises((TypeError, ValueError)):
         TOOLS[tool](mixture_model(ROWS, K=2))
 
 
@@ -144,9 +148,9 @@ def test_importing_the_package_leaves_the_warning_filters_alone():
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
 
 
-@pytest.mark.parametrize("checks", [True, False])
-def test_slow_convergence_checks_are_announced(checks, caplog, uncompiled):
-    model = mixture_model(blobs(5000)[0], K=3)
-    with caplog.at_level("WARNING", "pymc.sparsemix"):
-        sample(model, 2, 0, compute_convergence_checks=checks)
-    assert caplog.text.count("`compute_convergence_checks=False`") == checks
+def test_slow_convergence_checks_are_announced(caplog, uncompiled):
+    rows = blobs(5000)[0]
+    with caplog.at_level("INFO", "pymc.sparsemix"):
+        ignoring_doubts(quick_fit, rows, K=3, draws=2, tune=0, chains=1)
+        sample(mixture_model(rows, K=3), 2, 0)
+    assert caplog.text.count("`compute_convergence_checks=False`") == 1

@@ -13,7 +13,7 @@ from pymc_sparsemix.numerics import jit
 
 CODE = """
 import pymc_sparsemix as smx
-from pymc_sparsemix.model.urn import filled_distribution as kernel
+from pymc_sparsemix.mixing.urn import filled_distribution as kernel
 assert abs(smx.n_clusters_prior(2, 2, 1.0)[2] - 1 / 3) < 1e-12
 print(sum(kernel.stats.cache_hits.values()))
 """
@@ -53,8 +53,6 @@ def test_a_damaged_cache_is_rebuilt_and_a_read_only_one_is_used(tmp_path):
         for path in tmp_path.rglob(f"*.{kind}"):
             path.write_bytes(path.read_bytes()[:100])
         assert cache_hits(launch(tmp_path)) == 0
-    (lock,) = {path.parents[1] / "lock" for path in tmp_path.rglob("*.nbi")}
-    lock.unlink(missing_ok=True)
     written = {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*")}
     assert cache_hits(launch(tmp_path, READ_ONLY)) == 1
     assert written == {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*")}

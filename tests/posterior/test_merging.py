@@ -134,7 +134,7 @@ def test_a_fragment_that_outlasts_a_real_valley_does_not_hide_it():
             posterior["y_means"][chain, draw, spare] = rng.uniform(30, 3000)
             posterior["y_precisions"][chain, draw, spare] = 1
     merging = Merging(MixtureTrace(trace, None))
-    assert not merging._identify(2).holds_still()
+    assert not merging._identify(2).is_stable_across_draws()
     unmerged = ignoring_doubts(smx.identify, trace, n_clusters=3)._identified
     chosen = merging.choose(unmerged)
     assert chosen.components.shape[1] == 2

@@ -8,27 +8,27 @@ from tests.reference import OPTIONS, quick_or_slow
 
 
 def stages_of(move, space):
-    block, (e0, weights) = space.blocks[0], space.weights.collapsed()
+    block, (e0, weights) = space.blocks[0], space.splittings[0].redraw()
     filled, empty, everything = (
-        Stage(block.bind(selection.select, which))
+        Stage(block.core.bind(selection.select, which))
         for which in (selection.FILLED, selection.EMPTY, selection.ALL)
     )
     restore, empties = [*block.parameters(), weights], [empty, *block.parameters(), everything]
     return {
         "split-merge": [*empties, *restore],
-        "single rows": [*block.single_rows(), *restore],
+        "single rows": [*space.splittings[1].single_rows(), *restore],
         "hyperparameters": [
             *(e0, weights, filled),
-            block.stage(precisions.draw_scale),
-            block.stage(means.draw_shrinkage, "shrinkage"),
-            block.stage(means.draw_center, "center"),
+            block.core.stage(precisions.draw_scale),
+            block.core.stage(means.draw_shrinkage, "shrinkage"),
+            block.core.stage(means.draw_center, "center"),
             *empties,
         ],
         "pooling": [
-            block.stage(pooling.stretch_pooling_and_scale, "pooling"),
-            block.stage(precisions.draw_precisions),
+            block.core.stage(pooling.stretch_pooling_and_scale, "pooling"),
+            block.core.stage(precisions.draw_precisions),
             filled,
-            block.stage(pooling.draw_pooling_and_scale, "pooling"),
+            block.core.stage(pooling.draw_pooling_and_scale, "pooling"),
             *empties,
         ],
     }[move]
@@ -50,6 +50,11 @@ every_move = pytest.mark.parametrize(
 def use_stages(monkeypatch, stages, splits):
     """Sweep by ``stages(space)``, after split-merge if it ``splits``, and without a search."""
     monkeypatch.setattr("pymc_sparsemix.sampler.sweep.plan_sweep", lambda space, _: stages(space))
-    monkeypatch.setattr("pymc_sparsemix.sampler.warmup.schedule.is_rehearsed", lambda _: True)
+    monkeypatch.setattr("pymc_sparsemix.sampler.warmup.schedule.is_subsampled", lambda _: True)
     if not splits:
         monkeypatch.setattr("pymc_sparsemix.sampler.sweep.split_or_merge", lambda _: [])
+
+
+def use_split_merge_alone(monkeypatch):
+    """Leave the allocations to splits and merges."""
+    use_stages(monkeypatch, lambda space: space.redraws(), splits=True)

@@ -7,7 +7,7 @@ import pymc as pm
 import pytest
 
 import pymc_sparsemix as smx
-from pymc_sparsemix.families.gaussian.block import GaussianBlock
+from pymc_sparsemix.families.gaussian.splitting import GaussianSplitting
 from tests import reference
 from tests.monte_carlo import WeakTest, Z, paired_z, worst_z
 from tests.reference import OPTIONS, option_id
@@ -65,7 +65,7 @@ def geweke_z(sweep, options, moving=ALLOCATIONS):
 @pytest.mark.parametrize("scheme", ["paper", "auto"])
 @pytest.mark.parametrize("options", list(map(reference.quick_or_slow, OPTIONS)))
 def test_whole_sweep(options, scheme):
-    assert successive_z(make_sweep(options, scheme=scheme, thin=3), options, 9000) < Z
+    assert successive_z(make_sweep(options, scheme=scheme, thin=2), options, 20_000) < Z
 
 
 @every_move
@@ -75,7 +75,7 @@ def test_each_move(options, move, monkeypatch):
 
 
 def test_a_move_that_does_nothing_is_noticed(monkeypatch):
-    monkeypatch.setattr(GaussianBlock, "single_rows", lambda _: [])
+    monkeypatch.setattr(GaussianSplitting, "single_rows", lambda _: [])
     use_stages(monkeypatch, functools.partial(stages_of, "single rows"), splits=False)
     with pytest.raises(WeakTest, match="changed only"):
         geweke_z(make_sweep(OPTIONS[0]), OPTIONS[0], MOVING["single rows"])

@@ -16,6 +16,7 @@ from pymc_sparsemix.families.gaussian.state import (
     Rows,
     Stripes,
 )
+from pymc_sparsemix.mixing.conditionals import SharedWeights
 from pymc_sparsemix.numerics.exponential import ROUGH_ERROR, ROUGH_LIMIT, exp, rough_exp
 from pymc_sparsemix.numerics.jit import inlined, kernel
 from pymc_sparsemix.numerics.lanes import (
@@ -39,13 +40,12 @@ from pymc_sparsemix.numerics.linalg import Floats, Integers, Singles, copy
 from pymc_sparsemix.numerics.structs import Random
 from pymc_sparsemix.numerics.variates import stream_key
 from pymc_sparsemix.sampler.partition import Partition
-from pymc_sparsemix.sampler.weights import Weights
 
 # Components are only bounded while together they have less than this share of every row's mass.
 _LIGHT = 0.005
 _NEGLIGIBLE = 50.0  # A score this far below the best is lost in a sum of doubles.
 _SINGLE_ROUNDING, _LEAST_MASS = 2.0**-24, math.exp(-ROUGH_LIMIT)
-# The lines of `Ranking.table`: the components by falling peak, their peaks on a common scale, the
+# The rows of `Ranking.table`: the components by falling peak, their peaks on a common scale, the
 # most mass from each place on, and the most that any score so far magnifies an error in its terms.
 # A last column of zeros ends them.
 _LABEL, _PEAK, _TAIL, _GAIN = 0, 1, 2, 3
@@ -53,21 +53,17 @@ _LABEL, _PEAK, _TAIL, _GAIN = 0, 1, 2, 3
 
 @kernel
 def prepare_allocations(
-    random: Random, weights: Weights, ranked: Ranking, components: Components
+    random: Random, weights: SharedWeights, ranked: Ranking, components: Components
 ) -> None:
     """Rank the components, bound their mass, and draw the key of the rows' uniforms."""
-    order, peaks, ranking, K = (
-        ranked.order,
-        ranked.peaks,
-        ranked.table,
-        len(ranked.order),
-    )
-    log_weights, means, roots, whiteners = (
-        weights.logs,
-        components.means,
-        components.roots,
-        ranked.whiteners,
-    )
+    order = ranked.order
+    peaks = ranked.peaks
+    ranking = ranked.table
+    K = len(ranked.order)
+    log_weights = weights.logs
+    means = components.means
+    roots = components.roots
+    whiteners = ranked.whiteners
     for k in range(K):
         peaks[k] = prepare_component(log_weights[k], means[k], roots[k], whiteners[k])
         place = k
@@ -95,7 +91,8 @@ def prepare_allocations(
 @inlined
 def _invert(target: Lanes, sums: Floats | Singles, ranking: Floats, n: int) -> tuple[Lanes, Lanes]:
     """Find where the first ``n`` running sums reach the target, and how near one comes to it."""
-    label, room = spread_like(target, ranking[_LABEL, 0]), distance(load(sums, n - 1, 0), target)
+    label = spread_like(target, ranking[_LABEL, 0])
+    room = distance(load(sums, n - 1, 0), target)
     for i in range(1, n):
         before = load(sums, i - 1, 0)
         label = where_below(before, target, spread_like(target, ranking[_LABEL, i]), label)
@@ -122,7 +119,8 @@ def _log_error(lengths: Lanes, r: int, ranking: Floats, n: int) -> Lanes:
     coordinate, whose terms the Cauchy-Schwarz inequality bounds.
     """
     rounding = (r + 3) * _SINGLE_ROUNDING
-    adding, whitening = ROUGH_ERROR + rounding * ROUGH_LIMIT, rounding * ranking[_GAIN, n - 1]
+    adding = ROUGH_ERROR + rounding * ROUGH_LIMIT
+    whitening = rounding * ranking[_GAIN, n - 1]
     return spread_like(lengths, adding) + spread_like(lengths, whitening) * lengths
 
 
@@ -167,15 +165,14 @@ def allocate_stripe(
 ) -> None:
     """Draw the allocations of one stripe of rows, after `prepare_allocations`."""
     rows, held, allocations, key = data.values, ranked.held, partition.allocations, ranked.key[0]
-    order, ranking, whiteners, K, r = (
-        ranked.order,
-        ranked.table,
-        ranked.whiteners,
-        len(ranked.order),
-        len(rows),
-    )
+    order = ranked.order
+    ranking = ranked.table
+    whiteners = ranked.whiteners
+    K = len(ranked.order)
+    r = len(rows)
     tile, sums = np.empty((r, WIDTH)), np.empty((K, WIDTH))
-    rough_tile, rough_sums = np.empty((r, WIDTH), np.float32), np.empty((K, WIDTH), np.float32)
+    rough_tile = np.empty((r, WIDTH), np.float32)
+    rough_sums = np.empty((K, WIDTH), np.float32)
     rough_whiteners = np.empty(whiteners.shape, np.float32)
     copy(whiteners, rough_whiteners)
     for start in range(

@@ -16,6 +16,7 @@ from pymc_sparsemix.families.gaussian.state import (
     Rows,
     Statistics,
 )
+from pymc_sparsemix.mixing.conditionals import SharedWeights, log_odds_of_joining
 from pymc_sparsemix.numerics.jit import kernel, leaf
 from pymc_sparsemix.numerics.linalg import (
     Floats,
@@ -28,22 +29,21 @@ from pymc_sparsemix.numerics.linalg import (
 from pymc_sparsemix.numerics.structs import Random, Struct
 from pymc_sparsemix.numerics.variates import categorical, pick
 from pymc_sparsemix.sampler.partition import Partition
-from pymc_sparsemix.sampler.weights import Weights
 
 _MOST_ROWS = 1000
 
 
-class Beside(Struct):
+class OtherScores(Struct):
     """What the mixture's other blocks say of each row."""
 
     scores: Floats  # (K, N padded), or empty if there are none
 
 
 @leaf
-def _log_constant(n: int, r: int, c0: float, e0: float) -> float:
+def _log_constant(n: int, r: int, c0: float, prior_odds: Floats) -> float:
     """Compute what a row's score for joining ``n`` others owes to their number."""
     shape = c0 + (n + 1) / 2
-    return math.log(n + e0) + math.lgamma(shape) - math.lgamma(shape - r / 2)
+    return float(prior_odds[n]) + math.lgamma(shape) - math.lgamma(shape - r / 2)
 
 
 @leaf
@@ -53,9 +53,9 @@ def _scan(
     components: tuple[Integers, Integers, Floats, Floats],
     scratch: tuple[Floats, Floats, Floats, Floats, Floats],
     c0: float,
-    e0: float,
+    prior_odds: Floats,
 ) -> None:
-    (rows, known, allocations, beside), (filled, counts, means, rates) = data, components
+    (rows, known, allocations, other), (filled, counts, means, rates) = data, components
     roots, residuals, joining, staying, scores = scratch
     r, first = len(rows), pick(rng, len(known))
     joining.fill(np.nan)  # NaN marks a component whose root is out of date.
@@ -68,8 +68,8 @@ def _scan(
             n = counts[k]
             if math.isnan(joining[k]):
                 log_rate = inverse_root(rates[k], roots[k])
-                joining[k] = _log_constant(n, r, c0, e0) - log_rate / 2
-                staying[k] = _log_constant(n - 1, r, c0, e0) - log_rate / 2
+                joining[k] = _log_constant(n, r, c0, prior_odds) - log_rate / 2
+                staying[k] = _log_constant(n - 1, r, c0, prior_odds) - log_rate / 2
             for j in range(r):
                 residuals[k, j] = rows[j, i] - means[k, j]
             distance = squared_length(roots[k], residuals[k]) / 2
@@ -78,7 +78,7 @@ def _scan(
                 scores[place] = staying[k] + (c0 + (n - 1) / 2) * math.log(shrunk)
             else:
                 scores[place] = joining[k] - (c0 + (n + 1) / 2) * math.log(1 + distance)
-            scores[place] += beside[k, i] if len(beside) else 0.0
+            scores[place] += other[k, i] if len(other) else 0.0
         chosen = np.int64(filled[categorical(rng, scores)])
         if chosen != home:
             add_outer(residuals[home], -0.5, rates[home])
@@ -93,11 +93,11 @@ def reallocate_collapsed(
     random: Random,
     partition: Partition,
     data: Rows,
-    weights: Weights,
+    weights: SharedWeights,
     components: Components,
     stats: Statistics,
     hyper: Hyperparameters,
-    beside: Beside,
+    other: OtherScores,
 ) -> None:
     """Move rows among the filled components, which stay filled, by their Student-t predictives.
 
@@ -118,12 +118,12 @@ def reallocate_collapsed(
             )
             filled[place], place = k, place + 1
     scratch = np.empty((K, r, r)), np.empty((K, r)), np.empty(K), np.empty(K), np.empty(len(filled))
-    rows = data.values, partition.known, partition.allocations, beside.scores
+    rows = data.values, partition.known, partition.allocations, other.scores
     _scan(
         random.rng,
         rows,
         (filled, counts, means, rates),
         scratch,
         hyper.c0[0],
-        math.exp(weights.log_e0[0]),
+        log_odds_of_joining(weights, partition.n_rows),
     )

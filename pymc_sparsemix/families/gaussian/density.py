@@ -133,10 +133,8 @@ class GaussianDensity(Density):
     def draw(self, allocations: Integers, parameters: Parameters, rng: Generator) -> Floats:
         rows = rng.standard_normal((len(allocations), self.r))
         for k in np.flatnonzero(np.bincount(allocations)):
-            members, spread = (
-                allocations == k,
-                np.linalg.inv(np.linalg.cholesky(parameters["precisions"][k])),
-            )
+            members = allocations == k
+            spread = np.linalg.inv(np.linalg.cholesky(parameters["precisions"][k]))
             rows[members] = parameters["means"][k] + rows[members] @ spread
         return rows
 
@@ -156,7 +154,8 @@ class GaussianDensity(Density):
 
     def pooled(self, parameters: Parameters, shares: Floats) -> dict[str, Floats]:
         """Match the moments."""
-        (means, covariances), pooled = self.moments(parameters), super().pooled(parameters, shares)
+        means, covariances = self.moments(parameters)
+        pooled = super().pooled(parameters, shares)
         gaps = means[..., None, :, :] - pooled["means"][..., None, :]
         between = (shares[..., None] * gaps).mT @ gaps
         return pooled | {"precisions": _inverse(average(covariances, shares) + between)}

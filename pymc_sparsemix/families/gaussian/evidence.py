@@ -4,18 +4,18 @@ A rough answer here can cost a good start, but never the exactness of the sample
 """
 
 from contextlib import suppress
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_sparsemix.families.gaussian.core import Core
 from pymc_sparsemix.families.gaussian.groups import improve_scale
 from pymc_sparsemix.families.gaussian.state import SPAN
 from pymc_sparsemix.numerics.linalg import Floats, Integers
 from pymc_sparsemix.numerics.variates import log_gamma
+from pymc_sparsemix.sampler.block import Searching
 
-if TYPE_CHECKING:
-    from pymc_sparsemix.families.gaussian.block import GaussianBlock
-
+_PRICE_PER_PARAMETER = 0.1
 _ROUNDS = 8  # of EM for the best C0
 _SHRINKAGES = np.geomspace(1e-9, 100, 40)  # a grid for λ
 _MOST_PAIRS = 30  # Only so many of the closest pairs are considered for a merge.
@@ -35,18 +35,14 @@ def _log_det(matrices: Floats) -> Floats:
 class Evidence:
     """Judges the clusters of a block that has just been swept."""
 
-    def __init__(self, block: "GaussianBlock") -> None:
-        self.block, self.prior, stats, root = (
-            block,
-            block.prior,
-            block.stats,
-            block.hyper.scale_root,
-        )
-        self.c0, self.scale, self.filled = (
-            block.hyper.c0[0],
-            root @ root.T,
-            np.flatnonzero(stats.counts),
-        )
+    def __init__(self, core: Core) -> None:
+        self.core = core
+        self.prior = core.prior
+        stats = core.stats
+        root = core.hyper.scale_root
+        self.c0 = core.hyper.c0[0]
+        self.scale = root @ root.T
+        self.filled = np.flatnonzero(stats.counts)
         n, lower = stats.counts[self.filled], np.tril(stats.scatters[self.filled])
         scatters = lower + np.tril(lower, -1).swapaxes(1, 2)
         self.clusters = _Clusters(
@@ -67,7 +63,7 @@ class Evidence:
         n, masses, centroids, scatters = self.clusters
         rates = (scale + scatters / 2).diagonal(0, 1, 2)
         errors = rates / (masses * (self.c0 + (n - 1) / 2))[:, None]
-        if not self.block.family.shrinks:
+        if not self.core.family.shrinks:
             variances = SPAN**2 + errors
             return -float(np.sum(np.log(variances) + centroids**2 / variances)) / 2
         weights = 1 / (SPAN**2 * _SHRINKAGES[:, None, None] + errors)
@@ -82,7 +78,7 @@ class Evidence:
         c0, (n, _, _, scatters) = self.c0, self.clusters
         # The present C0 would bring its noise along, so it counts as one row only.
         scale = (c0 * scatters.sum(axis=0) + self.scale) / n.sum()
-        stats = self.block.stats
+        stats = self.core.stats
         improve_scale(self.prior, c0, stats.counts, stats.centroids, stats.scatters, scale, _ROUNDS)
         return scale  # type: ignore[no-any-return]
 
@@ -91,7 +87,7 @@ class Evidence:
         with suppress(np.linalg.LinAlgError):
             root = np.linalg.cholesky(self.best_scale())
             if (root.diagonal() >= self.prior.floor).all():
-                self.block.hyper.scale_root[...] = root
+                self.core.hyper.scale_root[...] = root
 
     def of_mode(self) -> float:
         """Score the partition, with C0 integrated out by Laplace's method."""
@@ -110,7 +106,7 @@ class Evidence:
         """Score the merges of the closest of these pairs of components."""
         n, masses, centroids, scatters = self.clusters
         a, b = self.filled.searchsorted(first), self.filled.searchsorted(second)
-        white = np.linalg.solve(self.block.hyper.scale_root, centroids.T).T
+        white = np.linalg.solve(self.core.hyper.scale_root, centroids.T).T
         closest = np.square(white[a] - white[b]).sum(axis=1).argsort()[:_MOST_PAIRS]
         a, b, gains = a[closest], b[closest], np.full(len(first), -np.inf)
         gaps, shares = centroids[b] - centroids[a], masses[b] / (masses[a] + masses[b])
@@ -124,3 +120,40 @@ class Evidence:
         each = self._of_each(self.clusters, self.scale)
         gains[closest] = self._of_each(merged, self.scale) - each[a] - each[b]
         return gains
+
+
+class GaussianSearching(Searching):
+    """The Gaussian block's part in the start and the search."""
+
+    is_continuous = True
+
+    def take_rows(self, other: Any, rows: Integers) -> None:
+        self.block.rows[...] = other.rows[rows]
+        if self.block.rounded:
+            self.block.rounded.take_rows(other.rounded, rows)
+
+    def widen(self) -> None:
+        core = self.block.core
+        core.components.means[...] = 0
+        core.components.roots[...] = np.eye(core.r) * 2 / SPAN
+
+    def follow_partition(self, closely: bool) -> None:
+        """Put the means at the centroids; and C0 to match, lest it pull the clusters back."""
+        core = self.block.core
+        if "means" in self.space.role.names:
+            is_filled = core.stats.counts[:, None] > 0
+            np.copyto(core.components.means, core.stats.centroids, where=is_filled)
+        if closely and core.prior.moves_scale:
+            Evidence(core).adopt_best_scale()
+
+    def log_evidence(self) -> float:
+        block = self.block
+        of_errors = block.rounded.log_density() if block.rounded else 0.0
+        return float(Evidence(block.core).of_mode() - of_errors + block.tails.log_evidence())
+
+    def merge_gains(self, first: Integers, second: Integers) -> Floats:
+        return Evidence(self.block.core).merge_gains(first, second)
+
+    def price_of_cluster(self) -> float:
+        r = self.block.core.r
+        return float(_PRICE_PER_PARAMETER * r * (r + 3) / 2)

@@ -1,4 +1,4 @@
-"""The Gaussian block in the model: Section 2 of the paper, a line at a time."""
+"""The Gaussian block in the model: Section 2 of the paper."""
 
 from dataclasses import replace
 from typing import Any
@@ -13,8 +13,9 @@ from pymc_sparsemix.families.gaussian.density import GaussianDensity
 from pymc_sparsemix.families.gaussian.prior import MixturePrior
 from pymc_sparsemix.families.gaussian.staleness import extremes_of
 from pymc_sparsemix.families.gaussian.state import SPAN
+from pymc_sparsemix.families.gaussian.tails import NormalTails, Tails
 from pymc_sparsemix.families.gaussian.transforms import LogCholesky, Standardised
-from pymc_sparsemix.families.latent.block import LatentBlock
+from pymc_sparsemix.families.registry import SHAPES, registered
 from pymc_sparsemix.families.rounding import declare_errors
 from pymc_sparsemix.model.family import Columns, Family, Tensor, places_of
 from pymc_sparsemix.model.parts import Parts
@@ -29,6 +30,7 @@ from pymc_sparsemix.table.reading import Table
 _FLOOR = 1e-6
 
 
+@registered(SHAPES, "gaussian")
 class Gaussian(Family):
     """Gaussian components for the ``columns``, whose observed values are the ``table``.
 
@@ -37,7 +39,8 @@ class Gaussian(Family):
 
     density: GaussianDensity
     density_type = GaussianDensity
-    locations, cuttable, compiled, moves_rows = ("means",), ("scale",), True, True
+    tails: type[Tails] = NormalTails
+    locations, cuttable, compiled = ("means",), ("scale",), True
 
     def __init__(
         self,
@@ -91,11 +94,9 @@ class Gaussian(Family):
 
     def _precisions(self, parts: Parts) -> Tensor:
         prior, unit, density = self.prior, self.unit, self.density
-        c0, G0, dims = (
-            prior.c0,
-            prior.G0,
-            (parts.feature_dim(density), parts.feature_dim(density, "_bis")),
-        )
+        c0 = prior.c0
+        G0 = prior.G0
+        dims = (parts.feature_dim(density), parts.feature_dim(density, "_bis"))
         if self.adaptive:
             pooling = parts.add(
                 distributions.LogNormal, "pooling", *prior.pooling, transform=log_transform
@@ -118,7 +119,7 @@ class Gaussian(Family):
         return parts.add(distributions.Imputed, "imputed", *given, constants=self, dims=(dim,))
 
     def block(self, space: Workspace) -> GaussianBlock:
-        return (LatentBlock if space.role.row_terms else GaussianBlock)(space, self)
+        return GaussianBlock(space, self, self.tails)
 
 
 def _read_prior(prior: Any, table: Table | None, r: int) -> MixturePrior:

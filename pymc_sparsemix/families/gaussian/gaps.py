@@ -12,13 +12,13 @@ from numpy.random import Generator
 from pymc_sparsemix.families.gaussian.precisions import squares
 from pymc_sparsemix.families.gaussian.scores import LOG_ROOT_2PI, any_tile_scores, prepare_component
 from pymc_sparsemix.families.gaussian.state import Components, Rows
+from pymc_sparsemix.mixing.conditionals import SharedWeights
 from pymc_sparsemix.numerics.jit import helper, inlined, kernel, leaf
 from pymc_sparsemix.numerics.lanes import WIDTH, load, spread, store
 from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers, cholesky
 from pymc_sparsemix.numerics.structs import Random
 from pymc_sparsemix.numerics.variates import categorical
 from pymc_sparsemix.sampler.partition import Partition
-from pymc_sparsemix.sampler.weights import Weights
 
 # A score this far below a row's best has a probability under the rounding error of their sum.
 _NEGLIGIBLE = 37.0
@@ -59,7 +59,7 @@ def condition(
         for b in range(a + 1):
             root[a, b] = precision[holes[a], holes[b]]
     cholesky(root, root, m)
-    solved = root[r]  # One spare line of the work matrix.
+    solved = root[r]  # One spare row of the work matrix.
     for a in range(m):
         pull = 0.0
         for j in range(r):
@@ -112,7 +112,9 @@ def _score(
 ) -> None:
     """Fill ``table`` (K, gap rows padded). It ``skips`` what a draw could never pick."""
     K, r = means.shape
-    precisions, whitener, origin = squares(roots), np.empty((1, r * (r + 3) // 2)), np.zeros(r)
+    precisions = squares(roots)
+    whitener = np.empty((1, r * (r + 3) // 2))
+    origin = np.zeros(r)
     out, bests = np.zeros((1, WIDTH)), np.empty(len(data.gap_rows))
     bests.fill(-np.inf)
     heaviest = 0
@@ -147,7 +149,7 @@ def allocate_gap_rows(
     random: Random,
     partition: Partition,
     data: Rows,
-    weights: Weights,
+    weights: SharedWeights,
     components: Components,
 ) -> None:
     """Allocate rows with gaps by their other cells; `impute` must follow."""

@@ -6,7 +6,7 @@ from pymc_sparsemix.families.gaussian.state import Components, Hyperparameters, 
 from pymc_sparsemix.numerics.jit import kernel, leaf
 from pymc_sparsemix.numerics.linalg import Floats
 from pymc_sparsemix.sampler.partition import Partition
-from pymc_sparsemix.sampler.permutation import move_lines
+from pymc_sparsemix.sampler.permutation import permute_first_axis
 
 
 @leaf
@@ -63,8 +63,8 @@ def unpack(packed: Packed, components: Components, hyper: Hyperparameters) -> No
 def follow_permutation(components: Components, stats: Statistics, partition: Partition) -> None:
     """Send each component's parameters and statistics to its new label."""
     destinations = partition.destinations
-    move_lines(components.means, destinations)
-    move_lines(stats.masses.reshape(-1, 1), destinations)
-    move_lines(stats.centroids, destinations)
-    move_lines(components.roots.reshape(len(destinations), -1), destinations)
-    move_lines(stats.scatters.reshape(len(destinations), -1), destinations)
+    permute_first_axis(components.means, destinations)
+    permute_first_axis(stats.masses.reshape(-1, 1), destinations)
+    permute_first_axis(stats.centroids, destinations)
+    permute_first_axis(components.roots.reshape(len(destinations), -1), destinations)
+    permute_first_axis(stats.scatters.reshape(len(destinations), -1), destinations)

@@ -29,18 +29,14 @@ def draw_errors(
     random: Random, rounding: Rounding, partition: Partition, data: Rows, components: Components
 ) -> None:
     """Draw each cell from its normal given the rest of its row, cut to its interval."""
-    rows, factors, means, precisions = (
-        data.values,
-        data.factors,
-        components.means,
-        squares(components.roots),
-    )
-    recorded, errors, places, steps = (
-        rounding.recorded,
-        rounding.errors,
-        rounding.places,
-        rounding.steps,
-    )
+    rows = data.values
+    factors = data.factors
+    means = components.means
+    precisions = squares(components.roots)
+    recorded = rounding.recorded
+    errors = rounding.errors
+    places = rounding.places
+    steps = rounding.steps
     rng, allocations = random.rng, partition.allocations
     for i in range(len(recorded)):
         k, factor = allocations[i], factors[0, i] if len(factors) else 1.0
@@ -63,10 +59,8 @@ def log_density_of_errors(
     """Approximate the conditional log density of the unrounded and imputed cells, one by one."""
     total, places = 0.0, rounding.places
     for k in np.unique(labels):
-        members, precision = (
-            np.flatnonzero(labels == k),
-            components.roots[k] @ components.roots[k].T,
-        )
+        members = np.flatnonzero(labels == k)
+        precision = components.roots[k] @ components.roots[k].T
         roots = np.sqrt(precision.diagonal()[places])
         factors = np.sqrt(data.factors[:, members].T) if data.factors.size else 1.0
         now = (

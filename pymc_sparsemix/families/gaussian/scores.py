@@ -84,7 +84,9 @@ def tile_scores(tile: Reals, whiteners: Reals, k: int, peak: float) -> Lanes:
 def add_row_scores(rows: Floats, means: Floats, roots: Floats, table: Floats) -> None:
     """Add log N(y_i; μ_k, Σ_k) to ``table`` (K, N padded), for rows (r, N padded)."""
     K, r = means.shape
-    whiteners, peaks, tile = np.empty((K, r * (r + 3) // 2)), np.empty(K), np.empty((r, WIDTH))
+    whiteners = np.empty((K, r * (r + 3) // 2))
+    peaks = np.empty(K)
+    tile = np.empty((r, WIDTH))
     for k in range(K):
         peaks[k] = prepare_component(-r * LOG_ROOT_2PI, means[k], roots[k], whiteners[k])
     for start in range(0, rows.shape[1], WIDTH):

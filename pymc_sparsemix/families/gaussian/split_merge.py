@@ -45,7 +45,7 @@ from pymc_sparsemix.numerics.linalg import (
     log_determinant,
 )
 from pymc_sparsemix.numerics.structs import Random, Struct
-from pymc_sparsemix.sampler.move import ACCEPTED, DIVIDING, WEIGHING, Move
+from pymc_sparsemix.sampler.move import Move
 from pymc_sparsemix.sampler.partition import Partition
 
 _ROUNDS = 4  # of EM for the best C0. Any number is exact; more bring little.
@@ -100,15 +100,12 @@ def divide_members(
     partition: Partition,
     data: Rows,
     hyper: Hyperparameters,
-    place: int,
 ) -> None:
     """Propose a division, or find its probability, under the C0 of the merged state."""
-    if move.phase[0] != DIVIDING or move.divider[0] != place:
-        return
     n, r, splitting = move.sizes[0] + move.sizes[1], len(hyper.center), move.splitting[0]
-    halves, root, least = _halves(candidate), hyper.scale_root, -np.inf
+    halves, root, least = _halves(candidate), hyper.scale_root, move.least_log_division[0]
     if not splitting:  # The candidate holds the merged group, so these halves are scratch.
-        root, least = candidate.scale_root, -move.log_ratio[0]
+        root = candidate.scale_root
         halves = Groups(
             np.empty(2, np.int64),
             np.empty(2),
@@ -128,16 +125,16 @@ def advise(
     move: Move, candidate: Candidate, placed: Candidate, data: Rows, hyper: Hyperparameters
 ) -> None:
     """Advise a joint division under the C0 of the merged state; ``placed`` holds its sides."""
-    if move.batch[1] < move.batch[2]:
-        root = hyper.scale_root if move.splitting[0] else candidate.scale_root
-        add_odds(move, (data.values, data.factors), (square(root), hyper.c0[0]), _halves(placed))
+    root = hyper.scale_root if move.splitting[0] else candidate.scale_root
+    add_odds(move, (data.values, data.factors), (square(root), hyper.c0[0]), _halves(placed))
 
 
 @kernel
 def tally_halves(move: Move, candidate: Candidate, data: Rows) -> None:
     """Find the statistics of a split that another block has divided."""
-    if move.phase[0] == WEIGHING and move.splitting[0] and not candidate.tallied[0]:
-        sides, work = move.sides[: move.sizes[0] + move.sizes[1]], np.empty(len(data.values))
+    if move.splitting[0] and not candidate.tallied[0]:
+        sides = move.sides[: move.sizes[0] + move.sizes[1]]
+        work = np.empty(len(data.values))
         tally((data.values, data.factors), move.members, sides, _halves(candidate), work)
 
 
@@ -147,12 +144,10 @@ def _log_weight(
 ) -> float:
     """Compute the factors of the posterior that change, over the density of the proposed means."""
     r, root, c0 = len(hyper.center), groups.scale_root, hyper.c0[0]
-    scale, log_scale, shrinkage, center = (
-        square(root),
-        log_determinant(root),
-        hyper.shrinkage,
-        hyper.center,
-    )
+    scale = square(root)
+    log_scale = log_determinant(root)
+    shrinkage = hyper.shrinkage
+    center = hyper.center
     work, precision, expected = np.empty((r, r)), np.empty((r, r)), np.empty(r)
     result = log_scale_prior(prior, c0, root) if prior.moves_scale else 0.0
     for g in range(len(groups.counts) if prior.moves_scale else 2):
@@ -199,8 +194,6 @@ def weigh(
     prior: Prior,
 ) -> None:
     """Complete the proposal, and add its log ratio."""
-    if move.phase[0] != WEIGHING:
-        return
     candidate.tallied[0] = False
     old = read_groups(components, stats, hyper, move.pair[0], move.pair[1])
     new = read_groups(components, stats, hyper, move.pair[0], move.pair[1])
@@ -228,8 +221,8 @@ def weigh(
             else:
                 relative_scale(best, old.scale_root, candidate.relative)
         candidate.has_relative[0] = True
-    move.log_ratio[0] += _log_weight(random, hyper, prior, new, True)
-    move.log_ratio[0] -= _log_weight(random, hyper, prior, old, False)
+    move.new_over_old[0] += _log_weight(random, hyper, prior, new, True)
+    move.new_over_old[0] -= _log_weight(random, hyper, prior, old, False)
     _copy_pair(new, _halves(candidate))
 
 
@@ -242,10 +235,9 @@ def adopt(
     hyper: Hyperparameters,
 ) -> None:
     """Take over an accepted proposal."""
-    if move.phase[0] == ACCEPTED:
-        copy(candidate.scale_root, hyper.scale_root)
-        for g, k in enumerate(move.pair):
-            stats.masses[k] = candidate.masses[g]
-            copy(candidate.centroids[g], stats.centroids[k])
-            copy(candidate.scatters[g], stats.scatters[k])
-            copy(candidate.means[g], components.means[k])
+    copy(candidate.scale_root, hyper.scale_root)
+    for g, k in enumerate(move.pair):
+        stats.masses[k] = candidate.masses[g]
+        copy(candidate.centroids[g], stats.centroids[k])
+        copy(candidate.scatters[g], stats.scatters[k])
+        copy(candidate.means[g], components.means[k])

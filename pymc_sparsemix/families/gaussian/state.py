@@ -155,7 +155,9 @@ def new_statistics(counts: Integers, n: int, r: int) -> tuple[Statistics, Stripe
 
 def new_ranking(partition: Partition, data: Rows) -> Ranking:
     """Make room for the quick allocation draw."""
-    K, r, held = len(partition.counts), len(data.values), np.zeros(len(partition.allocations), bool)
+    K = len(partition.counts)
+    r = len(data.values)
+    held = np.zeros(len(partition.allocations), bool)
     held[: partition.n_rows] = partition.known >= 0
     held[data.gap_rows] = True
     return Ranking(

@@ -137,12 +137,10 @@ def summarise_stripe(partition: Partition, data: Rows, stripes: Stripes, stripe:
 @kernel
 def pool_stripes(stats: Statistics, stripes: Stripes) -> None:
     """Merge the stripes' statistics, always in the same order."""
-    counts, masses, centroids, scatters = (
-        stats.counts,
-        stats.masses,
-        stats.centroids,
-        stats.scatters,
-    )
+    counts = stats.counts
+    masses = stats.masses
+    centroids = stats.centroids
+    scatters = stats.scatters
     sizes = stripes.counts
     counts.fill(0)
     masses.fill(0.0)

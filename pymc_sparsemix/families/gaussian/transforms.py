@@ -44,18 +44,18 @@ class LogCholesky(Transform):
 
     def __init__(self, unit: NDArray[np.float64]) -> None:
         self.unit = unit
-        self.lines, self.columns = np.tril_indices(len(unit))
-        self.on_diagonal = self.lines == self.columns
+        self.rows, self.columns = np.tril_indices(len(unit))
+        self.on_diagonal = self.rows == self.columns
 
     def forward(self, value: Tensor, *inputs: Any) -> Tensor:
         root = pt.linalg.cholesky(value / np.outer(self.unit, self.unit))
-        packed = root[..., self.lines, self.columns]
+        packed = root[..., self.rows, self.columns]
         return pt.where(self.on_diagonal, pt.log(pt.where(self.on_diagonal, packed, 1)), packed)
 
     def backward(self, value: Tensor, *inputs: Any) -> Tensor:
         r = len(self.unit)
         places = np.zeros((r, r), int)
-        places[self.lines, self.columns] = np.arange(len(self.lines))
+        places[self.rows, self.columns] = np.arange(len(self.rows))
         entries, eye = pt.take(value, places.ravel(), axis=-1), np.eye(r).ravel()
         lower = (np.tri(r, k=-1) * self.unit[:, None]).ravel()
         root = pt.exp(entries * eye) * np.diag(self.unit).ravel() + entries * lower
@@ -68,7 +68,7 @@ class LogCholesky(Transform):
 
     def log_jac_det(self, value: Tensor, *inputs: Any) -> Tensor:
         r = len(self.unit)
-        powers = np.where(self.on_diagonal, r + 1 - self.lines, 0)
+        powers = np.where(self.on_diagonal, r + 1 - self.rows, 0)
         return (value * powers).sum(-1) + r * np.log(2) + (r + 1) * np.log(self.unit).sum()
 
 

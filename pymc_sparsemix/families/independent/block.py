@@ -1,4 +1,4 @@
-"""Independent columns in the sampler. Split-merge integrates out their parameters and ties."""
+"""Independent columns in the sampler. Split-merge integrates out their parameters and strengths."""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
@@ -9,9 +9,7 @@ from pymc_sparsemix.families import totals
 from pymc_sparsemix.families.independent.density import NUMPY
 from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers
 from pymc_sparsemix.numerics.program import Call, bind
-from pymc_sparsemix.sampler import split_merge
-from pymc_sparsemix.sampler.block import Block, Stage
-from pymc_sparsemix.sampler.move import DIVIDING, WEIGHING
+from pymc_sparsemix.sampler.block import Block, Searching, Splitting, Stage
 from pymc_sparsemix.sampler.workspace import Workspace
 from pymc_sparsemix.support.checks import quoted
 
@@ -22,162 +20,226 @@ _LAUNCH_ROWS, _LAUNCH_ROUNDS, _MOST_POWER_STEPS = 500, 2, 8
 _ENTRIES_AT_ONCE = 200_000
 
 
-class IndependentBlock(Block):
-    """Keeps the rows' ``statistics``, and the components' ``sums`` of those ``counted``."""
+class State:
+    """One chain's state of the columns, which the block and its parts share.
 
-    splits = True
+    Attributes
+    ----------
+    statistics : (N, D) array
+        Those by which the rows are scored: the array of the ``totals``, unless auxiliaries copy it.
+    totals : Totals
+        The statistics given any `Auxiliaries`, and their sums in each component.
+    ties : (r,) array
+        For each column, the index of its prior's strength.
+    """
 
     def __init__(self, space: Workspace, family: "Independent") -> None:
-        super().__init__(space, family.density.columns)
-        self.family, self.rng, K, r = family, space.random.rng, len(space.counts), family.density.r
-        if len(space.declaration.families) == 1:  # It must divide every split, which is dear.
-            self.most_attempts = 1.0
-        self.ties: Any = np.zeros(r, np.int64)
-        self.views = {family.tie: self.ties} | dict.fromkeys(family.density.common, np.ones(r))
+        self.space, self.family, self.rng, r = space, family, space.random.rng, family.density.r
         width = family.density.statistics_of(np.zeros((0, r))).shape[1]
-        self.totals = totals.new_totals(space.n_rows, K, width)
-        self.statistics = self.counted = self.totals.statistics
-        self.sums, self.log_chances = self.totals.sums, np.log(family.chances).T
-        self.rows = family.standardised(self.statistics)
-        self.views |= family.draw(self.sums, self.ties, self.views, np.random.default_rng(0))
-        role, self.parts = space.role, tuple(self.views)
-        if not (role.owned.isdisjoint(self.parts) or role.plain.issuperset(self.parts)):
-            names = map(space.declaration.variable_name, self.parts)
+        self.totals = totals.new_totals(space.n_rows, space.mixture.K, width)
+        self.statistics = self.totals.statistics
+        self.ties: Any = np.zeros(r, np.int64)
+        self.log_chances = np.log(family.chances).T
+        self.views = {family.tie: self.ties} | dict.fromkeys(family.density.common, np.ones(r))
+        self.views |= family.draw(self.totals.sums, self.ties, self.views, np.random.default_rng(0))
+
+    def log_marginals(self, sums: Floats) -> Floats:
+        """Integrate out the parameters of groups, as (group, strength, column)."""
+        return self.family.log_marginals(sums, self.views)
+
+    def log_joint(self, but: Integers | None = None) -> Floats:
+        """Give the log density (strength, column) of each strength and the filled components."""
+        filled = self.space.counts > 0
+        if but is not None:
+            filled[but] = False
+        marginals = self.log_marginals(self.totals.sums[filled]).sum(axis=0)
+        return np.asarray(marginals + self.log_chances)
+
+    def draw_ties(self, logs: Floats) -> Integers:
+        """Draw each column's strength, given such log densities."""
+        return np.asarray((logs + self.rng.gumbel(size=logs.shape)).argmax(axis=0))
+
+
+class Auxiliaries:
+    """What a family must draw before its priors are conjugate. By default nothing."""
+
+    def __init__(self, state: State) -> None:
+        self.state = state
+        self.views: dict[str, Floats] = {}
+
+    def set_rows(self, rows: Floats) -> None:
+        """Take note of the cells."""
+
+    def load(self) -> list[Call]:
+        """Put the ``views`` into the statistics."""
+        return []
+
+    def draw(self) -> list[Stage]:
+        """Draw the variables of single cells, and change the statistics by them."""
+        return []
+
+    def move_common(self, thoroughly: bool) -> None:
+        """Update the parameters that all components share, with the others integrated out."""
+
+    def log_evidence(self) -> float:
+        """Approximate the log density of the rows given the partition, without these variables."""
+        return float(_sum_over_strengths(self.state.log_joint()))
+
+
+class IndependentBlock(Block):
+    """Conjugate columns, given the ``auxiliaries`` that it holds."""
+
+    def __init__(
+        self, space: Workspace, family: "Independent", auxiliaries: type[Auxiliaries]
+    ) -> None:
+        super().__init__(space, family.density.columns)
+        self.state = State(space, family)
+        self.auxiliaries = auxiliaries(self.state)
+        self.views = self.state.views | self.auxiliaries.views
+        self.parts = tuple(self.state.views)
+        self.rows = family.standardised(self.state.statistics)
+        role = space.role
+        owns_some, owns_all = not role.owned.isdisjoint(self.parts), role.plain >= set(self.parts)
+        if owns_some and not owns_all:
+            names = [f"{space.mixture.name}_{part}" for part in self.parts]
             raise ValueError(
                 f"{quoted(names)} are drawn together. They cannot be fixed or given to another "
                 "step one by one, nor can other variables depend on them. Use the allocations."
             )
 
     def set_rows(self, rows: Floats, offset: Floats) -> None:
-        self.cells = rows
-        self.statistics[...] = self.family.density.statistics_of(rows)
-        self.rows = self.family.standardised(self.statistics)
+        state, self.cells = self.state, rows
+        state.statistics[...] = state.family.density.statistics_of(rows)
+        self.rows = state.family.standardised(state.statistics)
+        self.auxiliaries.set_rows(rows)
 
-    def take_rows(self, other: Block, rows: Integers) -> None:
-        self.set_rows(other.cells[rows], np.zeros(0))  # type: ignore[attr-defined]
+    def load(self) -> list[Call]:
+        return self.auxiliaries.load()
 
-    # The sweep
+    def augment(self) -> list[Stage]:
+        draws = self.auxiliaries.draw()
+        return [*draws, *map(Stage, self.summarise())] if draws else []
 
     def parameters(self) -> list[Stage]:
-        return [Stage(self._draw, self.parts)]
+        return [Stage(self.draw, self.parts)]
 
-    def summarise(self) -> list[Call]:
-        return [bind(totals.add_up, self.totals, self.space.partition)]
-
-    def _filled(self, but: Integers | None = None) -> Floats:
-        filled = self.space.counts > 0
-        if but is not None:
-            filled[but] = False
-        return self.sums[filled]
-
-    def log_joint(self, sums: Floats) -> Floats:
-        """Give the log density (tie, column) of these groups' rows together with each tie."""
-        marginals = self.family.log_marginals(sums, self.views).sum(axis=0)
-        return np.asarray(marginals + self.log_chances)
-
-    def _draw_ties(self, logs: Floats) -> Integers:
-        return np.asarray((logs + self.rng.gumbel(size=logs.shape)).argmax(axis=0))
-
-    def _draw(self) -> None:
-        """Draw the ties with the parameters integrated out, and then those."""
-        self.ties[...] = self._draw_ties(self.log_joint(self._filled()))
-        for part, values in self.family.draw(self.sums, self.ties, self.views, self.rng).items():
+    def draw(self) -> None:
+        """Draw the strengths with the parameters integrated out, and then those."""
+        state = self.state
+        self.auxiliaries.move_common(thoroughly=False)
+        state.ties[...] = state.draw_ties(state.log_joint())
+        drawn = state.family.draw(state.totals.sums, state.ties, state.views, state.rng)
+        for part, values in drawn.items():
             self.views[part][...] = values
 
     def add_scores(self, components: Integers, scores: Floats) -> None:
-        coefficients = self.family.density.coefficients(NUMPY, self.views)[components]
-        scores[:, : len(self.rows)] += coefficients @ self.statistics.T
+        coefficients = self.state.family.density.coefficients(NUMPY, self.views)[components]
+        scores[:, : len(self.rows)] += coefficients @ self.state.statistics.T
+
+    def summarise(self) -> list[Call]:
+        return [bind(totals.add_up, self.state.totals, self.space.partition)]
 
     def permute(self) -> list[Call]:
-        return [
-            *super().permute(),
-            bind(totals.follow_permutation, self.totals, self.space.partition),
-        ]
+        of_sums = bind(totals.follow_permutation, self.state.totals, self.space.partition)
+        return [*super().permute(), of_sums]
 
-    # Split-merge
+    def splitting(self) -> Splitting:
+        return _Splitting(self)
 
-    def _launch(self, members: Integers, pair: Integers) -> Floats:
+    def searching(self) -> Searching:
+        return _Searching(self)
+
+    def launch(self, members: Integers, pair: Integers) -> Floats:
         """Find the members' log odds between two fits, which grow out of the anchors' difference.
 
         Steps of the power method turn that difference towards the direction in which the members
-        vary most. Among many columns of noise, nothing else would find it.
+        vary most. Among many columns of noise, nothing else would find it. None of this uses the
+        present sides, so a split and the merge that undoes it propose alike.
         """
-        some, rest = members[:_LAUNCH_ROWS], self.log_joint(self._filled(but=pair))
-        rows, counted = self.rows[some] - self.rows[some].mean(axis=0), self.counted[some]
-        odds = rows @ (rows[1] - rows[0])
-        for _ in range(self.rng.integers(_MOST_POWER_STEPS)):
-            odds = rows @ (odds @ rows) / (np.abs(odds).max() + 1e-100)
+        state, some = self.state, members[:_LAUNCH_ROWS]
+        rest = state.log_joint(but=pair)
+        rows = self.rows[some] - self.rows[some].mean(axis=0)
+        projection = rows @ (rows[1] - rows[0])
+        for _ in range(state.rng.integers(_MOST_POWER_STEPS)):
+            projection = rows @ (projection @ rows) / (np.abs(projection).max() + 1e-100)
+        odds, statistics = projection, state.totals.statistics[some]
         for turn in range(_LAUNCH_ROUNDS, 0, -1):
+            # Orient the cut so that the second anchor is on the second side.
             sides = (odds > 0) == (odds[1] > odds[0])
             sides[:2] = False, True
-            halves = np.array([~sides, sides], float) @ counted
-            ties = self._draw_ties(rest + self.family.log_marginals(halves, self.views).sum(axis=0))
-            drawn = self.views | self.family.draw(halves, ties, self.views, self.rng)
-            first, second = self.family.density.coefficients(NUMPY, drawn)
-            odds = self.statistics[some if turn > 1 else members] @ (second - first)
+            halves = np.array([~sides, sides], float) @ statistics
+            ties = state.draw_ties(rest + state.log_marginals(halves).sum(axis=0))
+            drawn = state.views | state.family.draw(halves, ties, state.views, state.rng)
+            first, second = state.family.density.coefficients(NUMPY, drawn)
+            odds = state.statistics[some if turn > 1 else members] @ (second - first)
             odds += np.log(sides.sum() / (~sides).sum())
         return np.asarray(odds)
 
-    def divide(self, place: int) -> Call:
-        def divide() -> None:
-            move = self.space.move
-            if move.phase[0] == DIVIDING and move.divider[0] == place:
-                split_merge.divide_by_odds(
-                    self.space, self._launch(split_merge.members_of(move), move.pair)
-                )
 
-        return divide
+class _Splitting(Splitting):
+    def __init__(self, block: IndependentBlock) -> None:
+        super().__init__(block)
+        self.state = block.state
+        if len(self.space.mixture.blocks) == 1:  # It must divide every split, which is dear.
+            self.most_attempts = 1.0
+
+    def log_odds(self, members: Integers) -> Floats:
+        return np.asarray(self.block.launch(members, self.space.move.pair))
 
     def weigh(self) -> list[Call]:
-        def weigh() -> None:
-            move = self.space.move
-            if move.phase[0] != WEIGHING:
-                return
-            rest = self.log_joint(self._filled(but=move.pair))
-            first, second, both = self.family.log_marginals(self.totals.halves, self.views)
-            apart, together = _over_ties(rest + np.array([first + second, both]))
-            move.log_ratio[0] += apart - together if move.splitting[0] else together - apart
+        state, move = self.state, self.space.move
 
-        return [bind(totals.read_halves, self.totals, self.space.move), weigh]
+        def add_gain() -> None:
+            rest = state.log_joint(but=move.pair)
+            first, second, both = state.log_marginals(state.totals.halves)
+            apart, together = _sum_over_strengths(rest + np.array([first + second, both]))
+            move.split_over_merged[0] += apart - together
+
+        return [bind(totals.read_halves, state.totals, move), add_gain]
 
     def adopt(self) -> list[Call]:
-        return [bind(totals.follow_move, self.totals, self.space.move)]
+        return [bind(totals.follow_move, self.state.totals, self.space.move)]
 
-    # Warm-up
+
+class _Searching(Searching):
+    block: IndependentBlock
+
+    def take_rows(self, other: Any, rows: Integers) -> None:
+        self.block.set_rows(other.cells[rows], np.zeros(0))
 
     def halver(self) -> Callable[[Integers, int, int], Flags]:
         def halve(members: Integers, old: int, new: int) -> Flags:
-            order, sides = self.rng.permutation(len(members)), np.zeros(len(members), bool)
+            order = self.space.random.rng.permutation(len(members))
+            sides = np.zeros(len(members), bool)
             if len(members) > 1:
-                sides[order] = self._launch(members[order], np.array([old, new])) > 0
+                sides[order] = self.block.launch(members[order], np.array([old, new])) > 0
             return sides
 
         return halve
 
     def follow_partition(self, closely: bool) -> None:
-        if self.space.role.owned.issuperset(self.parts):
-            self._draw()
+        if self.space.role.owned.issuperset(self.block.parts):
+            self.block.auxiliaries.move_common(thoroughly=True)
+            self.block.draw()
 
     def price_of_cluster(self) -> float:
-        return float(min(self.family.density.r, 20))
+        return float(min(len(self.block.state.ties), 20))
 
     def log_evidence(self) -> float:
-        return float(_over_ties(self.log_joint(self._filled())))
+        return self.block.auxiliaries.log_evidence()
 
     def merge_gains(self, first: Integers, second: Integers) -> Floats:
-        now, gains = self.log_joint(self._filled()), []
-        each, step = (
-            self.family.log_marginals(self.sums, self.views),
-            1 + _ENTRIES_AT_ONCE // now.size,
-        )
+        state, gains = self.block.state, []
+        now, sums = state.log_joint(), state.totals.sums
+        each, step = state.log_marginals(sums), 1 + _ENTRIES_AT_ONCE // now.size
         for start in range(0, len(first), step):
             a, b = first[start : start + step], second[start : start + step]
-            merged = self.family.log_marginals(self.sums[a] + self.sums[b], self.views)
-            gains.append(_over_ties(now - each[a] - each[b] + merged))
-        return np.asarray(np.concatenate(gains) - _over_ties(now))
+            merged = state.log_marginals(sums[a] + sums[b])
+            gains.append(_sum_over_strengths(now - each[a] - each[b] + merged))
+        return np.asarray(np.concatenate(gains) - _sum_over_strengths(now))
 
 
-def _over_ties(logs: Floats) -> Floats:
-    """Sum out the ties of (..., tie, column), and add up the columns."""
+def _sum_over_strengths(logs: Floats) -> Floats:
+    """Sum out the strengths of log densities (..., strength, column), and add up the columns."""
     best = logs.max(axis=-2, keepdims=True)
     return np.asarray((best[..., 0, :] + np.log(np.exp(logs - best).sum(axis=-2))).sum(axis=-1))

@@ -10,6 +10,7 @@ from numpy.random import Generator
 
 from pymc_sparsemix.families.independent.density import NUMPY, TINY, IndependentDensity
 from pymc_sparsemix.families.independent.family import Independent
+from pymc_sparsemix.families.registry import KINDS, registered
 from pymc_sparsemix.model.family import Columns, Parameters, Tensor
 from pymc_sparsemix.model.parts import Parts
 from pymc_sparsemix.model.variables import MixturePart
@@ -30,10 +31,8 @@ class CategoricalDensity(IndependentDensity):
     def __init__(self, columns: Columns, about: Mapping[str, Any]) -> None:
         super().__init__(columns, about)
         self.sizes = np.array([len(levels) for levels in about["levels"]])
-        self.starts, self.owners = (
-            self.sizes.cumsum() - self.sizes,
-            np.arange(self.r).repeat(self.sizes),
-        )
+        self.starts = self.sizes.cumsum() - self.sizes
+        self.owners = np.arange(self.r).repeat(self.sizes)
         self.codes = np.arange(len(self.owners)) - self.starts[self.owners]
 
     @property
@@ -139,6 +138,7 @@ def _add_marginals(
                 logs[g, tie, j] -= _log_rise(bases, rises, n_levels + j, seen[j], tie)
 
 
+@registered(KINDS, "categorical")
 class Categorical(Independent):
     """Probabilities ~ Dirichlet(strength × the column's own frequencies × half its levels)."""
 
@@ -158,10 +158,8 @@ class Categorical(Independent):
         self.shapes = np.outer(self.strengths, frequencies * density.sizes[density.owners] / 2)
         bases = np.hstack([self.shapes, density.by_column(self.shapes)]).T.copy()[:, None]
         counts_to = np.arange(min(len(table.values), _MOST_TABULATED // len(bases)) + 1)[:, None]
-        self.bases, self.rises = (
-            bases[:, 0],
-            NUMPY.gammaln(bases + counts_to) - NUMPY.gammaln(bases),
-        )
+        self.bases = bases[:, 0]
+        self.rises = NUMPY.gammaln(bases + counts_to) - NUMPY.gammaln(bases)
         # A strong tie to frequencies that came from these rows would hide weak clusters. So each
         # tie is charged what it would cost to learn them, from two clusters.
         rows = np.array([each.sum() for each in counts])[:, None]

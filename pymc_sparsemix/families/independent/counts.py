@@ -13,22 +13,19 @@ import scipy
 from numpy.random import Generator
 
 from pymc_sparsemix.families.gaussian.distributions import LogNormal
-from pymc_sparsemix.families.independent.block import IndependentBlock
 from pymc_sparsemix.families.independent.density import NUMPY, IndependentDensity
+from pymc_sparsemix.families.independent.extra_zeros import DISPERSION, ExtraZeros
 from pymc_sparsemix.families.independent.family import Independent
+from pymc_sparsemix.families.registry import KINDS, registered
 from pymc_sparsemix.model.family import Columns, Parameters, Tensor, average
 from pymc_sparsemix.model.parts import Parts
 from pymc_sparsemix.model.variables import MixturePart
 from pymc_sparsemix.numerics.linalg import Floats, Integers
 from pymc_sparsemix.numerics.variates import log_gamma_variates
-from pymc_sparsemix.sampler.block import Block, Stage
-from pymc_sparsemix.sampler.workspace import Workspace
 from pymc_sparsemix.table.reading import Table
 from pymc_sparsemix.table.screening import screen_ranges
 
-_DISPERSION = 2.0, 2.5  # the mean and deviation of its logarithm
 _VAGUE = 0.2  # what every tie adds to the shapes of the extra zeros' prior
-_STEPS, _FITTING_STEPS = 1, 12
 
 
 def _log_odds(rng: Generator, a: Any, b: Any) -> Floats:
@@ -125,7 +122,8 @@ class BetaPrime(MixturePart):
 def _fit_column(density: CountDensity, cells: Floats) -> Floats:
     """Find the rate and the share of extra zeros of a whole column."""
     values, times = np.unique(cells[cells >= 0, None], axis=0, return_counts=True)
-    statistics, mean = times @ density.statistics_of(values), times @ values[:, 0] / times.sum()
+    statistics = times @ density.statistics_of(values)
+    mean = times @ values[:, 0] / times.sum()
 
     def loss(point: Floats) -> float:  # The mean is that of the cells at the maximum.
         zeros, dispersion = np.reshape([point[0], np.exp(point[1])], (2, 1, 1))
@@ -139,10 +137,12 @@ def _fit_column(density: CountDensity, cells: Floats) -> Floats:
     return np.array([mean / (1 - zeros), zeros])
 
 
+@registered(KINDS, "count")
 class Counts(Independent):
     """Both priors have their means at the values of the whole column."""
 
     density: CountDensity
+    auxiliaries = ExtraZeros
 
     def __init__(self, columns: Columns, table: Table) -> None:
         screen_ranges(table)
@@ -160,7 +160,7 @@ class Counts(Independent):
 
     def declare_components(self, parts: Parts, ties: Tensor, each: dict[str, Any]) -> None:
         dispersion = parts.add(
-            LogNormal, "dispersion", *_DISPERSION, size=each["size"][1:], dims=each["dims"][1:]
+            LogNormal, "dispersion", *DISPERSION, size=each["size"][1:], dims=each["dims"][1:]
         )
         *extra, a, b = self._priors(pt.constant(self.strengths)[ties], dispersion)
         parts.add(Beta, "zeros", *extra, **each)
@@ -184,78 +184,13 @@ class Counts(Independent):
         self, sums: Floats, ties: Integers, shared: Parameters, rng: Generator
     ) -> dict[str, Floats]:
         a, b, c, d = self._update(sums, self.strengths[ties], shared["dispersion"])
-        zeros, odds = scipy.special.expit(_log_odds(rng, a, b)), np.exp(_log_odds(rng, c, d))
+        zeros = scipy.special.expit(_log_odds(rng, a, b))
+        odds = np.exp(_log_odds(rng, c, d))
         return {"zeros": zeros, "rates": shared["dispersion"] * odds}
 
     def standardised(self, statistics: Floats) -> Floats:
-        seen, logs = (
-            statistics[:, : 2 * self.density.r],
-            np.log1p(statistics[:, 2 * self.density.r :]),
-        )
+        seen = statistics[:, : 2 * self.density.r]
+        logs = np.log1p(statistics[:, 2 * self.density.r :])
         return np.where(
             seen[:, : self.density.r] + seen[:, self.density.r :], logs, np.log1p(self.rate)
-        )
-
-    def block(self, space: Workspace) -> Block:
-        return CountBlock(space, self)
-
-
-class CountBlock(IndependentBlock):
-    """Draws which zeros are extra, for one sweep. The allocations are drawn without that."""
-
-    def set_rows(self, rows: Floats, offset: Floats) -> None:
-        self.statistics = np.empty(self.counted.shape)
-        super().set_rows(rows, offset)
-        self.counted[...], self.empty_cells = self.statistics, np.nonzero(rows == 0)
-        tallies = [np.unique(cells[cells > 0], return_counts=True) for cells in rows.T]
-        self.values, self.times = map(np.concatenate, zip(*tallies, strict=True))
-        self.owners = np.arange(len(tallies)).repeat([len(values) for values, _ in tallies])
-
-    def opening(self) -> list[Stage]:
-        def draw() -> None:
-            (lines, places), r = self.empty_cells, self.family.density.r
-            logs = (
-                np.log(self.views["zeros"])
-                - self.family.density.coefficients(NUMPY, self.views)[:, :r]
-            )
-            chances = np.exp(logs)[self.space.allocations[lines], places]
-            extra = self.rng.random(len(chances)) < chances
-            self.counted[lines, places] = extra
-            self.counted[lines, r + places] = ~extra
-            self.drawn_at = np.where(extra, chances, 1 - chances)
-
-        return [Stage(draw), *map(Stage, self.summarise())]
-
-    def _log_given(self, dispersion: Floats) -> Floats:
-        """Give each column's log density of the log dispersion and its counts."""
-        self.views["dispersion"][...], own = dispersion, dispersion[self.owners]
-        base = self.times * (NUMPY.gammaln(self.values + own) - NUMPY.gammaln(own))
-        prior = -(((np.log(dispersion) - _DISPERSION[0]) / _DISPERSION[1]) ** 2) / 2
-        rest = np.logaddexp.reduce(self.log_joint(self._filled()), axis=0)
-        return np.asarray(prior + np.bincount(self.owners, base, len(prior)) + rest)
-
-    def _walk(self, steps: int) -> None:
-        """Walk on the log dispersions, with the ties and the parameters integrated out."""
-        now, r = self.views["dispersion"].copy(), self.family.density.r
-        density = self._log_given(now)
-        for _ in range(steps):
-            sizes = 2 * (1 + len(self.rows) / 4) ** (-self.rng.random(r) / 2)
-            proposed = self._log_given(proposal := now * np.exp(self.rng.normal(0, sizes)))
-            accepted = -self.rng.exponential(size=r) < proposed - density
-            now, density = np.where(accepted, proposal, now), np.where(accepted, proposed, density)
-        self.views["dispersion"][...] = now
-
-    def _draw(self) -> None:
-        self._walk(_STEPS)
-        super()._draw()
-
-    def follow_partition(self, closely: bool) -> None:
-        if self.space.role.owned.issuperset(self.parts):
-            self._walk(_FITTING_STEPS)
-        super().follow_partition(closely)
-
-    def log_evidence(self) -> float:
-        """Undo the choice of extra zeros by the probability at which it was drawn."""
-        return float(
-            self._log_given(self.views["dispersion"].copy()).sum() - np.log(self.drawn_at).sum()
         )

@@ -10,14 +10,12 @@ from numpy.random import Generator
 
 from pymc_sparsemix.families.independent.density import NUMPY, IndependentDensity
 from pymc_sparsemix.families.independent.family import Independent
-from pymc_sparsemix.families.independent.rounded import RoundedBlock
+from pymc_sparsemix.families.independent.rounded import RoundedCells
 from pymc_sparsemix.families.rounding import declare_errors
 from pymc_sparsemix.model.family import Columns, Parameters, Scorer, Tensor, average
 from pymc_sparsemix.model.parts import Parts
 from pymc_sparsemix.model.variables import Gamma, MixturePart
 from pymc_sparsemix.numerics.linalg import Floats, Integers
-from pymc_sparsemix.sampler.block import Block
-from pymc_sparsemix.sampler.workspace import Workspace
 from pymc_sparsemix.table.reading import Table
 from pymc_sparsemix.table.rounding import find_resolution
 from pymc_sparsemix.table.screening import screen_ranges
@@ -46,10 +44,8 @@ class DiagonalDensity(IndependentDensity):
         return xp.concatenate([seen, standard, standard**2], axis=1)
 
     def coefficients(self, xp: Any, parameters: Parameters) -> Any:
-        means, precisions = (
-            (parameters["means"] - self.center) / self.unit,
-            parameters["precisions"],
-        )
+        means = (parameters["means"] - self.center) / self.unit
+        precisions = parameters["precisions"]
         peaks, precisions = xp.log(precisions / (2 * np.pi)) / 2, precisions * self.unit**2
         pulls = precisions * means
         return xp.concatenate([peaks - pulls * means / 2, pulls, -precisions / 2], axis=1)
@@ -81,10 +77,8 @@ class DiagonalDensity(IndependentDensity):
     def pooled(self, parameters: Parameters, shares: Floats) -> dict[str, Floats]:
         """Match the moments."""
         gaps = parameters["means"] - self.center
-        means, squares = (
-            average(gaps, shares),
-            average(gaps**2 + self.variances(parameters), shares),
-        )
+        means = average(gaps, shares)
+        squares = average(gaps**2 + self.variances(parameters), shares)
         return {"means": means + self.center, "precisions": 1 / (squares - means**2)}
 
     def misfits(self, rows: Floats, labels: Integers) -> list[str]:
@@ -132,7 +126,8 @@ class Diagonal(Independent):
 
     def __init__(self, columns: Columns, table: Table) -> None:
         screen_ranges(table)
-        steps, variances = find_resolution(table, independent=True), np.nanvar(table.values, axis=0)
+        steps = find_resolution(table, independent=True)
+        variances = np.nanvar(table.values, axis=0)
         # Sheppard's correction fails once a step is over two deviations.
         deviation = np.sqrt(np.maximum(variances - steps**2 / 12, 0.75 * variances))
         about = {
@@ -141,6 +136,8 @@ class Diagonal(Independent):
         }
         about |= {"resolution": steps.tolist()} if steps.any() else {}
         super().__init__(DiagonalDensity(columns, about))
+        if steps.any():
+            self.auxiliaries = RoundedCells
 
     def declare_rounding(self, parts: Parts) -> Tensor | None:
         return declare_errors(parts, self.density.places, self.density.steps)
@@ -181,6 +178,3 @@ class Diagonal(Independent):
 
     def standardised(self, statistics: Floats) -> Floats:
         return statistics[:, self.density.r : 2 * self.density.r]
-
-    def block(self, space: Workspace) -> Block:
-        return RoundedBlock(space, self) if self.density.steps.any() else super().block(space)

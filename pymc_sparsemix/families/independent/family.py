@@ -1,8 +1,9 @@
-"""The prior of independent columns: conjugate, given how strongly each column is tied.
+"""The prior of independent columns: conjugate, given the strength of each column's prior.
 
-A column's *tie* picks one of a few strengths, with which the parameters of all components are drawn
-towards those of the column as a whole. An irrelevant column gets the strongest, and then has next
-to no say in the allocations. This does for any conjugate prior what λ does for Gaussian means.
+That is one of a few strengths, with which the parameters of all components are drawn towards those
+of the column as a whole. An irrelevant column gets the strongest, and then has next to no say in
+the allocations. This does for any conjugate prior what λ does for Gaussian means. The number of a
+column's strength is called its *tie*, as in the trace.
 """
 
 from typing import Any
@@ -11,7 +12,7 @@ import numpy as np
 import pytensor.tensor as pt
 from numpy.random import Generator
 
-from pymc_sparsemix.families.independent.block import IndependentBlock
+from pymc_sparsemix.families.independent.block import Auxiliaries, IndependentBlock
 from pymc_sparsemix.families.independent.density import IndependentDensity
 from pymc_sparsemix.model.family import Family, Parameters, Tensor
 from pymc_sparsemix.model.parts import Parts
@@ -45,6 +46,7 @@ class Independent(Family):
     """``sums`` are statistics added up over a group of rows; ``shared`` holds any common part."""
 
     density: IndependentDensity
+    auxiliaries = Auxiliaries
 
     def __init__(self, density: IndependentDensity) -> None:
         self.density, self.typical_row = density, np.zeros(density.r)
@@ -84,4 +86,4 @@ class Independent(Family):
         raise NotImplementedError
 
     def block(self, space: Workspace) -> Block:
-        return IndependentBlock(space, self)
+        return IndependentBlock(space, self, self.auxiliaries)

@@ -1,21 +1,20 @@
 """Diagonal columns in the sampler, where some have `rounding` errors."""
 
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
-from pymc_sparsemix.families.independent.block import IndependentBlock
+from pymc_sparsemix.families.independent.block import Auxiliaries, State
 from pymc_sparsemix.families.rounding import Rounding, draw_error, log_density_of, new_rounding
 from pymc_sparsemix.numerics.jit import kernel
 from pymc_sparsemix.numerics.linalg import Floats, Integers
 from pymc_sparsemix.numerics.program import Call
 from pymc_sparsemix.numerics.structs import Random
 from pymc_sparsemix.sampler.block import Stage
-from pymc_sparsemix.sampler.workspace import Workspace
 
 if TYPE_CHECKING:
-    from pymc_sparsemix.families.independent.diagonal import Diagonal
+    from pymc_sparsemix.families.independent.diagonal import DiagonalDensity
 
 
 @kernel
@@ -32,46 +31,42 @@ def _draw_errors(
                 errors[i, a] = draw_error(rng, center, steps[a] * math.sqrt(precisions[k, j]))
 
 
-class RoundedBlock(IndependentBlock):
-    """Its statistics are those of the unrounded cells."""
+class RoundedCells(Auxiliaries):
+    """Makes the statistics those of the unrounded cells."""
 
-    def __init__(self, space: Workspace, family: "Diagonal") -> None:
-        super().__init__(space, family)
-        self.density, self.rounding = (
-            family.density,
-            new_rounding(family.density.steps, space.n_rows),
-        )
-        self.views["rounding"] = self.rounding.errors
+    def __init__(self, state: State) -> None:
+        super().__init__(state)
+        self.density = cast("DiagonalDensity", state.family.density)
+        self.rounding = new_rounding(self.density.steps, state.space.n_rows)
+        self.views = {"rounding": self.rounding.errors}
 
-    def set_rows(self, rows: Floats, offset: Floats) -> None:
-        super().set_rows(rows, offset)
+    def set_rows(self, rows: Floats) -> None:
         self.rounding.recorded[...] = rows[:, self.rounding.places]
 
     def _unrounded(self) -> Floats:
         return self.rounding.recorded + self.rounding.steps * self.rounding.errors
 
+    def _add_errors(self) -> None:
+        density, places, statistics = self.density, self.rounding.places, self.state.statistics
+        standard = (self._unrounded() - density.center[places]) / density.unit[places]
+        standard[np.isnan(standard)] = 0
+        statistics[:, density.r + places] = standard
+        statistics[:, 2 * density.r + places] = standard**2
+
     def load(self) -> list[Call]:
-        def add_errors() -> None:
-            density, places = self.density, self.rounding.places
-            standard = (self._unrounded() - density.center[places]) / density.unit[places]
-            standard[np.isnan(standard)] = 0
-            self.statistics[:, density.r + places] = standard
-            self.statistics[:, 2 * density.r + places] = standard**2
+        return [self._add_errors]
 
-        return [add_errors]
-
-    def opening(self) -> list[Stage]:
-        def draw() -> None:
-            space, means, precisions = self.space, self.views["means"], self.views["precisions"]
-            _draw_errors(space.random, self.rounding, space.allocations, means, precisions)
-
-        return [Stage(draw, ("rounding",)), *map(Stage, self.load() + self.summarise())]
+    def draw(self) -> list[Stage]:
+        space, views = self.state.space, self.state.views
+        given = space.random, self.rounding, space.allocations, views["means"], views["precisions"]
+        return [Stage(lambda: _draw_errors(*given), ("rounding",)), Stage(self._add_errors)]
 
     def log_evidence(self) -> float:
         """Undo the choice of errors by the density at which they were drawn."""
-        rounding, own = self.rounding, np.ix_(self.space.allocations, self.rounding.places)
-        roots, gaps = np.sqrt(self.views["precisions"][own]), np.isnan(rounding.recorded)
-        residuals = np.where(gaps, 0, (self._unrounded() - self.views["means"][own]) * roots)
+        rounding, views = self.rounding, self.state.views
+        own = np.ix_(self.state.space.allocations, rounding.places)
+        roots, gaps = np.sqrt(views["precisions"][own]), np.isnan(rounding.recorded)
+        residuals = np.where(gaps, 0, (self._unrounded() - views["means"][own]) * roots)
         widths = np.where(gaps, 1, rounding.steps * roots)
         errors = log_density_of(rounding.errors, residuals, widths, rounding.recorded)
         return super().log_evidence() - errors

@@ -6,8 +6,9 @@ import numpy as np
 
 from pymc_sparsemix.families.gaussian.scores import read_tile
 from pymc_sparsemix.families.gaussian.state import Components, Ranking, Rows, Stripes
+from pymc_sparsemix.families.student.factors import Degrees
 from pymc_sparsemix.families.student.scores import prepare, tile_densities, tile_distances
-from pymc_sparsemix.families.student.tails import Tails
+from pymc_sparsemix.mixing.conditionals import SharedWeights
 from pymc_sparsemix.numerics.exponential import exp
 from pymc_sparsemix.numerics.jit import kernel
 from pymc_sparsemix.numerics.lanes import (
@@ -24,11 +25,10 @@ from pymc_sparsemix.numerics.structs import Random
 from pymc_sparsemix.numerics.variates import stream_key
 from pymc_sparsemix.sampler.allocations import NEGLIGIBLE
 from pymc_sparsemix.sampler.partition import Partition
-from pymc_sparsemix.sampler.weights import Weights
 
 
 @kernel
-def prepare_allocations(random: Random, weights: Weights, ranked: Ranking) -> None:
+def prepare_allocations(random: Random, weights: SharedWeights, ranked: Ranking) -> None:
     """Note the weights, and draw the key of the rows' uniforms."""
     for k in range(len(weights.logs)):
         ranked.peaks[k] = weights.logs[k]
@@ -37,7 +37,7 @@ def prepare_allocations(random: Random, weights: Weights, ranked: Ranking) -> No
 
 @kernel
 def allocate_stripe(
-    tails: Tails,
+    degrees: Degrees,
     partition: Partition,
     data: Rows,
     components: Components,
@@ -46,12 +46,10 @@ def allocate_stripe(
     stripe: int,
 ) -> None:
     """Draw the allocations of one stripe of complete rows."""
-    rows, logs, nu, (K, r) = (
-        data.values,
-        ranked.peaks,
-        math.exp(tails.log_nu[0]),
-        components.means.shape,
-    )
+    rows = data.values
+    logs = ranked.peaks
+    nu = math.exp(degrees.log_nu[0])
+    K, r = components.means.shape
     whiteners, peaks = prepare(components.means, components.roots)
     live, n, heaviest = np.empty(K, np.int64), 0, -np.inf
     for k in range(K):
@@ -78,12 +76,3 @@ def allocate_stripe(
         for i in range(1, n):
             label = where_below(load(sums, i - 1, 0), target, spread(float(live[i])), label)
         store_labels(allocations, start, label, held)
-
-
-@kernel
-def count(partition: Partition) -> None:
-    """Renew the counts. The statistics wait for the next factors."""
-    counts, allocations = partition.counts, partition.allocations
-    counts.fill(0)
-    for i in range(partition.n_rows):
-        counts[np.uint16(allocations[i])] += 1

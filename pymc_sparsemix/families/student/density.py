@@ -64,6 +64,8 @@ class StudentDensity(GaussianDensity):
     def impute(
         self, rows: Floats, allocations: Integers, parameters: Parameters, rng: Generator
     ) -> Floats:
-        data, labels, nu = laid_out(rows), np.array(allocations, np.int16), parameters["nu"][0]
+        data = laid_out(rows)
+        labels = np.array(allocations, np.int16)
+        nu = parameters["nu"][0]
         scores.fill_gaps(rng, data, labels, *means_and_roots(parameters), float(nu))
         return data.values.T[: len(rows)]

@@ -1,101 +1,69 @@
-"""The degrees of freedom ν, and the rows' factors u_i ~ Gamma(ν / 2, ν / 2).
-
-Given the factors the components are Gaussian, with weighted statistics. ν and the allocations are
-drawn with the factors integrated out, since given them neither could move far.
-"""
-
-import math
+"""Student-t tails for the Gaussian block: factors that are drawn anew in every sweep."""
 
 import numpy as np
 
-from pymc_sparsemix.families.gaussian.state import Components, Rows, Stripes
-from pymc_sparsemix.families.gaussian.statistics import BLOCK, list_members
-from pymc_sparsemix.families.student.scores import log_constant, prepare, tile_distances
-from pymc_sparsemix.numerics.exponential import log
-from pymc_sparsemix.numerics.gammas import fill_gamma
-from pymc_sparsemix.numerics.jit import helper, kernel
-from pymc_sparsemix.numerics.lanes import WIDTH, any_below, gather, load, spread, store, total
-from pymc_sparsemix.numerics.linalg import Floats
-from pymc_sparsemix.numerics.structs import Random, Struct
-from pymc_sparsemix.numerics.variates import log_uniform
-from pymc_sparsemix.sampler.partition import Partition
-
-_STEPS = 2
+from pymc_sparsemix.families.gaussian import state
+from pymc_sparsemix.families.gaussian.core import Core
+from pymc_sparsemix.families.gaussian.tails import Tails
+from pymc_sparsemix.families.student import allocations, factors, scores
+from pymc_sparsemix.families.student.density import table_of
+from pymc_sparsemix.numerics.linalg import Floats, Integers
+from pymc_sparsemix.numerics.program import Call, fuse
+from pymc_sparsemix.sampler.block import Stage
+from pymc_sparsemix.sampler.partition import count_rows
 
 
-class Tails(Struct):
-    """What a Student-t block adds to the Gaussian one."""
+class StudentTails(Tails):
+    """Adds the part ``"nu"``. Allocations and gaps are drawn without the factors."""
 
-    log_nu: Floats  # (1,)
-    shape: float  # of the prior of ν
-    rate: float
-    distances: Floats  # (1, N padded), each row's δ in its own component; 0 in the padding
+    has_factors = True
 
+    def __init__(self, core: Core) -> None:
+        super().__init__(core)
+        shape, rate = core.family.prior.degrees
+        distances = np.zeros(core.data.factors.shape)
+        self.state = factors.Degrees(
+            log_nu=np.zeros(1), shape=shape, rate=rate, distances=distances
+        )
+        self.views = {"nu": self.state.log_nu.reshape(())}
 
-@kernel
-def measure_stripe(
-    tails: Tails,
-    partition: Partition,
-    data: Rows,
-    components: Components,
-    stripes: Stripes,
-    stripe: int,
-) -> None:
-    """Find the distances of one stripe of rows."""
-    rows, distances, (K, r) = data.values, tails.distances, components.means.shape
-    whiteners = prepare(components.means, components.roots)[0]
-    members, sizes = np.empty((K, BLOCK + 40), np.uint32), np.empty(K, np.uint32)
-    ranks, tile, out = np.empty(BLOCK, np.uint32), np.empty((r, WIDTH)), np.empty((1, WIDTH))
-    last = min((stripe + 1) * stripes.length, partition.n_rows)
-    for first in range(stripe * stripes.length, last, BLOCK):
-        list_members(partition.allocations[first : min(first + BLOCK, last)], sizes, ranks, members)
-        for k in range(K):
-            for start in range(0, sizes[k], WIDTH):
-                for j in range(r):
-                    store(tile, j, 0, gather(rows, j, first, members, k, start))
-                store(out, 0, 0, tile_distances(tile, whiteners, k))
-                for lane in range(WIDTH):
-                    distances[0, np.uint64(first + members[k, start + lane])] = out[0, lane]
+    def _parameters(self, chosen: Integers | slice) -> tuple[Floats, Floats, float]:
+        own = self.core.components
+        return own.means[chosen], own.roots[chosen], float(np.exp(self.views["nu"]))
 
+    def augment(self, unround: list[Stage]) -> list[Stage]:
+        core = self.core
+        measure = Stage(core.by_stripes([factors.measure_stripe], self.state))
+        stages = [
+            measure,
+            Stage(core.bind(factors.draw_nu, self.state), ("nu",)),
+            Stage(core.bind(factors.draw_factors, self.state)),
+        ]
+        # The search reads the distances of the unrounded rows.
+        return [*stages, *unround, measure] if unround else stages
 
-@helper
-def _log_posterior(tails: Tails, log_nu: float, n: int, r: int) -> float:
-    """Compute the log density of log ν and of the rows, less what does not depend on ν."""
-    nu, distances, logs, product = math.exp(log_nu), tails.distances, spread(0.0), spread(1.0)
-    for start in range(0, distances.shape[1], WIDTH):
-        term = spread(1.0) + load(distances, 0, start) * spread(1 / nu)
-        if any_below(spread(1e150), product * term):  # Few logarithms, and yet no overflow.
-            logs, product = logs + log(product), spread(1.0)
-        product = product * term
-    likelihood = n * log_constant(nu, r) - (nu + r) / 2 * total(logs + log(product))
-    return float(likelihood + tails.shape * log_nu - tails.rate * nu)
+    def add_scores(self, components: Integers, scores: Floats) -> None:
+        scores += table_of(self.core.data, *self._parameters(components))
 
+    def allocate_alone(self) -> Call | None:
+        """Renew only the counts. The statistics wait for the next factors."""
+        core = self.core
+        if len(core.data.gap_rows):
+            return None
+        ranking = state.new_ranking(core.space.partition, core.data)
+        each = core.by_stripes([allocations.allocate_stripe], self.state, ranking)
+        return fuse(
+            [core.bind(allocations.prepare_allocations, ranking), each, core.bind(count_rows)]
+        )
 
-@kernel
-def draw_nu(random: Random, tails: Tails, partition: Partition, data: Rows) -> None:
-    """Walk on log ν, by steps of all the sizes that its posterior can call for."""
-    n, r, rng = partition.n_rows, len(data.values), random.rng
-    current = _log_posterior(tails, tails.log_nu[0], n, r)
-    for _ in range(_STEPS):
-        proposal = tails.log_nu[0] + rng.standard_normal() * (1 + n / 16) ** (-rng.random() / 2)
-        proposed = _log_posterior(tails, proposal, n, r)
-        if log_uniform(rng) < proposed - current:
-            tails.log_nu[0], current = proposal, proposed
+    def impute(self) -> list[Call]:
+        data, space = self.core.data, self.core.space
 
+        def impute() -> None:
+            labels = space.partition.allocations
+            scores.fill_gaps(space.random.rng, data, labels, *self._parameters(slice(None)))
 
-@kernel
-def draw_factors(random: Random, tails: Tails, partition: Partition, data: Rows) -> None:
-    """Draw u_i ~ Gamma((ν + r) / 2, (ν + δ_i) / 2)."""
-    nu, factors, distances = math.exp(tails.log_nu[0]), data.factors, tails.distances
-    fill_gamma(random.rng, (nu + len(data.values)) / 2, factors[0, : partition.n_rows])
-    for i in range(partition.n_rows):
-        factors[0, i] *= 2 / (nu + distances[0, i])
+        return [impute] if len(data.gap_rows) else []
 
-
-@kernel
-def log_without_factors(tails: Tails, partition: Partition, data: Rows) -> float:
-    """Compute what integrating out the factors adds to the log posterior density."""
-    result = _log_posterior(tails, tails.log_nu[0], partition.n_rows, len(data.values))
-    for i in range(partition.n_rows):
-        result += data.factors[0, i] * tails.distances[0, i] / 2
-    return result
+    def log_evidence(self) -> float:
+        return factors.log_without_factors(self.state, self.core.space.partition, self.core.data)

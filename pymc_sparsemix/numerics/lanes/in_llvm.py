@@ -61,18 +61,18 @@ def _tile(context: Any, builder: Any, kinds: Any, arguments: Any) -> Any:
 
 
 @intrinsic
-def load(_: Any, matrix: Any, line: Any, start: Any) -> Any:
-    """Read ``matrix[line, start : start + WIDTH]`` of a C-ordered matrix."""
+def load(_: Any, matrix: Any, row: Any, start: Any) -> Any:
+    """Read ``matrix[row, start : start + WIDTH]`` of a C-ordered matrix."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(_tile(context, builder, signature.args, arguments), align=4)
 
-    return _LanesType(matrix.dtype)(matrix, line, start), emit
+    return _LanesType(matrix.dtype)(matrix, row, start), emit
 
 
 @intrinsic
-def gather(_: Any, matrix: Any, line: Any, first: Any, lists: Any, which: Any, start: Any) -> Any:
-    """Read ``matrix[line, first + lists[which, start : start + WIDTH]]``, for unsigned lists."""
+def gather(_: Any, matrix: Any, row: Any, first: Any, lists: Any, which: Any, start: Any) -> Any:
+    """Read ``matrix[row, first + lists[which, start : start + WIDTH]]``, for unsigned lists."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         values = _entry(context, builder, signature.args, arguments)
@@ -84,17 +84,17 @@ def gather(_: Any, matrix: Any, line: Any, first: Any, lists: Any, which: Any, s
             vector = builder.insert_element(vector, value, lane)
         return vector
 
-    return _DOUBLES(matrix, line, first, lists, which, start), emit
+    return _DOUBLES(matrix, row, first, lists, which, start), emit
 
 
 @intrinsic
-def store(_: Any, matrix: Any, line: Any, start: Any, vector: Any) -> Any:
-    """Write ``matrix[line, start : start + WIDTH]`` of a C-ordered matrix."""
+def store(_: Any, matrix: Any, row: Any, start: Any, vector: Any) -> Any:
+    """Write ``matrix[row, start : start + WIDTH]`` of a C-ordered matrix."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         builder.store(arguments[3], _tile(context, builder, signature.args, arguments), align=4)
 
-    return types.void(matrix, line, start, vector), emit
+    return types.void(matrix, row, start, vector), emit
 
 
 @intrinsic
@@ -124,13 +124,13 @@ def spread_like(_: Any, vector: Any, value: Any) -> Any:
 
 
 @intrinsic
-def spread_entry(_: Any, matrix: Any, line: Any, place: Any) -> Any:
-    """Compute ``spread(matrix[line, place])`` without Numba's test for negative indices."""
+def spread_entry(_: Any, matrix: Any, row: Any, place: Any) -> Any:
+    """Compute ``spread(matrix[row, place])`` without Numba's test for negative indices."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return _splat(builder, builder.load(_entry(context, builder, signature.args, arguments)))
 
-    return _LanesType(matrix.dtype)(matrix, line, place), emit
+    return _LanesType(matrix.dtype)(matrix, row, place), emit
 
 
 @intrinsic

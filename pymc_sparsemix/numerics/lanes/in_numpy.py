@@ -9,16 +9,16 @@ from pymc_sparsemix.numerics.lanes.tiles import MIXING, STRIDE, WIDTH
 square_root, total, maximum, minimum = np.sqrt, np.sum, np.fmax, np.fmin
 
 
-def load(matrix: Any, line: int, start: int) -> Any:
-    return matrix[line, start : start + WIDTH].copy()
+def load(matrix: Any, row: int, start: int) -> Any:
+    return matrix[row, start : start + WIDTH].copy()
 
 
-def gather(matrix: Any, line: int, first: int, lists: Any, which: int, start: int) -> Any:
-    return matrix[line, first + load(lists, which, start)]
+def gather(matrix: Any, row: int, first: int, lists: Any, which: int, start: int) -> Any:
+    return matrix[row, first + load(lists, which, start)]
 
 
-def store(matrix: Any, line: int, start: int, vector: Any) -> None:
-    matrix[line, start : start + WIDTH] = vector
+def store(matrix: Any, row: int, start: int, vector: Any) -> None:
+    matrix[row, start : start + WIDTH] = vector
 
 
 def store_labels(labels: Any, start: int, vector: Any, held: Any) -> None:
@@ -34,8 +34,8 @@ def spread_like(vector: Any, value: float) -> Any:
     return np.full_like(vector, value)
 
 
-def spread_entry(matrix: Any, line: int, place: int) -> Any:
-    return np.full(WIDTH, matrix[line, place])
+def spread_entry(matrix: Any, row: int, place: int) -> Any:
+    return np.full(WIDTH, matrix[row, place])
 
 
 def narrow(vector: Any) -> Any:

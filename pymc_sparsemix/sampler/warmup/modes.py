@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_sparsemix.model.count_prior import count_sizeable
 from pymc_sparsemix.numerics.categories import normalise
 from pymc_sparsemix.numerics.linalg import Floats, Integers
+from pymc_sparsemix.sampler.partition import count_sizeable
 from pymc_sparsemix.sampler.workspace import Workspace
 
 _COMPARED_ROWS = 300
@@ -54,7 +54,7 @@ def present_mode(space: Workspace) -> Mode:
     scores = space.scores(filled)
     own = scores[filled.searchsorted(space.allocations[free]), free]
     surprise = np.sum(normalise(scores)[free] - own)
-    evidence = sum(member.log_evidence() for member in space.members)
+    evidence = sum(part.log_evidence() for part in space.searchings)
     score = float(surprise + evidence) if evidence > -np.inf else -np.inf
     labels = compared(scores[:, : space.n_rows]).argmax(axis=0)
     return Mode(score, len(filled), labels, space.snapshot())
@@ -73,7 +73,8 @@ def overlap_allowance(space: Workspace, sweep: Callable[[int], None]) -> float:
 
 
 def _memberships(space: Workspace) -> Floats:
-    filled, chances = np.flatnonzero(space.counts), np.zeros((len(space.counts), space.n_rows))
+    filled = np.flatnonzero(space.counts)
+    chances = np.zeros((len(space.counts), space.n_rows))
     normalise(scores := space.scores(filled))
     chances[filled] = scores[:, : space.n_rows]
     return chances[:, space.partition.known < 0]

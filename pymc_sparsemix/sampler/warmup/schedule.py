@@ -8,7 +8,7 @@ from pymc_sparsemix.numerics.linalg import Integers
 from pymc_sparsemix.sampler.sweep import Sweep, runner
 from pymc_sparsemix.sampler.warmup.modes import compared, distance
 from pymc_sparsemix.sampler.warmup.search import Search
-from pymc_sparsemix.sampler.warmup.start import Start, is_rehearsed
+from pymc_sparsemix.sampler.warmup.start import Start, is_subsampled
 from pymc_sparsemix.sampler.workspace import ALONG
 
 # Rows that other steps move (latent, or less an offset) mean nothing at first. Warm-up holds one
@@ -33,7 +33,7 @@ class Warmup:
         self.iteration += 1
         if not self.started:
             self.started = self._begin(tune)
-            if self.started and tune and self.sweep.splits and not is_rehearsed(self.space):
+            if self.started and tune and self.sweep.searches and not is_subsampled(self.space):
                 self.search = Search(self.sweep)
         if search := self.search:
             if not tune:
@@ -49,24 +49,18 @@ class Warmup:
             return True  # The step that owns the allocations makes the start.
         if self.iteration == 1 and self.start.adopt_point(space):
             return True
-        whole = space.role.owned >= space.declaration.per_component
+        whole = space.role.owned >= space.mixture.per_component
         if not (tune and whole and self.start.rows_move and self.iteration <= _SINGLE_UNTIL):
             self.start.from_groups(self.sweep)
             return True
         space.allocations[...] = np.maximum(space.partition.known, 0)
         space.summarise()
-        for block in space.blocks:
-            if self.iteration <= _WIDE_UNTIL:
-                block.widen()
-            else:
-                runner(
-                    space,
-                    [
-                        stage
-                        for stage in block.parameters()
-                        if space.role.plain.issuperset(stage.parts)
-                    ],
-                )(1)
+        if self.iteration <= _WIDE_UNTIL:
+            for part in space.searchings:
+                part.widen()
+        else:
+            stages = [stage for block in space.blocks for stage in block.parameters()]
+            runner(space, [each for each in stages if space.role.plain.issuperset(each.parts)])(1)
         return False
 
     def nearer_rival(self) -> int:

@@ -1,31 +1,28 @@
 """Where a chain begins."""
 
 import numbers
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.random import Generator
 from numpy.typing import NDArray
-from pymc.distributions.distribution import support_point
 
-from pymc_sparsemix.model.declaration import PER_CELL
 from pymc_sparsemix.numerics.kmeans import group_means, kmeans
-from pymc_sparsemix.sampler.graph import MixtureGraph
 from pymc_sparsemix.sampler.sweep import Sweep
 from pymc_sparsemix.sampler.warmup.search import Search
-from pymc_sparsemix.sampler.workspace import Role, Workspace
+from pymc_sparsemix.sampler.workspace import PER_CELL, Role, Workspace
 from pymc_sparsemix.support.checks import whole_number
-from pymc_sparsemix.support.compat import UNCOMPILED
 
-# Beyond this many rows, surplus groups take too long to merge, and the start is rehearsed.
+# Beyond this many rows, surplus groups take too long to merge, and the start is made on a sample.
 MANY_ROWS = 4000
-_REHEARSAL_SWEEPS = 200
+_SWEEPS_ON_SAMPLE = 200
 
 Init = int | NDArray[np.integer] | None
 
 
+@dataclass(frozen=True)
 class Start:
     """Takes the ``init`` option, or else the user's ``initvals``, or else groups of its own.
 
@@ -34,15 +31,11 @@ class Start:
     respects a start that an earlier step of the same iteration has made.
     """
 
-    def __init__(self, graph: MixtureGraph, init: Any) -> None:
-        declaration = graph.declaration
-        self.init, self.rows_move = read_init(init, declaration.K, graph.n_rows), graph.rows_move
-        self.observed = "allocations" in graph.inputs
-        self.locations = [part for family in declaration.families for part in family.locations]
-        self.defaults = {}
-        for part in {"allocations", *self.locations} & graph.free.keys():
-            default = declaration.parts[part].to_value(support_point(graph.parts[part]))
-            self.defaults[part] = default.eval(mode=UNCOMPILED).astype(graph.free[part].dtype)
+    init: Init
+    defaults: dict[str, NDArray[Any]]  # PyMC's own start for the allocations and the locations
+    locations: list[str]  # parts, such as the means, from which rows can be allocated
+    observed: bool  # whether the allocations are
+    rows_move: bool  # whether other steps change what is clustered
 
     def adopt_point(self, space: Workspace) -> bool:
         """Start from the point, if that holds allocations or locations to start from."""
@@ -72,16 +65,16 @@ class Start:
         space, init = sweep.space, self.init
         if init is None and sweep.splits and _is_odd_chain(space.random.rng):
             init = 1
-        before, was_possible = space.snapshot(), all(block.is_possible() for block in space.blocks)
+        before, was_possible = space.snapshot(), space.is_possible()
         _start(sweep, init)
-        if was_possible and not all(block.is_possible() for block in space.blocks):
+        if was_possible and not space.is_possible():
             space.restore(before)
         space.write()
 
 
-def is_rehearsed(space: Workspace) -> bool:
+def is_subsampled(space: Workspace) -> bool:
     """Tell whether the search takes place on a sample of the rows."""
-    return space.n_rows > MANY_ROWS and all(block.rehearses for block in space.blocks)
+    return space.n_rows > MANY_ROWS and all(part.can_subsample for part in space.searchings)
 
 
 def _is_odd_chain(rng: Generator) -> bool:
@@ -136,45 +129,45 @@ def _first_allocations(
 
 def _follow_partition(space: Workspace) -> None:
     space.summarise()
-    for block in space.blocks:
-        block.follow_partition(closely=False)
+    for part in space.searchings:
+        part.follow_partition(closely=False)
 
 
 def _start(sweep: Sweep, init: Init) -> None:
     space = sweep.space
-    if sweep.splits and is_rehearsed(space) and not isinstance(init, np.ndarray):
-        _rehearse(space, init)
-        Search(sweep).add_tight_groups()
+    if sweep.searches and is_subsampled(space) and not isinstance(init, np.ndarray):
+        _start_on_sample(space, init)
+        Search(sweep).add_dense_groups()
         return
     known, rng = space.partition.known, space.random.rng
-    space.allocations[...] = _first_allocations(space.rows, known, space.declaration.K, init, rng)
+    space.allocations[...] = _first_allocations(space.rows, known, space.mixture.K, init, rng)
     _follow_partition(space)
 
 
-def _rehearse(space: Workspace, init: Init) -> None:
+def _start_on_sample(space: Workspace, init: Init) -> None:
     """Start and sweep on a tenth of the rows, then allocate all of them by the result."""
-    declaration, partition, role = space.declaration, space.partition, space.role
+    mixture, partition, role = space.mixture, space.partition, space.role
     rows = space.random.rng.permutation(space.n_rows)[: max(MANY_ROWS // 2, space.n_rows // 10)]
     for k in range(partition.n_classes):  # A class without its rows would settle on any cluster.
         rows = np.union1d(rows, np.flatnonzero(partition.known == k)[:10])
-    known = None if declaration.known is None else declaration.known[rows]
-    missing = None if declaration.missing is None else declaration.missing[rows]
+    known = None if mixture.known is None else mixture.known[rows]
+    missing = None if mixture.missing is None else mixture.missing[rows]
     alone = Role(role.names, role.plain, role.plain, role.cut, role.threads)
-    small = Workspace(
-        replace(declaration, known=known, missing=missing), len(rows), alone, space.random.rng
-    )
-    for block, whole in zip(small.blocks, space.blocks, strict=False):
-        block.take_rows(whole, rows)
+    sample = replace(mixture, n_rows=len(rows), known=known, missing=missing)
+    small = Workspace(sample, alone, space.random.rng)
+    for part, whole in zip(small.searchings, space.members, strict=False):
+        part.take_rows(whole, rows)
     _hand_over(space, small)
-    rehearsal = Sweep(small, "auto", permute=False)
-    _start(rehearsal, init)
+    on_sample = Sweep(small, "auto", permute=False)
+    _start(on_sample, init)
     if len(rows) <= MANY_ROWS:
-        Search(rehearsal).finish()
-    rehearsal.run(_REHEARSAL_SWEEPS)
+        Search(on_sample).finish()
+    on_sample.run(_SWEEPS_ON_SAMPLE)
     _hand_over(small, space)
     space.allocate()
 
 
 def _hand_over(source: Workspace, target: Workspace) -> None:
     source.store()
-    target.restore({part: view for part, view in source.views.items() if part not in PER_CELL})
+    alike = [part for part, view in source.views.items() if part not in PER_CELL]
+    target.restore({part: source.views[part] for part in alike})

@@ -41,7 +41,7 @@ def space(request):
 @settings(max_examples=15)
 @given(seed=st.integers(0, 2**32), sparsity=st.sampled_from([0, 3, 30]), reach=st.floats(0.1, 15))
 def test_every_row_inverts_its_exact_distribution(space, seed, sparsity, reach):
-    s, rng = space.blocks[0].components, np.random.default_rng(seed)
+    s, rng = space.blocks[0].core.components, np.random.default_rng(seed)
     space.rows[...] = reach * rng.normal(size=space.rows.shape)
     space.views["weights"][...] = -sparsity * rng.exponential(size=len(s.means))
     s.means[...] = rng.normal(size=s.means.shape)
@@ -51,7 +51,7 @@ def test_every_row_inverts_its_exact_distribution(space, seed, sparsity, reach):
 
 @pytest.mark.parametrize("width", [1e-1, 1e-2, 1e-3, 1e-4, 1e-6])
 def test_tight_clusters_far_out_survive_single_precision(space, width):
-    s, rng = space.blocks[0].components, np.random.default_rng(1)
+    s, rng = space.blocks[0].core.components, np.random.default_rng(1)
     space.rows[...] = 5 + width * rng.normal(size=space.rows.shape)
     space.views["weights"][...] = 0
     s.means[...] = 5 + width * rng.normal(size=s.means.shape) / np.sqrt(s.means.shape[1])
@@ -60,7 +60,11 @@ def test_tight_clusters_far_out_survive_single_precision(space, width):
 
 
 def assert_exact_labels(space):
-    s, logs, generator = space.blocks[0].components, space.views["weights"], np.random.default_rng()
+    s, logs, generator = (
+        space.blocks[0].core.components,
+        space.views["weights"],
+        np.random.default_rng(),
+    )
     generator.bit_generator.state = space.random.rng.bit_generator.state
     high, low = (int(u * 2**32) for u in generator.random(2))
     space.allocate()

@@ -154,7 +154,7 @@ def test_statistics_match_numpy_far_from_the_origin(n, r):
         smx.sparse_mixture("y", rows, K=K, prior=smx.MixturePrior(np.zeros(r), 10))
         step = smx.WeightsStep()
     step.step(model.initial_point() | {"y_allocations": labels.astype("int8")})
-    state = step.chains[0].space.blocks[0].stats
+    state = step.chains[0].space.blocks[0].core.stats
     for k in np.unique(labels):
         members = rows[labels == k]
         centred = members - members.mean(0)

@@ -10,14 +10,15 @@ import pytest
 from scipy import special, stats
 
 from pymc_sparsemix.families.independent import diagonal
-from pymc_sparsemix.families.independent.block import IndependentBlock
-from pymc_sparsemix.families.independent.counts import CountBlock
+from pymc_sparsemix.families.independent.block import State
+from pymc_sparsemix.families.independent.extra_zeros import ExtraZeros
 from pymc_sparsemix.numerics.lanes import padded
+from pymc_sparsemix.sampler.block import Stage
 from pymc_sparsemix.support.compat import UNCOMPILED
 from tests import reference
 from tests.helpers import mixture_model
 from tests.monte_carlo import Z, worst_z
-from tests.sampler.moves import use_stages
+from tests.sampler.moves import use_split_merge_alone
 from tests.sampler.test_enumeration import PLAIN, PRIOR, K, Y, run, z_score
 
 pytestmark = pytest.mark.usefixtures("uncompiled")
@@ -190,7 +191,7 @@ def evidence_of(kind):
 
 def z_of(kind, scheme, monkeypatch, n=4000):
     if scheme == "split-merge":
-        use_stages(monkeypatch, lambda space: space.each("collapsed"), splits=True)
+        use_split_merge_alone(monkeypatch)
     labels = run(model_of(kind), n, thin=1, scheme="paper" if scheme == "paper" else "auto")
     return z_score(labels, reference.enumerate_partitions(6, K, PLAIN["e0"], evidence_of(kind)))
 
@@ -206,22 +207,18 @@ def test_partitions_match_the_enumeration(kind, scheme, monkeypatch):
 @KINDS
 @pytest.mark.thorough
 def test_ties_that_ignore_the_rows_are_noticed(kind, monkeypatch):
-    monkeypatch.setattr(IndependentBlock, "_draw_ties", lambda _, logs: np.full(logs.shape[1], 3))
+    monkeypatch.setattr(State, "draw_ties", lambda _, logs: np.full(logs.shape[1], 3))
     assert z_of(kind, "paper", monkeypatch) > Z
 
 
 @pytest.mark.thorough
 def test_counts_without_extra_zeros_are_noticed(monkeypatch):
-    right = CountBlock.opening
+    right = ExtraZeros.draw
 
-    def opening(self):
-        return [
-            type(stage := right(self)[0])(lambda: self.views["zeros"].fill(1e-9)),
-            stage,
-            *right(self)[1:],
-        ]
+    def draw(self):
+        return [Stage(lambda: self.state.views["zeros"].fill(1e-9)), *right(self)]
 
-    monkeypatch.setattr(CountBlock, "opening", opening)
+    monkeypatch.setattr(ExtraZeros, "draw", draw)
     assert z_of("count", "split-merge", monkeypatch, 8000) > Z
 
 

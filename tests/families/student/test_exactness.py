@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import pymc_sparsemix as smx
-from pymc_sparsemix.families.student.block import StudentBlock
+from pymc_sparsemix.families.student.tails import StudentTails
 from tests import reference
 from tests.helpers import mixture_model
 from tests.monte_carlo import Z, paired_z
@@ -116,9 +116,7 @@ def test_partitions_match_the_enumeration(move, monkeypatch):
     if move != "everything":
         use_stages(monkeypatch, stages, splits=True)
     if "without" in move:
-        right = StudentBlock.opening
-        monkeypatch.setattr(
-            StudentBlock, "opening", lambda self: [*right(self)[:2], right(self)[-1]]
-        )
+        right = StudentTails.augment
+        monkeypatch.setattr(StudentTails, "augment", lambda *given: right(*given)[:2])
     model = mixture_model(Y, K=small.K, prior=small.PRIOR, family="student-t", **small.PLAIN)
     assert (small.z_score(small.run(model), exact()) < Z) == ("without" not in move)

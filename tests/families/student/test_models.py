@@ -63,7 +63,7 @@ def test_labels_an_offset_and_the_log_likelihood():
     with pm.Model() as model:
         offset = x * pm.Normal("slope", 0, 5)
         smx.sparse_mixture("y", rows + 3 * x, K=6, family="student-t", offset=offset, labels=labels)
-    clusters = smx.identify(trace := sample(model, 300, 300))
+    clusters = smx.identify(trace := sample(model, 300, 300, sparse_mixture={"thin": 10}))
     assert np.mean(clusters.labels == np.array(list("abc"))[classes]) > 0.97
     assert abs(trace.posterior["slope"].mean() - 3) < Z * trace.posterior["slope"].std()
     theirs = pm.compute_log_likelihood(
@@ -80,7 +80,7 @@ def test_latent_rows():
         prior = smx.MixturePrior.from_data(seen)
         mix = smx.sparse_mixture("y", shape=seen.shape, K=8, prior=prior, family="student-t")
         pm.Normal("seen", mix.values, 0.7, observed=seen)
-    clusters = smx.identify(sample(model, 300, 400, chains=2))
+    clusters = smx.identify(sample(model, 300, 400, chains=2, sparse_mixture={"thin": 3}))
     assert clusters.n_clusters == 3
     assert smx.misclassification_rate(classes, clusters.labels) < 0.03
 

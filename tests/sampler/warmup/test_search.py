@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import pymc_sparsemix as smx
+from pymc_sparsemix.sampler.warmup.dense_groups import densest_group
 from pymc_sparsemix.sampler.warmup.modes import present_mode
 from pymc_sparsemix.sampler.warmup.search import Search, best_merge
-from pymc_sparsemix.sampler.warmup.spots import densest_spot
 from tests.helpers import blobs, ignoring_doubts, mixture_model, quick_fit
 
 
@@ -86,7 +86,7 @@ def test_a_tight_group_within_a_wide_one_is_found(n, init):
 def test_normal_rows_have_no_dense_spot():
     rng = np.random.default_rng(0)
     for r in (1, 3, 12):
-        assert densest_spot(rng.normal(size=(3000, r)), np.zeros(3000, int), rng) is None
+        assert densest_group(rng.normal(size=(3000, r)), np.zeros(3000, int), rng) is None
 
 
 @pytest.mark.parametrize("seed", range(3))

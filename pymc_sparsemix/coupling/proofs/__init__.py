@@ -1,0 +1,1 @@
+"""What the graph of a larger model proves about its terms."""

@@ -1,0 +1,106 @@
+"""What the graph proves about the terms that depend on the allocations."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+from pymc.blocking import PointType
+from pytensor import scalar
+from pytensor.graph.basic import Apply
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.math import Sum
+from pytensor.tensor.shape import SpecifyShape
+from pytensor.tensor.subtensor import Subtensor
+
+from pymc_sparsemix.coupling.proofs import operations
+from pymc_sparsemix.coupling.proofs.dependence import Dependence
+from pymc_sparsemix.coupling.proofs.labels import NOBODY, SEVERAL
+from pymc_sparsemix.coupling.proofs.polynomials import degrees
+from pymc_sparsemix.numerics.linalg import Integers
+from pymc_sparsemix.support.compat import GATHERS
+
+# These do the same to every entry along an axis that they keep.
+_EVENHANDED = (Elemwise, DimShuffle, Sum, SpecifyShape, Subtensor)
+
+
+class Structure(NamedTuple):
+    """What each entry of the terms depends on; `NOBODY` or `SEVERAL` where it is not one."""
+
+    rows: Integers  # the row whose allocation it depends on
+    components: Integers  # if it has no such row, the component whose parameters it depends on
+    separable: bool  # whether, given the allocations, no entry ties two components together
+
+    @property
+    def ties_rows(self) -> bool:
+        """Whether an entry depends on the allocations of several rows."""
+        return SEVERAL in self.rows
+
+    def groups(self, allocations: Integers) -> Integers:
+        """Give each entry the component whose parameters it reads, or a negative number."""
+        return np.where(self.rows >= 0, allocations[np.maximum(self.rows, 0)], self.components)
+
+
+def find_structure(
+    dependence: Dependence, point: PointType, key: str, K: int, parameters: Mapping[str, Integers]
+) -> Structure:
+    """Follow the allocations ``point[key]``, and ``parameters`` that are labelled by component.
+
+    An entry that depends on one allocation has K cases. They are all met by putting every row in
+    each component in turn, and in each the entry may read only that component's parameters.
+    """
+    rows = dependence.follow({key: np.arange(len(point[key]))}, point)
+    components = np.where(rows >= 0, NOBODY, dependence.follow(parameters, point))
+    separable = SEVERAL not in components
+    for k in range(K if parameters else 0):
+        read = dependence.follow(parameters, _all_in(k, point, key), held=key)[rows >= 0]
+        separable &= bool(((read == k) | (read == NOBODY)).all())
+    return Structure(rows, components, separable)
+
+
+def _all_in(k: int, point: PointType, key: str) -> PointType:
+    return point | {key: np.full_like(point[key], k)}
+
+
+def is_picked_by_allocations(dependence: Dependence, point: PointType, key: str, name: str) -> bool:
+    """Tell whether rows in the first two components read different entries of a variable."""
+    labels = {name: np.arange(point[name].size).reshape(point[name].shape)}
+    first, second = (dependence.follow(labels, _all_in(k, point, key), held=key) for k in (0, 1))
+    return bool(((first != second) & (first >= 0) & (second >= 0)).any())
+
+
+def is_conjugate(
+    dependence: Dependence, point: PointType, key: str, K: int, parameters: list[str]
+) -> bool:
+    """Prove that the entries are quadratic in the parameters, in the same way in every component.
+
+    They are the same if the allocations do nothing but pick from tensors of the parameters, and
+    nothing else with K entries, such as a shift for each component, went into those.
+    """
+    nodes, values = dependence.nodes, dependence.values(point)
+    found = degrees(nodes, [dependence.free[name] for name in parameters])
+    if found.get(dependence.entries, 0) > 2:
+        return False
+    allocations = {dependence.free[key]}  # and their rearranged copies
+    even = {dependence.free[name] for name in parameters}  # and what is made of them evenhandedly
+    for node in nodes:
+        read = operations.value_inputs(node)
+        picking = [each for each in read if each in allocations]
+        if picking == read[:1] and picking and _only_rearranges(node):
+            allocations.update(node.outputs)
+        elif picking:
+            if not (isinstance(node.op, GATHERS) and len(picking) == 1 and read[0] in even):
+                return False
+        elif not even.isdisjoint(read) and _is_evenhanded(node):
+            other_lengths = [n for each in set(read) - even for n in np.shape(values[each])]
+            if K not in other_lengths:
+                even.update(node.outputs)
+    return True
+
+
+def _only_rearranges(node: Apply) -> bool:
+    is_cast = operations.is_elementwise(node, scalar.Cast)
+    return is_cast or isinstance(node.op, operations.REARRANGEMENTS)
+
+
+def _is_evenhanded(node: Apply) -> bool:
+    return isinstance(node.op, _EVENHANDED) or operations.is_matrix_product(node)

@@ -1,0 +1,56 @@
+"""One chain's Gaussian block as its kernels see it. The block and all its parts share this."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pymc_sparsemix.families.gaussian import state, statistics
+from pymc_sparsemix.numerics.program import Call, Program, bind_by_type
+from pymc_sparsemix.numerics.stripes import striped
+from pymc_sparsemix.sampler.block import Stage
+from pymc_sparsemix.sampler.workspace import Workspace
+
+if TYPE_CHECKING:
+    from pymc_sparsemix.families.gaussian.family import Gaussian
+
+
+class Core:
+    """Holds the structs of `state`, and gives each kernel those that its signature names."""
+
+    def __init__(self, space: Workspace, family: "Gaussian", has_factors: bool) -> None:
+        self.space, self.family, self.r = space, family, family.density.r
+        n, K, r, role = space.n_rows, space.mixture.K, self.r, space.role
+        missing = space.mixture.missing
+        self.missing = (
+            np.zeros((n, r), bool) if missing is None else missing[:, family.density.columns]
+        )
+        self.data = state.new_rows(self.missing & ("imputed" in role.owned), has_factors)
+        self.rows = self.data.values.T[:n]
+        self.prior = state.new_prior(family, "scale" in role.plain, "scale" in role.cut)
+        self.hyper = state.new_hyperparameters(r, family.prior.c0)
+        self.components = state.new_components(K, r)
+        self.stats, self.stripes = state.new_statistics(space.counts, n, r)
+        self.packed = state.new_packed(K, r, family.adaptive)
+
+    def bind(self, kernel: Any, *more: Any) -> Program:
+        """Tie a kernel to those structs, and to any ``more`` that it asks for."""
+        of_chain = self.space.random, self.space.partition, self.space.weights.shared
+        rows = self.data, self.stats, self.stripes
+        parameters = self.prior, self.hyper, self.components, self.packed
+        return bind_by_type(kernel, *of_chain, *rows, *parameters, *more)
+
+    def stage(self, kernel: Any, *parts: str) -> Stage:
+        """Make an update of the sweep from a kernel and the parts that it draws."""
+        return Stage(self.bind(kernel), parts)
+
+    def by_stripes(self, kernels: list[Any], *more: Any) -> Call:
+        """Run these kernels on each stripe of rows in turn, in as many threads as the step has."""
+
+        def calls_for(stripe: int) -> list[Program]:
+            return [self.bind(kernel, *more, stripe) for kernel in kernels]
+
+        return striped(calls_for, len(self.stripes.counts), self.space.role.threads)
+
+    def summarise(self) -> list[Call]:
+        """Renew the components' statistics."""
+        return [self.by_stripes([statistics.summarise_stripe]), self.bind(statistics.pool_stripes)]

@@ -1,1 +1,0 @@
-"""The terms of a larger model that depend on the mixture."""

@@ -1,0 +1,103 @@
+"""The sparse weights in the sampler."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from pymc_sparsemix.mixing import conditionals
+from pymc_sparsemix.numerics.linalg import Floats, Integers
+from pymc_sparsemix.numerics.program import Call, bind
+from pymc_sparsemix.numerics.variates import log_gamma, log_gamma_variates
+from pymc_sparsemix.sampler.block import Searching, Splitting, Stage, Weights
+from pymc_sparsemix.sampler.workspace import Workspace
+
+
+class SparseWeights(Weights):
+    """One chain's weights and e0, whose hyperprior has the shape ``a``."""
+
+    def __init__(self, space: Workspace, a: float) -> None:
+        super().__init__(space)
+        K = space.mixture.K
+        self.shared = conditionals.SharedWeights(
+            logs=np.full(K, -np.log(K)),
+            log_e0=np.zeros(1),
+            a=float(a),
+            walk=np.array([0.5, 0.0]),
+            tuning=space.tuning,
+        )
+        self.views = {"weights": self.shared.logs, "e0": self.shared.log_e0.reshape(())}
+        self.tuned = {"walk": self.shared.walk}
+
+    @property
+    def e0(self) -> float:
+        """The Dirichlet parameter."""
+        return math.exp(self.shared.log_e0[0])
+
+    def log_weights(self) -> Floats:
+        return np.asarray(self.shared.logs[:, None])
+
+    def parameters(self) -> list[Stage]:
+        draw = bind(conditionals.draw_weights, self.space.random, self.shared, self.space.partition)
+        return [Stage(draw, ("weights",), self._renew_in_part)]
+
+    def hyperparameters(self) -> list[Stage]:
+        return [Stage(bind(conditionals.draw_e0, self.space.random, self.shared), ("e0",))]
+
+    def permute(self) -> list[Call]:
+        return [bind(conditionals.permute_weights, self.shared, self.space.partition)]
+
+    def splitting(self) -> Splitting:
+        return _Splitting(self)
+
+    def searching(self) -> Searching:
+        return _Searching(self)
+
+    def _renew_in_part(self, corrected: Any) -> None:
+        """Renew a share of each gamma variate behind the Dirichlet conditional in turn."""
+        rng, shapes = self.space.random.rng, self.e0 + self.space.counts
+        new = np.sqrt(corrected.share_to_renew(len(shapes))) * (1 - 1e-9)
+        kept, lost, added = (
+            log_gamma_variates(rng, shapes * share) for share in (1 - new, new, new)
+        )
+        logs = (
+            corrected.value
+            - np.logaddexp.reduce(corrected.value)
+            + log_gamma_variates(rng, shapes.sum())
+        )
+        renewed = np.logaddexp(logs + kept - np.logaddexp(kept, lost), added)
+        for k in range(len(logs)):
+            proposal = logs.copy()
+            proposal[k] = renewed[k]
+            if corrected.offer(proposal - np.logaddexp.reduce(proposal)):
+                logs = proposal
+
+
+class _Splitting(Splitting):
+    """The weights are integrated out."""
+
+    def weigh(self) -> list[Call]:
+        return [bind(conditionals.weigh_sizes, self.space.move, self.block.shared)]
+
+    def redraw(self) -> list[Stage]:
+        space = self.space
+        walk = bind(
+            conditionals.draw_e0_collapsed, space.random, self.block.shared, space.partition
+        )
+        return [Stage(walk, ("e0",)), *self.block.parameters()]
+
+
+class _Searching(Searching):
+    def _of_sizes(self, sizes: Integers) -> Floats:
+        return np.asarray(log_gamma(sizes + self.block.e0) - math.lgamma(self.block.e0))
+
+    def log_evidence(self) -> float:
+        counts = self.space.counts
+        return float(self._of_sizes(counts).sum() - math.lgamma(np.sum(counts == 0) + 1))
+
+    def merge_gains(self, first: Integers, second: Integers) -> Floats:
+        a, b = self.space.counts[first], self.space.counts[second]
+        return self._of_sizes(a + b) - self._of_sizes(a) - self._of_sizes(b)
+
+    def price_of_cluster(self) -> float:
+        return max(0.0, -float(self.block.views["e0"]))

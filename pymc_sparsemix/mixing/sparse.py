@@ -1,0 +1,93 @@
+"""The paper's weights: one vector for all rows, η ~ Dirichlet(e0, ..., e0)."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.transforms import log as log_transform
+from pytensor.graph.basic import Variable
+
+from pymc_sparsemix.mixing.block import SparseWeights
+from pymc_sparsemix.mixing.count_prior import n_clusters_prior
+from pymc_sparsemix.mixing.dirichlet import LogWeights, SparseDirichlet
+from pymc_sparsemix.model.family import Parameters, Tensor
+from pymc_sparsemix.model.layout import by_position
+from pymc_sparsemix.model.mixing import Mixing
+from pymc_sparsemix.model.parts import Parts
+from pymc_sparsemix.model.variables import Gamma
+from pymc_sparsemix.numerics.linalg import Floats
+from pymc_sparsemix.sampler.workspace import Workspace
+from pymc_sparsemix.support.checks import one_of, positive_number
+
+
+def default_e0(K: int, n: int, r: int, shrinks: bool = True, paper: bool = False) -> float | str:
+    """Charge a cluster n^(-r / 3), within bounds; or, for the ``paper``'s model, take its e0.
+
+    Each of the r features is one more way to misfit the data, and more rows make a misfit plainer.
+    A prior that ``shrinks`` the means puts spare components near the data, so it needs a smaller e0
+    (Section 3.2).
+    """
+    if paper:
+        return 0.01 if shrinks else "gamma"
+    exponent = (1.0 if shrinks else 0.7) * np.clip(r * np.log10(n) / 3, 2.5, 13)
+    return float(15 / K * 10**-exponent)
+
+
+def e0_that_fills(r: int) -> int:
+    """Give an e0 above half a component's parameters, which keeps all components filled.
+
+    That is a result of Rousseau and Mengersen (2011).
+    """
+    return max(4, r * (r + 3) // 2)
+
+
+def sparse_mixing(e0: Any, a: float) -> tuple["SparseMixing", tuple[Tensor, ...]]:
+    """Check the argument ``e0``, and give the mixing with the inputs for its `declare`."""
+    e0 = by_position(e0)
+    if not isinstance(e0, Variable):
+        e0 = one_of("e0", e0, ["gamma"]) if isinstance(e0, str) else positive_number("e0", e0)
+        return SparseMixing({"e0": {"e0": e0, "a": float(a)}}), ()
+    if e0.type.ndim:
+        raise ValueError(f"`e0` must be a scalar, but it has {e0.type.ndim} dimensions.")
+    return SparseMixing({"e0": None}), (pt.cast(e0, "float64"),)
+
+
+class SparseMixing(Mixing):
+    """``about["e0"]`` holds e0 or ``"gamma"``, and the shape a of that hyperprior (eq. 3).
+
+    It is None if e0 is a variable of the user's.
+    """
+
+    key, hyperparameters = "sparse", ("e0",)
+
+    def declare(self, parts: Parts, *inputs: Tensor) -> None:
+        if inputs:
+            (e0,), name = inputs, f"{parts.name}_e0"
+            e0 = e0 if name in parts.model.named_vars else pm.Deterministic(name, e0)
+        elif (e0 := self.about["e0"]["e0"]) == "gamma":
+            a = self.about["e0"]["a"]
+            e0 = parts.add(Gamma, "e0", a, a * parts.K, transform=log_transform)
+        dims = (parts.component_dim,)
+        parts.add(SparseDirichlet, "weights", e0, transform=LogWeights(), dims=dims)
+
+    def inputs_of(self, weights: Tensor) -> dict[str, Tensor]:
+        return {"e0": pt.log(weights.owner.inputs[-1])}
+
+    def graph(self, parameters: Parameters) -> Tensor:
+        return pt.log(parameters["weights"])
+
+    @np.errstate(divide="ignore")  # The weight of an empty component can underflow.
+    def log_weights(self, parameters: Parameters, rows: Any) -> Floats:
+        return np.asarray(np.log(parameters["weights"])[:, None])
+
+    def count_prior(self, n: int, K: int, draws_of: Callable[[str], Any]) -> pd.Series | None:
+        declared, draws = self.about.get("e0"), draws_of("e0")
+        if draws is not None and len(draws) > 1 and np.ptp(draws) == 0:  # as after `pm.do`
+            declared = {"e0": float(draws[0])}
+        return n_clusters_prior(n, K, **declared) if declared else None
+
+    def block(self, space: Workspace) -> SparseWeights:
+        return SparseWeights(space, (self.about["e0"] or {}).get("a", np.nan))

@@ -1,0 +1,1 @@
+"""The step methods that PyMC calls, and the chains of `fit`."""

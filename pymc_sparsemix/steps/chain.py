@@ -1,0 +1,161 @@
+"""Run the chosen parts of one mixture, chain after chain."""
+
+from collections.abc import Callable
+from copy import deepcopy
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.random import Generator
+from pymc.blocking import PointType
+from pymc.distributions.distribution import support_point
+from pymc.exceptions import SamplingError
+
+from pymc_sparsemix.coupling.graph import MixtureGraph
+from pymc_sparsemix.coupling.reader import Reader
+from pymc_sparsemix.coupling.role import Coupling
+from pymc_sparsemix.sampler.sweep import Sweep, affordable_sweeps
+from pymc_sparsemix.sampler.warmup.schedule import Warmup
+from pymc_sparsemix.sampler.warmup.start import Start, read_init
+from pymc_sparsemix.sampler.workspace import Workspace
+from pymc_sparsemix.support.checks import quoted
+from pymc_sparsemix.support.compat import UNCOMPILED
+
+# An outcome can cut the clusters in many ways of like mass, and one sweep seldom leaves its way.
+_MOST_SWEEPS_WITH_OUTCOME = 10
+_TALLIES = "merges_proposed", "merges_accepted", "splits_proposed", "splits_accepted"
+
+
+@dataclass(frozen=True)
+class Options:
+    """The step's options; see `SparseMixtureGibbs`."""
+
+    scheme: str = "paper"
+    init: Any = None
+    permute: bool = False
+    thin: int = 1
+    threads: int = 1
+
+
+class Chain:
+    """Updates the ``owned`` parts of a mixture, given everything else in the point."""
+
+    def __init__(
+        self, graph: MixtureGraph, owned: set[str], options: Options, compile_kwargs: Any
+    ) -> None:
+        self.declaration, self.options, self.n = graph.declaration, options, graph.n_rows
+        self.check_data, self.has_hidden = graph.check_data, bool(graph.hidden)
+        self.check_data()
+        self.input_parts = list(graph.inputs)
+        self.inputs = Reader(graph.model, list(graph.inputs.values()), compile_kwargs)
+        coupling = Coupling(graph, owned, options.scheme, options.threads, compile_kwargs)
+        self.mixture = coupling.mixture
+        self.role = coupling.role
+        self.obstacles = coupling.obstacles
+        self.has_outcome = "allocations" in self.role.owned and "allocations" in graph.outside
+        self.written = self.role.owned | self.role.names.keys() - graph.free.keys()
+        self.written |= self.declaration.per_component if options.permute else set()
+        self.sizes = graph.sizes()
+        self.start = _read_start(graph, options.init)
+        self.reset(np.random.default_rng(0))  # Compile now, and not in every worker.
+        self.splits = self.sweep.splits
+        self.is_hindered = coupling.leaves_behind or not self.splits
+        self.thin = options.thin
+        if self.has_outcome and self.declaration.r and self.splits and coupling.is_compiled:
+            cheap = affordable_sweeps(self.n, self.declaration.r, _MOST_SWEEPS_WITH_OUTCOME)
+            self.thin = max(self.thin, cheap)
+
+    def __getstate__(self) -> dict[str, Any]:
+        compiled = ("space", "sweep", "warmup", "_statistics")
+        return {name: value for name, value in vars(self).items() if name not in compiled}
+
+    def reset(self, rng: Generator) -> None:
+        """Forget the last chain, and draw from ``rng`` from now on."""
+        self.space = Workspace(self.mixture, self.role, rng)
+        self.sweep = Sweep(self.space, self.options.scheme, self.options.permute)
+        self.warmup = Warmup(self.sweep, self.start)
+        self.inputs.forget()
+
+    def step(self, point: PointType, tune: bool) -> None:
+        """Update ``point`` in place."""
+        space, warmup = self.space, self.warmup
+        if self.inputs.is_stale():
+            self.check_data()
+            space.set_inputs(dict(zip(self.input_parts, self.inputs(point), strict=True)))
+        space.read(point)
+        space.tuning[0] = tune
+        if self.has_hidden and warmup.started:  # Other steps see the allocations summed out.
+            space.allocate()
+        if not warmup.done:
+            warmup.advance(tune)
+        if self.splits:
+            space.move.tally.fill(0)
+        self.sweep.run(self.thin if warmup.started else 0)
+        space.write(self.written)
+        if not (tune or warmup.checked):
+            self._check_support()
+            warmup.checked = True
+
+    def _check_support(self) -> None:
+        for names, density in (part.log_density() for part in self.space.constraints):
+            if density == -np.inf:
+                raise SamplingError(
+                    f"Warm-up found no state of {self.declaration.name!r} that {quoted(names)} "
+                    "allows. Pass `initvals` that satisfy it."
+                )
+
+    def measure(self) -> dict[str, Any]:
+        """Give the statistics of the last step; `stats` lists their types."""
+        return {name: read(self) for name, (_, read) in self._statistics.items()}
+
+    @property
+    def stats(self) -> dict[str, type]:
+        """The types of the statistics that this chain reports, by name."""
+        return {name: kind for name, (kind, _) in self._statistics.items()}
+
+    @cached_property
+    def _statistics(self) -> dict[str, tuple[type, Callable[["Chain"], Any]]]:
+        if "allocations" not in self.role.owned:
+            return {}
+        found: dict[str, Any] = {
+            "filled": (int, lambda chain: np.count_nonzero(chain.space.counts))
+        }
+        if self.has_outcome:  # Tells `identify` that rows alone do not suffice.
+            found["outside_logp"] = float, Chain._outside_logp
+        if self.is_hindered:  # Tells `identify` that a count which stays may be stuck.
+            found["hindered"] = bool, lambda _: True
+        if self.options.scheme == "paper":  # Lets `identify` advise the other scheme.
+            found["paper_scheme"] = bool, lambda _: True
+        else:
+            found["nearer_rival"] = int, lambda chain: chain.warmup.nearer_rival()
+        for place, name in enumerate(_TALLIES if self.splits else ()):
+            found[name] = int, lambda chain, place=place: chain.space.move.tally.item(place)
+        return {f"{self.declaration.name}_{name}": each for name, each in found.items()}
+
+    def _outside_logp(self) -> float:
+        outcomes: Any = self.space.blocks[len(self.mixture.blocks)]
+        return float(outcomes.density())
+
+    @property
+    def progress(self) -> dict[str, Any]:
+        """All that the next step depends on, apart from the point and the generator."""
+        tuned = [member.tuned for member in self.space.members]
+        return deepcopy({"warmup": self.warmup.progress, "tuned": tuned})
+
+    @progress.setter
+    def progress(self, progress: dict[str, Any]) -> None:
+        self.warmup.progress = progress["warmup"]
+        for member, arrays in zip(self.space.members, progress["tuned"], strict=True):
+            for name, values in arrays.items():
+                member.tuned[name][...] = values
+
+
+def _read_start(graph: MixtureGraph, init: Any) -> Start:
+    declaration, defaults = graph.declaration, {}
+    locations = [part for family in declaration.families for part in family.locations]
+    for part in {"allocations", *locations} & graph.free.keys():
+        default = declaration.parts[part].to_value(support_point(graph.parts[part]))
+        defaults[part] = default.eval(mode=UNCOMPILED).astype(graph.free[part].dtype)
+    init = read_init(init, declaration.K, graph.n_rows)
+    return Start(init, defaults, locations, "allocations" in graph.inputs, graph.rows_move)

@@ -1,0 +1,94 @@
+"""The step that `pm.sample` picks for a sparse mixture."""
+
+import logging
+from typing import Any
+
+import pymc as pm
+from pymc.step_methods import STEP_METHODS
+from pymc.step_methods.compound import Competence
+
+from pymc_sparsemix.model.variables import part_op
+from pymc_sparsemix.steps.chain import Chain, Options
+from pymc_sparsemix.steps.step import MixtureStep, find_parts
+from pymc_sparsemix.support.checks import one_of, whole_number
+
+_log = logging.getLogger("pymc.sparsemix")
+
+_SLOW_CHECKS = 5000  # rows, from which PyMC's own checks take ten seconds or more
+
+
+class SparseMixtureGibbs(MixtureStep):
+    """The Gibbs sampler for sparse mixtures.
+
+    `pm.sample` assigns it by itself, and passes on options as in
+    ``pm.sample(sparse_mixture={"scheme": "paper"})``.
+
+    Parameters
+    ----------
+    vars : SparseMixture, variable or list of them, optional
+        What to update; by default every mixture in the model.
+    scheme : {"auto", "paper"}
+        ``"paper"`` is Appendix 1. ``"auto"`` samples the same posterior and adds split-merge and
+        collapsed moves, wherever the rest of the model leaves them exact.
+    init : int or (N,) array_like, optional
+        The start: a number of k-means groups, or one label for each row. By default, any
+        ``initvals`` of the allocations or means, and otherwise K groups; with split-merge, every
+        second chain starts from one group instead, so that a dependence on the start shows.
+    permute : bool
+        Relabel the components at random after each sweep. The user's variables on the component
+        dimension go along. It is left out where another variable depends on the parameters.
+    thin : int
+        Sweeps for each recorded draw, warm-up included. For a small table with a normal outcome,
+        ``"auto"`` raises this to at most 10.
+    threads : int, optional
+        Threads for the passes over the rows, by default 1; the draws do not depend on it.
+    model, rng, initial_point, compile_kwargs
+        As for PyMC's own steps.
+    """
+
+    name = "sparse_mixture"
+
+    def __init__(
+        self,
+        vars: Any = None,
+        *,
+        scheme: str = "auto",
+        init: Any = None,
+        permute: bool = True,
+        thin: int = 1,
+        threads: int | None = None,
+        model: pm.Model | None = None,
+        rng: Any = None,
+        initial_point: Any = None,
+        compile_kwargs: Any = None,
+    ) -> None:
+        scheme = one_of("scheme", scheme, ("auto", "paper"))
+        thin = whole_number("thin", thin)
+        threads = 1 if threads is None else threads
+        threads, chains, variables = whole_number("threads", threads), [], []
+        for graph, owned in find_parts(pm.modelcontext(model), vars):
+            permutes = (
+                bool(permute)
+                and (owned | graph.hidden) - (graph.outside.keys() - {"allocations"})
+                >= graph.declaration.per_component
+            )
+            options = Options(scheme, init, permutes, thin, threads)
+            chains.append(Chain(graph, owned, options, compile_kwargs))
+            variables += [value for part, value in graph.free.items() if part in owned]
+        super().__init__(chains, variables, rng)
+        # `pm.sample` gives its own steps a point, and `fit` does not.
+        if initial_point is not None and (n := max(chain.n for chain in chains)) >= _SLOW_CHECKS:
+            _log.info(
+                f"PyMC's own checks take long on {n:,} allocations, and mean nothing there. "
+                "`compute_convergence_checks=False` turns them off; `identify` has its own."
+            )
+
+    @staticmethod
+    def competence(var: Any, has_grad: bool) -> Competence:
+        """Claim every part of a mixture that has allocations, except its rows."""
+        op = part_op(var)
+        ours = op is not None and op.part != "rows" and not op.declaration.marginalize
+        return Competence.IDEAL if ours else Competence.INCOMPATIBLE
+
+
+STEP_METHODS.append(SparseMixtureGibbs)

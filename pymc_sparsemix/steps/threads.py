@@ -1,0 +1,95 @@
+"""Run the chains of `fit`, each as `pm.sample` would, but in threads.
+
+The sweeps release Python's lock. So threads are as parallel as processes, and they need neither
+start-up nor messages.
+"""
+
+import time
+from collections.abc import Sequence
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from queue import SimpleQueue
+from typing import Any
+
+import numpy as np
+from numpy.random import Generator
+from pymc.blocking import PointType
+from pymc.util import get_random_generator
+from rich.progress import BarColumn, Progress, TextColumn, TimeRemainingColumn
+
+from pymc_sparsemix.posterior.backends import largest_block
+from pymc_sparsemix.steps.recording import Recording
+from pymc_sparsemix.steps.step import MixtureStep
+
+_REFRESH = 0.2  # seconds between updates of the progress bars
+
+
+class ThreadedChains:
+    """One chain from each of the ``starts``; as many run at once as there are ``steps``."""
+
+    def __init__(
+        self, steps: Sequence[MixtureStep], starts: list[PointType], recording: Recording, tune: int
+    ) -> None:
+        self.starts, self.recording, self.tune = starts, recording, tune
+        self.n_threads, self.idle = len(steps), SimpleQueue[MixtureStep]()
+        for step in steps:
+            self.idle.put(step)
+        self.iterations = [0] * len(starts)
+        self.filled = [0] * len(starts)
+        self.stopped = False
+
+    def sample(self, random_seed: Any, progressbar: bool) -> Any:
+        """Run all chains and return their trace. An interrupt keeps what has been drawn."""
+        rngs = get_random_generator(random_seed).spawn(len(self.starts))
+        began = time.perf_counter()
+        about = {"tuning_steps": self.tune}
+        try:
+            self._run_all(rngs, progressbar)
+            chains, draws = list(range(len(rngs))), self.recording.draws
+        except KeyboardInterrupt:
+            chains, draws = largest_block(np.array(self.iterations) - self.tune)
+            if draws < 1:
+                raise
+            about |= {"requested_chains": len(rngs), "requested_draws": self.recording.draws}
+        seconds = time.perf_counter() - began
+        return self.recording.trace(chains, draws, sampling_time=seconds, **about)
+
+    def _run_all(self, rngs: list[Generator], progressbar: bool) -> None:
+        columns = TextColumn("{task.description}"), BarColumn(), TimeRemainingColumn(False, True)
+        bars = Progress(*columns, auto_refresh=False, disable=not progressbar)
+        tasks = [bars.add_task("", total=self.tune + self.recording.draws) for _ in rngs]
+        with ThreadPoolExecutor(self.n_threads) as pool, bars:
+            try:
+                jobs = {pool.submit(self._run, chain, rng) for chain, rng in enumerate(rngs)}
+                while jobs:
+                    done, jobs = wait(jobs, _REFRESH, FIRST_EXCEPTION)
+                    for job in done:
+                        job.result()
+                    for chain, task in enumerate(tasks):
+                        bars.update(
+                            task, completed=self.iterations[chain], description=self._status(chain)
+                        )
+                    bars.refresh()
+            finally:
+                self.stopped = True
+
+    def _status(self, chain: int) -> str:
+        draws = self.iterations[chain] - self.tune
+        stage = f"{draws} draws" if draws > 0 else "warm-up"
+        return f"Chain {chain}  {stage:>11}  Filled: {self.filled[chain]:<2}"
+
+    def _run(self, chain: int, rng: Generator) -> None:
+        rng.integers(2**30)  # `pm.sample` spends this on the initial point. The draws are to match.
+        step, point = self.idle.get(), self.starts[chain]
+        try:
+            step.set_rng(rng)
+            for draw in range(-self.tune, self.recording.draws):
+                if self.stopped:
+                    return
+                step.tune = draw < 0
+                point, (stats,) = step.step(point)
+                if draw >= 0:
+                    self.recording.record(chain, draw, point, stats)
+                self.filled[chain] = stats[f"{self.recording.name}_filled"]
+                self.iterations[chain] += 1
+        finally:
+            self.idle.put(step)
