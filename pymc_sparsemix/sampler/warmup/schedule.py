@@ -8,11 +8,12 @@ from pymc_sparsemix.numerics.linalg import Integers
 from pymc_sparsemix.sampler.sweep import Sweep, runner
 from pymc_sparsemix.sampler.warmup.modes import compared, distance
 from pymc_sparsemix.sampler.warmup.search import Search
-from pymc_sparsemix.sampler.warmup.start import Start, is_subsampled
+from pymc_sparsemix.sampler.warmup.start import Start, follow_partition, is_subsampled
 from pymc_sparsemix.sampler.workspace import ALONG
 
 # Rows that other steps move (latent, or less an offset) mean nothing at first. Warm-up holds one
 # wide component up to the first of these iterations, fits one up to the second, and then starts.
+# A partition from the user is held in place of that one component, since a sweep would lose it.
 _WIDE_UNTIL, _SINGLE_UNTIL = 15, 60
 
 # The rest of a larger model gets this long to follow each round of the search.
@@ -25,6 +26,7 @@ class Warmup:
     def __init__(self, sweep: Sweep, start: Start) -> None:
         self.space, self.sweep, self.start = sweep.space, sweep, start
         self.iteration, self.started, self.done, self.checked = 0, False, False, False
+        self.holds_partition = False
         self.search: Search | None = None
         self.rivalry: list[Integers] = []
 
@@ -47,13 +49,25 @@ class Warmup:
         space = self.space
         if space.role.owned and space.role.owned <= ALONG:
             return True  # The step that owns the allocations makes the start.
-        if self.iteration == 1 and self.start.adopt_point(space):
-            return True
         whole = space.role.owned >= space.mixture.per_component
-        if not (tune and whole and self.start.rows_move and self.iteration <= _SINGLE_UNTIL):
+        waits = tune and whole and self.start.rows_move and self.iteration <= _SINGLE_UNTIL
+        if self.iteration == 1:
+            self.holds_partition = waits and self.start.is_partition(space)
+            if not self.holds_partition and self.start.adopt_point(space):
+                return True
+        if waits:
+            self._wait()
+        elif self.holds_partition:
+            follow_partition(space)
+            space.write()
+        else:
             self.start.from_groups(self.sweep)
-            return True
-        space.allocations[...] = np.maximum(space.partition.known, 0)
+        return not waits
+
+    def _wait(self) -> None:
+        space = self.space
+        if not self.holds_partition:
+            space.allocations[...] = np.maximum(space.partition.known, 0)
         space.summarise()
         if self.iteration <= _WIDE_UNTIL:
             for part in space.searchings:
@@ -61,7 +75,6 @@ class Warmup:
         else:
             stages = [stage for block in space.blocks for stage in block.parameters()]
             runner(space, [each for each in stages if space.role.plain.issuperset(each.parts)])(1)
-        return False
 
     def nearer_rival(self) -> int:
         """Give 1 if the chain is nearer to a rival of its first mode, and -1 if it has none."""
@@ -73,10 +86,8 @@ class Warmup:
     @property
     def progress(self) -> dict[str, Any]:
         """How far warm-up has come."""
-        own = {
-            name: getattr(self, name)
-            for name in ("iteration", "started", "done", "checked", "rivalry")
-        }
+        names = "iteration", "holds_partition", "started", "done", "checked", "rivalry"
+        own = {name: getattr(self, name) for name in names}
         return own | {"search": self.search and self.search.progress}
 
     @progress.setter

@@ -41,24 +41,30 @@ class Start:
         """Start from the point, if that holds allocations or locations to start from."""
         if self.observed or self.init is not None:
             return self.observed
-        role = space.role
-        given = {
-            part
-            for part, default in self.defaults.items()
-            if not np.allclose(space.point[role.names[part]], default)
-        }
+        role, given = space.role, self._given_parts(space)
         located = any(
             part not in role.names or part in given & role.owned for part in self.locations
         )
         if "allocations" in given:
             if given.isdisjoint(self.locations):
-                _follow_partition(space)
+                follow_partition(space)
         elif located:
             space.allocate()
         else:
             return False
         space.write()
         return True
+
+    def is_partition(self, space: Workspace) -> bool:
+        """Tell whether the user's ``initvals`` give the allocations, but no locations."""
+        return self.init is None and self._given_parts(space) == {"allocations"}
+
+    def _given_parts(self, space: Workspace) -> set[str]:
+        return {
+            part
+            for part, default in self.defaults.items()
+            if not np.allclose(space.point[space.role.names[part]], default)
+        }
 
     def from_groups(self, sweep: Sweep) -> None:
         """Start from ``init``, unless the rest of the model rules that state out."""
@@ -127,7 +133,8 @@ def _first_allocations(
     return allocations
 
 
-def _follow_partition(space: Workspace) -> None:
+def follow_partition(space: Workspace) -> None:
+    """Bring the parameters into line with the present allocations."""
     space.summarise()
     for part in space.searchings:
         part.follow_partition(closely=False)
@@ -141,7 +148,7 @@ def _start(sweep: Sweep, init: Init) -> None:
         return
     known, rng = space.partition.known, space.random.rng
     space.allocations[...] = _first_allocations(space.rows, known, space.mixture.K, init, rng)
-    _follow_partition(space)
+    follow_partition(space)
 
 
 def _start_on_sample(space: Workspace, init: Init) -> None:

@@ -80,7 +80,7 @@ def test_latent_rows():
         prior = smx.MixturePrior.from_data(seen)
         mix = smx.sparse_mixture("y", shape=seen.shape, K=8, prior=prior, family="student-t")
         pm.Normal("seen", mix.values, 0.7, observed=seen)
-    clusters = smx.identify(sample(model, 300, 400, chains=2, sparse_mixture={"thin": 3}))
+    clusters = smx.identify(sample(model, 1000, 400, chains=2, sparse_mixture={"thin": 3}))
     assert clusters.n_clusters == 3
     assert smx.misclassification_rate(classes, clusters.labels) < 0.03
 
