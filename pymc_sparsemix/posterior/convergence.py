@@ -17,7 +17,7 @@ _RHAT, _SHORT_CHAIN = 1.05, 100
 _EXAMINED = 4  # entries of one variable
 
 
-class Mixing(NamedTuple):
+class Convergence(NamedTuple):
     """The least effective sample size and the largest r-hat among a variable's entries."""
 
     ess: float
@@ -38,7 +38,7 @@ def enough_effective(n_chains: int, length: int) -> float:
     return min(_ENOUGH_EFFECTIVE, n_chains * length / 8) if length >= _SHORT_CHAIN else 0.0
 
 
-def mixing_of(draws: Any) -> Mixing:
+def mixing_of(draws: Any) -> Convergence:
     """Judge an array (chain, draw, ...), or give NaN if it is too short or constant.
 
     ArviZ examines only the entries whose halves and tenths of chains differ most. All would take
@@ -48,16 +48,16 @@ def mixing_of(draws: Any) -> Mixing:
     entries = np.reshape(draws, (n_chains, length, -1)).astype(float, copy=False)
     usable = np.isfinite(entries).all(axis=(0, 1)) & (entries != entries[:1, :1]).any(axis=(0, 1))
     if length < FEWEST_DRAWS or not usable.any():
-        return Mixing(np.nan, np.nan, length)
+        return Convergence(np.nan, np.nan, length)
     above = (entries > np.median(entries, axis=(0, 1)))[..., usable]
     for n_pieces in (2, 10):
         shares = [piece.mean(axis=1) for piece in np.array_split(above, n_pieces, axis=1)]
         found += np.argsort(-np.concatenate(shares).var(axis=0))[:_EXAMINED].tolist()
     worst = [entries[..., j] for j in np.unique(np.flatnonzero(usable)[found])]
-    return Mixing(min(ess(each, "bulk") for each in worst), max(map(rhat, worst)), length)
+    return Convergence(min(ess(each, "bulk") for each in worst), max(map(rhat, worst)), length)
 
 
-def mixing_of_clusters(identified: Relabelled) -> dict[str, Mixing]:
+def mixing_of_clusters(identified: Relabelled) -> dict[str, Convergence]:
     """Judge the relabelled weights, and the parameters of the mixture's own components."""
     kept, profile = identified.rectangle, identified.trace.profile
     quantities = {
@@ -68,10 +68,10 @@ def mixing_of_clusters(identified: Relabelled) -> dict[str, Mixing]:
     return {name: mixing_of(draws) for name, draws in quantities.items()}
 
 
-def worst_of(variables: Mapping[str, Mixing]) -> Mixing:
+def worst_of(variables: Mapping[str, Convergence]) -> Convergence:
     """Combine the verdicts on several variables, of which some may be NaN."""
     sizes, rhats, lengths = zip(*variables.values(), strict=True)
-    return Mixing(float(np.fmin.reduce(sizes)), float(np.fmax.reduce(rhats)), min(lengths))
+    return Convergence(float(np.fmin.reduce(sizes)), float(np.fmax.reduce(rhats)), min(lengths))
 
 
 def sizeable_counts(identified: Relabelled) -> Array:

@@ -9,7 +9,7 @@ import pandas as pd
 from pymc_sparsemix.numerics.variates import spaced
 from pymc_sparsemix.posterior import convergence, larger_model
 from pymc_sparsemix.posterior.backends import sampler_stats
-from pymc_sparsemix.posterior.convergence import FEWEST_DRAWS, Mixing
+from pymc_sparsemix.posterior.convergence import FEWEST_DRAWS, Convergence
 from pymc_sparsemix.posterior.partitions import coclustering
 from pymc_sparsemix.posterior.relabelled import Relabelled
 from pymc_sparsemix.posterior.trace import Census, Indices, MixtureTrace, affordable
@@ -156,7 +156,7 @@ def _hindrance(identified: Relabelled) -> str | None:
     )
 
 
-def _slow_parameters(trace: MixtureTrace, own: dict[str, Mixing], enough: float) -> str | None:
+def _slow_parameters(trace: MixtureTrace, own: dict[str, Convergence], enough: float) -> str | None:
     poor = {name: each for name, each in own.items() if each.chains_differ or each.ess < enough}
     if not poor:
         return None

@@ -5,7 +5,7 @@ import scipy
 
 from pymc_sparsemix.numerics.variates import spaced
 from pymc_sparsemix.posterior.backends import sampler_stats
-from pymc_sparsemix.posterior.convergence import Mixing, mixing_of, worst_of
+from pymc_sparsemix.posterior.convergence import Convergence, mixing_of, worst_of
 from pymc_sparsemix.posterior.relabelled import Relabelled
 from pymc_sparsemix.posterior.trace import Array, MixtureTrace
 from pymc_sparsemix.support.checks import quoted
@@ -20,7 +20,7 @@ def divergences(trace: MixtureTrace) -> float:
     return float(sum(np.nansum(stat.values.astype(float)) for stat in stats)) if stats else np.nan
 
 
-def mixing_of_others(identified: Relabelled) -> dict[str, Mixing]:
+def mixing_of_others(identified: Relabelled) -> dict[str, Convergence]:
     """Judge each variable outside the mixture, after relabelling."""
     trace, found = identified.trace, {}
     for name in trace.other_variables:
@@ -60,7 +60,7 @@ def _switches_with_labels(identified: Relabelled, name: str, dim: str) -> bool:
     return bool((np.abs(sums.sum(axis=0)) > 5 * np.sqrt(np.square(sums).sum(axis=0)) + 1e-6).any())
 
 
-def concerns(identified: Relabelled, others: dict[str, Mixing], enough: float) -> list[str]:
+def concerns(identified: Relabelled, others: dict[str, Convergence], enough: float) -> list[str]:
     """List the warnings about the rest of the model, which should have ``enough`` draws."""
     trace, found = identified.trace, []
     if (count := divergences(trace)) > 0:

@@ -1,9 +1,7 @@
 """Run the chosen parts of one mixture, chain after chain."""
 
-from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -59,15 +57,16 @@ class Chain:
         self.sizes = graph.sizes()
         self.start = _read_start(graph, options.init)
         self.reset(np.random.default_rng(0))  # Compile now, and not in every worker.
-        self.splits = self.sweep.splits
-        self.is_hindered = coupling.leaves_behind or not self.splits
+        splits = self.sweep.splits
+        self.is_hindered = options.scheme == "auto" and (coupling.leaves_behind or not splits)
+        self.stats = self._list_statistics()
         self.thin = options.thin
-        if self.has_outcome and self.declaration.r and self.splits and coupling.is_compiled:
+        if self.has_outcome and self.declaration.r and splits and coupling.is_compiled:
             cheap = affordable_sweeps(self.n, self.declaration.r, _MOST_SWEEPS_WITH_OUTCOME)
             self.thin = max(self.thin, cheap)
 
     def __getstate__(self) -> dict[str, Any]:
-        compiled = ("space", "sweep", "warmup", "_statistics")
+        compiled = ("space", "sweep", "warmup")
         return {name: value for name, value in vars(self).items() if name not in compiled}
 
     def reset(self, rng: Generator) -> None:
@@ -89,7 +88,7 @@ class Chain:
             space.allocate()
         if not warmup.done:
             warmup.advance(tune)
-        if self.splits:
+        if self.sweep.splits:
             space.move.tally.fill(0)
         self.sweep.run(self.thin if warmup.started else 0)
         space.write(self.written)
@@ -106,32 +105,34 @@ class Chain:
                 )
 
     def measure(self) -> dict[str, Any]:
-        """Give the statistics of the last step; `stats` lists their types."""
-        return {name: read(self) for name, (_, read) in self._statistics.items()}
+        """Give the statistics of the last step; ``stats`` lists their types."""
+        if not self.stats:
+            return {}
+        values: list[Any] = [np.count_nonzero(self.space.counts)]
+        if self.has_outcome:
+            values.append(self._outside_logp())
+        if self.is_hindered:
+            values.append(True)
+        values.append(self.options.scheme == "paper" or self.warmup.nearer_rival())
+        if self.sweep.splits:
+            values += self.space.move.tally.ravel().tolist()
+        return dict(zip(self.stats, values, strict=True))
 
-    @property
-    def stats(self) -> dict[str, type]:
-        """The types of the statistics that this chain reports, by name."""
-        return {name: kind for name, (kind, _) in self._statistics.items()}
-
-    @cached_property
-    def _statistics(self) -> dict[str, tuple[type, Callable[["Chain"], Any]]]:
+    def _list_statistics(self) -> dict[str, type]:
         if "allocations" not in self.role.owned:
             return {}
-        found: dict[str, Any] = {
-            "filled": (int, lambda chain: np.count_nonzero(chain.space.counts))
-        }
+        kinds: dict[str, type] = {"filled": int}
         if self.has_outcome:  # Tells `identify` that rows alone do not suffice.
-            found["outside_logp"] = float, Chain._outside_logp
+            kinds["outside_logp"] = float
         if self.is_hindered:  # Tells `identify` that a count which stays may be stuck.
-            found["hindered"] = bool, lambda _: True
+            kinds["hindered"] = bool
         if self.options.scheme == "paper":  # Lets `identify` advise the other scheme.
-            found["paper_scheme"] = bool, lambda _: True
+            kinds["paper_scheme"] = bool
         else:
-            found["nearer_rival"] = int, lambda chain: chain.warmup.nearer_rival()
-        for place, name in enumerate(_TALLIES if self.splits else ()):
-            found[name] = int, lambda chain, place=place: chain.space.move.tally.item(place)
-        return {f"{self.declaration.name}_{name}": each for name, each in found.items()}
+            kinds["nearer_rival"] = int
+        if self.sweep.splits:
+            kinds |= dict.fromkeys(_TALLIES, int)
+        return {f"{self.declaration.name}_{name}": kind for name, kind in kinds.items()}
 
     def _outside_logp(self) -> float:
         outcomes: Any = self.space.blocks[len(self.mixture.blocks)]
