@@ -58,6 +58,9 @@ class MixtureGraph:
             for part, rv in self.intact.items()
             if rv in model.free_RVs and part != "rows"
         }
+        self.allocations_key = (
+            str(self.free["allocations"].name) if "allocations" in self.free else None
+        )
         self.hidden = ({"allocations", "imputed"} & names.keys()) - self.parts.keys()
         self._refuse_surgery()
         self._warn_of_wrapping()

@@ -136,7 +136,7 @@ class OutcomeTerms:
     def _find_structure(self) -> Structure:
         components = np.arange(self.K)[:, None].repeat(self.carried.width, axis=1)
         labels = self.carried.views(components)
-        return find_structure(self.dependence, self.point, self.key, self.K, labels)
+        return find_structure(self.dependence, self.point, self.key, self.K, labels, {})
 
     def _is_conjugate(self) -> bool:
         names = list(self.carried.places)

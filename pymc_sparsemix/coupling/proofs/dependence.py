@@ -73,11 +73,17 @@ class Dependence:
         return values
 
     def follow(
-        self, labels: Mapping[str, Integers], point: PointType, held: str | None = None
+        self,
+        labels: Mapping[str, Integers],
+        point: PointType,
+        held: str | None = None,
+        trusts_zeros: bool = True,
     ) -> Integers:
         """Label the entries, given the labels of some value variables by name.
 
         The point supplies only shapes, except that the variable ``held`` keeps its value there.
+        A constant factor of 0 stops a label, unless ``trusts_zeros`` is off. It does not stop a
+        NaN on its way back into a gradient.
         """
         sources = {
             self.free[name]: np.broadcast_to(each, np.shape(point[name]))
@@ -85,6 +91,8 @@ class Dependence:
         }
         free = [value for name, value in self.free.items() if name != held]
         flow = _Flow(self, self.values(point), sources, free)
+        if not trusts_zeros:
+            flow.degrees = dict.fromkeys(flow.degrees, np.inf)
         for node in self.nodes:
             flow.visit(node)
         return np.array(flow.labels_of(self.entries))
@@ -93,8 +101,8 @@ class Dependence:
 def changed_structure(names: list[str]) -> SamplingError:
     """Refuse to go on with moves that new data have made inexact."""
     return SamplingError(
-        f"The data of {quoted(names)} have changed since the step was made, and now tie rows or "
-        "components together. Make a new step, or leave that to `pm.sample`."
+        f"The data of {quoted(names)} have changed since the step was made, in their length or in "
+        "what they tie together. Make a new step, or leave that to `pm.sample`."
     )
 
 

@@ -26,32 +26,45 @@ _EVENHANDED = (Elemwise, DimShuffle, Sum, SpecifyShape, Subtensor)
 class Structure(NamedTuple):
     """What each entry of the terms depends on; `NOBODY` or `SEVERAL` where it is not one."""
 
-    rows: Integers  # the row whose allocation it depends on
+    rows: Integers  # the row whose allocation or own variables it depends on
     components: Integers  # if it has no such row, the component whose parameters it depends on
     separable: bool  # whether, given the allocations, no entry ties two components together
 
     @property
     def ties_rows(self) -> bool:
-        """Whether an entry depends on the allocations of several rows."""
+        """Whether an entry depends on several rows."""
         return SEVERAL in self.rows
 
     def groups(self, allocations: Integers) -> Integers:
         """Give each entry the component whose parameters it reads, or a negative number."""
         return np.where(self.rows >= 0, allocations[np.maximum(self.rows, 0)], self.components)
 
+    def owners(self, n: int, K: int) -> Integers:
+        """Number what each entry belongs to: one of n rows, then K components, then nothing."""
+        of_components = n + np.where(self.components >= 0, self.components, K)
+        return np.where(self.rows >= 0, self.rows, of_components).astype(np.int64)
+
 
 def find_structure(
-    dependence: Dependence, point: PointType, key: str, K: int, parameters: Mapping[str, Integers]
+    dependence: Dependence,
+    point: PointType,
+    key: str | None,
+    K: int,
+    parameters: Mapping[str, Integers],
+    effects: Mapping[str, Integers],
 ) -> Structure:
-    """Follow the allocations ``point[key]``, and ``parameters`` that are labelled by component.
+    """Follow the allocations ``point[key]``, ``parameters`` by component and ``effects`` by row.
 
     An entry that depends on one allocation has K cases. They are all met by putting every row in
     each component in turn, and in each the entry may read only that component's parameters.
     """
-    rows = dependence.follow({key: np.arange(len(point[key]))}, point)
+    allocations = {key: np.arange(len(point[key]))} if key else {}
+    rows = dependence.follow({**allocations, **effects}, point)
+    if not (key and parameters):
+        return Structure(rows, np.full_like(rows, NOBODY), True)
     components = np.where(rows >= 0, NOBODY, dependence.follow(parameters, point))
     separable = SEVERAL not in components
-    for k in range(K if parameters else 0):
+    for k in range(K):
         read = dependence.follow(parameters, _all_in(k, point, key), held=key)[rows >= 0]
         separable &= bool(((read == k) | (read == NOBODY)).all())
     return Structure(rows, components, separable)

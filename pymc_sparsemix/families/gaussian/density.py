@@ -108,10 +108,21 @@ class GaussianDensity(Density):
         return {**parameters, "precisions": _inverse(covariances)}
 
     def graph(self, rows: Tensor, parameters: Parameters, missing: Flags | None) -> Tensor:
-        peaks, distances = normal_terms(
-            rows, parameters["means"], parameters["precisions"], missing
-        )
-        return (peaks - distances / 2).T
+        terms = normal_terms(rows, parameters["means"], parameters["precisions"], missing)
+        return self.from_distances(*terms, parameters, missing).T
+
+    def graph_given(self, rows: Tensor, parameters: Parameters, allocations: Tensor) -> Tensor:
+        """Compute the log density (N,) of complete rows, each under its own component alone."""
+        precisions, gaps = parameters["precisions"], rows - parameters["means"][allocations]
+        peaks = (log_root_diagonal(precisions) - scores.LOG_ROOT_2PI).sum(-1)
+        distances = (gaps[:, :, None] * precisions[allocations] * gaps[:, None, :]).sum((1, 2))
+        return self.from_distances(peaks[allocations], distances, parameters, None)
+
+    def from_distances(
+        self, peaks: Tensor, distances: Tensor, parameters: Parameters, missing: Flags | None
+    ) -> Tensor:
+        """Turn the `normal_terms` into log densities."""
+        return peaks - distances / 2
 
     def add_scores(self, data: Rows, parameters: Parameters, table: Floats) -> None:
         """Add the log density of exact values."""

@@ -11,7 +11,6 @@ from pymc_sparsemix.families.gaussian.density import (
     GaussianDensity,
     laid_out,
     means_and_roots,
-    normal_terms,
 )
 from pymc_sparsemix.families.gaussian.state import Rows
 from pymc_sparsemix.families.student import scores
@@ -33,14 +32,13 @@ class StudentDensity(GaussianDensity):
     axes: ClassVar[dict[str, int]] = GaussianDensity.axes | {"nu": 0}
     common = ("nu",)
 
-    def graph(self, rows: Tensor, parameters: Parameters, missing: Flags | None) -> Tensor:
-        peaks, distances = normal_terms(
-            rows, parameters["means"], parameters["precisions"], missing
-        )
+    def from_distances(
+        self, peaks: Tensor, distances: Tensor, parameters: Parameters, missing: Flags | None
+    ) -> Tensor:
         nu = parameters["nu"][0]
         seen = np.float64(self.r) if missing is None else (~missing).sum(axis=1).astype(float)
         constant = pt.gammaln((nu + seen) / 2) - pt.gammaln(nu / 2) - seen / 2 * pt.log(nu / 2)
-        return (peaks + constant - (nu + seen) / 2 * pt.log1p(distances / nu)).T
+        return peaks + constant - (nu + seen) / 2 * pt.log1p(distances / nu)
 
     def add_scores(self, data: Rows, parameters: Parameters, table: Floats) -> None:
         table += table_of(data, *means_and_roots(parameters), parameters["nu"][0])

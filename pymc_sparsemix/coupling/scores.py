@@ -1,0 +1,117 @@
+"""The score of each unit under a component, from which nearly all else in a larger model follows."""
+
+from typing import Any
+
+import numpy as np
+from pymc.blocking import PointType
+
+from pymc_sparsemix.coupling import laplace
+from pymc_sparsemix.coupling.laplace import AS_ALLOCATED
+from pymc_sparsemix.coupling.terms import Terms
+from pymc_sparsemix.numerics.jit import compiled
+from pymc_sparsemix.numerics.linalg import Floats, Integers
+
+_ALLOCATED = np.array([AS_ALLOCATED])
+
+
+class Scorer:
+    """One chain's evaluations of some `Terms`. `laplace` says what a score and the noise are.
+
+    Results are *totals* (N + K + 1,): each unit's score, the terms of each component alone, and the
+    rest. With 0 ``rounds`` of Newton's method, the ``effects`` stay as they are given.
+
+    Attributes
+    ----------
+    fit : Fit
+        Set its ``anchors`` near the effects, its ``scales`` to their rough conditional deviations,
+        and its ``noise``.
+    effects : (N, q) array
+        Where the last evaluation placed them.
+    """
+
+    def __init__(self, terms: Terms, rounds: int) -> None:
+        self.terms, (n, q), P = terms, terms.effects.shape, terms.n_parameters
+        floats, integers = terms.new_inputs()
+        n_entries = len(terms.owners)
+        out = np.zeros(n_entries + P + n * q + 1)
+        gradients = terms.gradients if P + q else terms.values
+        self.effects = floats[P : P + n * q].reshape(n, q)
+        self.passes = laplace.Passes(
+            values=terms.values.pointer(floats, integers, out),
+            gradients=gradients.pointer(floats, integers, out),
+            floats=floats,
+            integers=integers,
+            out=out,
+            failed=np.zeros(1, bool),
+            owners=terms.owners,
+            totals=np.zeros(n + terms.K + 1),
+            parameters=floats[:P],
+            effects=self.effects,
+            slopes=out[n_entries : n_entries + P],
+            effect_slopes=out[n_entries + P : -1].reshape(n, q),
+        )
+        self.fit = laplace.Fit(
+            rounds=rounds if q else 0,
+            anchors=np.zeros((n, q)),
+            scales=np.ones(q),
+            modes=np.zeros((n, q)),
+            roots=np.zeros((n, q, q)),
+            log_volumes=np.zeros(n),
+            noise=np.zeros((n, q)),
+        )
+        self._allocations = np.zeros(n, np.int64)
+        compiled(laplace.score, self.passes, self.fit, self._allocations, _ALLOCATED, out[None])
+
+    def read(self, point: PointType) -> None:
+        """Take over the present data, and the variables that are not among the terms' unknowns."""
+        self.terms.follow_data()
+        self.terms.write_inputs(point, self.passes.floats, self.passes.integers)
+
+    def _run(self, kernel: Any, *arguments: Any) -> Any:
+        result = kernel(self.passes, *arguments)
+        if self.passes.failed[0]:  # Repeat the pass in Python, for the sake of its error.
+            self.passes.failed[0] = False
+            self.terms.values.function(self.passes.floats, self.passes.integers)
+            if self.terms.n_parameters + self.effects.size:
+                self.terms.gradients.function(self.passes.floats, self.passes.integers)
+            raise KeyboardInterrupt  # Nothing else fails the first time only.
+        return result
+
+    def table(self, components: Any, parameters: Floats, allocations: Any = 0) -> Floats:
+        """Give the totals with all units in each of M components, or in the ``allocations``.
+
+        The ``parameters`` are one vector, or M of them.
+        """
+        components = np.array(components, np.int64)
+        settings = np.empty((len(components), self.terms.n_parameters))
+        settings[...] = parameters
+        self._allocations[...] = allocations
+        found: Floats = self._run(laplace.score, self.fit, self._allocations, components, settings)
+        return found
+
+    def totals(self, allocations: Integers, parameters: Floats) -> Floats:
+        """Give the totals under these allocations."""
+        return self.table(_ALLOCATED, parameters, allocations)[0]  # type: ignore[no-any-return]
+
+    def at_noises(self, noises: Floats) -> Floats:
+        """Repeat the last evaluation at each of M other noises (M, N, q)."""
+        found: Floats = self._run(laplace.score_noises, self.fit, np.ascontiguousarray(noises))
+        return found
+
+    def noise_of(self, effects: Floats) -> Floats:
+        """Find the noise at which the last evaluation would have placed these effects."""
+        noise, roots = effects - self.fit.modes, self.fit.roots
+        for a in range(noise.shape[1]):
+            noise[:, a] /= roots[:, a, a]
+            noise[:, a + 1 :] -= roots[:, a + 1 :, a] * noise[:, a, None]
+        return noise
+
+    def with_gradient(self, allocations: Integers, parameters: Floats) -> tuple[Floats, Floats]:
+        """Give the totals, and the gradient of their sum by the parameters."""
+        if self.fit.rounds:
+            totals = self.totals(allocations, parameters)
+            return totals, self._run(laplace.mean_gradient, self.fit)
+        self.passes.integers[: self.terms.n] = allocations
+        self.passes.parameters[...] = parameters
+        self._run(laplace.differentiate)
+        return self.passes.totals.copy(), self.passes.slopes.copy()
