@@ -22,7 +22,7 @@ _PROTOTYPE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_v
 
 
 class FlatFunction:
-    """Computes the ``outputs`` one after another in a vector, and then a 1 as a sign of success.
+    """Writes a 1 as a sign of success, and then the ``outputs``, into one vector.
 
     Under PyTensor's Numba backend no Python is involved. Under any other, the C function calls
     back into Python.
@@ -31,7 +31,7 @@ class FlatFunction:
     def __init__(
         self, floats: Tensor, integers: Tensor, outputs: Sequence[Tensor], compile_kwargs: Any
     ) -> None:
-        result = pt.concatenate([*(output.ravel() for output in outputs), np.ones(1)])
+        result = pt.concatenate([np.ones(1), *(output.ravel() for output in outputs)])
         options = {**(compile_kwargs or {}), "on_unused_input": "ignore"}
         self.function = compile_graph([floats, integers], [result], **options)
         self.function.trust_input = True

@@ -15,7 +15,6 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from pymc_sparsemix.coupling.data_check import DataCheck
-from pymc_sparsemix.coupling.reader import Reader
 from pymc_sparsemix.model.declaration import Declaration
 from pymc_sparsemix.model.narrow import may_wrap
 from pymc_sparsemix.model.rows import declared_offset
@@ -210,26 +209,21 @@ class MixtureGraph:
         """The model's own."""
         return self.model.initial_point(0)
 
-    @property
-    def values_by_name(self) -> dict[str, Tensor]:
-        """Every value variable."""
-        return {value.name: value for value in self.model.value_vars}
+    def priors_of(self, values: list[Tensor]) -> dict[str, Tensor]:
+        """Give the terms of these value variables themselves."""
+        rvs = [self.model.values_to_rvs[value] for value in values]
+        terms = self.model.logp(vars=rvs, sum=False) if rvs else []
+        return {rv.name: term for rv, term in zip(rvs, terms, strict=True)}
 
-    def once(self, purpose: str, compile_kwargs: Any, make: Callable[[], Reader]) -> Reader:
-        """Share a compiled function among the steps of one model, while that is unchanged."""
+    def once(self, make: Callable[["MixtureGraph", Any], Any], compile_kwargs: Any) -> Any:
+        """Share a result among the steps of one model, while that is unchanged."""
         factors = tuple(map(id, self._others))
-        key = (
-            self.declaration.name,
-            purpose,
-            factors,
-            repr(compile_kwargs),
-            str(pytensor.config.mode),
-        )
+        key = self.declaration.name, make, factors, repr(compile_kwargs), str(pytensor.config.mode)
         shapes = [value.shape for value in self.initial_point.values()]
         made = _COMPILED.setdefault(self.model, {})
-        if made.get(key, (None,))[0] != shapes:
-            made[key] = shapes, make()
-        return made[key][1]  # type: ignore[no-any-return]
+        if key not in made or made[key][0] != shapes or not made[key][1].is_current():
+            made[key] = shapes, make(self, compile_kwargs)
+        return made[key][1]
 
     def _find_dependents(self) -> dict[str, dict[str, Tensor]]:
         sources = set(ancestors(self._others))

@@ -59,15 +59,14 @@ class Fit(Struct):
 def _evaluate(passes: Passes, with_gradient: bool) -> None:
     """Make one pass. An undefined density counts as zero."""
     out, owners, totals = passes.out, passes.owners, passes.totals
-    last = len(out) - 1 if with_gradient else len(owners)
     if not passes.failed[0]:
-        out[last] = 0.0
+        out[0] = 0.0
         function = passes.gradients if with_gradient else passes.values
         function(passes.floats.ctypes, passes.integers.ctypes, out.ctypes)
-        passes.failed[0] = out[last] != 1.0
+        passes.failed[0] = out[0] != 1.0
     totals.fill(0.0)
     for entry in range(len(owners)):
-        totals[np.uint64(owners[entry])] += out[entry]
+        totals[np.uint64(owners[entry])] += out[entry + 1]
     for i in range(len(totals)):
         totals[i] = totals[i] if totals[i] < np.inf else -np.inf
 

@@ -6,12 +6,13 @@ from typing import Any
 
 from pymc_sparsemix.coupling.graph import MixtureGraph
 from pymc_sparsemix.coupling.latent.block import LatentBlock
-from pymc_sparsemix.coupling.latent.terms import RowTerms
 from pymc_sparsemix.coupling.outcomes.block import OutcomeBlock
 from pymc_sparsemix.coupling.outcomes.conjugate import ConjugateParameters, prior_deviations
 from pymc_sparsemix.coupling.outcomes.constraints import ConstraintBlock, ParameterTerms
-from pymc_sparsemix.coupling.outcomes.terms import OutcomeTerms
 from pymc_sparsemix.coupling.outcomes.user_parameters import UserParameters
+from pymc_sparsemix.coupling.outcomes.with_rows import RowsAndParameters
+from pymc_sparsemix.coupling.selection import Selection, select_outcomes, select_rows
+from pymc_sparsemix.coupling.terms import Terms
 from pymc_sparsemix.sampler.block import Block
 from pymc_sparsemix.sampler.workspace import ALONG, Mixture, Role, Workspace
 
@@ -23,6 +24,10 @@ class Coupling:
 
     Attributes
     ----------
+    moved : set
+        What the step may change beyond the parts that it owns.
+    tying : tuple of str
+        The terms that tie the allocations of several rows together.
     obstacles : dict
         Why the step cannot move the ``"rows"`` or the ``"carried"`` parameters, if so.
     leaves_behind : bool
@@ -41,16 +46,29 @@ class Coupling:
         self._names = {part: str(value.name) for part, value in graph.free.items()}
         self._blocks: list[Callable[[Workspace], Block]] = [f.block for f in declaration.families]
         self._more_blocks: list[Callable[[Workspace], Block]] = []
+        self.moved: set[str] = set()
         self.obstacles: dict[str, str] = {}
         self.leaves_behind = False
         self.is_compiled = all(family.compiled for family in declaration.families)
 
-        if "allocations" in graph.outside and (allocates or "carried" in self._wanted):
-            self._add_outcomes(OutcomeTerms(graph, compile_kwargs))
-        if graph.latent_rows is not None:
-            if "rows" in self._wanted:
-                self._add_latent_rows(declaration.families[0], RowTerms(graph, compile_kwargs))
-            self.leaves_behind |= "rows" not in self._owned
+        self.tying: tuple[str, ...] = ()
+        self._integrates = allocates and scheme == "auto"
+
+        rows = Selection(None)
+        if graph.latent_rows is not None and "rows" in self._wanted:
+            rows = graph.once(select_rows, compile_kwargs)
+        holds_all = rows.on_rows is not None
+        if holds_all and (not allocates or graph.free.keys() <= self._owned):
+            self._add_rows_and_parameters(graph, rows)
+        else:
+            if "allocations" in graph.outside and (allocates or "carried" in self._wanted):
+                self._add_outcomes(graph.once(select_outcomes, compile_kwargs))
+            if rows.obstacle:
+                self.obstacles["rows"] = rows.obstacle
+            # Allocations that may be rejected cannot take rows along.
+            elif rows.terms and not holds_all and not (allocates and self.tying):
+                self._add_latent_rows(graph, rows.terms)
+        self.leaves_behind |= graph.latent_rows is not None and "rows" not in self._owned
         if (on_parameters := ParameterTerms(graph, self._owned, compile_kwargs)).readers:
             self._more_blocks.append(partial(ConstraintBlock, on_parameters))
             self.is_compiled = False
@@ -75,27 +93,36 @@ class Coupling:
             more_blocks=self._more_blocks,
         )
 
-    def _add_outcomes(self, terms: OutcomeTerms) -> None:
-        self._names |= {key: key for key in (*terms.carried.places, *terms.shared.places)}
-        self.leaves_behind |= bool(terms.obstacle or terms.left_behind)
-        if terms.obstacle:
-            self.obstacles["carried"] = terms.obstacle
+    def _name_unknowns(self, terms: Terms) -> None:
+        keys = {*terms.carried.places, *terms.shared.places, *terms.effects.places}
+        self._names |= {key: key for key in keys - set(self._names.values())}
+        self.moved |= {part for part, key in self._names.items() if key in keys}
+
+    def _add_outcomes(self, selection: Selection) -> None:
+        terms: Any = selection.terms
+        self._name_unknowns(terms)
+        self.leaves_behind, self.tying = selection.leaves_behind, selection.tying
+        if selection.obstacle:
+            self.obstacles["carried"] = selection.obstacle
         elif terms.carried.width:
             self._owned |= self._wanted & {"carried"}
-        if "carried" in self._owned and (steps := prior_deviations(terms)) is not None:
-            self._more_blocks.append(partial(ConjugateParameters, terms, steps))
+        if "carried" in self._owned and (steps := prior_deviations(selection)) is not None:
+            self._more_blocks.append(partial(ConjugateParameters, selection, steps))
         else:
             kind = UserParameters if terms.carried.width else OutcomeBlock
-            self._more_blocks.append(partial(kind, terms))
+            self._more_blocks.append(partial(kind, selection, integrates=self._integrates))
             self.is_compiled = False
-        if "allocations" in self._owned and terms.structure.ties_rows:
-            self._wanted -= {"rows"}  # Allocations that may be rejected cannot take rows along.
 
-    def _add_latent_rows(self, family: Any, terms: RowTerms) -> None:
-        if terms.obstacle:
-            self.obstacles["rows"] = terms.obstacle
-            return
-        self._names["rows"] = terms.key
+    def _add_latent_rows(self, graph: MixtureGraph, terms: Terms) -> None:
+        self._names["rows"] = graph.latent_rows.name
+        self._name_unknowns(terms)
         self._owned.add("rows")
-        self._blocks[0] = partial(LatentBlock, family, terms)
+        self._blocks[0] = partial(LatentBlock, graph.declaration.families[0], terms)
         self.is_compiled = False
+
+    def _add_rows_and_parameters(self, graph: MixtureGraph, selection: Any) -> None:
+        self._names["rows"] = graph.latent_rows.name
+        self._name_unknowns(selection.terms)
+        self._owned |= self._wanted
+        self._blocks[0] = partial(RowsAndParameters, graph.declaration.families[0], selection)
+        self.leaves_behind, self.is_compiled = selection.leaves_behind, False

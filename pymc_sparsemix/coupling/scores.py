@@ -32,13 +32,12 @@ class Scorer:
     def __init__(self, terms: Terms, rounds: int) -> None:
         self.terms, (n, q), P = terms, terms.effects.shape, terms.n_parameters
         floats, integers = terms.new_inputs()
-        n_entries = len(terms.owners)
-        out = np.zeros(n_entries + P + n * q + 1)
-        gradients = terms.gradients if P + q else terms.values
+        start = 1 + len(terms.owners)  # of the gradient
+        out = np.zeros(start + P + n * q)
         self.effects = floats[P : P + n * q].reshape(n, q)
         self.passes = laplace.Passes(
             values=terms.values.pointer(floats, integers, out),
-            gradients=gradients.pointer(floats, integers, out),
+            gradients=terms.gradients.pointer(floats, integers, out),
             floats=floats,
             integers=integers,
             out=out,
@@ -47,8 +46,8 @@ class Scorer:
             totals=np.zeros(n + terms.K + 1),
             parameters=floats[:P],
             effects=self.effects,
-            slopes=out[n_entries : n_entries + P],
-            effect_slopes=out[n_entries + P : -1].reshape(n, q),
+            slopes=out[start : start + P],
+            effect_slopes=out[start + P :].reshape(n, q),
         )
         self.fit = laplace.Fit(
             rounds=rounds if q else 0,
@@ -60,7 +59,12 @@ class Scorer:
             noise=np.zeros((n, q)),
         )
         self._allocations = np.zeros(n, np.int64)
+        # Compile now, and not in every worker.
         compiled(laplace.score, self.passes, self.fit, self._allocations, _ALLOCATED, out[None])
+        compiled(laplace.differentiate, self.passes)
+        if self.fit.rounds:
+            compiled(laplace.mean_gradient, self.passes, self.fit)
+            compiled(laplace.score_noises, self.passes, self.fit, self.effects[None])
 
     def read(self, point: PointType) -> None:
         """Take over the present data, and the variables that are not among the terms' unknowns."""
@@ -71,9 +75,7 @@ class Scorer:
         result = kernel(self.passes, *arguments)
         if self.passes.failed[0]:  # Repeat the pass in Python, for the sake of its error.
             self.passes.failed[0] = False
-            self.terms.values.function(self.passes.floats, self.passes.integers)
-            if self.terms.n_parameters + self.effects.size:
-                self.terms.gradients.function(self.passes.floats, self.passes.integers)
+            self.terms.gradients.function(self.passes.floats, self.passes.integers)
             raise KeyboardInterrupt  # Nothing else fails the first time only.
         return result
 
@@ -115,3 +117,9 @@ class Scorer:
         self.passes.parameters[...] = parameters
         self._run(laplace.differentiate)
         return self.passes.totals.copy(), self.passes.slopes.copy()
+
+    def with_effect_gradient(self, effects: Floats) -> tuple[Floats, Floats]:
+        """Give the totals at these effects and the last parameters, and their gradient (N, q)."""
+        self.effects[...] = effects
+        self._run(laplace.differentiate)
+        return self.passes.totals.copy(), self.passes.effect_slopes.copy()

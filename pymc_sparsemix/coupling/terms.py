@@ -21,6 +21,8 @@ from pymc_sparsemix.coupling.proofs.structure import Structure, find_structure, 
 from pymc_sparsemix.model.variables import Tensor
 from pymc_sparsemix.numerics.linalg import Floats, Integers
 
+_ROUNDS = 3
+
 
 class Terms:
     """The ``terms``, by name, as a function of the allocations and of three kinds of unknown.
@@ -87,6 +89,17 @@ class Terms:
         """Whether the terms are quadratic in the units' own variables."""
         variables = [self.dependence.free[name] for name in self.effects.places]
         return degrees(self.dependence.nodes, variables).get(self.dependence.entries, 0) <= 2
+
+    @cached_property
+    def rounds(self) -> int:
+        """How many rounds of Newton's method a sampler spends on the units' own variables."""
+        return 1 if self.has_normal_effects else _ROUNDS
+
+    @cached_property
+    def cost(self) -> int:
+        """Roughly how many entries are evaluated to score all units once."""
+        q = self.effects.width
+        return len(self.owners) * (1 + (q + 1) * self.rounds if q else 1)
 
     def is_current(self) -> bool:
         """Tell whether the data are still those on which the proofs rest."""
@@ -156,6 +169,8 @@ class Terms:
 
     @cached_property
     def _gradients(self) -> list[Tensor] | None:
+        if not self._matrices:
+            return []
         try:
             total = self._flat_entries.sum()
             return list(pt.grad(total, self._matrices, disconnected_inputs="ignore"))
@@ -165,14 +180,16 @@ class Terms:
     @property
     def has_gradient(self) -> bool:
         """Whether PyTensor can differentiate the terms by all the unknowns."""
-        return not self._matrices or self._gradients is not None
+        return self._gradients is not None
 
     def _compiled(self, outputs: list[Tensor]) -> FlatFunction:
         return FlatFunction(self._floats, self._integers, outputs, self.compile_kwargs)
 
     @cached_property
     def values(self) -> FlatFunction:
-        """The function that gives the entries."""
+        """A function that gives the entries. Where it would save little, none is compiled."""
+        if self.effects.width or self.is_conjugate or not self._matrices:
+            return self.gradients
         return self._compiled([self._flat_entries])
 
     @cached_property

@@ -20,7 +20,7 @@ _BEST_ACCEPTANCE = 0.44  # of a random walk in one dimension
 
 
 class SharedWeights(Struct):
-    """Weights that all rows share. Other folders read only ``logs``, or call this module."""
+    """Weights that all rows share. Other folders use only ``logs``, or call this module."""
 
     logs: Floats  # (K,), log η up to a constant
     log_e0: Floats  # (1,)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from pymc_sparsemix.numerics.linalg import Floats
+from pymc_sparsemix.numerics.linalg import Flags, Floats
 
 Target = Callable[[Floats], tuple[Floats, Floats]]
 
@@ -37,20 +37,29 @@ class Quadratic(NamedTuple):
         return np.asarray((self.whitener @ (points - self.points)[..., None])[..., 0])
 
 
+def steps_for(points: Floats) -> Floats:
+    """Choose the steps of finite differences."""
+    return 1e-5 * (np.abs(points) + 1e-2)
+
+
 def expand(
     target: Target, points: Floats, at: tuple[Floats, Floats], reach: Floats | float
 ) -> Quadratic:
-    """Find the curvature by differences of gradients, given the target's result ``at`` the points.
-
-    It is made positive, and so large that no coordinate's Newton step promises more than ``reach``.
-    """
-    (values, gradients), d = at, points.shape[1]
-    steps, curvatures = 1e-5 * (np.abs(points) + 1e-2), np.empty((len(points), d, d))
+    """Find the curvature by differences of gradients, given the target's result ``at`` the points."""
+    d, steps = points.shape[1], steps_for(points)
+    curvatures = np.empty((len(points), d, d))
     for j in range(d):
         moved = points.copy()
         moved[:, j] += steps[:, j]
-        curvatures[:, j] = gradients - target(moved)[1]
-    curvatures /= steps[:, :, None]
+        curvatures[:, j] = at[1] - target(moved)[1]
+    return approximate(points, at, curvatures / steps[:, :, None], reach)
+
+
+def approximate(
+    points: Floats, at: tuple[Floats, Floats], curvatures: Floats, reach: Floats | float
+) -> Quadratic:
+    """Make the curvatures positive, and so large that no coordinate promises more than ``reach``."""
+    (values, gradients), d = at, points.shape[1]
     broken = ~np.isfinite(curvatures.sum(axis=(1, 2)) + np.square(gradients).sum(axis=1))
     gradients = np.where(broken[:, None], 0, gradients)
     curvatures[broken] = np.eye(d)
@@ -90,24 +99,30 @@ def climb(target: Target, points: Floats, rounds: int) -> Quadratic:
     return found
 
 
-def metropolis(target: Target, points: Floats, rng: Generator) -> tuple[Floats, Floats]:
-    """Make one exact move in each density, and return the new points with their log densities.
+def propose(
+    expand_at: Callable[[Floats], Quadratic], here: Quadratic, rng: Generator
+) -> tuple[Quadratic, Flags]:
+    """Make one Metropolis-Hastings proposal in each density, and tell which are accepted.
 
     The proposal renews a random share of a draw from the local normal approximation: mostly all,
     which is a perfect move where the density is normal, and sometimes little, for the tails.
     """
-    G, d = points.shape
+    G, d = here.points.shape
     share = np.minimum(1, 0.003 ** rng.uniform(-1.5, 1, (G, 1)))
     pull, noise = 1 - np.sqrt(1 - share), rng.standard_normal((G, d))
-    here = expand(target, points, target(points), usual_reach(d))
-    proposed = here.shifted(pull * here.slopes + np.sqrt(share) * noise)
-    there = expand(target, proposed, target(proposed), usual_reach(d))
-    back = (there.whitened(points) - pull * there.slopes) / np.sqrt(share)
+    there = expand_at(here.shifted(pull * here.slopes + np.sqrt(share) * noise))
+    back = (there.whitened(here.points) - pull * there.slopes) / np.sqrt(share)
     ratios = there.values - here.values + here.log_volume - there.log_volume
     ratios += (np.square(noise) - np.square(back)).sum(axis=1) / 2
-    accepted = (-rng.exponential(size=G) < ratios) | (
-        (here.values == -np.inf) & (there.values > -np.inf)
-    )
-    return np.where(accepted[:, None], proposed, points), np.where(
-        accepted, there.values, here.values
-    )
+    enters_support = (here.values == -np.inf) & (there.values > -np.inf)
+    return there, (-rng.exponential(size=G) < ratios) | enters_support
+
+
+def metropolis(target: Target, points: Floats, rng: Generator) -> Floats:
+    """Make one exact move in each density, and return the new points."""
+
+    def expand_at(points: Floats) -> Quadratic:
+        return expand(target, points, target(points), usual_reach(points.shape[1]))
+
+    there, accepted = propose(expand_at, expand_at(points), rng)
+    return np.where(accepted[:, None], there.points, points)

@@ -79,6 +79,10 @@ class Block:
         """Step 2: add each row's log density under the components to ``scores[:, :N]``."""
         raise NotImplementedError
 
+    def without_allocations(self) -> list[Stage]:
+        """Just before step 2, where split-merge is on: move with the allocations summed out."""
+        return []
+
     def allocate_alone(self) -> Call | None:
         """Offer all of step 2 in a quicker way, for a mixture that has no other block."""
         return None
@@ -129,6 +133,13 @@ class Weights(Block):
 
     def log_weights(self) -> Floats:
         """Give the log weights up to a constant, as (K, 1) or for each row as (K, N)."""
+        raise NotImplementedError
+
+    def prior_of_shares(self, log_shares: Floats) -> tuple[float, Floats, Floats]:
+        """Give the log prior of how some components divide their ``shared`` weight among them.
+
+        It is a density of their log ratios. Its slope and its curvature along each follow.
+        """
         raise NotImplementedError
 
     def add_scores(self, components: Integers, scores: Floats) -> None:

@@ -31,7 +31,8 @@ def paper_sweep(space: Workspace) -> list[Stage]:
 def plan_sweep(space: Workspace, splits: bool) -> list[Stage]:
     """List the stages between split-merge and the permutation."""
     if splits:
-        stages = [*space.redraws(), Stage(space.allocate, ("allocations",))]
+        allocate = Stage(space.allocate, ("allocations",))
+        stages = [*space.redraws(), *space.each("without_allocations"), allocate]
     else:
         stages = paper_sweep(space)
     if "allocations" not in space.role.owned:

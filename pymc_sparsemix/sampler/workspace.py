@@ -167,12 +167,13 @@ class Workspace:
         self.point = point
         for _, name, view in self._free:
             view[...] = point[name]
-        self.load()
-        if key := self._allocations_key:
-            if point[key].tobytes() == self._summarised and self.mixture.missing is None:
-                return
+        key = self._allocations_key
+        is_summarised = key is not None and point[key].tobytes() == self._summarised
+        if key and not is_summarised:
             self.set_allocations(point[key])
-        self.summarise()
+        self.load()
+        if not is_summarised or self.mixture.missing is not None:
+            self.summarise()
 
     def store(self) -> None:
         """Bring the ``views`` up to date."""
@@ -194,6 +195,10 @@ class Workspace:
         if key := self._allocations_key:
             point[key] = self.allocations.astype(self._allocations_type)
             self._summarised = point[key].tobytes()
+
+    def present(self) -> PointType:
+        """Give the views of the free parts, under their keys in the point."""
+        return {name: view for _, name, view in self._free}
 
     def snapshot(self) -> dict[str, Any]:
         """Copy the parameters and the allocations."""

@@ -11,6 +11,7 @@ from pymc.distributions.distribution import support_point
 from pymc.exceptions import SamplingError
 
 from pymc_sparsemix.coupling.graph import MixtureGraph
+from pymc_sparsemix.coupling.outcomes.block import OutcomeBlock
 from pymc_sparsemix.coupling.reader import Reader
 from pymc_sparsemix.coupling.role import Coupling
 from pymc_sparsemix.sampler.sweep import Sweep, affordable_sweeps
@@ -52,7 +53,7 @@ class Chain:
         self.role = coupling.role
         self.obstacles = coupling.obstacles
         self.has_outcome = "allocations" in self.role.owned and "allocations" in graph.outside
-        self.written = self.role.owned | self.role.names.keys() - graph.free.keys()
+        self.written = self.role.owned | coupling.moved
         self.written |= self.declaration.per_component if options.permute else set()
         self.sizes = graph.sizes()
         self.start = _read_start(graph, options.init)
@@ -135,8 +136,8 @@ class Chain:
         return {f"{self.declaration.name}_{name}": kind for name, kind in kinds.items()}
 
     def _outside_logp(self) -> float:
-        outcomes: Any = self.space.blocks[len(self.mixture.blocks)]
-        return float(outcomes.density())
+        blocks = self.space.blocks
+        return next(block.density() for block in blocks if isinstance(block, OutcomeBlock))
 
     @property
     def progress(self) -> dict[str, Any]:

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from pymc_sparsemix.coupling.latent import messages
+from pymc_sparsemix.coupling.latent.directions import Directions
 from pymc_sparsemix.coupling.latent.rows import Clusters, LatentRows, Placed
 from pymc_sparsemix.coupling.latent.splitting import LatentSplitting
-from pymc_sparsemix.coupling.latent.terms import RowTerms
+from pymc_sparsemix.coupling.terms import Terms
 from pymc_sparsemix.families.gaussian.evidence import GaussianSearching
 from pymc_sparsemix.families.gaussian.family import Gaussian
 from pymc_sparsemix.families.gaussian.state import SPAN
@@ -29,13 +30,15 @@ _quietly = np.errstate(all="ignore")  # Proposals far out have no density, and a
 class LatentBlock(Block):
     """Holds a Gaussian block, which draws the parameters given the rows, and adds the rows."""
 
-    def __init__(self, family: Gaussian, terms: RowTerms, space: Workspace) -> None:
+    def __init__(self, family: Gaussian, terms: Terms, space: Workspace) -> None:
         super().__init__(space, family.density.columns)
         self.gaussian = family.block(space)
         self.core, self.rows, self.rng = self.gaussian.core, self.gaussian.rows, space.random.rng
         self.latent = LatentRows(terms, space, self.core.data, family.unit)
         self.views = self.gaussian.views | {"rows": np.zeros(self.rows.shape)}
-        self.tuned = self.latent.tuned
+        self.views |= terms.shared.views(self.latent.shared[None])
+        self.directions = Directions(self.core.r)
+        self.tuned = self.latent.tuned | self.directions.tuned
 
     def clusters(self, labels: Any = None) -> Clusters:
         """Give the present components, with the present allocations or others; make messages."""
@@ -71,10 +74,10 @@ class LatentBlock(Block):
         latent, clusters, n = self.latent, self.clusters(), len(self.rows)
         noise, fresh = latent.noise(clusters), self.rng.standard_normal((self.core.r, n))
         always_accept = self.space.tuning[0] and latent.age[0] <= _FREE_STEPS
-        walks = (self.rng.random(n) < 0.5) & (not (always_accept or latent.messages_are_exact[0]))
+        walks = (self.rng.random(n) < 0.5) & (not (always_accept or latent.messages_are_exact))
         steps = 3 * 0.05 ** self.rng.random(n) / np.sqrt(self.core.r)
         moved = np.where(walks, noise + steps * fresh, fresh)
-        latent.note_residuals(placed := latent.place(clusters, moved))
+        placed = latent.place(clusters, moved)
         log_prior_ratio = walks * (np.square(noise) - np.square(moved)).sum(axis=0) / 2
         current = -np.inf if always_accept else latent.residuals
         latent.adopt(placed, self.accepts(placed.residuals + log_prior_ratio - current))
@@ -91,7 +94,7 @@ class LatentBlock(Block):
         clusters, latent, n = self.clusters(), self.latent, len(self.rows)
         scores[:, :n] += messages.score(latent.given, *clusters[1:], components)
         self._candidates: dict[int, Placed] = {}
-        for place, k in enumerate([] if latent.messages_are_exact[0] else components):
+        for place, k in enumerate([] if latent.messages_are_exact else components):
             self._candidates[k] = placed = self._drawn(
                 clusters._replace(labels=np.full(n, k, np.int16))
             )
@@ -111,7 +114,7 @@ class LatentBlock(Block):
         latent = self.latent
         for k, placed in self._candidates.items():
             latent.adopt(placed, (proposed == k) & (current != k))
-        latent.note_residuals(placed := self._drawn(self.clusters(proposed)))
+        placed = self._drawn(self.clusters(proposed))
         latent.adopt(placed, accepted := self.accepts(placed.residuals - latent.residuals))
         return proposed if self._candidates else np.where(accepted, proposed, current)
 
@@ -192,4 +195,5 @@ class _Searching(GaussianSearching):
         sizes = self.space.counts / 2 * shares**2
         occam = np.log1p(sizes / c0).sum() + np.log1p(np.sum(c0 * sizes / (c0 + sizes)))
         # C0 has wandered in the directions that the rows leave open, so its prior is left out.
-        return float(result - core.r * (core.r + 1) / 4 * occam + latent.residuals.sum())
+        result += latent.residuals.sum() + latent.other_terms
+        return float(result - core.r * (core.r + 1) / 4 * occam)

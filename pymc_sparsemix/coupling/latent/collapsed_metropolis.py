@@ -16,14 +16,16 @@ from pymc_sparsemix.families.gaussian.precisions import log_scale_prior, square,
 from pymc_sparsemix.families.gaussian.state import SPAN, Components, Hyperparameters, Prior
 from pymc_sparsemix.mixing.conditionals import SharedWeights, draw_weights
 from pymc_sparsemix.numerics.jit import helper, kernel, leaf
-from pymc_sparsemix.numerics.linalg import Floats, cholesky, copy, trace_with_square
+from pymc_sparsemix.numerics.linalg import Floats, Integers, cholesky, copy, trace_with_square
 from pymc_sparsemix.numerics.structs import Random
 from pymc_sparsemix.numerics.variates import categorical, log_uniform, pick
 from pymc_sparsemix.sampler.allocations import NEGLIGIBLE
 from pymc_sparsemix.sampler.partition import Partition
 
-# The kinds of move. A walk uses those up to a given one.
-PRECISIONS, SCALE, ALLOCATIONS = range(3)
+# The kinds of move. A walk picks from a list of them.
+PRECISIONS, SCALE, ALLOCATIONS, SHRINKAGE = range(4)
+
+_SHIFTING_SHARE = 0.7  # of the moves of C0
 
 
 @leaf
@@ -44,6 +46,22 @@ def _step(rng: Generator, root: Floats, least: float, most: float, out: Floats) 
     for i in range(column, r):
         out[i, column] *= math.exp(size)
     return (r - 1 - 2 * column) * size
+
+
+@leaf
+def _shift(rng: Generator, root: Floats, directions: Floats, length: float, out: Floats) -> float:
+    """Add a multiple of one of the ``directions`` to a root. The result is as for `_step`.
+
+    This can turn a nearly singular matrix, which a step in its own units would hardly move.
+    """
+    direction, size = directions[pick(rng, len(directions))], length * rng.standard_normal()
+    log_jacobian = 0.0
+    for i in range(len(root)):
+        for j in range(len(root)):
+            out[i, j] = root[i, j] + size * direction[i, j]
+        out[i, i] = max(out[i, i], 0.0)  # which the prior rules out
+        log_jacobian -= (i + 1) * math.log(max(out[i, i], 1e-300) / root[i, i])
+    return log_jacobian
 
 
 @helper
@@ -113,6 +131,16 @@ def _allocate(
         counts[allocations[i]] += 1
 
 
+@helper
+def _absorb(
+    given: Messages, labels: Integers, roots: Floats, center: Floats, shrinkage: Floats
+) -> tuple[Floats, Floats, Floats]:
+    spread = np.empty(len(shrinkage))
+    for j in range(len(spread)):
+        spread[j] = SPAN * math.sqrt(shrinkage[j])
+    return absorb(given, labels, squares(roots), center, spread)
+
+
 @kernel
 def collapsed_metropolis(
     random: Random,
@@ -122,48 +150,60 @@ def collapsed_metropolis(
     hyper: Hyperparameters,
     prior: Prior,
     given: Messages,
-    last_kind: int,
+    directions: Floats,
+    kinds: Integers,
     n_moves: int,
 ) -> None:
-    """Run ``n_moves`` updates with the latent rows integrated out. Draw the weights afterwards."""
+    """Run ``n_moves`` updates with the latent rows integrated out. Draw the weights afterwards.
+
+    The ``directions`` (m, r, r) are typical changes of the root of a covariance.
+    """
     rng, roots, c0, scale_root = random.rng, components.roots, hyper.c0[0], hyper.scale_root
     labels, (K, r) = partition.allocations[: partition.n_rows], components.means.shape
-    spread = np.empty(r)
-    new_roots = np.empty((K, r, r))
-    new_scale = np.empty((r, r))
-    gains = np.empty(K)
-    for j in range(r):
-        spread[j] = SPAN * math.sqrt(hyper.shrinkage[j])
-    found = absorb(given, labels, squares(roots), hyper.center, spread)
+    new_roots, new_scale, gains = np.empty((K, r, r)), np.empty((r, r)), np.empty(K)
+    shrinkage, new_shrinkage = hyper.shrinkage, np.empty(r)
+    found = _absorb(given, labels, roots, hyper.center, shrinkage)
     for _ in range(n_moves):
-        kind, gain = pick(rng, last_kind + 1), 0.0
+        kind, gain = kinds[pick(rng, len(kinds))], 0.0
+        copy(roots, new_roots)
+        copy(scale_root, new_scale)
+        copy(shrinkage, new_shrinkage)
         if kind == ALLOCATIONS:
             _draw_means(rng, found, components.means)
             _allocate(random, partition, weights, components, given)
-            copy(roots, new_roots)
-        elif kind == SCALE and prior.moves_scale:
-            gain = _step(rng, scale_root, 0.5, 1 + len(labels) / 2, new_scale)
+        elif kind == SHRINKAGE:
+            j, step = pick(rng, r), 3 * rng.standard_normal()
+            new_shrinkage[j] *= math.exp(step)
+            gain = prior.nu1 * step - prior.nu2 * (new_shrinkage[j] - shrinkage[j])
+        elif kind == SCALE:
+            if rng.random() < _SHIFTING_SHARE:
+                length = 3 * math.sqrt(c0) * 0.3 ** rng.random()
+                gain = _shift(rng, scale_root, directions, length, new_scale)
+            else:
+                gain = _step(rng, scale_root, 0.5, 1 + len(labels) / 2, new_scale)
             gain += log_scale_prior(prior, c0, new_scale) - log_scale_prior(prior, c0, scale_root)
+            if gain == -np.inf:
+                continue
             _carry(roots, scale_root, new_scale, new_roots)
         else:
-            kind, scale = PRECISIONS, square(scale_root)
+            scale = square(scale_root)
             for k in range(K):
                 gains[k] = _step(rng, roots[k], c0, c0 + partition.counts[k] / 2, new_roots[k])
-                gains[k] += _log_wishart(new_roots[k], c0, scale) - _log_wishart(
-                    roots[k], c0, scale
-                )
-        proposed = absorb(given, labels, squares(new_roots), hyper.center, spread)
+                gains[k] += _log_wishart(new_roots[k], c0, scale)
+                gains[k] -= _log_wishart(roots[k], c0, scale)
+        proposed = _absorb(given, labels, new_roots, hyper.center, new_shrinkage)
         for k in range(K):
             gain += proposed[0][k] - found[0][k]
-        together = kind == ALLOCATIONS or (kind == SCALE and log_uniform(rng) < gain)
-        if together and kind == SCALE:
+        if kind == PRECISIONS:  # Each component decides for itself.
+            for k in range(K):
+                if log_uniform(rng) < gains[k] + proposed[0][k] - found[0][k]:
+                    found[0][k] = proposed[0][k]
+                    copy(proposed[1][k], found[1][k])
+                    copy(proposed[2][k], found[2][k])
+                    copy(new_roots[k], roots[k])
+        elif kind == ALLOCATIONS or log_uniform(rng) < gain:
+            found = proposed
+            copy(new_roots, roots)
             copy(new_scale, scale_root)
-        for k in range(K):
-            if together or (
-                kind == PRECISIONS and log_uniform(rng) < gains[k] + proposed[0][k] - found[0][k]
-            ):
-                found[0][k] = proposed[0][k]
-                copy(proposed[1][k], found[1][k])
-                copy(proposed[2][k], found[2][k])
-                copy(new_roots[k], roots[k])
+            copy(new_shrinkage, shrinkage)
     _draw_means(rng, found, components.means)

@@ -42,7 +42,7 @@ def move_each(block: "LatentBlock") -> None:
         prior_slopes = np.column_stack([-away / variances, 2 * (pulls - r * c0)])
         return np.fmax(sums[0] + prior, -np.inf), np.transpose(sums[1:]) + prior_slopes
 
-    after = newton.metropolis(target, before, block.rng)[0]
+    after = newton.metropolis(target, before, block.rng)
     factors = np.exp(after[:, -1] - before[:, -1])
     own.means[...] = after[:, :-1]
     own.roots[...] /= factors[:, None, None]
@@ -68,7 +68,7 @@ def stretch_all(block: "LatentBlock") -> None:
         value = np.where(log < least, -np.inf, values.sum() + power * log - pull)
         return np.fmax(value, -np.inf), (np.sum(slopes * stretched) + power - 2 * pull)[None]
 
-    factor = np.exp(newton.metropolis(target, before, block.rng)[0] - before).item()
+    factor = np.exp(newton.metropolis(target, before, block.rng) - before).item()
     root[...] *= factor
     own.roots[...] /= factor
     latent.rows[...] = centers + gaps * factor

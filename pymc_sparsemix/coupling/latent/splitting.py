@@ -9,9 +9,11 @@ from pymc_sparsemix.coupling.latent.collapsed_metropolis import (
     ALLOCATIONS,
     PRECISIONS,
     SCALE,
+    SHRINKAGE,
     collapsed_metropolis,
 )
 from pymc_sparsemix.coupling.latent.rows import Clusters
+from pymc_sparsemix.coupling.latent.shared import move_shared
 from pymc_sparsemix.coupling.latent.split_merge import CollapsedSplitting
 from pymc_sparsemix.families.gaussian.splitting import GaussianSplitting
 from pymc_sparsemix.numerics.program import Call
@@ -44,41 +46,57 @@ class LatentSplitting(GaussianSplitting):
     def redraw(self) -> list[Stage]:
         return [*super().redraw(), Stage(self.move_components)]
 
-    def _metropolis(self, last_kind: int, n_moves: int) -> None:
+    def _metropolis(self, kinds: list[int], n_moves: int) -> None:
         space, core = self.space, self.core
         of_chain = space.random, space.partition, space.weights.shared
         parameters = core.components, core.hyper, core.prior
-        collapsed_metropolis(*of_chain, *parameters, self.latent.given, last_kind, n_moves)
+        axes = self.block.directions.axes
+        collapsed_metropolis(
+            *of_chain, *parameters, self.latent.given, axes, np.array(kinds), n_moves
+        )
 
     @np.errstate(all="ignore")
     def move_components(self) -> None:
         """Walk far if the residuals will not object, and else in steps that they can accept."""
+        if len(self.latent.shared):
+            move_shared(self.block)
         clusters, chance = self.block.clusters(), self.block.rng.random()
+        if self.space.tuning[0] and not self.space.searching:
+            roots, age = self.core.components.roots, int(self.latent.age[0])
+            self.block.directions.learn(roots, self.space.counts, age)
         if self.space.weights.shared is None:  # The compiled walk needs those.
             interweaving.move_each(self.block)
             return
-        if self.latent.messages_are_exact[0]:
-            affordable = _CELLS_PER_WALK // (self.latent.rows.size * max(1, self.core.r // 2))
-            n_moves = np.clip(affordable, _FEWEST_MOVES, _MOST_MOVES_PER_FEATURE * self.core.r)
-            self._walk(
-                clusters, ALLOCATIONS if len(self.space.blocks) == 1 else SCALE, int(n_moves)
-            )
+        kinds = [PRECISIONS, SCALE] if self.core.prior.moves_scale else [PRECISIONS]
+        if self.latent.messages_are_exact:
+            if self.space.blocks == [self.block]:
+                kinds.append(ALLOCATIONS)
+            if "shrinkage" in self.space.role.plain:
+                kinds = [*kinds, *kinds, SHRINKAGE]
+            self._walk(clusters, kinds, self._long_walk())
             return
         if chance < 0.4:
-            self._walk(clusters, PRECISIONS if chance < 0.25 else SCALE, _SHORT_WALK)
+            self._walk(clusters, [PRECISIONS] if chance < 0.25 else kinds, _SHORT_WALK)
         elif chance < 0.7 and self.core.prior.moves_scale:
             interweaving.stretch_all(self.block)
         interweaving.move_each(self.block)
 
-    def _walk(self, clusters: Clusters, last_kind: int, n_moves: int) -> None:
+    def _long_walk(self) -> int:
+        r = self.core.r
+        affordable = _CELLS_PER_WALK / (self.latent.rows.size * max(1, r // 2))
+        effort = 1.0 if self.space.searching else self.block.directions.effort[0]
+        return int(max(_FEWEST_MOVES, effort * min(affordable, _MOST_MOVES_PER_FEATURE * r)))
+
+    def _walk(self, clusters: Clusters, kinds: list[int], n_moves: int) -> None:
         """Judge a walk by the residuals: component by component, if nothing ties them together."""
         space, latent, own = self.space, self.latent, self.core.components
-        arrays = own.means, own.roots, self.core.hyper.scale_root, space.allocations, space.counts
+        hyper = self.core.hyper.scale_root, self.core.hyper.shrinkage
+        arrays = own.means, own.roots, *hyper, space.allocations, space.counts
         before, noise = [array.copy() for array in arrays], latent.noise(clusters)
-        self._metropolis(last_kind, n_moves)
+        self._metropolis(kinds, n_moves)
         placed = latent.place(self.block.clusters(), noise)
         gains = placed.residuals - latent.residuals
-        if last_kind == PRECISIONS:
+        if kinds == [PRECISIONS]:
             kept = self.block.accepts(np.bincount(space.allocations, gains, len(own.means)))
             latent.adopt(placed, kept[space.allocations])
             own.means[~kept], own.roots[~kept] = before[0][~kept], before[1][~kept]

@@ -3,65 +3,119 @@
 Where each entry of a term depends on one row's allocation, an evaluation for each component
 tabulates it, and the table joins the allocation draw. Whatever the table misses enters a
 Metropolis-Hastings ratio. Splits, merges and permutations are judged by the whole of the terms.
+The units' own variables follow all these moves, since the block holds them as their noise.
 """
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from pymc_sparsemix.coupling.outcomes.constraints import accepts, total
-from pymc_sparsemix.coupling.outcomes.terms import Evaluator, OutcomeTerms
-from pymc_sparsemix.coupling.proofs.labels import totals_by
+from pymc_sparsemix.coupling.outcomes.constraints import accepts
+from pymc_sparsemix.coupling.outcomes.effects import Effects
+from pymc_sparsemix.coupling.outcomes.summed import move_summed
+from pymc_sparsemix.coupling.scores import Scorer
+from pymc_sparsemix.coupling.selection import Selection
+from pymc_sparsemix.coupling.terms import Terms
 from pymc_sparsemix.numerics.linalg import Floats, Integers
 from pymc_sparsemix.numerics.program import Call
-from pymc_sparsemix.sampler.block import Block, Constraint, Searching, Splitting
+from pymc_sparsemix.sampler.block import Block, Constraint, Searching, Splitting, Stage
 from pymc_sparsemix.sampler.move import proposed_allocations
 from pymc_sparsemix.sampler.workspace import Workspace
 
+_ENTRIES_PER_ATTEMPT = 200  # Splits and merges in a sweep, times the cost of the terms.
+
 
 class OutcomeBlock(Block):
-    """One chain's view of the ``terms``.
+    """One chain's view of the selected terms. Unless it ``integrates``, the effects are given.
 
     Attributes
     ----------
     matrix : (K, d) array
         The user's parameters of each component, unconstrained. Blocks that draw them extend this
         one; here d is 0.
-    shared : (1, d') array
-        The terms' other unknowns, as far as the search refits them.
+    shared : (1, s) array
+        The terms' other unknowns, as far as the step moves them.
+    unknowns : array
+        Both in one vector.
     """
 
-    def __init__(self, terms: OutcomeTerms, space: Workspace) -> None:
+    def __init__(self, selection: Selection, space: Workspace, integrates: bool = False) -> None:
         super().__init__(space)
-        self.terms, self.K, self.n = terms, space.mixture.K, space.n_rows
-        self.matrix = np.zeros((self.K, terms.carried.width))
-        self.shared = np.zeros((1, terms.shared.width))
+        self.terms = terms = cast(Terms, selection.terms)
+        self.K, self.n, self.reads_mixture = terms.K, terms.n, selection.reads_mixture
+        self.scorer = Scorer(terms, terms.rounds if integrates else 0)
+        self.effects, self.unknowns = Effects(self.scorer), np.zeros(terms.n_parameters)
+        self.matrix = self.unknowns[: terms.carried.size].reshape(terms.carried.shape)
+        self.shared = self.unknowns[terms.carried.size :].reshape(terms.shared.shape)
         self.table = np.zeros((self.K, self.n))
-        self._shared_views = terms.shared.views(self.shared)
-        self.views = terms.carried.views(self.matrix) | self._shared_views
+        self.views = terms.carried.views(self.matrix) | terms.shared.views(self.shared)
+        self.views |= terms.effects.views(self.effects.values)
+        self.tuned = self.effects.tuned
 
-    def evaluator(self) -> Evaluator:
-        """Fix everything but the allocations and the ``matrix`` as it is now."""
-        self.space.point.update({name: view.copy() for name, view in self._shared_views.items()})
-        if self.terms.reads_mixture:
-            self.space.write()
-        return self.terms.at(self.space.point)
+    # The exchange with PyMC
+
+    def read_point(self) -> None:
+        """Take over the rest of the model, and the effects."""
+        space = self.space
+        self.scorer.read(space.point | space.present())
+        self.effects.load(space.allocations, self.unknowns, bool(space.tuning[0]))
+
+    def store_effects(self) -> None:
+        """Bring the effects' views up to date."""
+        self.effects.store(self.space.allocations, self.unknowns)
+
+    def load(self) -> list[Call]:
+        return [self.read_point]
+
+    def store(self) -> list[Call]:
+        return [self.store_effects]
+
+    # The terms
+
+    def with_matrix(self, matrix: Floats) -> Floats:
+        """Give the parameters with this matrix, and let the terms see the mixture as it is now."""
+        if self.reads_mixture:
+            self.space.store()
+            self.read_point()
+        return np.concatenate([matrix.ravel(), self.shared[0]])
 
     def density(self, allocations: Integers | None = None, matrix: Floats | None = None) -> float:
         """Add up the terms, by default in the present state."""
         allocations = self.space.allocations if allocations is None else allocations
-        return total(self.evaluator()(allocations, self.matrix if matrix is None else matrix)[:1])
+        parameters = self.with_matrix(self.matrix if matrix is None else matrix)
+        return float(self.scorer.totals(allocations, parameters).sum())
 
     def tabulate(self, components: Any, matrix: Floats) -> Floats:
         """Score every row (component, N) under each of the components."""
-        evaluate, owners = self.evaluator(), self.terms.structure.rows
-        entries = [evaluate(np.full(self.n, k, self.terms.dtype), matrix)[0] for k in components]
-        table = np.array([totals_by(owners, each, self.n) for each in entries])
-        table[:, ~np.isfinite(table.max(axis=0))] = 0
+        table = self.scorer.table(components, self.with_matrix(matrix))[:, : self.n]
+        table[:, table.max(axis=0) == -np.inf] = 0
         return table
 
-    def load(self) -> list[Call]:
-        return [self.terms.follow_data]
+    # The sweep
+
+    def parameters(self) -> list[Stage]:
+        if not self.scorer.fit.rounds:
+            return []
+        return [Stage(self._draw_effects, ("rows" if "rows" in self.views else "allocations",))]
+
+    def _draw_effects(self) -> None:
+        space = self.space
+        if space.searching and not self.terms.has_normal_effects:
+            self.scorer.fit.noise[...] = 0  # Laplace's approximation judges modes with less noise.
+        else:
+            self.effects.draw(space.allocations, self.unknowns, space.random.rng)
+
+    def without_allocations(self) -> list[Stage]:
+        space = self.space
+        is_tabulated = not (self.reads_mixture or self.terms.structure.ties_rows)
+        # The scores of a block with a say in the allocations depend on the present ones.
+        if not is_tabulated or len(space.constraints) > 1 or space.weights.shared is None:
+            return []
+        return [Stage(self.move_summed, ("allocations", "weights"))]
+
+    def move_summed(self) -> bool:
+        """Move the parameters and the weights together, and tell whether they changed."""
+        return not self.space.searching and move_summed(self)
 
     def add_scores(self, components: Integers, scores: Floats) -> None:
         self.table[components] = table = self.tabulate(components, self.matrix)
@@ -80,7 +134,7 @@ class OutcomeBlock(Block):
         return OutcomeSearching(self)
 
     def constraint(self) -> Constraint:
-        return _TabulatedTerms(self)
+        return _TiedRows(self) if self.terms.structure.ties_rows else WholeTerms(self)
 
 
 class WholeTerms(Constraint):
@@ -105,7 +159,7 @@ class WholeTerms(Constraint):
         return judge
 
 
-class _TabulatedTerms(WholeTerms):
+class _TiedRows(WholeTerms):
     """Also judges the allocations, by the part of the terms that the table does not explain."""
 
     def _unexplained(self, allocations: Integers) -> float:
@@ -114,13 +168,13 @@ class _TabulatedTerms(WholeTerms):
         return density - float(self.block.table[allocations, np.arange(len(allocations))].sum())
 
     def accept_allocations(self, current: Integers, proposed: Integers) -> Integers:
-        """Accept all rows at once if the table explains the terms, and else often one by one.
+        """Judge all rows at once, or one by one.
 
         Alone, a row can move although most proposals break a constraint. Together, rows that are
         linked can move although neither may go first.
         """
         before, rng = self._unexplained(current), self.space.random.rng
-        one_by_one = self.block.terms.structure.ties_rows and rng.random() < 0.5
+        one_by_one = rng.random() < 0.5
         for rows in np.flatnonzero(proposed != current) if one_by_one else [slice(None)]:
             proposal = current.copy()
             proposal[rows] = proposed[rows]
@@ -132,10 +186,9 @@ class _TabulatedTerms(WholeTerms):
 class OutcomeSplitting(Splitting):
     """Evaluates the terms before and after a split or merge."""
 
-    most_attempts = 1.0
-
     def __init__(self, block: OutcomeBlock) -> None:
         super().__init__(block)
+        self.most_attempts = float(np.clip(_ENTRIES_PER_ATTEMPT / block.terms.cost, 0.25, 1))
         self.keeps_scores = not block.terms.structure.ties_rows
 
     def weigh(self) -> list[Call]:

@@ -4,43 +4,38 @@ The terms are then `quadratic` in them, and differences of any size give their f
 parameters are drawn directly and integrated out of splits and merges, all in compiled code.
 """
 
-from itertools import combinations
 from typing import Any
 
 import numpy as np
 
 from pymc_sparsemix.coupling.outcomes import quadratic
-from pymc_sparsemix.coupling.outcomes.block import OutcomeBlock, WholeTerms
+from pymc_sparsemix.coupling.outcomes.block import OutcomeBlock
 from pymc_sparsemix.coupling.outcomes.fitting import ParameterSearching
-from pymc_sparsemix.coupling.outcomes.terms import Evaluator, OutcomeTerms
-from pymc_sparsemix.coupling.proofs.labels import totals_by
+from pymc_sparsemix.coupling.scores import Scorer
+from pymc_sparsemix.coupling.selection import Selection
 from pymc_sparsemix.families import totals
 from pymc_sparsemix.numerics.linalg import Floats, Integers
 from pymc_sparsemix.numerics.program import Call, Program, bind_by_type
-from pymc_sparsemix.sampler.block import Constraint, Splitting, Stage
+from pymc_sparsemix.sampler.block import Splitting, Stage
 from pymc_sparsemix.sampler.workspace import Workspace
 
 _MOST_PARAMETERS = 12  # of a component; reading the terms takes half their square in evaluations
 _LONG_STEP = 1e10  # over which a prior's curvature exceeds rounding errors, in any usual units
 
 
-def _expand(terms: OutcomeTerms, evaluate: Evaluator, origin: Floats, steps: Floats) -> Floats:
-    """Give each entry's natural parameters about the origin, followed by its value there."""
-    d, shifts, allocations = len(origin), np.diag(steps), np.zeros(terms.n, terms.dtype)
-
-    def entries(shift: Any) -> Floats:
-        return evaluate(allocations, np.tile(origin + shift, (terms.K, 1)))[0]
-
-    middle = entries(0)
-    up, down = (np.array([entries(sign * s) - middle for s in shifts]) for sign in (1, -1))
-    curvatures = np.empty((d, d, len(middle)))
+def _expand(scorer: Scorer, origin: Floats, shared: Floats, steps: Floats) -> Floats:
+    """Give the natural parameters about the origin, of each unit's terms and each component's."""
+    d, shifts, K = len(origin), np.diag(steps), scorer.terms.K
+    first, second = np.triu_indices(d, 1)
+    points = origin + np.vstack([np.zeros(d), shifts, -shifts, shifts[first] + shifts[second]])
+    settings = np.hstack([np.tile(points, K), shared.repeat(len(points), axis=0)])
+    totals = scorer.table(np.zeros(len(points)), settings)[:, :-1]
+    up, down, both = np.split(totals[1:] - totals[0], [d, 2 * d])
+    curvatures = np.empty((d, d, totals.shape[1]))
     curvatures[range(d), range(d)] = -(up + down)
-    for i, j in combinations(range(d), 2):
-        curvatures[i, j] = curvatures[j, i] = (
-            up[i] + up[j] + middle - entries(shifts[i] + shifts[j])
-        )
+    curvatures[first, second] = curvatures[second, first] = up[first] + up[second] - both
     curvatures /= np.outer(steps, steps)[..., None]
-    return np.vstack([(up - down) / (2 * steps[:, None]), curvatures.reshape(d * d, -1), middle]).T
+    return np.vstack([(up - down) / (2 * steps[:, None]), curvatures.reshape(d * d, -1)]).T
 
 
 def _coefficients(x: Floats) -> Floats:
@@ -48,15 +43,17 @@ def _coefficients(x: Floats) -> Floats:
     return np.hstack([x, (x[:, :, None] * x[:, None, :]).reshape(len(x), -1) / -2])
 
 
-def prior_deviations(terms: OutcomeTerms) -> Floats | None:
+@np.errstate(invalid="ignore")  # Terms without a finite density are not conjugate.
+def prior_deviations(selection: Selection) -> Floats | None:
     """Give the parameters' deviations under their prior if they are conjugate, and else None."""
+    terms: Any = selection.terms
     K, d, point = terms.K, terms.carried.width, terms.point
-    if not terms.conjugate or d > _MOST_PARAMETERS:
+    if selection.reads_mixture or not terms.is_conjugate or d > _MOST_PARAMETERS:
         return None
-    origin = terms.carried.pack(point)[0]
-    expansion = _expand(terms, terms.at(point), origin, _LONG_STEP * (1 + np.abs(origin)))
-    own = terms.structure.components == np.arange(K)[:, None]
-    curvatures = (own @ expansion[:, d:-1]).reshape(K, d, d)
+    scorer, origin = Scorer(terms, rounds=0), terms.carried.pack(point)[0]
+    scorer.read(point)
+    expansion = _expand(scorer, origin, terms.shared.pack(point), _LONG_STEP * (1 + np.abs(origin)))
+    curvatures = expansion[terms.n :, d:].reshape(K, d, d)
     if not np.isfinite(expansion).all() or np.linalg.eigvalsh(curvatures).min() <= 0:
         return None
     return np.asarray(curvatures.diagonal(0, 1, 2).mean(axis=0) ** -0.5)
@@ -65,8 +62,8 @@ def prior_deviations(terms: OutcomeTerms) -> Floats | None:
 class ConjugateParameters(OutcomeBlock):
     """Reads the terms anew whenever the rest of the model may have moved."""
 
-    def __init__(self, terms: OutcomeTerms, steps: Floats, space: Workspace) -> None:
-        super().__init__(terms, space)
+    def __init__(self, selection: Selection, steps: Floats, space: Workspace) -> None:
+        super().__init__(selection, space)
         self.steps, d = steps, len(steps)
         self.totals = totals.new_totals(self.n, self.K, d + d * d)
         self.normals = quadratic.Normals(
@@ -83,17 +80,22 @@ class ConjugateParameters(OutcomeBlock):
         return [*super().load(), self._read_terms]
 
     def _read_terms(self) -> None:
-        evaluate = self.evaluator()
-        allocations = self.space.allocations
         origin = self.normals.origin
-        origin[...] = self.matrix[allocations[0]]  # Near the rows, little is lost to rounding.
-        expansion = _expand(self.terms, evaluate, origin, self.steps)
-        rows, components, _ = self.terms.structure
-        owners = np.where(components >= 0, self.n + components, rows)
-        for j, column in enumerate(expansion.T[:-1]):
-            sums = totals_by(owners, column, self.n + self.K)
-            self.totals.statistics[:, j], self.normals.priors[:, j] = sums[: self.n], sums[self.n :]
+        origin[...] = self.matrix[
+            self.space.allocations[0]
+        ]  # Near the rows, rounding loses little.
+        expansion = _expand(self.scorer, origin, self.shared, self.steps)
+        self.totals.statistics[...], self.normals.priors[...] = np.split(expansion, [self.n])
         self._add_up()
+
+    def without_allocations(self) -> list[Stage]:
+        # Beside features, several compiled sweeps serve better.
+        return [] if self.space.mixture.n_features else super().without_allocations()
+
+    def move_summed(self) -> bool:
+        if (moved := super().move_summed()) and self.shared.size:
+            self._read_terms()
+        return moved
 
     def parameters(self) -> list[Stage]:
         return [Stage(self.bind(quadratic.draw_parameters), ("carried",))]
@@ -113,9 +115,6 @@ class ConjugateParameters(OutcomeBlock):
 
     def searching(self) -> ParameterSearching:
         return ParameterSearching(self, on_refit=self._read_terms)
-
-    def constraint(self) -> Constraint:
-        return WholeTerms(self)
 
 
 class _Splitting(Splitting):

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from pymc_sparsemix.coupling.outcomes.block import OutcomeBlock
-from pymc_sparsemix.coupling.proofs.labels import totals_by
 from pymc_sparsemix.numerics import newton
 from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers
 from pymc_sparsemix.numerics.program import Call
@@ -25,14 +24,17 @@ def conditional(
 
     Given the allocations they are independent, so one evaluation of the terms serves all.
     """
-    evaluate, matrix = block.evaluator(), matrix.copy()
-    allocations = allocations.astype(block.terms.dtype)
-    groups = block.terms.structure.groups(allocations)
+    parameters, n, K = block.with_matrix(matrix), block.n, block.K
+    moved, allocations = (
+        parameters[: matrix.size].reshape(matrix.shape),
+        allocations.astype(np.intp),
+    )
 
     def target(points: Floats) -> tuple[Floats, Floats]:
-        matrix[components] = points
-        entries, gradient = evaluate(allocations, matrix)
-        return totals_by(groups, entries, block.K)[components], gradient[components]
+        moved[components] = points
+        totals, gradient = block.scorer.with_gradient(allocations, parameters)
+        values = np.bincount(allocations, totals[:n], K) + totals[n:-1]
+        return values[components], gradient[: matrix.size].reshape(matrix.shape)[components]
 
     return target
 
@@ -77,19 +79,20 @@ class ParameterSearching(Searching):
         return newton.climb(target, block.matrix.copy(), _THOROUGH_ROUNDS)
 
     def _shared_conditional(self) -> newton.Target:
-        self.space.write()
-        evaluate = self.block.terms.shared_reader.at(self.space.point)
+        block, size = self.block, self.block.matrix.size
+        parameters = block.with_matrix(block.matrix)
 
         def target(points: Floats) -> tuple[Floats, Floats]:
-            entries, gradient = evaluate(points)
-            return np.fmax(entries.sum(keepdims=True), -np.inf), gradient
+            parameters[size:] = points[0]
+            totals, gradient = block.scorer.with_gradient(self.space.allocations, parameters)
+            return totals.sum(keepdims=True), gradient[None, size:]
 
         return target
 
     @quietly
     def _fit_shared(self, rounds: int) -> None:
         shared = self.block.shared
-        if shared.size and self.block.terms.effects_are_sampled(self.space.point):
+        if shared.size:
             shared[...] = newton.climb(self._shared_conditional(), shared.copy(), rounds).points
         self.on_refit()
 

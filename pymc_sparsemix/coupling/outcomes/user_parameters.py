@@ -25,12 +25,12 @@ class UserParameters(OutcomeBlock):
     """An `OutcomeBlock` that draws its ``matrix`` by Metropolis-Hastings."""
 
     def parameters(self) -> list[Stage]:
-        return [Stage(self._draw, ("carried",))]
+        return [*super().parameters(), Stage(self._draw, ("carried",))]
 
     @quietly
     def _draw(self) -> None:
         target = conditional(self, self.space.allocations, self.matrix)
-        self.matrix[...] = newton.metropolis(target, self.matrix.copy(), self.space.random.rng)[0]
+        self.matrix[...] = newton.metropolis(target, self.matrix.copy(), self.space.random.rng)
 
     def splitting(self) -> Splitting:
         return _Splitting(self)
@@ -78,7 +78,7 @@ class _Splitting(OutcomeSplitting):
         return [lambda: np.copyto(self.block.matrix, self.candidate)]
 
     def redraw(self) -> list[Stage]:
-        return [*self.block.parameters(), self.block.searching().refitting()]
+        return [*super().redraw(), self.block.searching().refitting()]
 
 
 def _log_proposal(fit: newton.Quadratic, white: Floats) -> float:

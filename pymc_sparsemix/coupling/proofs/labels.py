@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_sparsemix.numerics.linalg import Floats, Integers
+from pymc_sparsemix.numerics.linalg import Integers
 
 NOBODY, SEVERAL = -1, -2
 
@@ -44,9 +44,3 @@ def _between(lowest: Any, highest: Any) -> Integers:
     """Label sets of units, given the lowest and the highest label in each."""
     single = np.where(lowest == highest, lowest, SEVERAL)
     return np.asarray(np.where(lowest == _BEYOND, NOBODY, single))
-
-
-def totals_by(labels: Integers, entries: Floats, n: int) -> Floats:
-    """Add up the log densities of each of ``n`` units. An undefined density counts as zero."""
-    totals = np.bincount(labels - SEVERAL, entries, n - SEVERAL)[-SEVERAL:]
-    return np.fmax(totals, -np.inf)

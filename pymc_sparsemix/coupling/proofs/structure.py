@@ -35,10 +35,6 @@ class Structure(NamedTuple):
         """Whether an entry depends on several rows."""
         return SEVERAL in self.rows
 
-    def groups(self, allocations: Integers) -> Integers:
-        """Give each entry the component whose parameters it reads, or a negative number."""
-        return np.where(self.rows >= 0, allocations[np.maximum(self.rows, 0)], self.components)
-
     def owners(self, n: int, K: int) -> Integers:
         """Number what each entry belongs to: one of n rows, then K components, then nothing."""
         of_components = n + np.where(self.components >= 0, self.components, K)
