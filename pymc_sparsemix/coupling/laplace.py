@@ -16,8 +16,15 @@ from typing import Any
 
 import numpy as np
 
-from pymc_sparsemix.numerics.jit import helper, inlined, kernel, leaf
-from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers, copy, inverse_root
+from pymc_sparsemix.numerics.jit import helper, kernel, leaf
+from pymc_sparsemix.numerics.linalg import (
+    Flags,
+    Floats,
+    Integers,
+    copy,
+    inverse_root,
+    is_positive_definite,
+)
 from pymc_sparsemix.numerics.structs import Struct
 
 STEP = 1e-3  # for differences of gradients, in `Fit.scales`
@@ -71,19 +78,6 @@ def _evaluate(passes: Passes, with_gradient: bool) -> None:
         totals[i] = totals[i] if totals[i] < np.inf else -np.inf
 
 
-@inlined
-def _is_positive_definite(matrix: Floats, work: Floats) -> bool:
-    """Eliminate on the lower triangle. A matrix that is not finite fails too."""
-    copy(matrix, work)
-    for a in range(len(work)):
-        if not 1e-10 * abs(matrix[a, a]) < work[a, a] < np.inf:
-            return False
-        for b in range(a + 1, len(work)):
-            for c in range(a + 1, b + 1):
-                work[b, c] -= work[b, a] * work[c, a] / work[a, a]
-    return True
-
-
 @leaf
 def _newton_steps(
     roots: Floats, slopes: Floats, scales: Floats, work: Floats, log_volumes: Floats, steps: Floats
@@ -95,7 +89,7 @@ def _newton_steps(
     n, q = slopes.shape
     for i in range(n):
         root = roots[i]
-        if not _is_positive_definite(root, work):
+        if not is_positive_definite(root, work):
             for a in range(q):
                 size = abs(root[a, a])
                 root[a, :a] = 0.0

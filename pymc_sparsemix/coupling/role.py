@@ -14,7 +14,12 @@ from pymc_sparsemix.coupling.outcomes.with_rows import RowsAndParameters
 from pymc_sparsemix.coupling.selection import Selection, select_outcomes, select_rows
 from pymc_sparsemix.coupling.terms import Terms
 from pymc_sparsemix.sampler.block import Block
+from pymc_sparsemix.sampler.sweep import affordable_sweeps
 from pymc_sparsemix.sampler.workspace import ALONG, Mixture, Role, Workspace
+
+# An outcome can cut the clusters in many ways of like mass, and one sweep seldom leaves its way.
+_MOST_SWEEPS, _ENTRIES_PER_DRAW = 10, 20_000
+_COSTLY_SWEEPS = 1.5  # Of those sweeps, so many also move parameters that are not conjugate.
 
 
 class Coupling:
@@ -32,8 +37,8 @@ class Coupling:
         Why the step cannot move the ``"rows"`` or the ``"carried"`` parameters, if so.
     leaves_behind : bool
         Whether a split leaves latent rows, or variables with an entry for each component, behind.
-    is_compiled : bool
-        Whether a sweep runs in kernels, and so is cheap.
+    sweeps : int
+        The least number of sweeps for each draw.
     """
 
     def __init__(
@@ -49,7 +54,12 @@ class Coupling:
         self.moved: set[str] = set()
         self.obstacles: dict[str, str] = {}
         self.leaves_behind = False
-        self.is_compiled = all(family.compiled for family in declaration.families)
+        self.sweeps = 1
+        is_compiled = all(family.compiled for family in declaration.families)
+        has_only_outcome = graph.outside.keys() == {"allocations"} and graph.latent_rows is None
+        is_whole = scheme == "auto" and self._owned >= declaration.per_component
+        if declaration.r and is_compiled and has_only_outcome and is_whole:
+            self.sweeps = affordable_sweeps(graph.n_rows, declaration.r, _MOST_SWEEPS)
 
         self.tying: tuple[str, ...] = ()
         self._integrates = allocates and scheme == "auto"
@@ -71,7 +81,6 @@ class Coupling:
         self.leaves_behind |= graph.latent_rows is not None and "rows" not in self._owned
         if (on_parameters := ParameterTerms(graph, self._owned, compile_kwargs)).readers:
             self._more_blocks.append(partial(ConstraintBlock, on_parameters))
-            self.is_compiled = False
 
         self.mixture = Mixture(
             name=declaration.name,
@@ -110,19 +119,22 @@ class Coupling:
             self._more_blocks.append(partial(ConjugateParameters, selection, steps))
         else:
             kind = UserParameters if terms.carried.width else OutcomeBlock
-            self._more_blocks.append(partial(kind, selection, integrates=self._integrates))
-            self.is_compiled = False
+            self.sweeps = max(1, min(self.sweeps, _ENTRIES_PER_DRAW // terms.cost))
+            self.sweeps = 1 if selection.tying else self.sweeps
+            share = min(1, _COSTLY_SWEEPS / self.sweeps)
+            self._more_blocks.append(
+                partial(kind, selection, integrates=self._integrates, share=share)
+            )
 
     def _add_latent_rows(self, graph: MixtureGraph, terms: Terms) -> None:
         self._names["rows"] = graph.latent_rows.name
         self._name_unknowns(terms)
         self._owned.add("rows")
         self._blocks[0] = partial(LatentBlock, graph.declaration.families[0], terms)
-        self.is_compiled = False
 
     def _add_rows_and_parameters(self, graph: MixtureGraph, selection: Any) -> None:
         self._names["rows"] = graph.latent_rows.name
         self._name_unknowns(selection.terms)
         self._owned |= self._wanted
         self._blocks[0] = partial(RowsAndParameters, graph.declaration.families[0], selection)
-        self.leaves_behind, self.is_compiled = selection.leaves_behind, False
+        self.leaves_behind = selection.leaves_behind

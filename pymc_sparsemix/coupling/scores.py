@@ -1,4 +1,4 @@
-"""The score of each unit under a component, from which nearly all else in a larger model follows."""
+"""The score of each unit under a component."""
 
 from typing import Any
 

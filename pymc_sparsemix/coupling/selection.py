@@ -50,10 +50,10 @@ def _find_shared(graph: MixtureGraph, terms: dict[str, Tensor], held: set[Tensor
         if value not in sources or value in held or value in graph.component_values:
             continue
         more = graph.initial_point[value.name].size
-        if size + more <= _MOST_SHARED:
-            if _sources(graph.terms_on([value])).isdisjoint(_parameter_parts(graph)):
-                chosen.append(value)
-                size += more
+        reads_parts = not _sources(graph.terms_on([value])).isdisjoint(_parameter_parts(graph))
+        if size + more <= _MOST_SHARED and not reads_parts:
+            chosen.append(value)
+            size += more
     return chosen
 
 
@@ -161,9 +161,9 @@ def select_rows(graph: MixtureGraph, compile_kwargs: Any) -> Selection:
         and graph.outside.keys() <= {"allocations"}
         and not families[0].tails.has_factors
     )
-    if can_carry and (on_labels or len(_find_few_effects(graph, terms, held)) > 1):
-        if whole := _select_whole(graph, held, compile_kwargs):
-            return whole
+    is_entangled = on_labels or len(_find_few_effects(graph, terms, held)) > 1
+    if can_carry and is_entangled and (whole := _select_whole(graph, held, compile_kwargs)):
+        return whole
     if on_labels:
         return Selection(None, f"{quoted(terms)} depends both on the rows and on the allocations")
 

@@ -59,6 +59,19 @@ def cholesky(matrix: Floats, out: Floats, size: int) -> None:
 
 
 @leaf
+def is_positive_definite(matrix: Floats, work: Floats) -> bool:
+    """Eliminate on the lower triangle. A matrix that is not finite fails too."""
+    copy(matrix, work)
+    for a in range(len(work)):
+        if not 1e-10 * abs(matrix[a, a]) < work[a, a] < np.inf:
+            return False
+        for b in range(a + 1, len(work)):
+            for c in range(a + 1, b + 1):
+                work[b, c] -= work[b, a] * work[c, a] / work[a, a]
+    return True
+
+
+@leaf
 def reverse_cholesky(matrix: Floats, out: Floats) -> float:
     """Find the lower triangle T with T'T = matrix, and return log |matrix|.
 

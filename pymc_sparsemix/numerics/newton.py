@@ -10,11 +10,19 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from pymc_sparsemix.numerics.linalg import Flags, Floats
+from pymc_sparsemix.numerics.jit import kernel
+from pymc_sparsemix.numerics.linalg import (
+    Flags,
+    Floats,
+    inverse_root,
+    is_positive_definite,
+    reverse_cholesky,
+)
 
 Target = Callable[[Floats], tuple[Floats, Floats]]
 
-_LEAST_CURVATURE, _LEAST_EIGENVALUE = 1e-10, 1e-7
+_LEAST_CURVATURE = 1e-10
+_SHRINKAGES = 1e-7, 1e-4, 1e-2, 0.1, 0.3, 0.6, 0.9, 1.0
 _CONVERGED = 0.2  # A Newton step would gain half of this.
 
 
@@ -45,7 +53,7 @@ def steps_for(points: Floats) -> Floats:
 def expand(
     target: Target, points: Floats, at: tuple[Floats, Floats], reach: Floats | float
 ) -> Quadratic:
-    """Find the curvature by differences of gradients, given the target's result ``at`` the points."""
+    """Find the curvature by differences of gradients, from the target's result ``at`` them."""
     d, steps = points.shape[1], steps_for(points)
     curvatures = np.empty((len(points), d, d))
     for j in range(d):
@@ -58,22 +66,45 @@ def expand(
 def approximate(
     points: Floats, at: tuple[Floats, Floats], curvatures: Floats, reach: Floats | float
 ) -> Quadratic:
-    """Make the curvatures positive, and so large that no coordinate promises more than ``reach``."""
-    (values, gradients), d = at, points.shape[1]
-    broken = ~np.isfinite(curvatures.sum(axis=(1, 2)) + np.square(gradients).sum(axis=1))
-    gradients = np.where(broken[:, None], 0, gradients)
-    curvatures[broken] = np.eye(d)
-    diagonal = np.abs(curvatures.diagonal(0, 1, 2))
-    least = _LEAST_CURVATURE / (1 + points**2)  # Large values come in large units.
-    scales = np.sqrt(np.maximum(diagonal, gradients**2 / np.reshape(reach, (-1, 1))) + least)
-    curvatures = (curvatures + curvatures.mT) / (2 * scales[:, :, None] * scales[:, None, :])
-    curvatures[:, range(d), range(d)] = 1
-    eigenvalues, vectors = np.linalg.eigh(curvatures)
-    roots = np.sqrt(np.abs(eigenvalues) + _LEAST_EIGENVALUE)
-    spread = vectors / (scales[:, :, None] * roots[:, None, :])
-    whitener = vectors.mT * (roots[:, :, None] * scales[:, None, :])
-    slopes = (gradients[:, None, :] @ spread)[:, 0]
-    return Quadratic(points, values, slopes, spread, whitener, -np.log(scales * roots).sum(axis=1))
+    """Make the curvatures positive, and so large that no coordinate promises over ``reach``."""
+    reaches = np.zeros(len(points)) + reach
+    arrays = map(np.ascontiguousarray, (points, at[1], curvatures))
+    return Quadratic(points, at[0], *_factor(*arrays, reaches))
+
+
+@kernel
+def _factor(
+    points: Floats, gradients: Floats, curvatures: Floats, reaches: Floats
+) -> tuple[Floats, Floats, Floats, Floats]:
+    """Find the rest of a `Quadratic`. Correlations are shrunk until the matrix is positive."""
+    G, d = points.shape
+    slopes, log_volumes = np.empty((G, d)), np.empty(G)
+    spreads, whiteners, work = np.empty((G, d, d)), np.empty((G, d, d)), np.empty((d, d))
+    for g in range(G):
+        gradient, curvature, matrix, size = gradients[g], curvatures[g], whiteners[g], 0.0
+        for a in range(d):
+            size += gradient[a] ** 2
+            for b in range(d):
+                size += abs(curvature[a, b])
+        is_finite = size < np.inf
+        for a in range(d):
+            least = _LEAST_CURVATURE / (1 + points[g, a] ** 2)  # Large values come in large units.
+            own = max(abs(curvature[a, a]), gradient[a] ** 2 / reaches[g]) if is_finite else 1.0
+            matrix[a, a] = own + least
+        for shrinkage in _SHRINKAGES:
+            for a in range(d):
+                for b in range(a):
+                    mean = (curvature[a, b] + curvature[b, a]) / 2 if is_finite else 0.0
+                    matrix[a, b] = (1 - shrinkage) * mean
+            if is_positive_definite(matrix, work):
+                break
+        log_volumes[g] = -inverse_root(matrix, spreads[g]) / 2
+        reverse_cholesky(matrix, matrix)
+        for b in range(d):
+            slopes[g, b] = 0.0
+            for a in range(b, d):
+                slopes[g, b] += spreads[g, a, b] * gradient[a] if is_finite else 0.0
+    return slopes, spreads, whiteners, log_volumes
 
 
 def usual_reach(d: int) -> float:

@@ -40,10 +40,15 @@ def _choose(
         chosen[i] = live[place] if known[i] < 0 else known[i]
 
 
-def _draw(space: "Workspace") -> None:
+def live_components(space: "Workspace") -> Integers:
+    """List the components that are filled, or whose weights are not `NEGLIGIBLE`."""
     logs = space.weights.log_weights()
+    return np.flatnonzero((logs > logs.max(axis=0) - NEGLIGIBLE).any(axis=1) | (space.counts > 0))
+
+
+def _draw(space: "Workspace") -> None:
     proposed: Integers = np.empty(space.n_rows, np.intp)
-    live = np.flatnonzero((logs > logs.max(axis=0) - NEGLIGIBLE).any(axis=1) | (space.counts > 0))
+    live = live_components(space)
     scores = space.scores(live)
     normalise(scores)
     _choose(space.random.rng.random(space.n_rows), scores, live, space.partition.known, proposed)

@@ -45,7 +45,7 @@ def attempts_per_sweep(space: "Workspace") -> float:
     """Say how many proposals a sweep makes on average. Small tables can afford more."""
     cells = space.n_rows * max(space.mixture.n_features, 4)
     most = min(_MOST_ATTEMPTS, *(part.most_attempts for part in space.splittings))
-    return float(np.clip(_CELLS_PER_ATTEMPT / cells, _FEWEST_ATTEMPTS, most))
+    return float(min(max(_CELLS_PER_ATTEMPT / cells, _FEWEST_ATTEMPTS), most))
 
 
 def split_or_merge(space: "Workspace") -> list[Call]:

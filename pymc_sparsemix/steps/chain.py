@@ -14,15 +14,13 @@ from pymc_sparsemix.coupling.graph import MixtureGraph
 from pymc_sparsemix.coupling.outcomes.block import OutcomeBlock
 from pymc_sparsemix.coupling.reader import Reader
 from pymc_sparsemix.coupling.role import Coupling
-from pymc_sparsemix.sampler.sweep import Sweep, affordable_sweeps
+from pymc_sparsemix.sampler.sweep import Sweep
 from pymc_sparsemix.sampler.warmup.schedule import Warmup
 from pymc_sparsemix.sampler.warmup.start import Start, read_init
 from pymc_sparsemix.sampler.workspace import Workspace
 from pymc_sparsemix.support.checks import quoted
 from pymc_sparsemix.support.compat import UNCOMPILED
 
-# An outcome can cut the clusters in many ways of like mass, and one sweep seldom leaves its way.
-_MOST_SWEEPS_WITH_OUTCOME = 10
 _TALLIES = "merges_proposed", "merges_accepted", "splits_proposed", "splits_accepted"
 
 
@@ -61,10 +59,7 @@ class Chain:
         splits = self.sweep.splits
         self.is_hindered = options.scheme == "auto" and (coupling.leaves_behind or not splits)
         self.stats = self._list_statistics()
-        self.thin = options.thin
-        if self.has_outcome and self.declaration.r and splits and coupling.is_compiled:
-            cheap = affordable_sweeps(self.n, self.declaration.r, _MOST_SWEEPS_WITH_OUTCOME)
-            self.thin = max(self.thin, cheap)
+        self.thin = max(options.thin, coupling.sweeps)
 
     def __getstate__(self) -> dict[str, Any]:
         compiled = ("space", "sweep", "warmup")

@@ -10,6 +10,7 @@ from typing import Any, cast
 
 import numpy as np
 
+from pymc_sparsemix.coupling.outcomes.budding import bud
 from pymc_sparsemix.coupling.outcomes.constraints import accepts
 from pymc_sparsemix.coupling.outcomes.effects import Effects
 from pymc_sparsemix.coupling.outcomes.summed import move_summed
@@ -37,10 +38,15 @@ class OutcomeBlock(Block):
         The terms' other unknowns, as far as the step moves them.
     unknowns : array
         Both in one vector.
+    share : float
+        In what share of the sweeps the costly moves are made.
     """
 
-    def __init__(self, selection: Selection, space: Workspace, integrates: bool = False) -> None:
+    def __init__(
+        self, selection: Selection, space: Workspace, integrates: bool = False, share: float = 1
+    ) -> None:
         super().__init__(space)
+        self.share = share
         self.terms = terms = cast(Terms, selection.terms)
         self.K, self.n, self.reads_mixture = terms.K, terms.n, selection.reads_mixture
         self.scorer = Scorer(terms, terms.rounds if integrates else 0)
@@ -50,7 +56,7 @@ class OutcomeBlock(Block):
         self.table = np.zeros((self.K, self.n))
         self.views = terms.carried.views(self.matrix) | terms.shared.views(self.shared)
         self.views |= terms.effects.views(self.effects.values)
-        self.tuned = self.effects.tuned
+        self.tuned = self.effects.tuned | {"buds": np.zeros(2, int)}
 
     # The exchange with PyMC
 
@@ -111,11 +117,19 @@ class OutcomeBlock(Block):
         # The scores of a block with a say in the allocations depend on the present ones.
         if not is_tabulated or len(space.constraints) > 1 or space.weights.shared is None:
             return []
-        return [Stage(self.move_summed, ("allocations", "weights"))]
+        return [Stage(self.now_and_then(self.move_summed), ("allocations", "weights"))]
 
-    def move_summed(self) -> bool:
-        """Move the parameters and the weights together, and tell whether they changed."""
-        return not self.space.searching and move_summed(self)
+    def move_summed(self) -> None:
+        """Move the parameters and the weights together."""
+        if not self.space.searching:
+            move_summed(self)  # It goes first, since it reads the allocations.
+            if self.matrix.size and len(self.space.blocks) == 1:
+                bud(self, self.tuned["buds"])
+
+    def now_and_then(self, call: Call) -> Call:
+        """Make a costly move in only a share of the sweeps, if a draw has many."""
+        rng = self.space.random.rng
+        return call if self.share == 1 else lambda: rng.random() < self.share and call()
 
     def add_scores(self, components: Integers, scores: Floats) -> None:
         self.table[components] = table = self.tabulate(components, self.matrix)
@@ -188,7 +202,9 @@ class OutcomeSplitting(Splitting):
 
     def __init__(self, block: OutcomeBlock) -> None:
         super().__init__(block)
-        self.most_attempts = float(np.clip(_ENTRIES_PER_ATTEMPT / block.terms.cost, 0.25, 1))
+        self.most_attempts = block.share * min(
+            max(_ENTRIES_PER_ATTEMPT / block.terms.cost, 0.25), 1
+        )
         self.keeps_scores = not block.terms.structure.ties_rows
 
     def weigh(self) -> list[Call]:

@@ -92,10 +92,10 @@ class ConjugateParameters(OutcomeBlock):
         # Beside features, several compiled sweeps serve better.
         return [] if self.space.mixture.n_features else super().without_allocations()
 
-    def move_summed(self) -> bool:
-        if (moved := super().move_summed()) and self.shared.size:
+    def move_summed(self) -> None:
+        super().move_summed()
+        if self.shared.size:
             self._read_terms()
-        return moved
 
     def parameters(self) -> list[Stage]:
         return [Stage(self.bind(quadratic.draw_parameters), ("carried",))]

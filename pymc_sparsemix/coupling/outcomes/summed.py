@@ -26,14 +26,14 @@ _ENTRIES_PER_MOVE, _MOST_STEPS = 150_000, 4  # Small models can afford several s
 
 
 @np.errstate(all="ignore")  # A proposal far out has no density, and is rejected.
-def move_summed(block: "OutcomeBlock") -> bool:
-    """Make the move, and tell whether anything changed. The allocations must be drawn next."""
+def move_summed(block: "OutcomeBlock") -> None:
+    """Make the move. The allocations must be drawn next."""
     rng, (d, s) = block.space.random.rng, (block.matrix.shape[1], block.shared.size)
     logs = block.space.weights.log_weights()[:, 0]
     least = np.logaddexp.reduce(logs) + rng.uniform(*np.log(_THRESHOLDS))
     active = rng.permutation(np.flatnonzero(logs > least))[: (_MOST_COORDINATES - s) // (d + 1)]
-    if len(active) < (1 if s else 2):
-        return False
+    if not len(active) or (len(active) == 1 and not d + s):
+        return
     target = _Summed(block, active, least)
     start = here = target.expand(target.present())
     cost = (len(active) + 1) * (d + s + 1) * block.terms.cost
@@ -42,7 +42,6 @@ def move_summed(block: "OutcomeBlock") -> bool:
         here = there if accepted[0] else here
     if here is not start:
         target.adopt(here.points[0])
-    return here is not start
 
 
 class _Summed:

@@ -25,7 +25,7 @@ class UserParameters(OutcomeBlock):
     """An `OutcomeBlock` that draws its ``matrix`` by Metropolis-Hastings."""
 
     def parameters(self) -> list[Stage]:
-        return [*super().parameters(), Stage(self._draw, ("carried",))]
+        return [*super().parameters(), Stage(self.now_and_then(self._draw), ("carried",))]
 
     @quietly
     def _draw(self) -> None:

@@ -36,7 +36,7 @@ class Structure(NamedTuple):
         return SEVERAL in self.rows
 
     def owners(self, n: int, K: int) -> Integers:
-        """Number what each entry belongs to: one of n rows, then K components, then nothing."""
+        """Give what each entry belongs to: one of n rows, then K components, then nothing."""
         of_components = n + np.where(self.components >= 0, self.components, K)
         return np.where(self.rows >= 0, self.rows, of_components).astype(np.int64)
 

@@ -1,0 +1,114 @@
+"""Split and merge components by their parameters and weights, with all allocations summed out.
+
+Where each unit says little about its class, no division of the units is likely enough for the usual
+split or merge. Here a heavy component shares its weight with a light one, and the two part about
+their weighted mean, as in Richardson and Green (1997). The light one's parameters are all but a
+draw from their prior, and give the direction: the pair ends up a random fraction of that way apart.
+A merge undoes this. So no fit is needed, and an attempt costs two passes through the terms.
+"""
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pymc_sparsemix.numerics.linalg import Floats, Integers
+from pymc_sparsemix.sampler.allocations import live_components
+
+if TYPE_CHECKING:
+    from pymc_sparsemix.coupling.outcomes.block import OutcomeBlock
+
+_THRESHOLDS = 0.002, 0.05  # between light and heavy; each series draws its own between these
+_LEAST_FRACTION = 0.05
+_ENTRIES_PER_SERIES, _MOST_ATTEMPTS = 30_000, 12
+_USEFUL_RATE = 0.01  # of acceptance
+
+
+class Budding:
+    """A series of attempts, after which the allocations must be drawn."""
+
+    def __init__(self, block: "OutcomeBlock") -> None:
+        self.block, self.space, self.rng = block, block.space, block.space.random.rng
+        self.logs, known = self.space.weights.shared.logs, self.space.partition.known
+        self.least = np.logaddexp.reduce(self.logs) + self.rng.uniform(*np.log(_THRESHOLDS))
+        self.barred = (known >= 0) & (known != np.arange(block.K)[:, None])
+        live = live_components(self.space)
+        self.scores = np.full((block.K, block.n), -np.inf)
+        self.scores[live], priors = self._evaluate(live, block.matrix)
+        self.density = _log_mixture(self.scores, self.logs) + priors
+
+    def _evaluate(self, components: Integers, matrix: Floats) -> tuple[Floats, float]:
+        block = self.block
+        totals = block.scorer.table(components, block.with_matrix(matrix))
+        scores = np.where(self.barred[components], -np.inf, totals[:, : block.n])
+        return scores, totals[0, block.n :].sum()
+
+    def attempt(self) -> bool:
+        """Propose a split or a merge, each as often as the other, and tell whether it was made."""
+        rng, logs, K = self.rng, self.logs, self.block.K
+        order = rng.permutation(K)
+        heavy, light = order[logs[order] > self.least], order[logs[order] <= self.least]
+        splitting = rng.random() < 0.5
+        pair = np.concatenate([heavy[:1], light[:1] if splitting else heavy[1:2]])
+        log_mass = np.logaddexp.reduce(logs[pair])
+        if len(pair) < 2 or log_mass <= self.least + math.log(2):
+            return False
+
+        # The second's log odds are uniform within a bound when split, and exponential below it.
+        bound = math.log(math.expm1(log_mass - self.least))
+        prior = self.space.weights.prior_of_shares
+        rate = prior(np.array([0.0, -700]))[1][1]  # the slope of the prior's tail
+        present = logs[pair[1]] - logs[pair[0]]
+        apart = rng.uniform(-bound, bound) if splitting else present
+        together = present if splitting else -bound - rng.exponential() / rate
+        of_split, of_merged = _log_shares(apart), _log_shares(together)
+        n_merged = len(heavy) - (not splitting)
+        fraction = _LEAST_FRACTION ** rng.random(self.block.matrix.shape[1])
+        split_over_merged = (
+            prior(of_split)[0]
+            - prior(of_merged)[0]
+            + math.log(rate * 2 * bound * (K - n_merged) / (n_merged + 1))
+            + rate * (together + bound)
+            + np.log(fraction).sum()
+        )
+
+        matrix, new_logs, shares = self.block.matrix.copy(), logs.copy(), np.exp(of_split)
+        first, gap = matrix[pair[0]], matrix[pair[1]] - matrix[pair[0]]
+        if splitting:
+            matrix[pair] = first + np.outer([-shares[1], shares[0]], fraction * gap)
+        else:
+            matrix[pair] = first + shares[1] * gap + np.outer([0, 1], gap / fraction)
+        new_logs[pair] = log_mass + (of_split if splitting else of_merged)
+        scores = self.scores.copy()
+        scores[pair], priors = self._evaluate(pair, matrix)
+        density = _log_mixture(scores, new_logs) + priors
+        ratio = density - self.density + (split_over_merged if splitting else -split_over_merged)
+        if accepted := bool(-rng.exponential() < ratio):
+            self.block.matrix[...], logs[...] = matrix, new_logs
+            self.scores, self.density = scores, density
+        return accepted
+
+
+def _log_shares(log_odds: float) -> Floats:
+    return -np.logaddexp(0, [log_odds, -log_odds])
+
+
+def _log_mixture(scores: Floats, logs: Floats) -> float:
+    scores = scores + logs[:, None]
+    best = scores.max(axis=0)
+    return float(best.sum() + np.log(np.exp(scores - best).sum(axis=0)).sum())
+
+
+@np.errstate(all="ignore")  # A proposal far out has no density, and is rejected.
+def bud(block: "OutcomeBlock", tally: Integers) -> None:
+    """Make as many attempts as the terms can afford, or fewer if they seldom succeed.
+
+    Warm-up counts the attempts and the successes in ``tally``.
+    """
+    rate = (tally[1] + 1) / (tally[0] + 1 / _USEFUL_RATE)
+    mean = min(_ENTRIES_PER_SERIES / block.terms.cost, _MOST_ATTEMPTS) * min(1, rate / _USEFUL_RATE)
+    if n_attempts := int(mean + block.space.random.rng.random()):
+        series = Budding(block)
+        n_accepted = sum(series.attempt() for _ in range(n_attempts))
+        if block.space.tuning[0]:
+            tally += n_attempts, n_accepted
