@@ -1,7 +1,7 @@
 """Hierarchical models under a plain `pm.sample`, beside NUTS on each one marginalised by hand.
 
 A case gives our model, the count that NUTS is told, and a function that builds the model for NUTS.
-That one orders its components by the first entry of its first variable.
+That one orders its components by the last entry of its first variable.
 """
 
 from pathlib import Path
@@ -37,10 +37,8 @@ def _linear_normal(squares, slopes, grams, visits, roots, noise):
     lower, log_size, gain = {}, 0, 0
     for a in range(r):
         for b in range(a + 1):
-            entry = (
-                grams.reshape(-1, r * r) @ pairs[a, b].reshape((r * r, -1)) + (a == b) * noise**2
-            )
-            entry -= sum(lower[a, c] * lower[b, c] for c in range(b))
+            entry = grams.reshape(-1, r * r) @ pairs[a, b].reshape((r * r, -1))
+            entry += (a == b) * noise**2 - sum(lower[a, c] * lower[b, c] for c in range(b))
             lower[a, b] = pt.sqrt(entry) if a == b else entry / lower[b, b]
         pulls[a] = (pulls[a] - sum(lower[a, c] * pulls[c] for c in range(a))) / lower[a, a]
         log_size, gain = log_size + pt.log(lower[a, a]), gain + pulls[a] ** 2

@@ -14,6 +14,7 @@ import inspect  # noqa: E402
 
 import columns  # noqa: E402
 import efficiency  # noqa: E402
+import hierarchical  # noqa: E402
 import larger  # noqa: E402
 import pandas as pd  # noqa: E402
 import pymc as pm  # noqa: E402
@@ -28,6 +29,7 @@ BENCHMARKS = {
     for function in (
         *(speed.sweeps, speed.growth, speed.peak, speed.identification),
         *(larger.latent, larger.many_latent_rows, larger.random_effects, larger.own_components),
+        *(hierarchical.hierarchical, hierarchical.many_units),
         *(scale.large, scale.plain, revision.against),
         *(efficiency.count, efficiency.nuts),
         *(quality.panel, quality.starts, quality.outcomes, quality.priors, quality.noise),

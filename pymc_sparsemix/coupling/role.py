@@ -16,6 +16,7 @@ from pymc_sparsemix.coupling.terms import Terms
 from pymc_sparsemix.sampler.block import Block
 from pymc_sparsemix.sampler.sweep import affordable_sweeps
 from pymc_sparsemix.sampler.workspace import ALONG, Mixture, Role, Workspace
+from pymc_sparsemix.support.checks import quoted
 
 # An outcome can cut the clusters in many ways of like mass, and one sweep seldom leaves its way.
 _MOST_SWEEPS, _ENTRIES_PER_DRAW = 10, 20_000
@@ -31,8 +32,8 @@ class Coupling:
     ----------
     moved : set
         What the step may change beyond the parts that it owns.
-    tying : tuple of str
-        The terms that tie the allocations of several rows together.
+    notice : str or None
+        Names any terms that force slow moves on the step. The second step tells of ``obstacles``.
     obstacles : dict
         Why the step cannot move the ``"rows"`` or the ``"carried"`` parameters, if so.
     leaves_behind : bool
@@ -61,7 +62,7 @@ class Coupling:
         if declaration.r and is_compiled and has_only_outcome and is_whole:
             self.sweeps = affordable_sweeps(graph.n_rows, declaration.r, _MOST_SWEEPS)
 
-        self.tying: tuple[str, ...] = ()
+        self._tying: tuple[str, ...] = ()
         self._integrates = allocates and scheme == "auto"
 
         rows = Selection(None)
@@ -76,11 +77,13 @@ class Coupling:
             if rows.obstacle:
                 self.obstacles["rows"] = rows.obstacle
             # Allocations that may be rejected cannot take rows along.
-            elif rows.terms and not holds_all and not (allocates and self.tying):
+            elif rows.terms and not holds_all and not (allocates and self._tying):
                 self._add_latent_rows(graph, rows.terms)
         self.leaves_behind |= graph.latent_rows is not None and "rows" not in self._owned
         if (on_parameters := ParameterTerms(graph, self._owned, compile_kwargs)).readers:
             self._more_blocks.append(partial(ConstraintBlock, on_parameters))
+
+        self.notice = None if self.obstacles else _notice(graph, on_parameters, self._tying)
 
         self.mixture = Mixture(
             name=declaration.name,
@@ -110,7 +113,7 @@ class Coupling:
     def _add_outcomes(self, selection: Selection) -> None:
         terms: Any = selection.terms
         self._name_unknowns(terms)
-        self.leaves_behind, self.tying = selection.leaves_behind, selection.tying
+        self.leaves_behind, self._tying = selection.leaves_behind, selection.tying
         if selection.obstacle:
             self.obstacles["carried"] = selection.obstacle
         elif terms.carried.width:
@@ -138,3 +141,18 @@ class Coupling:
         self._owned |= self._wanted
         self._blocks[0] = partial(RowsAndParameters, graph.declaration.families[0], selection)
         self.leaves_behind = selection.leaves_behind
+
+
+def _notice(graph: MixtureGraph, on_parameters: ParameterTerms, tying: Any) -> str | None:
+    if on_parameters.readers.keys() & graph.declaration.per_component:
+        return (
+            f"{quoted(on_parameters.names)} depends on the parameters of "
+            f"{graph.declaration.name!r}, so split-merge is off. That is exact, but it may mix "
+            "slowly."
+        )
+    if tying:
+        return (
+            f"{quoted(tying)} may depend on the allocations of several rows, so each change is "
+            "judged by the whole density. That is exact, but it may be slow."
+        )
+    return None

@@ -49,7 +49,7 @@ class Chain:
         coupling = Coupling(graph, owned, options.scheme, options.threads, compile_kwargs)
         self.mixture = coupling.mixture
         self.role = coupling.role
-        self.obstacles = coupling.obstacles
+        self.obstacles, self.notice = coupling.obstacles, coupling.notice
         self.has_outcome = "allocations" in self.role.owned and "allocations" in graph.outside
         self.written = self.role.owned | coupling.moved
         self.written |= self.declaration.per_component if options.permute else set()

@@ -38,7 +38,7 @@ class SparseMixtureGibbs(MixtureStep):
         Relabel the components at random after each sweep. The user's variables on the component
         dimension go along. It is left out where another variable depends on the parameters.
     thin : int
-        Sweeps for each recorded draw, warm-up included. For a small table with a normal outcome,
+        Sweeps for each recorded draw, warm-up included. For a small table with an outcome,
         ``"auto"`` raises this to at most 10.
     threads : int, optional
         Threads for the passes over the rows, by default 1; the draws do not depend on it.
@@ -73,7 +73,9 @@ class SparseMixtureGibbs(MixtureStep):
                 >= graph.declaration.per_component
             )
             options = Options(scheme, init, permutes, thin, threads)
-            chains.append(Chain(graph, owned, options, compile_kwargs))
+            chains.append(chain := Chain(graph, owned, options, compile_kwargs))
+            if chain.notice:
+                _log.warning(chain.notice)
             variables += [value for part, value in graph.free.items() if part in owned]
         super().__init__(chains, variables, rng)
         # `pm.sample` gives its own steps a point, and `fit` does not.

@@ -15,6 +15,8 @@ from pymc_sparsemix.coupling.proofs.dependence import Dependence
 from pymc_sparsemix.coupling.proofs.entries import as_entries
 from pymc_sparsemix.coupling.proofs.labels import NOBODY, SEVERAL, join, join_along, join_at
 from pymc_sparsemix.coupling.proofs.polynomials import degrees
+from pymc_sparsemix.coupling.selection import select_outcomes
+from pymc_sparsemix.steps.step import find_parts
 from tests.helpers import iterate
 
 pytestmark = pytest.mark.usefixtures("uncompiled")
@@ -103,12 +105,12 @@ X, WHOLE = np.c_[np.ones(N), Y], np.arange(N)
 
 
 def outcomes_of(form):
-    with pm.Model(coords={"term": range(2), "unit": range(N)}):
+    with pm.Model(coords={"term": range(2), "unit": range(N)}) as model:
         mix = smx.sparse_allocations("y", N, K=K)
         a = pm.Normal("a", dims=mix.component_dim)
         b = pm.Normal("b", dims=(mix.component_dim, "term"))
         form(a, b, mix.allocations)
-        return smx.SparseMixtureGibbs(rng=1).chains[0].space.blocks[0].terms
+        return select_outcomes(find_parts(model, None)[0][0], None)
 
 
 def normal(mean):
@@ -156,17 +158,44 @@ TIED = {
 def test_each_idiom_gets_the_quickest_exact_treatment(form):
     outcomes = outcomes_of((CONJUGATE | CARRIED | TIED)[form])
     assert (outcomes.obstacle is not None) == (form in TIED)
-    assert outcomes.conjugate == (form in CONJUGATE)
+    assert outcomes.terms.is_conjugate == (form in CONJUGATE)
     if form not in TIED:
-        assert set(outcomes.structure.rows) == {NOBODY, *range(N)}
-        assert not outcomes.left_behind
+        assert set(outcomes.terms.structure.rows) == {NOBODY, *range(N)}
+        assert not outcomes.leaves_behind
+    else:
+        assert "'seen'" in outcomes.obstacle
 
 
-def test_parameters_off_the_component_dimension_count_as_left_behind():
+@pytest.mark.parametrize("by_class", [False, True])
+def test_parameters_off_the_component_dimension_count_as_left_behind(by_class):
     def mean(a, b, z):
-        return pm.Normal("loose", shape=K)[z] + pm.Normal("by_site", shape=K)[WHOLE % K]
+        return a[z] + pm.Normal("loose", shape=K)[z if by_class else WHOLE % K]
 
-    assert outcomes_of(normal(mean)).left_behind == ["loose"]
+    assert outcomes_of(normal(mean)).leaves_behind == by_class
+
+
+def correlated(mean):
+    root = pm.LKJCholeskyCov("root", n=2, eta=2, sd_dist=pm.HalfNormal.dist())[0]
+    return (pm.MvNormal("u", mean, chol=root, shape=(N, 2)) * X).sum(axis=1)
+
+
+EFFECTS = {  # The mean of the outcome, and how many own variables each unit then has.
+    "centred": (lambda a, b, z: pm.Normal("u", a[z], pm.HalfNormal("tau")), 1),
+    "not centred": (lambda a, b, z: a[z] + pm.HalfNormal("tau") * pm.Normal("u", shape=N), 1),
+    "a frailty": (lambda a, b, z: a[z] * pm.Gamma("u", 2, 2, shape=N), 1),
+    "two, in turn": (lambda a, b, z: pm.Normal("u", a[z]) + pm.Normal("v", shape=N) * Y, 2),
+    "units last": (lambda a, b, z: a[z] + (pm.Normal("u", shape=(2, N)) * X.T).sum(axis=0), 2),
+    "correlated": (lambda a, b, z: correlated(b[z]), 2),
+    "the neighbour's": (lambda a, b, z: a[z] + pt.roll(pm.Normal("u", shape=N), 1), 0),
+    "a walk": (lambda a, b, z: a[z] + pm.Normal("u", shape=N).cumsum(), 0),
+    "coefficients": (lambda a, b, z: a[z] + np.ones((N, N)) @ pm.Normal("u", shape=N), 0),
+}
+
+
+@pytest.mark.parametrize("form", EFFECTS)
+def test_only_what_feeds_one_unit_counts_as_its_own(form):
+    mean, width = EFFECTS[form]
+    assert outcomes_of(normal(mean)).terms.effects.width == width
 
 
 def test_an_invalid_parameter_rules_out_its_own_entry_and_no_other():

@@ -325,6 +325,39 @@ def random_effects_that_are_not_centred():
 
 
 @thorough
+def counts_with_a_frailty():
+    z, dim = allocations()
+    rate, shape = pm.Gamma("rate", 2, 1, dims=dim), pm.LogNormal("shape", 1, 0.4)
+    pm.Poisson("seen", rate[z] * pm.Gamma("u", shape, shape, shape=N), observed=COUNTS)
+    draws = yield
+    rate = pick(draws.draw("rate", stats.gamma(2), K), draws.allocations())
+    shape = draws.draw("shape", stats.lognorm(0.4, scale=np.e))
+    u = draws.draw("u", stats.gamma(shape, scale=1 / shape), N)
+    draws.observe(stats.poisson.logpmf(COUNTS, rate * u))
+
+
+@thorough
+def rows_beside_a_random_slope_in_wide_form():
+    seen, week = np.c_[ROWS, ROWS + SEEN / 2], np.arange(2)
+    start, slope = mixture().values, pm.Normal("slope", 0, 0.7, shape=N)
+    mean = start[:, None] + slope[:, None] * week
+    pm.Normal("seen", mean, pm.LogNormal("noise", 0.3, 0.2), observed=seen)
+    draws = yield
+    start, slope = latent_rows(draws)[1], draws.draw("slope", stats.norm(0, 0.7), N)
+    noise = draws.draw("noise", stats.lognorm(0.2, scale=np.exp(0.3)))
+    mean = start[..., None] + slope[..., None] * week
+    draws.observe(stats.norm.logpdf(seen, mean, noise[..., None]))
+
+
+@thorough
+def rows_behind_counts_with_a_fixed_effect():
+    pm.Poisson("seen", pt.exp(mixture().values / 2 + pm.Normal("beta") * X), observed=COUNTS)
+    draws = yield
+    logs = latent_rows(draws)[1] / 2 + draws.draw("beta", stats.norm()) * X
+    draws.observe(stats.poisson.logpmf(COUNTS, np.exp(np.minimum(logs, 30))))
+
+
+@thorough
 def membership_by_a_softmax():
     z, dim = allocations()
     pm.Normal("seen", pm.Normal("a", 0, 1.5, dims=dim)[z], observed=SEEN)

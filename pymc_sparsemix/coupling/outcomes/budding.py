@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 _THRESHOLDS = 0.002, 0.05  # between light and heavy; each series draws its own between these
 _LEAST_FRACTION = 0.05
-_ENTRIES_PER_SERIES, _MOST_ATTEMPTS = 30_000, 12
+_ENTRIES_PER_SERIES, _UNITS_PER_ATTEMPT = 30_000, 40
 _USEFUL_RATE = 0.01  # of acceptance
 
 
@@ -106,7 +106,8 @@ def bud(block: "OutcomeBlock", tally: Integers) -> None:
     Warm-up counts the attempts and the successes in ``tally``.
     """
     rate = (tally[1] + 1) / (tally[0] + 1 / _USEFUL_RATE)
-    mean = min(_ENTRIES_PER_SERIES / block.terms.cost, _MOST_ATTEMPTS) * min(1, rate / _USEFUL_RATE)
+    most = min(_ENTRIES_PER_SERIES / block.terms.cost, 1 + block.n / _UNITS_PER_ATTEMPT)
+    mean = most * min(1, rate / _USEFUL_RATE)
     if n_attempts := int(mean + block.space.random.rng.random()):
         series = Budding(block)
         n_accepted = sum(series.attempt() for _ in range(n_attempts))

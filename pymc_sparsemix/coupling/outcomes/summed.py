@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 _THRESHOLDS = 0.01, 0.1  # Each move draws its own between these.
 _MOST_COORDINATES = 40  # of a proposal. With more, few would be accepted.
 _ENTRIES_PER_MOVE, _MOST_STEPS = 150_000, 4  # Small models can afford several steps.
+_UNITS_PER_STEP = 100  # With few units, Gibbs draws need little help.
 
 
 @np.errstate(all="ignore")  # A proposal far out has no density, and is rejected.
@@ -37,7 +38,8 @@ def move_summed(block: "OutcomeBlock") -> None:
     target = _Summed(block, active, least)
     start = here = target.expand(target.present())
     cost = (len(active) + 1) * (d + s + 1) * block.terms.cost
-    for _ in range(min(max(_ENTRIES_PER_MOVE // cost, 1), _MOST_STEPS)):
+    n_steps = min(_ENTRIES_PER_MOVE // cost, block.n // _UNITS_PER_STEP, _MOST_STEPS)
+    for _ in range(max(n_steps, 1)):
         there, accepted = newton.propose(target.expand, here, rng)
         here = there if accepted[0] else here
     if here is not start:

@@ -133,10 +133,10 @@ def test_rows_that_accept_every_proposal_are_noticed(monkeypatch):
 
 
 def with_long_walks(kind, move=LatentSplitting.move_components):
-    """Only the allocation draw would find out that the messages are exact."""
+    """Also take the long walk where the residuals are not constant."""
 
     def moved(part):
-        part.latent.messages_are_exact[0] = kind == "normal" or part.block.rng.random() < 0.3
+        part.latent.messages_are_exact = kind == "normal" or part.block.rng.random() < 0.3
         move(part)
 
     return moved

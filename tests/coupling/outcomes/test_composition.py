@@ -69,13 +69,15 @@ def test_outcome_with_a_parameter_for_each_component():
     assert_follows(sampled_partitions(model), expected(factor=outcome_evidence))
 
 
-def test_a_term_that_ties_rows_together():
+def test_a_term_that_ties_rows_together(caplog):
     with pm.Model() as model:
         mix = declare()
         pm.Potential("apart", -2.0 * pt.eq(mix.allocations[0], mix.allocations[1]))
         pm.Potential("more", 0.7 * model["y_n_clusters"])
     truth = expected(factor=lambda p: -2.0 * (p[0] == p[1]) + 0.7 * (p.max() + 1))
-    assert_follows(run(model, 3000, thin=1), truth)
+    with caplog.at_level("WARNING", "pymc.sparsemix"):
+        assert_follows(run(model, 3000, thin=1), truth)
+    assert caplog.text.count("'apart', 'more' may depend on the allocations of several rows") == 1
 
 
 def test_potentials_on_the_weights_and_means():

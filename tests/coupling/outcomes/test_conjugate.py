@@ -28,7 +28,7 @@ CENTER, SPREAD = np.array([0.5, 0.0]), np.array([[1.5, 0.6], [0.6, 1.0]])
 
 @functools.cache
 def lines():
-    """Regressions in long form, with a correlated prior and a noise level for another step."""
+    """Regressions in long form, with a correlated prior and a noise level."""
     with pm.Model() as model:
         mix = smx.sparse_allocations("y", 6, K=K, e0=E0)
         model.add_coord("term", range(2))
@@ -37,6 +37,12 @@ def lines():
         noise = pm.LogNormal("noise", 0, 0.5)
         pm.Normal("seen", fitted, noise, observed=pm.Data("values", SEEN))
     return model
+
+
+@functools.cache
+def lines_with_known_noise():
+    lines().set_data("values", SEEN)
+    return pm.do(lines(), {"noise": 0.7})
 
 
 def evidence(labels):
@@ -63,11 +69,9 @@ def test_partitions_match_the_enumeration(move, monkeypatch):
         monkeypatch.setattr(conjugate._Splitting, "weigh", lambda block: right(block) * 2)
     elif move == "wrong division":
         forget_the_division(monkeypatch)
-    lines().set_data("values", SEEN)
-    step, labels = smx.SparseMixtureGibbs(model=lines(), rng=1), []
-    for point in iterate(step, lines().initial_point(), 4000):
-        point["noise_log__"] = np.log(0.7)  # Warm-up has moved it.
-        labels.append(point["y_allocations"])
+    model = lines_with_known_noise()
+    step = smx.SparseMixtureGibbs(model=model, rng=1)
+    labels = [point["y_allocations"] for point in iterate(step, model.initial_point(), 4000)]
     z = z_score(labels[100:], reference.enumerate_partitions(6, K, E0, evidence))
     assert (z < Z) == ("wrong" not in move)
 
@@ -78,16 +82,15 @@ def test_geweke(stale, monkeypatch):
     step = smx.SparseMixtureGibbs(model=model, rng=1)
     step.stop_tuning()
     if stale:  # It keeps the form that the terms had at first.
-        monkeypatch.setattr(
-            ConjugateParameters, "load", lambda block: [functools.cache(block._read_terms)]
-        )
+        right = ConjugateParameters._read_terms
+        monkeypatch.setattr(ConjugateParameters, "_read_terms", functools.cache(right))
 
     def fitted(point):
         return (point["line"][point["y_allocations"][OWNERS]] * DESIGN).sum(axis=1)
 
     def features(point):
         z, line = point["y_allocations"], point["line"]
-        squares = np.mean(np.square(values - fitted(point))) / noise**2
+        squares = np.mean(np.square(values - fitted(point))) / np.exp(2 * point["noise_log__"])
         return np.r_[len(set(z)), z[0] == z[1], line[z[0]], np.cov(line.T).ravel(), squares]
 
     for _ in range(n):

@@ -70,13 +70,10 @@ def test_partitions_match_quadrature(move, monkeypatch):
     if "wrong" in move:
         monkeypatch.setattr(user_parameters, "_log_proposal", lambda *_: 0.0)
     regressions().set_data("counts", COUNTS)
+    thin = {"everything": 1, "split-merge": 5}.get(move, 2)
     assert (
         z_score(
-            run(
-                regressions(),
-                3000 if move == "split-merge" else 1500,
-                thin=5 if move == "split-merge" else 1,
-            ),
+            run(regressions(), 1500 if move == "everything" else 3000, thin=thin),
             by_quadrature(),
         )
         < Z
@@ -129,7 +126,7 @@ def test_parameters_that_stop_at_their_mode_are_noticed(monkeypatch):
     use_stages(monkeypatch, lambda space: space.blocks[0].parameters(), splits=False)
     climb = user_parameters.newton.climb
     monkeypatch.setattr(
-        user_parameters.newton, "metropolis", lambda f, points, _: climb(f, points, 3)[:2]
+        user_parameters.newton, "metropolis", lambda f, points, _: climb(f, points, 3).points
     )
     assert geweke_z(200) > Z
 

@@ -1,0 +1,165 @@
+"""Random effects, and the moves that sum out the allocations: by Geweke's test and quadrature."""
+
+import functools
+import pickle
+
+import cloudpickle
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from pytensor.raise_op import Assert
+from scipy import special, stats
+
+import pymc_sparsemix as smx
+from pymc_sparsemix.coupling.outcomes import budding, summed
+from pymc_sparsemix.coupling.scores import Scorer
+from pymc_sparsemix.mixing.block import SparseWeights
+from pymc_sparsemix.sampler.block import Stage
+from tests.helpers import iterate
+from tests.monte_carlo import Z, paired_z
+from tests.sampler.moves import use_stages
+
+N, K, E0 = 8, 4, 0.3
+WHO, WEEK = np.arange(2 * N) // 2, np.arange(2 * N) % 2 - 0.5
+
+
+@functools.cache
+def trajectories():
+    """Counts with centred random effects, whose spread all classes share."""
+    with pm.Model() as model:
+        mix = smx.sparse_allocations("y", N, K=K, e0=E0)
+        a, b = (pm.Normal(name, 0.5, 0.7, dims=mix.component_dim) for name in "ab")
+        u = pm.Normal("u", a[mix.allocations], pm.LogNormal("tau", -0.5, 0.4))
+        rates = pt.exp(u[WHO] + b[mix.allocations[WHO]] * WEEK)
+        pm.Poisson("seen", rates, observed=pm.Data("counts", np.arange(2 * N) % 5))
+    return model
+
+
+def rates(point):
+    return np.exp(point["u"][WHO] + point["b"][point["y_allocations"][WHO]] * WEEK)
+
+
+def prior_point(rng):
+    logs = special.log_softmax(stats.loggamma.rvs(E0, size=K, random_state=rng))
+    (a, b), log_tau = rng.normal(0.5, 0.7, (2, K)), rng.normal(-0.5, 0.4)
+    z = rng.choice(K, N, p=np.exp(logs)).astype("int8")
+    point = {"y_weights_logs__": logs, "y_allocations": z, "a": a, "b": b}
+    return point | {"tau_log__": np.array(log_tau), "u": rng.normal(a[z], np.exp(log_tau))}
+
+
+def features(point, counts):
+    z, weights = point["y_allocations"], special.softmax(point["y_weights_logs__"])
+    squares = np.mean(np.square(point["u"] - point["a"][z])) / np.exp(2 * point["tau_log__"])
+    of_weights = weights @ weights, np.sum(weights > 0.02), len(set(z))
+    of_classes = np.var(point["a"]), np.var(point["b"]), weights @ np.square(point["a"] - 0.5)
+    fit = stats.poisson.logpmf(counts, rates(point)).sum()
+    return np.array([*of_weights, *of_classes, squares, fit, point["tau_log__"]])
+
+
+def geweke_z(n, moving):
+    model, rng, changes = trajectories(), np.random.default_rng(0), []
+    step = smx.SparseMixtureGibbs(model=model, rng=1)
+    step.stop_tuning()
+    for _ in range(n):
+        point = prior_point(rng)
+        model.set_data("counts", counts := rng.poisson(rates(point)))
+        changes.append(features(step.step(point)[0], counts) - features(point, counts))
+    return paired_z(changes[1:], moving)  # The first step sets the anchors by its own effects.
+
+
+def use_move(monkeypatch, move):
+    def stages(space):
+        (block,) = space.blocks
+
+        def several_buds():
+            series = budding.Budding(block)
+            for _ in range(10):
+                series.attempt()
+
+        calls = {
+            "effects": [block._draw_effects],
+            "scoring": [functools.partial(summed.move_summed, block), space.allocate] * 2,
+            "budding": [np.errstate(all="ignore")(several_buds), space.allocate],
+        }
+        return [Stage(call) for call in calls[move]]
+
+    use_stages(monkeypatch, stages, splits=False)
+
+
+MOVING = {"effects": slice(6, 8), "scoring": slice(None), "budding": slice(8)}
+
+
+def test_the_whole_sweep():
+    assert geweke_z(600, slice(None)) < Z
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("move", MOVING)
+def test_each_move(move, monkeypatch):
+    use_move(monkeypatch, move)
+    assert geweke_z(2000, MOVING[move]) < Z
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("move", ["scoring", "budding"])
+def test_a_wrong_prior_of_the_weights_is_noticed(move, monkeypatch):
+    use_move(monkeypatch, move)
+    right = SparseWeights.prior_of_shares
+
+    def wrong(weights, log_shares):
+        value, *derivatives = right(weights, log_shares)
+        return 4 * value, *derivatives
+
+    monkeypatch.setattr(SparseWeights, "prior_of_shares", wrong)
+    assert geweke_z(1000, MOVING[move]) > Z
+
+
+def test_effects_that_do_not_follow_their_noise_are_noticed(monkeypatch):
+    right = Scorer.noise_of
+    monkeypatch.setattr(Scorer, "noise_of", lambda *given: right(*given) / 2)
+    use_move(monkeypatch, "scoring")
+    assert geweke_z(200, slice(None)) > Z
+
+
+def test_scores_average_to_the_integral_over_the_effects():
+    model, point = trajectories(), prior_point(np.random.default_rng(1))
+    model.set_data("counts", counts := np.arange(2 * N) % 5)
+    step = smx.SparseMixtureGibbs(model=model, permute=False)
+    (block,) = (space := step.chains[0].space).blocks
+    space.read(point)
+    block.scorer.table([2], block.unknowns)
+    nodes, weights = np.polynomial.hermite_e.hermegauss(30)
+    scores = block.scorer.at_noises(np.tile(nodes[:, None, None], (1, N, 1)))[:, :N]
+
+    grid = np.linspace(-8, 8, 4001)[:, None]
+    each = stats.poisson.pmf(counts, np.exp(grid + point["b"][2] * WEEK)).reshape(-1, N, 2)
+    prior = stats.norm.pdf(grid, point["a"][2], np.exp(point["tau_log__"]))
+    expected = np.trapezoid(prior * each.prod(axis=-1), grid, axis=0)
+    np.testing.assert_allclose(weights @ np.exp(scores) / weights.sum(), expected, rtol=1e-6)
+
+
+@pytest.mark.thorough
+def test_the_sampling_state_restores_a_pickled_step():
+    model = trajectories()
+    step, point = smx.SparseMixtureGibbs(model=model, rng=1), model.initial_point()
+    for _ in range(70):
+        point = step.step(point)[0]
+    twin = cloudpickle.loads(cloudpickle.dumps(step))
+    twin.sampling_state = pickle.loads(pickle.dumps(step.sampling_state))
+    np.testing.assert_equal(*(list(iterate(each, point, 3, burn=3)) for each in (step, twin)))
+
+
+@pytest.mark.parametrize(
+    "mode", ["FAST_COMPILE", pytest.param("NUMBA", marks=pytest.mark.thorough)]
+)
+def test_an_error_in_the_terms_reaches_the_user(mode):
+    with pm.Model() as model:
+        z = smx.sparse_allocations("y", N, K=K).allocations
+        level = Assert("The dose is negative.")(1.0 * z, pm.Data("dose", 1.0) > 0)
+        pm.Normal("seen", level, observed=np.zeros(N))
+        step = smx.SparseMixtureGibbs(compile_kwargs={"mode": mode})
+    point = step.step(model.initial_point())[0]
+    model.set_data("dose", -1.0)
+    with pytest.raises(AssertionError, match="The dose is negative"):
+        step.step(point)
