@@ -42,7 +42,7 @@ class FlatFunction:
 
     @cached_property
     def _native(self) -> Any:
-        jitted = getattr(self.function.vm, "jit_fn", None)
+        jitted: Any = getattr(self.function.vm, "jit_fn", None)
         if not is_jitted(jitted) or len(self.function.maker.fgraph.inputs) > len(self.lengths):
             return None
         n_floats, n_integers = self.lengths

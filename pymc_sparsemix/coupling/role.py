@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 from pymc_sparsemix.coupling.graph import MixtureGraph
 from pymc_sparsemix.coupling.latent.block import LatentBlock
@@ -13,6 +13,7 @@ from pymc_sparsemix.coupling.outcomes.user_parameters import UserParameters
 from pymc_sparsemix.coupling.outcomes.with_rows import RowsAndParameters
 from pymc_sparsemix.coupling.selection import Selection, select_outcomes, select_rows
 from pymc_sparsemix.coupling.terms import Terms
+from pymc_sparsemix.families.gaussian.family import Gaussian
 from pymc_sparsemix.sampler.block import Block
 from pymc_sparsemix.sampler.sweep import affordable_sweeps
 from pymc_sparsemix.sampler.workspace import ALONG, Mixture, Role, Workspace
@@ -55,21 +56,15 @@ class Coupling:
         self.moved: set[str] = set()
         self.obstacles: dict[str, str] = {}
         self.leaves_behind = False
-        self.sweeps = 1
-        is_compiled = all(family.compiled for family in declaration.families)
-        has_only_outcome = graph.outside.keys() == {"allocations"} and graph.latent_rows is None
-        is_whole = scheme == "auto" and self._owned >= declaration.per_component
-        if declaration.r and is_compiled and has_only_outcome and is_whole:
-            self.sweeps = affordable_sweeps(graph.n_rows, declaration.r, _MOST_SWEEPS)
-
         self._tying: tuple[str, ...] = ()
         self._integrates = allocates and scheme == "auto"
+        is_whole = self._integrates and self._owned >= declaration.per_component
+        self.sweeps = _cheap_sweeps(graph) if is_whole else 1
 
         rows = Selection(None)
         if graph.latent_rows is not None and "rows" in self._wanted:
             rows = graph.once(select_rows, compile_kwargs)
-        holds_all = rows.on_rows is not None
-        if holds_all and (not allocates or graph.free.keys() <= self._owned):
+        if rows.on_rows and (not allocates or graph.free.keys() <= self._owned):
             self._add_rows_and_parameters(graph, rows)
         else:
             if "allocations" in graph.outside and (allocates or "carried" in self._wanted):
@@ -77,7 +72,7 @@ class Coupling:
             if rows.obstacle:
                 self.obstacles["rows"] = rows.obstacle
             # Allocations that may be rejected cannot take rows along.
-            elif rows.terms and not holds_all and not (allocates and self._tying):
+            elif rows.terms and not rows.on_rows and not (allocates and self._tying):
                 self._add_latent_rows(graph, rows.terms)
         self.leaves_behind |= graph.latent_rows is not None and "rows" not in self._owned
         if (on_parameters := ParameterTerms(graph, self._owned, compile_kwargs)).readers:
@@ -133,14 +128,25 @@ class Coupling:
         self._names["rows"] = graph.latent_rows.name
         self._name_unknowns(terms)
         self._owned.add("rows")
-        self._blocks[0] = partial(LatentBlock, graph.declaration.families[0], terms)
+        family = cast(Gaussian, graph.declaration.families[0])
+        self._blocks[0] = partial(LatentBlock, family, terms)
 
     def _add_rows_and_parameters(self, graph: MixtureGraph, selection: Any) -> None:
         self._names["rows"] = graph.latent_rows.name
         self._name_unknowns(selection.terms)
         self._owned |= self._wanted
-        self._blocks[0] = partial(RowsAndParameters, graph.declaration.families[0], selection)
+        family = cast(Gaussian, graph.declaration.families[0])
+        self._blocks[0] = partial(RowsAndParameters, family, selection)
         self.leaves_behind = selection.leaves_behind
+
+
+def _cheap_sweeps(graph: MixtureGraph) -> int:
+    """Give the sweeps for each draw, which are several for a small table with an outcome."""
+    declaration = graph.declaration
+    is_compiled = declaration.r and all(family.compiled for family in declaration.families)
+    if is_compiled and graph.outside.keys() == {"allocations"} and graph.latent_rows is None:
+        return affordable_sweeps(graph.n_rows, declaration.r, _MOST_SWEEPS)
+    return 1
 
 
 def _notice(graph: MixtureGraph, on_parameters: ParameterTerms, tying: Any) -> str | None:

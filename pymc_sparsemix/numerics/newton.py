@@ -68,8 +68,8 @@ def approximate(
 ) -> Quadratic:
     """Make the curvatures positive, and so large that no coordinate promises over ``reach``."""
     reaches = np.zeros(len(points)) + reach
-    arrays = map(np.ascontiguousarray, (points, at[1], curvatures))
-    return Quadratic(points, at[0], *_factor(*arrays, reaches))
+    points, gradients, curvatures = map(np.ascontiguousarray, (points, at[1], curvatures))
+    return Quadratic(points, at[0], *_factor(points, gradients, curvatures, reaches))
 
 
 @kernel

@@ -32,7 +32,7 @@ class Directions:
     def learn(self, roots: Floats, counts: Integers, age: int) -> None:
         """Take note of components with these roots of their precisions."""
         factors = np.linalg.inv(roots) * np.sqrt(counts / counts.sum())[:, None, None]
-        upper = np.linalg.qr(np.vstack(factors), mode="r")
+        upper = np.linalg.qr(factors.reshape(-1, roots.shape[-1]), mode="r")
         entries = (upper.T * np.sign(upper.diagonal()))[self.lower]
         gap, rate = entries - self.mean, max(_LEAST_RATE, 3 / (age + 3))
         self.mean += rate * gap

@@ -26,7 +26,7 @@ def move_shared(block: "LatentBlock") -> None:
         np.linalg.solve(roots, (clusters.means - centers)[..., None]),
     )
     latent.forget()
-    present = evidence.sum() + latent.residuals.sum() + latent.other_terms
+    present: float = evidence.sum() + latent.residuals.sum() + latent.other_terms
 
     def follow() -> tuple[float, Clusters, Placed]:
         latent.make_messages()

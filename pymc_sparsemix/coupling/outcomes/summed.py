@@ -93,8 +93,8 @@ class _Summed:
         settings[..., self.places] = values
         settings[:-1, self.passes, self.places] += steps
         settings[-1, self.passes, self.places] -= steps
-        settings = settings.reshape(len(self.components), -1)
-        totals = block.scorer.table(self.components, settings, block.space.allocations)
+        in_turn = settings.reshape(len(self.components), -1)
+        totals = block.scorer.table(self.components, in_turn, block.space.allocations)
         totals = totals.reshape(*shape, -1)
         return totals[:-1], totals[-1]
 
