@@ -9,6 +9,7 @@ from pymc_sparsemix.builder import SparseMixture, sparse_allocations, sparse_mix
 from pymc_sparsemix.families.gaussian.prior import MixturePrior
 from pymc_sparsemix.fitting import fit
 from pymc_sparsemix.identification import identify
+from pymc_sparsemix.marginal.summing import marginalize
 from pymc_sparsemix.mixing.count_prior import e0_for_mean, n_clusters_prior
 from pymc_sparsemix.plots.clusters import plot_clusters
 from pymc_sparsemix.plots.coclustering import plot_coclustering
@@ -59,6 +60,7 @@ __all__ = [
     "e0_for_mean",
     "fit",
     "identify",
+    "marginalize",
     "mean_squared_error",
     "misclassification_rate",
     "n_clusters_prior",

@@ -11,7 +11,9 @@ from numpy.typing import NDArray
 from pymc_sparsemix.model.family import Density, Family, Tensor
 from pymc_sparsemix.model.mixing import Mixing
 
-FORMAT_VERSION = 2  # the newest, of what a trace holds; see docs/architecture.md
+# What a trace holds; see docs/architecture.md.
+PLAIN_FORMAT, BLOCKS_FORMAT, SUMMED_FORMAT = 1, 2, 3
+FORMAT_VERSION = SUMMED_FORMAT  # the newest
 
 
 class Part(NamedTuple):
@@ -71,7 +73,7 @@ class Declaration:
     def format_version(self) -> int:
         """The oldest format that can hold the trace."""
         plain = [density.key for density in self.densities] == ["gaussian"]
-        return 1 if plain and "rounding" not in self.parts else FORMAT_VERSION
+        return PLAIN_FORMAT if plain and "rounding" not in self.parts else BLOCKS_FORMAT
 
     def variable_name(self, part: str) -> str:
         """Give a part's name in the model and in the trace."""

@@ -57,6 +57,12 @@ def _scores(declaration: Declaration, rows: Tensor, *parameters: Tensor) -> Tens
     return scores
 
 
+def log_memberships(declaration: Declaration, rows: Tensor, *parameters: Tensor) -> Tensor:
+    """Compute log p(S_i = k | y_i, θ), as (N, K), from the parameters of `Allocations`."""
+    scores = _scores(declaration, rows, *parameters)
+    return scores - log_total(scores)
+
+
 def at_allocations(scores: Tensor, allocations: Tensor) -> Tensor:
     """Pick each row's entry of (N, K)."""
     return scores[pt.arange(scores.shape[0]), allocations]

@@ -115,6 +115,11 @@ def mark_component_length(length: Tensor) -> None:
     length.tag.counts_components = True
 
 
+def unmark(length: Tensor) -> None:
+    """Undo `mark_component_length`."""
+    vars(length.tag).pop("counts_components", None)
+
+
 def is_on_components(rv: Tensor) -> bool:
     """Tell whether a variable took its size from a component dimension."""
     inputs = [] if rv.owner is None else rv.owner.inputs

@@ -25,10 +25,16 @@ def _is_marginalised(trace: MixtureTrace) -> bool:
     return not trace.has_stat("filled") and f"{trace.name}_counts" not in trace.posterior
 
 
+def _how_marginalised(trace: MixtureTrace) -> str:
+    return (
+        "`marginalize`" if "allocations" in trace.about.get("parts", ()) else "`marginalize=True`"
+    )
+
+
 def _better_mixing(trace: MixtureTrace) -> str:
     """Advise only what the sampler behind this trace has on offer."""
     if _is_marginalised(trace):
-        return "Raise `tune` and `draws`, or leave out `marginalize=True`: Gibbs mixes better."
+        return f"Raise `tune` and `draws`, or leave out {_how_marginalised(trace)}: Gibbs mixes better."
     if trace.has_stat("paper_scheme"):
         return 'Use scheme="auto", which mixes better, or raise `tune` and `draws`.'
     return "Raise `tune` and `draws`."
@@ -132,7 +138,7 @@ def _hindrance(identified: Relabelled) -> str | None:
     """Warn if the sampler lacked its moves between counts, and the count indeed stood still."""
     trace = identified.trace
     if _is_marginalised(trace):
-        cause, remedy = "NUTS has no split-merge move", "Leave out `marginalize=True`."
+        cause, remedy = "NUTS has no split-merge move", f"Leave out {_how_marginalised(trace)}."
     elif trace.has_stat("paper_scheme"):
         cause, remedy = "the paper's scheme has no split-merge move", 'Use scheme="auto".'
     elif trace.has_stat("hindered"):

@@ -130,7 +130,7 @@ class Relabelled:
         """Wrap the draws for ArviZ. Every variable on the component dimension is relabelled."""
         trace, kept = self.trace, self.rectangle
         name, dim = trace.name, trace.component_dim
-        spent = [f"{name}_allocations", f"{name}_n_clusters"]
+        spent = [f"{name}_{part}" for part in ("allocations", "n_clusters", "responsibilities")]
         posterior = self.gather(trace.posterior.drop_vars(spent, errors="ignore"))
         posterior = posterior.assign_coords({dim: self.names.tolist()})
         parameters = dict(self.parameters(kept)) | {"weights": self.weights[kept]}

@@ -18,6 +18,7 @@ from pymc_sparsemix.numerics.categories import draw_categories
 from pymc_sparsemix.numerics.variates import spaced
 from pymc_sparsemix.posterior.backends import as_container, sampler_stats, without_unfilled_draws
 from pymc_sparsemix.posterior.profile import Profile
+from pymc_sparsemix.sampler.partition import allocation_dtype
 from pymc_sparsemix.support.checks import quoted
 from pymc_sparsemix.support.compat import group
 from pymc_sparsemix.support.progress import watched
@@ -27,7 +28,10 @@ Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
 
 _MARK = "_format_version"
-_OF_EVERY_MIXTURE = ("allocations", "imputed", "counts", "n_clusters", "recorded_offset")
+_OF_EVERY_MIXTURE = (
+    *("allocations", "imputed", "counts", "n_clusters"),
+    *("recorded_offset", "responsibilities"),
+)
 # What a trace that lists no parts can have besides.
 _UNLISTED = ("shrinkage", "center", "means", "pooling", "scale", "precisions")
 
@@ -127,6 +131,9 @@ class MixtureTrace(Census):
         self.observed = group(idata, "observed_data")
         self.name = name = _find_name(self.constants, name)
         self.about = _read_about(self.constants, name)
+        for mixture in _mixtures(self.constants):  # `marginalize` makes data of what was observed.
+            names = _read_about(self.constants, mixture).get("summed_data", [])
+            self.observed = self.observed.assign({key: self.constants[key] for key in names})
         self.format_version = int(self.constants[name + _MARK].values[0])
         self.mixing, self.densities = rebuild_mixing(self.about), rebuild(self.about)
         axes = self.mixing.axes | {part: n for d in self.densities for part, n in d.axes.items()}
@@ -175,6 +182,8 @@ class MixtureTrace(Census):
     @cached_property
     def has_outcome(self) -> bool:
         """Whether other variables may depend on the allocations, and so tell about them."""
+        if "summed" in self.about:
+            return bool(self.about["summed"])
         if self.has_stat("filled"):
             return self.has_stat("outside_logp")
         # Another step drew the allocations, or the statistics were dropped.
@@ -258,8 +267,12 @@ class MixtureTrace(Census):
 
     @cached_property
     def allocations(self) -> NDArray[np.integer] | None:
-        """The allocations (draw, N), if they were recorded."""
-        return self.draws(f"{self.name}_allocations", 1)
+        """The allocations (draw, N), if they or their probabilities were recorded."""
+        if "summed" not in self.about:
+            return self.draws(f"{self.name}_allocations", 1)
+        rng, dtype = np.random.default_rng(0), allocation_dtype(self.K)
+        shares = (each.T.astype(float) for each in self._required("responsibilities", 2))
+        return np.array([draw_categories(each / each.sum(axis=0), rng) for each in shares], dtype)
 
     @cached_property
     def rows(self) -> Array | None:

@@ -1,0 +1,1 @@
+"""A model with its allocations summed out, for samplers that need gradients."""

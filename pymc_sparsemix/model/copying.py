@@ -1,0 +1,99 @@
+"""Copy a model variable by variable, so that each can be changed on the way.
+
+PyMC's own copies refuse a model with ``initval``, and cannot leave a variable out.
+"""
+
+import copy
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pytensor.compile import SharedVariable
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.traversal import toposort
+
+from pymc_sparsemix.model.variables import Tensor
+
+
+class ModelCopy:
+    """A new ``model`` that shares no data with the ``source``. At first it has only those data.
+
+    ``data`` gives some of the source's shared variables other values. A dimension whose length
+    changes by that loses its labels.
+    """
+
+    def __init__(self, source: pm.Model, data: Mapping[Tensor, Any] | None = None) -> None:
+        self.source, self.data = source, data or {}
+        self.model = pm.Model(check_bounds=source.check_bounds, model=None)
+        self.copies: dict[Tensor, Tensor] = {}
+        for dim, length in source.dim_lengths.items():
+            is_resized = length in self.data and self.data[length] != length.get_value()
+            labels = None if is_resized else source.coords[dim]
+            self.model.add_coord(dim, labels, length=self.of(length))
+        for variable in source.data_vars:
+            self._register(variable, self.of(variable), self.model.data_vars)
+
+    def of(self, tensor: Tensor) -> Tensor:
+        """Give the copy of any tensor of the source."""
+        for node in toposort([tensor], list(self.copies)):
+            outputs = self.copy_node(node, [self._known(each) for each in node.inputs])
+            for old, new in zip(node.outputs, outputs, strict=True):
+                self.copies.setdefault(old, new)
+        return self._known(tensor)
+
+    def copy_node(self, node: Apply, inputs: list[Tensor]) -> Sequence[Tensor]:
+        """Apply the node's operation to the copies of its inputs."""
+        return list(node.clone_with_new_inputs(inputs, strict=False).outputs)
+
+    def _known(self, tensor: Tensor) -> Tensor:
+        if isinstance(tensor, SharedVariable) and tensor not in self.copies:
+            self.copies[tensor] = copy.deepcopy(tensor)
+            if tensor in self.data:
+                self.copies[tensor].set_value(np.asarray(self.data[tensor], tensor.dtype))
+        return self.copies.get(tensor, tensor)
+
+    def variables(self) -> list[Tensor]:
+        """List the source's named variables but for its data, each after those that it uses."""
+        data = set(self.source.data_vars)
+        return [each for each in self.source.named_vars.values() if each not in data]
+
+    def add(self, variable: Tensor) -> None:
+        """Add the copy of a named variable, in the same role."""
+        source, model = self.source, self.model
+        if variable in source.free_RVs:
+            self.add_free(variable, self.of(variable), source.rvs_to_transforms[variable])
+        elif variable in source.observed_RVs:
+            rv, value = self.of(variable), self.of(source.rvs_to_values[variable])
+            model.create_value_var(rv, transform=None, default_transform=None, value_var=value)
+            self._register(variable, rv, model.observed_RVs)
+        else:
+            role = model.potentials if variable in source.potentials else model.deterministics
+            self._register(variable, self.of(variable), role)
+
+    def add_free(self, variable: Tensor, rv: Tensor, transform: Any) -> None:
+        """Let ``rv`` stand for a free variable of the source, with its own or no ``transform``."""
+        source, model = self.source, self.model
+        self._register(variable, rv, model.free_RVs)
+        value = model.create_value_var(rv, transform=transform, default_transform=None)
+        start = source.rvs_to_initial_values.get(variable)
+        model.set_initval(rv, self.of(start) if isinstance(start, Variable) else start)
+        if transform is None and (lost := source.rvs_to_transforms[variable]) is not None:
+            value = lost.forward(value, *rv.owner.inputs)
+        self.copies[source.rvs_to_values[variable]] = value
+
+    def _register(self, variable: Tensor, new: Tensor, role: list[Tensor]) -> None:
+        self.copies[variable], new.name = new, variable.name
+        role.append(new)
+        self.model.add_named_variable(new, self.source.named_vars_to_dims.get(variable.name))
+
+
+def without_transforms(model: pm.Model) -> pm.Model:
+    """Copy a model, such that its point holds the variables themselves."""
+    plain = ModelCopy(model)
+    for variable in plain.variables():
+        if variable in model.free_RVs:
+            plain.add_free(variable, plain.of(variable), None)
+        else:
+            plain.add(variable)
+    return plain.model
