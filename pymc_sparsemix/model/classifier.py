@@ -31,21 +31,27 @@ class Classifier:
     """Fixed rows (N, r) with NaN in their gaps, under one draw of the parameters after another.
 
     ``fitted`` says which of the mixture's own rows they are, or is None for new ones. Fitted rows
-    keep any class that was given for them.
+    keep any class that was given for them, and others the one that is ``known``.
     """
 
     def __init__(
-        self, mixture: Mixture, rows: Floats, fitted: Any = None, as_recorded: bool = True
+        self,
+        mixture: Mixture,
+        rows: Floats,
+        fitted: Any = None,
+        as_recorded: bool = True,
+        known: Any = None,
     ) -> None:
         self.mixing, self.densities = mixture.mixing, mixture.densities
         self.rows, self.fitted, self.n = rows, fitted, len(rows)
         self.scorers = [each.scorer(rows[:, each.columns], as_recorded) for each in self.densities]
-        has_classes = fitted is not None and mixture.known is not None
-        self.known = mixture.known[fitted] if has_classes else np.zeros(0, int)
+        if known is None and fitted is not None and mixture.known is not None:
+            known = mixture.known[fitted]
+        self.known = np.zeros(0, int) if known is None else known
         self.labelled = np.flatnonzero(self.known >= 0)
 
-    def __call__(self, parameters: Parameters) -> tuple[Floats, Floats]:
-        """Return each component's probability (K, N) and the mixture's log density (N,)."""
+    def scores(self, parameters: Parameters) -> Floats:
+        """Return log η_k + log p(y_i | k), as (K, N padded)."""
         log_weights = self.mixing.log_weights(parameters, self.fitted)
         scores = np.zeros((len(log_weights), padded(self.n)))
         scores[:, : self.n] = log_weights
@@ -56,6 +62,11 @@ class Classifier:
             kept = np.maximum(scores[own], _LEAST_SCORE)
             scores[:, self.labelled] = -np.inf
             scores[own] = kept
+        return scores
+
+    def __call__(self, parameters: Parameters) -> tuple[Floats, Floats]:
+        """Return each component's probability (K, N) and the mixture's log density (N,)."""
+        scores = self.scores(parameters)
         totals = normalise(scores)
         return scores[:, : self.n], totals[: self.n]
 
@@ -67,12 +78,14 @@ class Classifier:
         return rows
 
 
-def draw_allocations(mixture: Mixture, parameters: Parameters, n: int, rng: Generator) -> Integers:
-    """Allocate the ``n`` rows anew, before their features are drawn. Known classes stay."""
-    weights = np.exp(mixture.mixing.log_weights(parameters, slice(None)))
+def draw_allocations(
+    mixture: Mixture, parameters: Parameters, n: int, rng: Generator, fitted: bool = True
+) -> Integers:
+    """Allocate ``n`` rows before their features are drawn. ``fitted`` ones keep a known class."""
+    weights = np.exp(mixture.mixing.log_weights(parameters, slice(None) if fitted else None))
     weights /= weights.sum(axis=0)
     allocations = draw_categories(np.broadcast_to(weights, (len(weights), n)), rng)
-    known = mixture.known
+    known = mixture.known if fitted else None
     return allocations if known is None else np.where(known < 0, allocations, known)
 
 

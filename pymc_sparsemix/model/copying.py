@@ -71,6 +71,12 @@ class ModelCopy:
             role = model.potentials if variable in source.potentials else model.deterministics
             self._register(variable, self.of(variable), role)
 
+    def add_all(self) -> pm.Model:
+        """Copy the rest of the source as it is."""
+        for variable in self.variables():
+            self.add(variable)
+        return self.model
+
     def add_free(self, variable: Tensor, rv: Tensor, transform: Any) -> None:
         """Let ``rv`` stand for a free variable of the source, with its own or no ``transform``."""
         source, model = self.source, self.model

@@ -8,11 +8,12 @@ import pandas as pd
 import pymc as pm
 
 from pymc_sparsemix.numerics.variates import spaced
-from pymc_sparsemix.posterior import diagnostics, partitions, prediction, report, workflow
+from pymc_sparsemix.posterior import diagnostics, models, partitions, prediction, report, workflow
 from pymc_sparsemix.posterior.merging import Merging
 from pymc_sparsemix.posterior.relabelled import Relabelled
 from pymc_sparsemix.posterior.relevance import relevance
 from pymc_sparsemix.posterior.trace import affordable
+from pymc_sparsemix.posterior.units.newcomers import memberships
 from pymc_sparsemix.support.checks import one_of, warn, whole_number
 from pymc_sparsemix.support.limits import require_memory
 from pymc_sparsemix.support.progress import showing
@@ -161,20 +162,42 @@ class Clustering:
         frame = match_columns(rows, features, kept.tolist())
         return read_new_rows(frame, profile.kinds, profile.levels_by_column(), is_indexed(rows))
 
-    def predict_proba(self, rows: Any) -> pd.DataFrame:
-        """Give new rows their probability of belonging to each cluster.
+    def predict_proba(self, rows: Any = None, *, model: pm.Model | None = None) -> pd.DataFrame:
+        """Give new units their probability of belonging to each cluster.
 
-        A frame's columns are matched by name, and rows may have gaps. If the model has an
-        offset, subtract it from the rows first.
+        Parameters
+        ----------
+        rows : array_like or DataFrame, optional
+            Their features. A frame's columns are matched by name, and rows may have gaps. If the
+            mixture has an offset and no ``model`` is passed, subtract it from the rows first.
+        model : Model, optional
+            The sampled model, declared anew on the new units; without ``rows``, by default the one
+            in context. All that it observes of a unit counts, and the unit's latent row and random
+            effects are integrated out. The other variables take their draws from the trace.
+
+        Returns
+        -------
+        DataFrame
+            One unit a row, and one cluster a column.
         """
-        table = self._read(rows)
+        identified, trace = self._identified, self._trace
+        table = None if rows is None else self._read(rows)
         with showing(self._progressbar):
-            values = prediction.probabilities(self._identified, table.values)
-        return pd.DataFrame(values, index=table.index, columns=self._identified.names)
+            if table is not None and model is None:
+                index, values = table.index, prediction.probabilities(identified, table.values)
+            elif (model := models.find_model(trace, model)) is None:
+                raise TypeError(
+                    "Pass the features of new units as `rows`, or the model declared anew on them "
+                    "as `model=`. The fitted units' probabilities are in `membership`."
+                )
+            else:
+                index = table.index if table else models.index_of_units(trace, model)
+                values = memberships(identified, model, table.values if table else None)
+        return pd.DataFrame(values, index=index, columns=identified.names)
 
-    def predict(self, rows: Any) -> pd.Series:
-        """Give new rows their most probable cluster; see `predict_proba`."""
-        return _most_probable(self.predict_proba(rows))
+    def predict(self, rows: Any = None, *, model: pm.Model | None = None) -> pd.Series:
+        """Give new units their most probable cluster; see `predict_proba`."""
+        return _most_probable(self.predict_proba(rows, model=model))
 
     def score_samples(self, rows: Any) -> pd.Series:
         """Give new rows their log posterior predictive density, over all numbers of clusters."""
@@ -198,15 +221,18 @@ class Clustering:
     def compute_log_likelihood(
         self, *, model: pm.Model | None = None, draws: int | None = None
     ) -> Any:
-        """Compute each row's log likelihood, for ``az.loo`` and ``az.compare``.
+        """Compute each unit's log likelihood, for ``az.loo`` and ``az.compare``.
 
-        The allocations are summed out, and gaps are integrated out.
+        A unit is whatever has one allocation. That is summed out, and the unit's gaps, latent row
+        and random effects are integrated out. Each observed variable has an entry, as has a
+        potential that bears on the units. Each is conditional on those before it (the rows, the
+        potentials, then the others as declared), so together they add up to the joint.
 
         Parameters
         ----------
         model : Model, optional
-            By default the one in context. It is needed for latent rows, where the result is that
-            of the observed variables, and for a random offset that the trace lacks.
+            By default the one in context. It is needed for anything but observed rows, and for a
+            random offset that the trace lacks. Its `pm.Data` count as the trace recorded them.
         draws : int, optional
             Draws to use of each chain. By default all, or as many as fit in about 400 MB.
 
@@ -214,6 +240,11 @@ class Clustering:
         -------
         InferenceData or DataTree
             The draws of every number of clusters, with the group ``log_likelihood``.
+
+        Raises
+        ------
+        ValueError
+            If the units have no density of their own, as when a term ties them together.
         """
         with showing(self._progressbar):
             return workflow.log_likelihood(self._trace, model, draws)
@@ -226,8 +257,9 @@ class Clustering:
         random_seed: Any = None,
         offset: Any = None,
         draws: int | None = None,
+        new_units: bool = False,
     ) -> Any:
-        """Replicate the data, or predict from the features of new rows.
+        """Replicate the data, simulate new units, or predict from the features of new rows.
 
         Parameters
         ----------
@@ -236,17 +268,23 @@ class Clustering:
             the components of its posterior, and every observed variable that depends on them.
         model : Model, optional
             By default the one in context. It is needed for any variable but the mixture's own.
-            With ``rows``, first give it their covariates through `pm.set_data`.
+            Its `pm.Data` count as they are now, so give it new covariates with `pm.set_data`.
         random_seed : int or Generator, optional
         offset : array_like, optional
             The offset of ``rows``, if it differs between rows and the model does not compute it.
         draws : int, optional
             Draws to use of each chain. By default all, or as many as fit in about 400 MB.
+        new_units : bool
+            Draw the allocations, latent rows and the units' own random effects afresh, for as many
+            units as the model has; it may be declared anew. The result has their allocations in
+            the group ``predictions``. Otherwise the units keep all those as sampled, except that
+            observed rows are always replicated with new allocations.
 
         Returns
         -------
         InferenceData or DataTree
-            The draws of every number of clusters, with the group ``posterior_predictive``.
+            The draws of every number of clusters, with the group ``posterior_predictive``. It has
+            the trace's data only if the model still has them.
         """
         trace, rng = self._trace, np.random.default_rng(random_seed)
         with showing(self._progressbar):
@@ -254,7 +292,7 @@ class Clustering:
                 return workflow.predictions(trace, self._read(rows), offset, model, draws, rng)
             if offset is not None:
                 raise TypeError("`offset` belongs to new rows. Pass `rows` too, or leave it out.")
-            return workflow.replicates(trace, model, draws, rng)
+            return workflow.replicates(trace, model, bool(new_units), draws, rng)
 
     def imputed(self, prob: float = 0.95) -> pd.DataFrame:
         """Tabulate the missing cells, by row and feature, with the columns of `summary`.

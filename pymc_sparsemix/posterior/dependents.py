@@ -3,6 +3,7 @@
 `pm.sample_posterior_predictive` cannot be given the rows: it redraws whatever was observed.
 """
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -12,45 +13,35 @@ import pytensor.tensor as pt
 from numpy.random import Generator
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.pytensorf import compile as compile_graph
-from pytensor.compile import SharedVariable
-from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.random.type import RandomType
 
+from pymc_sparsemix.coupling.proofs.operations import descendants
 from pymc_sparsemix.model.rows import declared_offset
 from pymc_sparsemix.model.variables import Tensor, part_op
+from pymc_sparsemix.posterior.models import (
+    MISFITS,
+    as_sampled,
+    changed_data,
+    changed_observations,
+    check_lengths,
+    count_units,
+    misfit,
+    shared_draws,
+    start_of,
+)
 from pymc_sparsemix.posterior.trace import MixtureTrace
+from pymc_sparsemix.posterior.units.anatomy import Anatomy
 from pymc_sparsemix.support.checks import quoted
-
-
-def find_model(trace: MixtureTrace, model: pm.Model | None) -> pm.Model | None:
-    """Check the model that was passed, or look for the trace's model in the context."""
-    found = pm.Model.get_context(error_if_none=False) if model is None else model
-    op = part_op(
-        getattr(found, "named_vars", {}).get(
-            f"{trace.name}_allocations" if not trace.r else trace.name
-        )
-    )
-    matches = op is not None and (op.declaration.K, op.declaration.r) == (trace.K, trace.r)
-    if matches and all(
-        rv.name in trace.observed or rv.name == trace.name for rv in found.observed_RVs
-    ):
-        return found
-    if model is not None:
-        raise ValueError(
-            f"`model` is not the one behind this trace: its mixture {trace.name!r} or its observed "
-            "variables differ. Pass the model that was sampled."
-        )
-    return None
 
 
 class Dependents:
     """Draws ``outputs``, given a draw of the trace and new values of the ``replaced`` variables.
 
-    Free variables that depend on those are drawn anew. With ``n`` new rows, so are those that have
-    an entry for each row, and every random variable with such entries is resized; `pm.Data` count
-    as they are now. Without ``n`` they count as the trace recorded them.
+    The free variables that are named ``fresh`` are drawn anew, as are those that depend on either
+    kind. `pm.Data` count as they are now. With ``n`` new rows, every random variable that has an
+    entry for each row is resized. With ``adds_offset``, the rows are given without their offset.
     """
 
     def __init__(
@@ -59,41 +50,42 @@ class Dependents:
         model: pm.Model,
         outputs: dict[str, Tensor],
         replaced: list[Tensor],
-        n: int | None,
         rng: Generator,
+        *,
+        fresh: Collection[str] = (),
+        n: int | None = None,
+        adds_offset: bool = False,
     ) -> None:
         self.trace, self.model, self.n, self.names = trace, model, n, list(outputs)
-        if not outputs:
-            return
         # The sizes of the clusters are those of the sample, whatever rows follow.
         summaries = [
             model[name]
             for part in ("counts", "n_clusters")
             if (name := f"{trace.name}_{part}") in trace.posterior and name in model.named_vars
         ]
-        kept = [
-            rv
-            for rv in model.free_RVs
-            if set(replaced).isdisjoint(ancestors([rv], summaries)) and not self._is_per_row(rv)
-        ] + [rv for rv in model.observed_RVs if rv not in [*replaced, *outputs.values()]]
-        stops = [*replaced, *summaries, *kept]
-        sources = set(ancestors(outputs.values(), stops))
+        redrawn = {*replaced, *outputs.values(), *(model[name] for name in fresh)}
+        unknown = redrawn.difference(model.observed_RVs).union(replaced)
+        self.kept = [rv for rv in model.free_RVs if unknown.isdisjoint(ancestors([rv], summaries))]
+        if not outputs:
+            return
+        offset = [_offset_of(model[trace.name])] if adds_offset else []
+        stops = [*replaced, *summaries, *self.kept]
+        sources = set(ancestors([*outputs.values(), *offset], stops + self._given(redrawn)))
         self.inputs = [stop.name for stop in dict.fromkeys(stops) if stop in sources]
         self.dtypes = [model[name].dtype for name in self.inputs]
-        self.draws = {
-            name: self._recorded(name) for name in self.inputs if model[name] not in replaced
-        }
+        self.draws = self._recorded([name for name in self.inputs if model[name] not in replaced])
         new = {
             model[name]: self._placeholder(model[name], model[name] in replaced)
             for name in self.inputs
         }
         inputs = list(new.values())
-        if n is None:
-            new |= self._data_as_sampled(sources)
+        new |= {rv: model.rvs_to_values[rv] for rv in self._given(redrawn)}
         try:
+            if offset:
+                new[model[trace.name]] += self._rebuild(offset, new)[0]
             results = self._rebuild(list(outputs.values()), new)
-        except (ValueError, TypeError, AssertionError) as error:
-            raise self._misfit() from error
+        except MISFITS as error:
+            raise misfit(quoted(self.names)) from error
         # The graph is short and works on whole arrays, so compiling it would not pay.
         self.function = compile_graph(
             inputs,
@@ -105,11 +97,18 @@ class Dependents:
 
     @classmethod
     def of_data(
-        cls, trace: MixtureTrace, model: pm.Model, new_rows: bool, rng: Generator
+        cls, trace: MixtureTrace, model: pm.Model, new_units: bool, rng: Generator
     ) -> "Dependents":
-        """Replicate the observed variables other than the mixture's own."""
-        replaced = _rows_and_allocations(trace, model) if new_rows else []
-        return cls(trace, model, _outcomes(trace, model), replaced, None, rng)
+        """Replicate the observed variables. Observed rows are given anew, less their offset."""
+        has_rows = trace.name in trace.observed
+        replaced = _rows_and_allocations(trace, model) if has_rows or new_units else []
+        outputs = {trace.name: model[trace.name]} if has_rows else {}
+        outputs |= _outcomes(trace, model)
+        fresh = _own_names(trace, model, refuses_potentials=True) if new_units else []
+        adds_offset = bool(replaced and trace.about["has_offset"])
+        found = cls(trace, model, outputs, replaced, rng, fresh=fresh, adds_offset=adds_offset)
+        found._refuse_unfollowed_data()
+        return found
 
     @classmethod
     def of_new_rows(
@@ -122,15 +121,44 @@ class Dependents:
             for name, rv in _outcomes(trace, model).items()
             if not set(replaced).isdisjoint(ancestors([rv]))
         }
-        return cls(trace, model, outcomes, replaced, n, rng)
+        found = cls(trace, model, outcomes, replaced, rng, fresh=_own_names(trace, model), n=n)
+        if outcomes:
+            found._refuse_unfollowed_data()
+        return found
 
     @classmethod
     def of_offset(cls, trace: MixtureTrace, model: pm.Model, n: int | None) -> "Dependents":
-        """Compute the offset."""
-        offset = declared_offset(model[trace.name])
-        while isinstance(getattr(offset.owner, "op", None), CheckAndRaise):  # They guard sampling.
-            offset = offset.owner.inputs[0]
-        return cls(trace, model, {"offset": offset}, [], n, np.random.default_rng(0))
+        """Compute the offset: of the model's rows, or of ``n`` new ones."""
+        fresh = [] if n is None else _own_names(trace, model)
+        outputs = {"offset": _offset_of(model[trace.name])}
+        return cls(trace, model, outputs, [], np.random.default_rng(0), fresh=fresh, n=n)
+
+    def _given(self, redrawn: set[Tensor]) -> list[Tensor]:
+        return [rv for rv in self.model.observed_RVs if rv not in redrawn]
+
+    def _refuse_unfollowed_data(self) -> None:
+        """Refuse new data that would have to act through a variable that keeps its draws."""
+        changed = [
+            data for data in changed_data(self.trace, self.model) if data in self.model.data_vars
+        ]
+        for rv in self.kept if changed else []:
+            others = [each for each in self.model.basic_RVs if each is not rv]
+            nodes = list(toposort([rv], others))
+            if stuck := [data.name for data in changed if rv in descendants(nodes, [data])]:
+                raise ValueError(
+                    f"The data {quoted(stuck)} have changed, but {rv.name!r} depends on them and "
+                    "keeps its sampled values. If it belongs to the units, pass `new_units=True`; "
+                    "otherwise set those data back."
+                )
+
+    def _recorded(self, names: list[str]) -> dict[str, Any]:
+        """Give the draws of variables, which must have the shapes that they have in the model."""
+        is_vector = [self.model[name].ndim and not part_op(self.model[name]) for name in names]
+        start = start_of(self.model) if self.n is None and any(is_vector) else {}
+        shapes = {name: values.shape for name, values in start.items()}
+        return {
+            name: shared_draws(self.trace, self.model, name, shapes.get(name)) for name in names
+        }
 
     def _old_shape(self, rv: Tensor) -> tuple[int, ...]:
         if rv.name in self.trace.posterior:
@@ -149,14 +177,6 @@ class Dependents:
             )
         return [axis for axis, size in enumerate(shape) if size == trace.n_rows][:1]
 
-    def _is_per_row(self, rv: Tensor) -> bool:
-        return self.n is not None and part_op(rv) is None and bool(self._row_axes(rv))
-
-    def _recorded(self, name: str) -> Any:
-        if (draws := self.trace.draws(name, self.model[name].ndim)) is None:
-            raise ValueError(f"The trace lacks {name!r}. Add it to `var_names` and sample again.")
-        return draws
-
     @staticmethod
     def _placeholder(variable: Tensor, resized: bool) -> Tensor:
         if not resized:
@@ -164,26 +184,6 @@ class Dependents:
         return pt.tensor(
             variable.name, dtype=variable.dtype, shape=(None, *variable.type.shape[1:])
         )
-
-    def _data_as_sampled(self, sources: set[Variable]) -> dict[Tensor, Tensor]:
-        trace, model = self.trace, self.model
-        then = {
-            data: trace.constants[data.name].values
-            for data in model.data_vars
-            if data.name in trace.constants
-        }
-        for rv in model.observed_RVs:  # The trace has such data under the variable's name.
-            for data in set(ancestors([model.rvs_to_values[rv]])) & set(model.data_vars):
-                if data.get_value(borrow=True).ndim <= rv.ndim:
-                    values = trace.observed[rv.name].values
-                    then[data] = values.reshape(values.shape[: data.ndim])
-        sizes = {**trace.constants.sizes, **trace.observed.sizes, **trace.posterior.sizes}
-        then |= {length: sizes[dim] for dim, length in model.dim_lengths.items() if dim in sizes}
-        return {
-            data: pt.constant(np.asarray(values, data.dtype))
-            for data, values in then.items()
-            if data in sources and isinstance(data, SharedVariable)
-        }
 
     def _rebuild(self, outputs: list[Tensor], new: dict[Tensor, Tensor]) -> list[Tensor]:
         """Copy the graph onto the ``new`` inputs, with fresh generators and the new length."""
@@ -205,13 +205,6 @@ class Dependents:
                 new.setdefault(old, copy)
         return [new.get(output, output) for output in outputs]
 
-    def _misfit(self) -> ValueError:
-        return ValueError(
-            f"The model cannot compute {quoted(self.names)} for these rows: a part of it "
-            "has another length. Hold covariates and indices in `pm.Data`, give outcomes in long "
-            "form a `shape=` that follows them, and pass the new values to `pm.set_data` first."
-        )
-
     def __call__(self, draw: int, given: dict[str, Any]) -> dict[str, Any]:
         """Draw the outputs, with the replaced variables ``given`` by name."""
         if not self.names:
@@ -221,8 +214,8 @@ class Dependents:
         ]
         try:
             results = self.function(*map(np.asarray, values, self.dtypes))
-        except (ValueError, IndexError, AssertionError) as error:
-            raise self._misfit() from error
+        except MISFITS as error:
+            raise misfit(quoted(self.names)) from error
         return dict(zip(self.names, results, strict=True))
 
 
@@ -235,7 +228,41 @@ def _rows_and_allocations(trace: MixtureTrace, model: pm.Model) -> list[Tensor]:
 
 
 def _outcomes(trace: MixtureTrace, model: pm.Model) -> dict[str, Tensor]:
+    """Give the user's variables that were observed in the sample. Now they need not be."""
+
     def is_ours(rv: Tensor) -> bool:
         return (op := part_op(rv)) is not None and op.declaration.name == trace.name
 
-    return {rv.name: rv for rv in model.observed_RVs if not is_ours(rv)}
+    return {rv.name: rv for rv in model.basic_RVs if rv.name in trace.observed and not is_ours(rv)}
+
+
+def _offset_of(rows: Tensor) -> Tensor:
+    offset = declared_offset(rows)
+    while isinstance(getattr(offset.owner, "op", None), CheckAndRaise):  # They guard sampling.
+        offset = offset.owner.inputs[0]
+    return offset
+
+
+def _own_names(trace: MixtureTrace, model: pm.Model, refuses_potentials: bool = False) -> list[str]:
+    """Name the user's variables that a new unit draws for itself."""
+    is_shared = (
+        not rv.ndim or trace.component_dim in model.named_vars_to_dims.get(rv.name, ())
+        for rv in model.free_RVs
+        if not (op := part_op(rv)) or op.declaration.name != trace.name
+    )
+    if all(is_shared) and not model.potentials:
+        return []
+    fitted = as_sampled(trace, model)  # After `pm.set_data`, only this one may be whole.
+    if count_units(trace, fitted) != trace.n_rows or changed_observations(trace, fitted):
+        check_lengths(fitted := model)
+    wanted = [name for name, rv in _outcomes(trace, fitted).items() if not part_op(rv)]
+    anatomy = Anatomy(trace, fitted, wanted)
+    names = [each.name for each in fitted.potentials]
+    bearing = [name for name in names if anatomy.reads_units(anatomy.evidence[name])]
+    if bearing and refuses_potentials:
+        raise ValueError(
+            f"New units cannot be drawn, since the potential {quoted(bearing)} bears on them and "
+            "gives no way to draw. Write it as a distribution, such as `pm.Censored` or "
+            "`pm.Truncated`, or leave out `new_units`."
+        )
+    return anatomy.own_names

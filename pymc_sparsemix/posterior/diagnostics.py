@@ -34,7 +34,8 @@ def _how_marginalised(trace: MixtureTrace) -> str:
 def _better_mixing(trace: MixtureTrace) -> str:
     """Advise only what the sampler behind this trace has on offer."""
     if _is_marginalised(trace):
-        return f"Raise `tune` and `draws`, or leave out {_how_marginalised(trace)}: Gibbs mixes better."
+        how = _how_marginalised(trace)
+        return f"Raise `tune` and `draws`, or leave out {how}: Gibbs mixes better."
     if trace.has_stat("paper_scheme"):
         return 'Use scheme="auto", which mixes better, or raise `tune` and `draws`.'
     return "Raise `tune` and `draws`."

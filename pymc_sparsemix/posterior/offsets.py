@@ -54,6 +54,14 @@ def offsets_of(
     )
 
 
+def offsets_in(trace: MixtureTrace, model: pm.Model) -> Offsets:
+    """Compute the offsets of a model's rows, from its data as they are now."""
+    if not trace.about["has_offset"]:
+        return Offsets(lambda _: 0.0, vary=False)
+    evaluate = Dependents.of_offset(trace, model, None)
+    return Offsets(lambda draw: evaluate(draw, {})["offset"], vary=True)
+
+
 def _checked(offset: Any, rows: Array | None) -> Array:
     values = np.asarray(offset, dtype=float)
     if rows is None:

@@ -172,7 +172,8 @@ class MixtureTrace(Census):
         if not self.r:
             raise ValueError(
                 f"{purpose} needs features, and mixture {self.name!r} has none. Its clusters' "
-                "parameters are in `summary()` and `idata`, and `plot_point_process` draws them."
+                "parameters are in `summary()` and `idata`, and `plot_point_process` draws them. "
+                "For new units, pass the model declared anew on them as `model=`."
             )
 
     def has_stat(self, stat: str) -> bool:

@@ -10,10 +10,12 @@ from numpy.random import Generator
 
 from pymc_sparsemix.model.classifier import Classifier, draw_allocations, draw_rows
 from pymc_sparsemix.numerics.categories import draw_categories
+from pymc_sparsemix.posterior import models
 from pymc_sparsemix.posterior.backends import choose_draws
-from pymc_sparsemix.posterior.dependents import Dependents, find_model
+from pymc_sparsemix.posterior.dependents import Dependents
 from pymc_sparsemix.posterior.offsets import offsets_of
 from pymc_sparsemix.posterior.trace import Indices, MixtureTrace
+from pymc_sparsemix.posterior.units.likelihood import log_likelihoods
 from pymc_sparsemix.sampler.partition import allocation_dtype
 from pymc_sparsemix.support.checks import quoted, whole_number
 from pymc_sparsemix.support.compat import container
@@ -46,7 +48,8 @@ def _thin(
         2 * per_draw * chosen.size, f"A result of {chosen.size:,} draws", "Lower `draws`."
     )
     everything = chosen.shape[1] == trace.n_draws
-    return chosen, choose_draws(trace.idata, draw=slice(None) if everything else chosen[0])
+    groups = choose_draws(trace.idata, draw=slice(None) if everything else chosen[0])
+    return chosen, groups | {"observed_data": trace.observed.copy()}
 
 
 def _dataset(
@@ -70,63 +73,106 @@ def _dataset(
 
 
 def log_likelihood(trace: MixtureTrace, model: pm.Model | None, draws: int | None) -> Any:
-    """Return the trace with each row's log likelihood, the allocations summed out."""
-    name, model = trace.name, find_model(trace, model)
-    latent = name not in trace.observed
-    cells = sum(seen.size for seen in trace.observed.values()) if latent else trace.n_rows
-    chosen, groups = _thin(trace, draws, 8 * max(cells, 1), _FEWEST_VALUES)
-    if latent:
-        if model is None:
-            raise _needs_model(f"Mixture {name!r} has no rows among the observed data")
-        inputs = container(posterior=groups["posterior"])
-        options = {"extend_inferencedata": False, "progressbar": False}
-        found = pm.compute_log_likelihood(inputs, model=model, **options)
-        return container(**groups | {"log_likelihood": found})
-    values, classifier = np.empty((chosen.size, trace.n_rows)), None
-    offsets, rows = offsets_of(trace, model), trace.observed[name].values
-    for m, draw in enumerate(watched(chosen.ravel(), "Computing the log likelihood")):
-        if classifier is None or offsets.vary:
-            classifier = Classifier(trace, rows - offsets(draw), slice(None))
-        values[m] = classifier(trace.parameters(draw))[1]
-    dims = trace.observed[name].dims[:1]
-    return container(
-        **groups | {"log_likelihood": _dataset({name: (dims, values)}, chosen, groups)}
-    )
+    """Return the trace with each unit's log likelihood, its own unknowns integrated out."""
+    name, model = trace.name, models.find_model(trace, model)
+    if model is None and name not in trace.observed:
+        raise models.needs_model(trace, f"Mixture {name!r} has no rows among the observed data")
+    if model is None and (trace.has_outcome or _may_have_effects(trace)):
+        _log.warning(
+            f"Without the model, this is the density of the rows of {name!r} alone, given any "
+            "offset. Pass `model=` for the other observed variables and the rows' random effects."
+        )
+    per_draw = 8 * trace.n_rows * (1 if model is None else len(trace.observed) or 1)
+    chosen, groups = _thin(trace, draws, per_draw, _FEWEST_VALUES)
+    found = _dataset(log_likelihoods(trace, model, chosen.ravel()), chosen, groups)
+    return container(**groups | {"log_likelihood": found})
 
 
-def _needs_model(reason: str) -> ValueError:
-    return ValueError(
-        f"{reason}, so this needs the model. Pass it as `model=`, or call inside `with model:`."
-    )
+def _may_have_effects(trace: MixtureTrace) -> bool:
+    shapes = [trace.posterior[name].shape[2:] for name in trace.other_variables]
+    return trace.offsets_vary and any(trace.n_rows in shape for shape in shapes)
 
 
 def replicates(
-    trace: MixtureTrace, model: pm.Model | None, draws: int | None, rng: Generator
+    trace: MixtureTrace, model: pm.Model | None, new_units: bool, draws: int | None, rng: Generator
 ) -> Any:
-    """Return the trace with replicates of the data.
+    """Return the trace with replicates of the data, under the model's data as they are now.
 
-    Observed rows get new allocations, which the outcomes follow. Latent rows stay as sampled.
+    Observed rows get new allocations, which the outcomes follow. Other units stay as sampled,
+    unless they are new.
     """
-    name, model = trace.name, find_model(trace, model)
-    latent = name not in trace.observed
-    if latent and model is None:
-        raise _needs_model(f"Mixture {name!r} has no rows among the observed data")
-    others = None if model is None else Dependents.of_data(trace, model, not latent, rng)
-    cells = sum(seen.size for seen in trace.observed.values())
+    name, model = trace.name, models.find_model(trace, model)
+    has_rows, key = name in trace.observed, f"{name}_allocations"
+    if model is None and not has_rows:
+        raise models.needs_model(trace, f"Mixture {name!r} has no rows among the observed data")
+    if model is None and new_units and _may_have_effects(trace):
+        raise models.needs_model(trace, f"The offset of {name!r} may have random effects")
+    n = trace.n_rows if model is None else models.count_units(trace, model)
+    if model is not None and not new_units:
+        _refuse_other_units(trace, model, n)
+    others = None if model is None else Dependents.of_data(trace, model, new_units, rng)
+    offsets = offsets_of(trace, None) if model is None else None
+    cells = sum(seen.size for seen in trace.observed.values()) * n // trace.n_rows
     chosen, groups = _thin(trace, draws, 8 * max(cells, 1), _FEWEST_REPLICATES)
-    offsets, results = None if latent else offsets_of(trace, model), _Results(chosen.size)
+    results = _Results(chosen.size)
     for draw in watched(chosen.ravel(), "Replicating the data"):
-        values, given = {}, {}
-        if offsets is not None:
-            parameters = trace.parameters(draw)
-            allocations = draw_allocations(trace, parameters, trace.n_rows, rng)
-            if f"{name}_allocations" in trace.observed:
-                allocations = trace.observed[f"{name}_allocations"].values
-            values[name] = draw_rows(trace.densities, allocations, parameters, rng) + offsets(draw)
-            given = {name: values[name], f"{name}_allocations": allocations}
-        results.add(values | (others(draw, given) if others else {}))
-    variables = {key: (trace.observed[key].dims, array) for key, array in results.arrays.items()}
-    return container(**groups | {"posterior_predictive": _dataset(variables, chosen, groups)})
+        given = _draw_units(trace, draw, n, new_units, rng) if has_rows or new_units else {}
+        if others is not None:
+            values = others(draw, given)
+        elif offsets is not None:
+            values = {name: given[name] + offsets(draw)}
+        results.add(values | ({key: given[key]} if new_units else {}))
+    variables = {
+        each: ((trace.row_dim,) if each == key else trace.observed[each].dims, array)
+        for each, array in results.arrays.items()
+    }
+    dataset = _dataset(variables, chosen, groups)
+    if model is not None and not _has_the_same_data(trace, model, dataset):
+        groups = {key: groups[key] for key in ("posterior", "sample_stats") if key in groups}
+        dataset = _with_labels_of(model, dataset)
+    if new_units:  # ArviZ expects something observed for each variable among the replicates.
+        groups["predictions"], dataset = dataset[[key]], dataset.drop_vars(key)
+    return container(**groups | {"posterior_predictive": dataset})
+
+
+def _refuse_other_units(trace: MixtureTrace, model: pm.Model, n: int) -> None:
+    if n != trace.n_rows or trace.name in models.changed_observations(trace, model):
+        also = ", or pass their features as `rows`" if trace.name in trace.observed else ""
+        raise ValueError(
+            f"The model has other units than the {trace.n_rows} that were sampled. To simulate "
+            f"them, pass `new_units=True`{also}."
+        )
+
+
+def _draw_units(
+    trace: MixtureTrace, draw: int, n: int, new_units: bool, rng: Generator
+) -> dict[str, Any]:
+    """Draw allocations, and rows without their offset. Only fitted units have known classes."""
+    parameters, key = trace.parameters(draw), f"{trace.name}_allocations"
+    allocations = draw_allocations(trace, parameters, n, rng, fitted=not new_units)
+    if key in trace.observed and not new_units:
+        allocations = trace.observed[key].values
+    rows = draw_rows(trace.densities, allocations, parameters, rng)
+    return {trace.name: rows, key: allocations.astype(allocation_dtype(trace.K))}
+
+
+def _has_the_same_data(trace: MixtureTrace, model: pm.Model, replicates: xr.Dataset) -> bool:
+    """Tell whether the trace's data go with these replicates."""
+    names = [name for name in replicates if name in trace.observed]
+    return (
+        all(replicates[name].shape[2:] == trace.observed[name].shape for name in names)
+        and all(model[name] in model.observed_RVs for name in names)
+        and not (models.changed_data(trace, model) or models.changed_observations(trace, model))
+    )
+
+
+def _with_labels_of(model: pm.Model, dataset: xr.Dataset) -> xr.Dataset:
+    coords = {}
+    for dim, size in dataset.sizes.items():
+        labels = model.coords.get(dim)
+        if dim not in _SAMPLE_DIMS:
+            coords[dim] = np.array(labels if labels and len(labels) == size else range(size))
+    return dataset.assign_coords(coords)
 
 
 def predictions(
@@ -138,9 +184,11 @@ def predictions(
     rng: Generator,
 ) -> Any:
     """Return the trace with the allocations of new rows, and the outcomes that follow from them."""
-    name, model, n = trace.name, find_model(trace, model), len(table.index)
+    name, model, n = trace.name, models.find_model(trace, model), len(table.index)
     if model is None and trace.has_outcome and (outcomes := trace.observed.keys() - {name}):
-        raise _needs_model(f"The trace does not say how {quoted(sorted(outcomes))} come about")
+        raise models.needs_model(
+            trace, f"The trace does not say how {quoted(sorted(outcomes))} come about"
+        )
     others = None if model is None else Dependents.of_new_rows(trace, model, n, rng)
     offset = align_offset(offset, table.index, trace.features, table.indexed)
     offsets = offsets_of(trace, model, table.values, offset)

@@ -12,16 +12,20 @@ from pymc_sparsemix.support.compat import initial_point
 from tests.gallery import models
 from tests.gallery.models import COUNTS, ROWS, SEEN, VISITS, WHO, X, allocations, mixture
 from tests.gallery.prior import K, N
+from tests.helpers import mixture_model
 
 pytestmark = pytest.mark.usefixtures("uncompiled")
 
 
-def from_gallery(name):
+def gallery_entry(name):
     """The gallery's decorators keep its models only in a list."""
     (entry,) = (each.values[0] for each in models.GALLERY if each.id == name)
+    return entry
 
+
+def from_gallery(name):
     def declare():
-        next(entry())
+        next(gallery_entry(name)())
 
     declare.__name__ = name
     return declare
@@ -49,6 +53,12 @@ def vectors_of_effects_and_data():
     pm.Normal("seen", lines[who].sum(axis=1) + a[z[who], 0], observed=seen, shape=who.shape)
 
 
+def shares_as_effects():
+    z, dim = allocations()
+    shares = pm.Dirichlet("shares", pm.LogNormal("a", dims=(dim, "kind"), shape=(K, 2))[z])
+    pm.Categorical("seen", shares[WHO], observed=[0, 1, 1, 0, 0, 1])
+
+
 def one_outcome_about_another():
     z, dim = allocations()
     a = pm.Normal("a", dims=dim)
@@ -67,33 +77,31 @@ def plain_rows():
     mixture(ROWS)
 
 
-QUICK = [from_gallery("centred_random_effects"), from_gallery("items_in_wide_form")]
-MORE = [
-    *map(
-        from_gallery,
-        [
-            "rows_in_long_form_with_unknown_noise",
-            "rows_and_an_effect_of_the_class",
-            "an_outcome_whose_rate_can_be_negative",
-            "an_outcome_about_the_clusters_means",
-            "a_regression_as_an_offset",
-            "ordered_levels",
-            "censored_lifetimes",
-            "an_upper_bound_for_each_class",
-            "levels_picked_by_indicators",
-            "random_effects_that_are_not_centred",
-            "membership_by_a_softmax",
-        ],
-    ),
+QUICK = [from_gallery("centred_random_effects")]
+THOROUGH = [
+    from_gallery("items_in_wide_form"),
+    from_gallery("rows_and_an_effect_of_the_class"),
+    from_gallery("an_outcome_whose_rate_can_be_negative"),
+    from_gallery("random_effects_that_are_not_centred"),
     positive_and_bounded_effects,
     vectors_of_effects_and_data,
     one_outcome_about_another,
+]
+SLOW = [
+    from_gallery("rows_in_long_form_with_unknown_noise"),
+    from_gallery("an_outcome_about_the_clusters_means"),
+    from_gallery("a_regression_as_an_offset"),
+    from_gallery("ordered_levels"),
+    from_gallery("censored_lifetimes"),
+    from_gallery("an_upper_bound_for_each_class"),
+    from_gallery("levels_picked_by_indicators"),
+    from_gallery("membership_by_a_softmax"),
+    shares_as_effects,
     plain_rows,
 ]
 
 
 def density_of(model):
-    """Only PyTensor's first rewrites, which turn an invalid parameter into -inf."""
     return model.compile_logp()
 
 
@@ -119,7 +127,12 @@ def responsibilities(marginal, point):
 
 
 @pytest.mark.parametrize(
-    "declare", [*QUICK, *(pytest.param(each, marks=pytest.mark.thorough) for each in MORE)]
+    "declare",
+    [
+        *QUICK,
+        *(pytest.param(each, marks=pytest.mark.thorough) for each in THOROUGH),
+        *(pytest.param(each, marks=pytest.mark.slow) for each in SLOW),
+    ],
 )
 def test_the_density_is_the_sum_over_all_allocations(declare):
     model = built(declare)
@@ -144,6 +157,24 @@ def test_gaps_are_integrated_out_and_known_classes_kept():
     outcome = -np.sum(SEEN**2 + np.log(2 * np.pi)) / 2
     np.testing.assert_allclose(density_of(marginal)(point), density_of(by_hand)(point) + outcome)
     np.testing.assert_array_equal(responsibilities(marginal, point)[[0, 3]], np.eye(K)[:2])
+
+
+@pytest.mark.thorough
+def test_a_plain_mixture_becomes_that_of_the_builder():
+    rows = np.c_[np.round(3 * VISITS), [0.31, np.nan, -0.27, 1.13, 0.52, 2.04]]
+    prior = smx.MixturePrior([0, 0], [12, 3], resolution=[1, 0])
+    options = {"K": K, "e0": "gamma", "prior": prior, "family": "student-t"}
+    ours = smx.marginalize(mixture_model(rows, **options))
+    theirs = mixture_model(rows, marginalize=True, **options)
+    np.testing.assert_equal(initial_point(ours), initial_point(theirs))
+    assert density_of(ours)(somewhere(ours)) == pytest.approx(density_of(theirs)(somewhere(ours)))
+
+
+@pytest.mark.thorough
+def test_a_weight_that_underflows_leaves_the_gradient_finite():
+    marginal = smx.marginalize(built(from_gallery("items_in_wide_form")))
+    point = somewhere(marginal) | {"y_weights_logs__": np.array([-0.5, -1, -3000])}
+    assert np.isfinite(marginal.compile_dlogp()(point)).all()
 
 
 @pytest.mark.parametrize(

@@ -112,7 +112,7 @@ def test_gaussian_groups_are_left_as_they_are(iris_fit):
 
 
 @pytest.mark.parametrize(
-    "path", sorted(Path(__file__).parents[1].glob("traces/*.nc")), ids=lambda p: p.stem
+    "path", sorted(Path(__file__).parents[1].glob("traces/format[12]-*.nc")), ids=lambda p: p.stem
 )
 def test_stored_traces_merge(path):
     clusters = ignoring_doubts(smx.identify, az.from_netcdf(path), "y")

@@ -248,7 +248,7 @@ def test_outcomes_in_long_form_with_an_effect_for_each_row():
             clusters.sample_posterior_predictive([[0, 0], [8, 8]])
         pm.set_data({"owner": [1, 1, 0]})
         found = clusters.sample_posterior_predictive([[0, 0], [8, 8]], random_seed=1)
-        assert clusters.sample_posterior_predictive().posterior_predictive["o"].shape[-1] == 120
+        assert clusters.sample_posterior_predictive().posterior_predictive["o"].shape[-1] == 3
     values = found.posterior_predictive["o"].values[0]
     assert_mean(values, [10, 10, 0])
     assert stats.kstest(values[:, 2], "norm").pvalue > 1e-4  # New rows have effects of their own.
@@ -267,7 +267,12 @@ def test_latent_rows_are_judged_by_what_was_seen():
         with pytest.raises(ValueError, match="needs the model"):
             method()
     found = clusters.compute_log_likelihood(model=model).log_likelihood["seen"]
-    np.testing.assert_allclose(found, stats.norm.logpdf(ROWS, trace.posterior["y"], 0.5))
+    weights, means, precisions = (
+        trace.posterior[f"y_{part}"].values[0, -1] for part in ("weights", "means", "precisions")
+    )
+    blurred = np.linalg.inv(np.linalg.inv(precisions) + 0.25 * np.eye(2))
+    densities = reference.component_densities(ROWS, means, blurred)
+    np.testing.assert_allclose(found[0, -1], special.logsumexp(densities, 1, weights), rtol=1e-6)
     seen = clusters.sample_posterior_predictive(model=model, random_seed=1).posterior_predictive[
         "seen"
     ]

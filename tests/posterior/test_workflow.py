@@ -138,7 +138,7 @@ def test_a_saved_trace_gives_the_same_in_a_new_process(tmp_path):
         np.testing.assert_allclose(found["arr_1"], clusters.predict_proba([[2, 3]]))
 
 
-@pytest.mark.parametrize("name", sorted(path.name for path in TRACES.glob("*.nc")))
+@pytest.mark.parametrize("name", sorted(path.name for path in TRACES.glob("format[12]-*.nc")))
 def test_stored_traces_keep_opening(name):
     trace = az.from_netcdf(TRACES / name)
     clusters, classes = ignoring_doubts(smx.identify, trace), blobs(30)[1]

@@ -2,26 +2,24 @@
 
 from pathlib import Path
 
-import numpy as np
-import pandas as pd
 import pymc as pm
 
+import pymc_sparsemix as smx
 from pymc_sparsemix.model.declaration import FORMAT_VERSION
-from tests.helpers import blobs, quick_fit
+from tests.helpers import blobs, sample
+
+
+def levels():
+    """Thirty units, which only an outcome tells apart."""
+    with pm.Model(coords={"unit": [f"unit {i}" for i in range(30)]}) as model:
+        mix = smx.sparse_allocations("y", K=2, e0=4.0, dims="unit")
+        level = pm.Normal("level", 6, 10, dims=mix.component_dim, initval=[0.0, 12.0])
+        pm.Normal("seen", level[mix.allocations], observed=blobs(30)[0][:, 0], dims="unit")
+    return model
+
 
 if __name__ == "__main__":
-    index = pd.MultiIndex.from_arrays([["a", "b"] * 15, range(30)], names=["site", "visit"])
-    frame = pd.DataFrame(blobs(30)[0], index, ["width", "höhe"])
-    frame.iloc[3, 1] = np.nan
-    frame["kind"], frame["visits"] = (
-        np.where(blobs(30)[1], "x", "ÿ"),
-        1 + 40 * blobs(30)[1] + np.arange(30) % 4,
-    )
-    labels = [None, "near"] + [None] * 28
-    clusters = quick_fit(
-        frame, K=4, draws=25, thin=10, labels=labels, kinds={"visits": "count"}, family="student-t"
-    )
     path = Path(__file__).parent / f"format{FORMAT_VERSION}-pymc{pm.__version__[0]}.nc"
     if path.exists():
         raise FileExistsError(path)
-    clusters.trace.to_netcdf(path)
+    sample(smx.marginalize(levels()), 25, 100, nuts_sampler="pymc").to_netcdf(path)
