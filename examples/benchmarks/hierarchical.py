@@ -38,7 +38,7 @@ def _linear_normal(squares, slopes, grams, visits, roots, noise):
     for a in range(r):
         for b in range(a + 1):
             entry = grams.reshape(-1, r * r) @ pairs[a, b].reshape((r * r, -1))
-            entry += (a == b) * noise**2 - sum(lower[a, c] * lower[b, c] for c in range(b))
+            entry += float(a == b) * noise**2 - sum(lower[a, c] * lower[b, c] for c in range(b))
             lower[a, b] = pt.sqrt(entry) if a == b else entry / lower[b, b]
         pulls[a] = (pulls[a] - sum(lower[a, c] * pulls[c] for c in range(a))) / lower[a, a]
         log_size, gain = log_size + pt.log(lower[a, a]), gain + pulls[a] ** 2

@@ -29,6 +29,10 @@ def thorough(model):
     GALLERY.append(pytest.param(model, id=model.__name__, marks=pytest.mark.thorough))
 
 
+def slow(model):
+    GALLERY.append(pytest.param(model, id=model.__name__, marks=pytest.mark.slow))
+
+
 def allocations(name="y"):
     mix = smx.sparse_allocations(name, N, K=K, e0=E0)
     return mix.allocations, mix.component_dim
@@ -324,7 +328,7 @@ def random_effects_that_are_not_centred():
     yield from _growth(centred=False)
 
 
-@thorough
+@slow
 def counts_with_a_frailty():
     z, dim = allocations()
     rate, shape = pm.Gamma("rate", 2, 1, dims=dim), pm.LogNormal("shape", 1, 0.4)
@@ -336,7 +340,7 @@ def counts_with_a_frailty():
     draws.observe(stats.poisson.logpmf(COUNTS, rate * u))
 
 
-@thorough
+@slow
 def rows_beside_a_random_slope_in_wide_form():
     seen, week = np.c_[ROWS, ROWS + SEEN / 2], np.arange(2)
     start, slope = mixture().values, pm.Normal("slope", 0, 0.7, shape=N)

@@ -23,7 +23,7 @@ from pymc_sparsemix.sampler.block import Block, Constraint, Searching, Splitting
 from pymc_sparsemix.sampler.move import proposed_allocations
 from pymc_sparsemix.sampler.workspace import Workspace
 
-_ENTRIES_PER_ATTEMPT = 200  # Splits and merges in a sweep, times the cost of the terms.
+_ATTEMPTS = 0.25  # splits or merges in a sweep, where the moves with summed allocations help
 
 
 class OutcomeBlock(Block):
@@ -202,9 +202,7 @@ class OutcomeSplitting(Splitting):
 
     def __init__(self, block: OutcomeBlock) -> None:
         super().__init__(block)
-        self.most_attempts = block.share * min(
-            max(_ENTRIES_PER_ATTEMPT / block.terms.cost, 0.25), 1
-        )
+        self.most_attempts = 1.0 if block.terms.structure.ties_rows else block.share * _ATTEMPTS
         self.keeps_scores = not block.terms.structure.ties_rows
 
     def weigh(self) -> list[Call]:

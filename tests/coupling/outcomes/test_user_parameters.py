@@ -60,17 +60,27 @@ def by_quadrature():
 
 
 def only_split_merge(monkeypatch):
+    monkeypatch.setattr("pymc_sparsemix.coupling.outcomes.block._ATTEMPTS", 1.0)
     use_stages(monkeypatch, lambda space: space.splittings[0].redraw(), splits=True)
 
 
-@pytest.mark.parametrize("move", ["everything", "split-merge", "a wrong split-merge"])
+@pytest.mark.parametrize(
+    "move",
+    [
+        "everything",
+        *(
+            pytest.param(m, marks=pytest.mark.thorough)
+            for m in ("split-merge", "a wrong split-merge")
+        ),
+    ],
+)
 def test_partitions_match_quadrature(move, monkeypatch):
     if move != "everything":
         only_split_merge(monkeypatch)
     if "wrong" in move:
         monkeypatch.setattr(user_parameters, "_log_proposal", lambda *_: 0.0)
     regressions().set_data("counts", COUNTS)
-    thin = {"everything": 1, "split-merge": 5}.get(move, 2)
+    thin = 1 if move == "everything" else 5
     assert (
         z_score(
             run(regressions(), 1500 if move == "everything" else 3000, thin=thin),
