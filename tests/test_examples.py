@@ -30,6 +30,7 @@ def run(*arguments, folder):
 def test_page(page, tmp_path):
     blocks = BLOCK.findall(page.read_text("utf-8"))
     code = "\n".join(["import matplotlib; matplotlib.use('Agg')", *blocks, "print('finished')"])
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
     assert run("-c", code, folder=tmp_path).endswith("finished\n")
 
 
