@@ -198,6 +198,7 @@ def _peer(by_hand, sampler):
     with pm.Model() as model:
         by_hand()
     options = {"nuts_sampler": sampler} | ({"init": "adapt_diag"} if sampler == "pymc" else {})
+    sample(model, 5, 5, **options)  # Compile.
     idata, seconds = sample(model, **RUN, **options)
     posterior, names = idata.posterior.to_dataset(), [rv.name for rv in model.free_RVs]
     first = posterior[names[0]].values

@@ -23,6 +23,7 @@ from pymc_sparsemix.sampler.block import Block, Constraint, Searching, Splitting
 from pymc_sparsemix.sampler.move import proposed_allocations
 from pymc_sparsemix.sampler.workspace import Workspace
 
+_RATE = 0.02  # at which warm-up forgets
 _ATTEMPTS = 0.25  # splits or merges in a sweep, where the moves with summed allocations help
 
 
@@ -38,6 +39,8 @@ class OutcomeBlock(Block):
         The terms' other unknowns, as far as the step moves them.
     unknowns : array
         Both in one vector.
+    overlap : (1,) array
+        The share of the units that change their component in a sweep, as warm-up found it.
     share : float
         In what share of the sweeps the costly moves are made.
     """
@@ -56,7 +59,8 @@ class OutcomeBlock(Block):
         self.table = np.zeros((self.K, self.n))
         self.views = terms.carried.views(self.matrix) | terms.shared.views(self.shared)
         self.views |= terms.effects.views(self.effects.values)
-        self.tuned = self.effects.tuned | {"buds": np.zeros(2, int)}
+        self.overlap = np.full(1, 0.1)
+        self.tuned = self.effects.tuned | {"overlap": self.overlap}
 
     # The exchange with PyMC
 
@@ -117,17 +121,18 @@ class OutcomeBlock(Block):
         # The scores of a block with a say in the allocations depend on the present ones.
         if not is_tabulated or len(space.constraints) > 1 or space.weights.shared is None:
             return []
-        return [Stage(self.now_and_then(self.move_summed), ("allocations", "weights"))]
+        move = self.move_summed if len(space.blocks) == 1 else self.now_and_then(self.move_summed)
+        return [Stage(move, ("allocations", "weights"))]
 
     def move_summed(self) -> None:
         """Move the parameters and the weights together."""
         if not self.space.searching:
             move_summed(self)  # It goes first, since it reads the allocations.
             if self.matrix.size and len(self.space.blocks) == 1:
-                bud(self, self.tuned["buds"])
+                bud(self)
 
     def now_and_then(self, call: Call) -> Call:
-        """Make a costly move in only a share of the sweeps, if a draw has many."""
+        """Make a costly move in only the block's ``share`` of the sweeps."""
         rng = self.space.random.rng
         return call if self.share == 1 else lambda: rng.random() < self.share and call()
 
@@ -159,6 +164,12 @@ class WholeTerms(Constraint):
 
     def log_density(self) -> tuple[list[str], float]:
         return self.block.terms.names, self.block.density()
+
+    def accept_allocations(self, current: Integers, proposed: Integers) -> Integers:
+        """Accept them, since the table explains the terms. Warm-up notes how many have changed."""
+        if self.space.tuning[0] and not self.space.searching:
+            self.block.overlap += _RATE * (np.mean(current != proposed) - self.block.overlap)
+        return proposed
 
     def accept_permutation(self) -> Call:
         block, space = self.block, self.space

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 _THRESHOLDS = 0.002, 0.05  # between light and heavy; each series draws its own between these
 _LEAST_FRACTION = 0.05
 _ENTRIES_PER_SERIES, _UNITS_PER_ATTEMPT = 30_000, 40
-_USEFUL_RATE = 0.01  # of acceptance
+_MUCH_OVERLAP = 0.1
 
 
 class Budding:
@@ -43,8 +43,8 @@ class Budding:
         scores = np.where(self.barred[components], -np.inf, totals[:, : block.n])
         return scores, totals[0, block.n :].sum()
 
-    def attempt(self) -> bool:
-        """Propose a split or a merge, each as often as the other, and tell whether it was made."""
+    def attempt(self) -> None:
+        """Propose a split or a merge, each as often as the other."""
         rng, logs, K = self.rng, self.logs, self.block.K
         order = rng.permutation(K)
         heavy, light = order[logs[order] > self.least], order[logs[order] <= self.least]
@@ -52,7 +52,7 @@ class Budding:
         pair = np.concatenate([heavy[:1], light[:1] if splitting else heavy[1:2]])
         log_mass = np.logaddexp.reduce(logs[pair])
         if len(pair) < 2 or log_mass <= self.least + math.log(2):
-            return False
+            return
 
         # The second's log odds are uniform within a bound when split, and exponential below it.
         bound = math.log(math.expm1(log_mass - self.least))
@@ -83,10 +83,9 @@ class Budding:
         scores[pair], priors = self._evaluate(pair, matrix)
         density = _log_mixture(scores, new_logs) + priors
         ratio = density - self.density + (split_over_merged if splitting else -split_over_merged)
-        if accepted := bool(-rng.exponential() < ratio):
+        if -rng.exponential() < ratio:
             self.block.matrix[...], logs[...] = matrix, new_logs
             self.scores, self.density = scores, density
-        return accepted
 
 
 def _log_shares(log_odds: float) -> Floats:
@@ -100,16 +99,11 @@ def _log_mixture(scores: Floats, logs: Floats) -> float:
 
 
 @np.errstate(all="ignore")  # A proposal far out has no density, and is rejected.
-def bud(block: "OutcomeBlock", tally: Integers) -> None:
-    """Make as many attempts as the terms can afford, or fewer if they seldom succeed.
-
-    Warm-up counts the attempts and the successes in ``tally``.
-    """
-    rate = (tally[1] + 1) / (tally[0] + 1 / _USEFUL_RATE)
+def bud(block: "OutcomeBlock") -> None:
+    """Make as many attempts as the terms can afford, or fewer if the clusters lie apart."""
     most = min(_ENTRIES_PER_SERIES / block.terms.cost, 1 + block.n / _UNITS_PER_ATTEMPT)
-    mean = most * min(1, rate / _USEFUL_RATE)
+    mean = most * min(1, block.overlap[0] / _MUCH_OVERLAP) ** 2
     if n_attempts := int(mean + block.space.random.rng.random()):
         series = Budding(block)
-        n_accepted = sum(series.attempt() for _ in range(n_attempts))
-        if block.space.tuning[0]:
-            tally += n_attempts, n_accepted
+        for _ in range(n_attempts):
+            series.attempt()

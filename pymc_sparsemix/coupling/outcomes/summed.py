@@ -22,8 +22,9 @@ if TYPE_CHECKING:
 
 _THRESHOLDS = 0.01, 0.1  # Each move draws its own between these.
 _MOST_COORDINATES = 40  # of a proposal. With more, few would be accepted.
-_ENTRIES_PER_MOVE, _MOST_STEPS = 150_000, 4  # Small models can afford several steps.
-_UNITS_PER_STEP = 100  # With few units, Gibbs draws need little help.
+# Steps in a sweep: one for this much overlap, as far as the budget goes. Few units need no more.
+_OVERLAP_PER_STEP, _ENTRIES_PER_SWEEP, _UNITS_PER_STEP = 0.03, 300_000, 100
+_FEWEST_STEPS, _MOST_STEPS = 0.1, 4
 
 
 @np.errstate(all="ignore")  # A proposal far out has no density, and is rejected.
@@ -35,11 +36,16 @@ def move_summed(block: "OutcomeBlock") -> None:
     active = rng.permutation(np.flatnonzero(logs > least))[: (_MOST_COORDINATES - s) // (d + 1)]
     if not len(active) or (len(active) == 1 and not d + s):
         return
+    cost = (len(active) + 1) * (d + s + 1) * block.terms.cost
+    affordable = max(1, min(_ENTRIES_PER_SWEEP / cost, block.n / _UNITS_PER_STEP, _MOST_STEPS))
+    # Effects pin the shared parameters down, also where the clusters lie apart.
+    fewest = 1 if s and block.terms.effects.width else _FEWEST_STEPS
+    wanted = max(block.overlap[0] / _OVERLAP_PER_STEP, fewest)
+    if not (n_steps := int(min(wanted, affordable) + rng.random())):
+        return
     target = _Summed(block, active, least)
     start = here = target.expand(target.present())
-    cost = (len(active) + 1) * (d + s + 1) * block.terms.cost
-    n_steps = min(_ENTRIES_PER_MOVE // cost, block.n // _UNITS_PER_STEP, _MOST_STEPS)
-    for _ in range(max(n_steps, 1)):
+    for _ in range(n_steps):
         there, accepted = newton.propose(target.expand, here, rng)
         here = there if accepted[0] else here
     if here is not start:

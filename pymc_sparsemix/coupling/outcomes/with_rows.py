@@ -19,13 +19,14 @@ from pymc_sparsemix.sampler.sweep import runner
 from pymc_sparsemix.sampler.workspace import Workspace
 
 _IN_BOTH = "means", "precisions", "rows"
+_SHARE = 0.3  # of the sweeps with the general moves; the held block has cheaper ones
 
 
 class RowsAndParameters(UserParameters):
     """Takes the place of a `LatentBlock`, which it holds."""
 
     def __init__(self, family: Gaussian, selection: Selection, space: Workspace) -> None:
-        super().__init__(selection, space, integrates=True)
+        super().__init__(selection, space, integrates=True, share=_SHARE)
         self.held = LatentBlock(family, cast(Terms, selection.on_rows), space)
         self.columns, self.rows = self.held.columns, self.held.rows
         own = {part: self.views.pop(space.role.names[part]) for part in _IN_BOTH}
