@@ -189,6 +189,7 @@ def _select_whole(graph: MixtureGraph, held: set[Tensor], compile_kwargs: Any) -
     found = _with_all_unknowns(graph, terms, carried, effects, held, compile_kwargs)
     if found.structure.ties_rows or not (found.structure.separable and found.has_gradient):
         return None
-    rows = graph.latent_rows
-    on_rows = Terms(graph, graph.terms_on([rows]), compile_kwargs, effects={rows: 0})
+    rows, shared = graph.latent_rows, [found.dependence.free[name] for name in found.shared.places]
+    terms = graph.terms_on([rows, *shared])
+    on_rows = Terms(graph, terms, compile_kwargs, shared=shared, effects={rows: 0})
     return Selection(found, leaves_behind=_leaves_behind(found), on_rows=on_rows)

@@ -107,6 +107,7 @@ def test_a_prior_of_ones_own_keeps_every_column_continuous():
     )
 
 
+@pytest.mark.thorough
 def test_the_advice_on_counts_and_on_zeros_leads_to_the_groups():
     rng, (rows, _) = np.random.default_rng(0), blobs(600, gap=6.0)
     frame = pd.DataFrame(rows, columns=["a", "b"])

@@ -44,10 +44,11 @@ class RowsAndParameters(UserParameters):
 
     def _let_move(self, moves: Call) -> None:
         self.store_effects()
-        for part in _IN_BOTH:
+        in_both = *_IN_BOTH, *self.terms.shared.places
+        for part in in_both:
             self.held.views[part][...] = self.views[part]
         self.held.latent.prepared = False  # The allocations and the user's parameters have moved.
         moves()
-        for part in _IN_BOTH:
+        for part in in_both:
             self.views[part][...] = self.held.views[part]
         self.read_point()

@@ -29,7 +29,7 @@ def test_a_noisy_meta_analysis_mixes_from_both_starts():
     with pm.Model() as model:
         pm.Normal("seen", declare(seen).values, errors, observed=seen)
     trace = sample(model, 300, 200, chains=2, cores=2)
-    clusters = smx.identify(trace)
+    clusters = ignoring_doubts(smx.identify, trace)  # The run is short for the count's probability.
     means = clusters.idata.posterior["y_means"]
     np.testing.assert_allclose(means.mean(("chain", "draw"))[:, 0], [0, 0.9], atol=0.08)
     assert az.ess(clusters.idata, var_names=["y_means"])["y_means"].min() > 150

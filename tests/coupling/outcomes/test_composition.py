@@ -163,6 +163,7 @@ class TestGraphs:
         with pytest.raises(ValueError, match="Add 'y_allocations' to `var_names`"):
             _ = ignoring_doubts(smx.identify, idata).labels
 
+    @pytest.mark.thorough
     def test_two_mixtures_nested_and_copied(self):
         with pm.Model() as model:
             smx.sparse_mixture("a", blobs(r=3)[0], K=5)

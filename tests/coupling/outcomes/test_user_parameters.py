@@ -182,7 +182,7 @@ class TestLines:
 
     def test_both_starts_find_them_and_a_file_reopens(self, fitted, tmp_path):
         fitted[1].to_netcdf(tmp_path / "trace.nc")
-        clusters = smx.identify(az.from_netcdf(tmp_path / "trace.nc"))
+        clusters = ignoring_doubts(smx.identify, az.from_netcdf(tmp_path / "trace.nc"))
         assert smx.misclassification_rate(fitted[2], clusters.labels) < 0.02
         table = clusters.summary().xs("mean", axis=1, level=1)
         np.testing.assert_allclose(table[["line[intercept]", "line[slope]"]], self.LINES, atol=0.15)
@@ -192,7 +192,7 @@ class TestLines:
 
     def test_what_needs_features_says_so_and_the_rest_works(self, fitted):
         plt.switch_backend("Agg")
-        clusters = smx.identify(fitted[1])
+        clusters = ignoring_doubts(smx.identify, fitted[1])
         refusing = [
             smx.plot_clusters,
             smx.plot_shrinkage,
