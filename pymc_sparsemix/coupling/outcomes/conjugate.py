@@ -20,6 +20,7 @@ from pymc_sparsemix.sampler.block import Splitting, Stage
 from pymc_sparsemix.sampler.workspace import Workspace
 
 _MOST_PARAMETERS = 12  # of a component; reading the terms takes half their square in evaluations
+_SHARE = 0.15  # of the sweeps that sum out the allocations, which costs several plain ones
 _LONG_STEP = 1e10  # over which a prior's curvature exceeds rounding errors, in any usual units
 
 
@@ -63,7 +64,7 @@ class ConjugateParameters(OutcomeBlock):
     """Reads the terms anew whenever the rest of the model may have moved."""
 
     def __init__(self, selection: Selection, steps: Floats, space: Workspace) -> None:
-        super().__init__(selection, space)
+        super().__init__(selection, space, share=_SHARE)
         self.steps, d = steps, len(steps)
         self.totals = totals.new_totals(self.n, self.K, d + d * d)
         self.normals = quadratic.Normals(
@@ -89,8 +90,10 @@ class ConjugateParameters(OutcomeBlock):
         self._add_up()
 
     def without_allocations(self) -> list[Stage]:
-        # Beside features, several compiled sweeps serve better.
-        return [] if self.space.mixture.n_features else super().without_allocations()
+        if self.space.mixture.n_features:  # Then several compiled sweeps serve better.
+            return []
+        stages = super().without_allocations()
+        return [Stage(self.now_and_then(stage.call), stage.parts) for stage in stages]
 
     def move_summed(self) -> None:
         super().move_summed()
