@@ -18,6 +18,7 @@ from pymc_sparsemix.plots.n_clusters import plot_n_clusters
 from pymc_sparsemix.plots.occupancy import plot_occupancy
 from pymc_sparsemix.plots.point_process import plot_point_process
 from pymc_sparsemix.plots.profiles import plot_profiles
+from pymc_sparsemix.plots.shares import plot_shares
 from pymc_sparsemix.plots.shrinkage import plot_shrinkage
 from pymc_sparsemix.plots.weights import plot_weights
 from pymc_sparsemix.posterior.clustering import Clustering
@@ -71,6 +72,7 @@ __all__ = [
     "plot_occupancy",
     "plot_point_process",
     "plot_profiles",
+    "plot_shares",
     "plot_shrinkage",
     "plot_weights",
     "sparse_allocations",

@@ -10,14 +10,17 @@ import pytensor
 from pymc_sparsemix.families.choice import Choice
 from pymc_sparsemix.families.gaussian.family import Gaussian
 from pymc_sparsemix.families.gaussian.prior import MixturePrior
-from pymc_sparsemix.mixing.sparse import default_e0, sparse_mixing
+from pymc_sparsemix.mixing.regression.mixing import with_predictors
+from pymc_sparsemix.mixing.sparse import ALL_FILLED, default_e0, sparse_mixing
 from pymc_sparsemix.model.assembly import assemble
 from pymc_sparsemix.model.declaration import Declaration
 from pymc_sparsemix.model.family import Tensor
 from pymc_sparsemix.model.layout import read_layout, read_units
+from pymc_sparsemix.model.repeats import Repeats, refuse_what_cannot_repeat
 from pymc_sparsemix.support.checks import whole_number
 from pymc_sparsemix.support.limits import check_size
 from pymc_sparsemix.table.alignment import encode_labels
+from pymc_sparsemix.table.companions import take_named_columns
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,7 @@ class SparseMixture:
         The rows, observed or latent. Latent rows with a one-dimensional shape are (N,).
         Categories are numbered from 0. Only gaps in columns with full covariances are filled in.
     weights : (K,) tensor
+        With covariates or groups, those at the mean covariates in a group without effect.
     means : (K, r) tensor or None
         Of the continuous columns, if there are any.
     precisions : (K, r, r) tensor or None
@@ -77,6 +81,9 @@ def sparse_mixture(
     labels: Any = None,
     family: str = "gaussian",
     kinds: Any = None,
+    covariates: Any = None,
+    groups: Any = None,
+    frequencies: Any = None,
 ) -> SparseMixture:
     """Declare a sparse finite mixture in the current `pm.Model`.
 
@@ -120,6 +127,16 @@ def sparse_mixture(
     kinds : dict or str, optional
         ``"continuous"``, ``"categorical"`` or ``"count"``, by column or for all. Left out, text,
         category, boolean and two-valued columns are categorical, and other numbers continuous.
+    covariates : DataFrame, Series, array_like or list of column names, optional
+        What predicts a row's cluster, by a multinomial logit. Columns of ``observed`` that are
+        named here are no features. Text and category columns become contrasts with their first
+        level. Like the next two, a frame or Series is matched with the rows by its index.
+    groups : (N,) array_like or column name, optional
+        Each row's site, school or sample. Every group has its own weights, pooled towards the
+        common ones by a learned spread.
+    frequencies : (N,) array_like or column name, optional
+        How often each row occurred. The model has the repeated rows, and `identify` answers for
+        those that were given.
 
     Returns
     -------
@@ -133,6 +150,15 @@ def sparse_mixture(
     >>> smx.identify(idata).n_clusters
     """
     model, name = _model_and_name(name)
+    observed, named = take_named_columns(
+        observed, covariates=covariates, groups=groups, frequencies=frequencies
+    )
+    covariates, groups, repeats = named["covariates"], named["groups"], None
+    if frequencies is not None:
+        refuse_what_cannot_repeat(observed, offset, dims)
+        repeats = Repeats(observed, named["frequencies"], labels, covariates, groups)
+        observed, labels = repeats.rows, repeats.labels
+        covariates, groups = repeats.covariates, repeats.groups
     choice = Choice(
         family, covariance, mean_prior, prior, kinds, offset is not None, bool(marginalize)
     )
@@ -141,7 +167,12 @@ def sparse_mixture(
     table = layout.table
     known, classes = encode_labels(labels, layout.index, table is not None and table.indexed)
     if len(classes) > K:
-        raise ValueError(f"`labels` has {len(classes)} classes, but `K` is {K}. Raise `K`.")
+        most = "n_clusters" if e0 is ALL_FILLED else "K"
+        raise ValueError(
+            f"`labels` has {len(classes)} classes, but `{most}` is {K}. Raise `{most}`."
+        )
+    if e0 is ALL_FILLED and (room := len(classes) + np.sum(known < 0)) < K:
+        raise ValueError(f"These rows can fill at most {room} clusters. Lower `n_clusters`.")
     families = choice.families(layout, K)
     if marginalize and table is not None and isinstance(families[0], Gaussian):
         families[0].start_at_groups(table.values, known)
@@ -149,7 +180,12 @@ def sparse_mixture(
     if e0 is None:  # A categorical column cannot misfit by itself, so it does not count.
         r = sum(each.density.r for each in families if each.density.kind != "categorical")
         e0 = default_e0(K, len(layout.index), r, choice.shrinks, paper=covariance == "full")
-    mixing, inputs = sparse_mixing(e0, MixturePrior.a if prior is None else prior.a)
+    baseline, inputs = sparse_mixing(e0, MixturePrior.a if prior is None else prior.a)
+    mixing = with_predictors(baseline, model, layout, covariates, groups)
+    if (
+        marginalize
+    ):  # Otherwise the step checks, so that a model of a few new units can be declared.
+        mixing.check_units(name, len(layout.index))
     declaration = Declaration(
         name,
         K,
@@ -158,8 +194,9 @@ def sparse_mixture(
         marginalize=bool(marginalize),
         known=known if classes else None,
         missing=missing if np.any(missing) else None,
+        has_frequencies=repeats is not None,
     )
-    parts, values = assemble(model, declaration, layout, inputs, offset, classes)
+    parts, values = assemble(model, declaration, layout, inputs, offset, classes, repeats)
     weights, means, precisions, allocations = map(
         parts.variables.get, ("weights", "means", "precisions", "allocations")
     )
@@ -175,7 +212,14 @@ def sparse_mixture(
 
 
 def sparse_allocations(
-    name: str, n: int | None = None, *, K: int = 15, e0: Any = None, dims: Any = None
+    name: str,
+    n: int | None = None,
+    *,
+    K: int = 15,
+    e0: Any = None,
+    dims: Any = None,
+    covariates: Any = None,
+    groups: Any = None,
 ) -> SparseAllocations:
     """Declare sparse weights and an allocation for each unit, for components of your own.
 
@@ -195,6 +239,9 @@ def sparse_allocations(
         As for `sparse_mixture`. The default is about 0.05 / K, as for one or two features there.
     dims : str, optional
         Name of the units' dimension.
+    covariates, groups : optional
+        As for `sparse_mixture`, with a line for each unit. A frame or Series is matched with the
+        labels of ``dims``.
 
     Returns
     -------
@@ -214,7 +261,9 @@ def sparse_allocations(
     layout, K = read_units(model, name, n, dims), whole_number("K", K)
     check_size(K, 0, 0)
     e0 = default_e0(K, len(layout.index), r=0) if e0 is None else e0
-    mixing, inputs = sparse_mixing(e0, MixturePrior.a)
+    baseline, inputs = sparse_mixing(e0, MixturePrior.a)
+    named = take_named_columns(None, covariates=covariates, groups=groups)[1]
+    mixing = with_predictors(baseline, model, layout, **named)
     parts, _ = assemble(model, Declaration(name, K, mixing, families=()), layout, inputs)
     weights, allocations = parts.variables["weights"], parts.variables["allocations"]
     return SparseAllocations(name, weights, allocations, parts.component_dim)

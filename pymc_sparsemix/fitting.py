@@ -11,6 +11,7 @@ from pytensor.graph.basic import Variable
 from pymc_sparsemix.builder import sparse_mixture
 from pymc_sparsemix.coupling.graph import mixtures_in
 from pymc_sparsemix.identification import identify_trace
+from pymc_sparsemix.mixing.sparse import ALL_FILLED
 from pymc_sparsemix.posterior.clustering import Clustering
 from pymc_sparsemix.posterior.trace import MixtureTrace
 from pymc_sparsemix.sampler.sweep import affordable_sweeps
@@ -21,18 +22,21 @@ from pymc_sparsemix.steps.threads import ThreadedChains
 from pymc_sparsemix.support.checks import quoted, whole_number
 from pymc_sparsemix.support.compat import initial_point
 from pymc_sparsemix.support.progress import showing
+from pymc_sparsemix.table.companions import take_named_columns
+from pymc_sparsemix.table.frequencies import FOR_SURVEY_WEIGHTS
 from pymc_sparsemix.table.reading import checked_frame
 
 _NAME = "y"
 _STEP_OPTIONS = ("scheme", "init", "permute", "thin", "threads")
 _MODEL_OPTIONS = tuple(inspect.signature(sparse_mixture).parameters)[2:]
+_BESIDE_THE_FEATURES = ("covariates", "groups", "frequencies")
 _ELSEWHERE = {  # scikit-learn's names
     "n_components": "K",
     "n_init": "chains",
     "random_state": "random_seed",
     "weight_concentration_prior": "e0",
 }
-_NAMES_FOR_WEIGHTS = {"sample_weight", "sample_weights", "weight", "weights", "frequencies", "freq"}
+_NAMES_FOR_WEIGHTS = {"sample_weight", "sample_weights", "weight", "weights", "freq"}
 
 _MOST_THINNING = 5
 # With fewer cells, chains whose sweeps are not compiled only fight for Python's lock.
@@ -49,6 +53,7 @@ def fit(
     random_seed: Any = None,
     progressbar: bool = True,
     keep_allocations: bool = False,
+    n_clusters: int | None = None,
     **options: Any,
 ) -> Clustering:
     """Cluster the rows of a table.
@@ -65,8 +70,11 @@ def fit(
         As for `pm.sample`, but chains run in threads. Spare cores share the rows of large tables.
     keep_allocations : bool
         Record the allocations, and any missing or rounded cells. No result needs them.
+    n_clusters : int, optional
+        Impose this number of clusters instead of learning it. Their weights get a uniform prior,
+        and none may be empty.
     **options
-        Arguments of `sparse_mixture`, such as ``K`` and ``labels``, and options of
+        Arguments of `sparse_mixture`, such as ``K`` and ``covariates``, and options of
         `SparseMixtureGibbs`. Unless ``init`` is given, every second chain starts from a single
         group, so that a dependence on the start shows. ``thin`` defaults to 5 for small tables
         and falls to 1 for large, mixed or diagonal ones.
@@ -82,19 +90,10 @@ def fit(
     >>> clusters.n_clusters
     3
     """
-    if "n_clusters" in options:
-        raise TypeError(
-            "`fit` learns the number of clusters. To see the draws that have a given number, "
-            "call `identify(clusters.trace, n_clusters=...)` on its result. To impose a number, "
-            "pass it as `K`, with a large `e0` such as 20."
-        )
     if weights := options.keys() & _NAMES_FOR_WEIGHTS:
         raise TypeError(
-            f"`fit` takes no `{min(weights)}`. If the weights `w` count identical rows, pass "
-            "`data.take(np.repeat(np.arange(len(data)), w), axis=0)`. For survey weights, fit the "
-            "rows as they are, and take `np.average(clusters.membership, axis=0, weights=w)` as "
-            "the clusters' shares. To weight the clusters' shapes too, at the cost of some rows, "
-            "pass `data[np.random.default_rng(0).random(len(data)) < w / max(w)]`."
+            f"`fit` takes no `{min(weights)}`. If the weights count identical rows, pass them as "
+            f"`frequencies`. {FOR_SURVEY_WEIGHTS}"
         )
     if unknown := options.keys() - {*_MODEL_OPTIONS, *_STEP_OPTIONS}:
         hints = [
@@ -106,7 +105,12 @@ def fit(
         )
     if any(isinstance(value, Variable) for value in (data, *options.values())):
         raise TypeError("`fit` takes no tensors. Use `sparse_mixture` in a `pm.Model` of your own.")
+    beside = {name: options[name] for name in _BESIDE_THE_FEATURES if name in options}
+    data, beside = take_named_columns(data, **beside)
+    options |= beside
     frame = checked_frame(data, "data")
+    if n_clusters is not None:
+        options |= _imposing(whole_number("n_clusters", n_clusters), options)
     step_options = {name: options.pop(name) for name in _STEP_OPTIONS if name in options}
     cores = whole_number("cores", _available_cores() if cores is None else cores)
     request: dict[str, Any] = {
@@ -133,10 +137,17 @@ def fit(
             idata = pm.sample(**request, compute_convergence_checks=False)
     trace = MixtureTrace(idata, _NAME)
     # The originals, whatever their type.
-    trace.index = frame.index.copy()
+    trace.lines.index = frame.index.copy()
     trace.features = frame.columns.delete(trace.about["dropped"])
     with showing(progressbar):
-        return identify_trace(trace, None, "assignment", progressbar)
+        return identify_trace(trace, n_clusters, "assignment", progressbar)
+
+
+def _imposing(n_clusters: int, options: dict[str, Any]) -> dict[str, Any]:
+    """Give the arguments of `sparse_mixture` that impose a number of clusters."""
+    if clash := [name for name in ("K", "e0", "marginalize") if options.get(name)]:
+        raise TypeError(f"`n_clusters` sets the prior of the weights. Leave out {quoted(clash)}.")
+    return {"K": n_clusters, "e0": ALL_FILLED}
 
 
 def _available_cores() -> int:

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from pymc_sparsemix.mixing.sparse import e0_that_fills
 from pymc_sparsemix.posterior.clustering import Clustering
 from pymc_sparsemix.posterior.relabel import METHODS
 from pymc_sparsemix.posterior.relabelled import relabel
@@ -64,11 +63,10 @@ def identify_trace(
         n_clusters = int(np.bincount(trace.n_filled).argmax())
     elif whole_number("n_clusters", n_clusters) not in trace.n_filled:
         visited = ", ".join(map(str, np.unique(trace.n_filled)))
-        e0 = e0_that_fills(trace.r)
         raise ValueError(
             f"No draw has `n_clusters`={n_clusters}. Choose from {visited}. To impose exactly "
-            f"{n_clusters}, sample without sparsity: `smx.fit(data, K={n_clusters}, e0={e0})`, "
-            "or those arguments in `sparse_mixture`."
+            f"{n_clusters}, call `smx.fit(data, n_clusters={n_clusters})`; in a model of your own, "
+            f"pass `K={n_clusters}, e0=1`, which makes it likely."
         )
     clustering = Clustering(relabel(trace, n_clusters, method), progressbar)
     for message in clustering.warnings:

@@ -18,7 +18,7 @@ MAY_IMPORT = {
     "datasets": BASE,
     "sampler": BASE,
     "model": {*BASE, "table", "sampler"},
-    "mixing": {*BASE, "sampler", "model"},
+    "mixing": {*BASE, "table", "sampler", "model"},
     "families": {*BASE, "table", "sampler", "model", "mixing"},
     "coupling": {*BASE, "sampler", "model", "mixing", "families"},
     "marginal": {*BASE, "model", "families", "coupling"},

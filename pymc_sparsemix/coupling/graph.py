@@ -78,6 +78,10 @@ class MixtureGraph:
         self.n_rows = int(size.eval(mode=UNCOMPILED)[0])
         self.check_data = DataCheck(model, declaration)
 
+    def check_units(self) -> None:
+        """Refuse units on which the weights cannot be sampled."""
+        self.declaration.mixing.check_units(self.declaration.name, self.n_rows)
+
     def sizes(self) -> dict[str, int]:
         """Count the bytes that each free variable and its transformed value take in a draw."""
 

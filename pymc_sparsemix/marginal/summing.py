@@ -90,7 +90,8 @@ class _Marginal(ModelCopy):
         # Otherwise the rows and the parameters give the allocations, as with `marginalize=True`.
         self.needs_sum = bool(self.dependents or self.about["has_offset"] or not old.r)
         version = source[f"{self.name}_format_version"]
-        super().__init__(source, {version: [SUMMED_FORMAT]} if self.needs_sum else {})
+        newer = max(SUMMED_FORMAT, old.format_version)
+        super().__init__(source, {version: [newer]} if self.needs_sum else {})
         if self.needs_sum:  # The rows check that they were declared for their format.
             self.copies[version] = pt.constant(version.get_value())
         unmark(self.model.dim_lengths[f"{self.name}_component"])
@@ -170,6 +171,9 @@ def _free_allocations(model: pm.Model, declaration: Declaration) -> Tensor:
             "the components yourself with `sparse_allocations`."
         )
     DataCheck(model, declaration)()
+    declaration.mixing.check_units(
+        declaration.name, int(model[key].owner.inputs[1].eval(mode=UNCOMPILED)[0])
+    )
     return model[key]
 
 

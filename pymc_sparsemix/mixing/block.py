@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_sparsemix.mixing import conditionals
+from pymc_sparsemix.mixing import conditionals, filling
 from pymc_sparsemix.numerics.linalg import Floats, Integers
 from pymc_sparsemix.numerics.program import Call, bind
 from pymc_sparsemix.numerics.variates import log_gamma, log_gamma_variates
@@ -14,15 +14,19 @@ from pymc_sparsemix.sampler.workspace import Workspace
 
 
 class SparseWeights(Weights):
-    """One chain's weights and e0, whose hyperprior has the shape ``a``."""
+    """One chain's weights and e0, whose hyperprior has the shape ``a``.
 
-    def __init__(self, space: Workspace, a: float) -> None:
+    If it ``keeps_filled``, the prior is conditioned on partitions that leave no component empty.
+    """
+
+    def __init__(self, space: Workspace, a: float, keeps_filled: bool) -> None:
         super().__init__(space)
         K = space.mixture.K
         self.shared = conditionals.SharedWeights(
             logs=np.full(K, -np.log(K)),
             log_e0=np.zeros(1),
             a=float(a),
+            reward=filling.REWARD if keeps_filled else 0.0,
             walk=np.array([0.5, 0.0]),
             tuning=space.tuning,
         )
@@ -48,6 +52,9 @@ class SparseWeights(Weights):
 
     def hyperparameters(self) -> list[Stage]:
         return [Stage(bind(conditionals.draw_e0, self.space.random, self.shared), ("e0",))]
+
+    def guard(self, draw: Call) -> Call:
+        return filling.guarded(self.space, draw) if self.shared.reward else draw
 
     def permute(self) -> list[Call]:
         return [bind(conditionals.permute_weights, self.shared, self.space.partition)]
@@ -97,8 +104,9 @@ class _Searching(Searching):
         return np.asarray(log_gamma(sizes + self.block.e0) - math.lgamma(self.block.e0))
 
     def log_evidence(self) -> float:
-        counts = self.space.counts
-        return float(self._of_sizes(counts).sum() - math.lgamma(np.sum(counts == 0) + 1))
+        counts, reward = self.space.counts, self.block.shared.reward
+        n_empty = int(np.sum(counts == 0))
+        return float(self._of_sizes(counts).sum() - math.lgamma(n_empty + 1) - reward * n_empty)
 
     def merge_gains(self, first: Integers, second: Integers) -> Floats:
         a, b = self.space.counts[first], self.space.counts[second]

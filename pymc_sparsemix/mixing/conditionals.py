@@ -25,12 +25,13 @@ class SharedWeights(Struct):
     logs: Floats  # (K,), log η up to a constant
     log_e0: Floats  # (1,)
     a: float  # of the hyperprior of e0
+    reward: float  # a log prior factor for each filled component; vast, if none may be empty
     walk: Floats  # (2,), the step of the random walk on log e0, and how often it was tuned
     tuning: Flags  # (1,)
 
 
 @leaf
-def _log_total(logs: Floats) -> float:
+def log_total(logs: Floats) -> float:
     """Compute log Σ exp(logs)."""
     best, mass = logs[0], 0.0
     for value in logs:
@@ -40,15 +41,21 @@ def _log_total(logs: Floats) -> float:
     return best + math.log(mass)
 
 
+@leaf
+def normalise(logs: Floats) -> None:
+    """Make the weights add up to 1."""
+    shift = log_total(logs)
+    for k in range(len(logs)):
+        logs[k] -= shift
+
+
 @kernel
 def draw_weights(random: Random, weights: SharedWeights, partition: Partition) -> None:
     """Step 1a: η ~ Dir(e0 + N_1, ..., e0 + N_K), drawn and kept as logarithms."""
     logs, rng, counts, e0 = weights.logs, random.rng, partition.counts, math.exp(weights.log_e0[0])
     for k in range(len(logs)):
         logs[k] = log_gamma_variate(rng, e0 + counts[k])
-    shift = _log_total(logs)
-    for k in range(len(logs)):
-        logs[k] -= shift
+    normalise(logs)
 
 
 @leaf
@@ -67,7 +74,7 @@ def _log_e0_given_weights(log_e0: float, a: float, K: int, log_product: float) -
 def draw_e0(random: Random, weights: SharedWeights) -> None:
     """Step 3b: a random walk on log e0 for eq. 10, whose step is tuned during warm-up."""
     K = len(weights.logs)
-    shift = _log_total(weights.logs)
+    shift = log_total(weights.logs)
     walk = weights.walk
     current = weights.log_e0[0]
     log_product = 0.0
@@ -111,6 +118,7 @@ def weigh_sizes(move: Move, weights: SharedWeights) -> None:
     e0, first, second = math.exp(weights.log_e0[0]), move.sizes[0], move.sizes[1]
     apart = math.lgamma(first + e0) + math.lgamma(second + e0)
     move.split_over_merged[0] += apart - math.lgamma(first + second + e0) - math.lgamma(e0)
+    move.split_over_merged[0] += weights.reward
 
 
 @helper
@@ -119,6 +127,7 @@ def log_odds_of_joining(weights: SharedWeights, most: int) -> Floats:
     e0, odds = math.exp(weights.log_e0[0]), np.empty(most + 1)
     for n in range(most + 1):
         odds[n] = math.log(n + e0)
+    odds[0] += weights.reward
     return odds
 
 

@@ -36,16 +36,14 @@ def default_e0(K: int, n: int, r: int, shrinks: bool = True, paper: bool = False
     return float(15 / K * 10**-exponent)
 
 
-def e0_that_fills(r: int) -> int:
-    """Give an e0 above half a component's parameters, which keeps all components filled.
-
-    That is a result of Rousseau and Mengersen (2011).
-    """
-    return max(4, r * (r + 3) // 2)
+# In place of e0, `fit` passes this to impose K clusters, with uniform weights and none empty.
+ALL_FILLED = object()
 
 
 def sparse_mixing(e0: Any, a: float) -> tuple["SparseMixing", tuple[Tensor, ...]]:
     """Check the argument ``e0``, and give the mixing with the inputs for its `declare`."""
+    if e0 is ALL_FILLED:
+        return SparseMixing({"e0": {"e0": 1.0, "a": float(a)}, "imposed": True}), ()
     e0 = by_position(e0)
     if not isinstance(e0, Variable):
         e0 = one_of("e0", e0, ["gamma"]) if isinstance(e0, str) else positive_number("e0", e0)
@@ -80,14 +78,16 @@ class SparseMixing(Mixing):
         return pt.log(parameters["weights"])
 
     @np.errstate(divide="ignore")  # The weight of an empty component can underflow.
-    def log_weights(self, parameters: Parameters, rows: Any) -> Floats:
+    def log_weights(self, parameters: Parameters, rows: Any, rng: Any = None) -> Floats:
         return np.asarray(np.log(parameters["weights"])[:, None])
 
     def count_prior(self, n: int, K: int, draws_of: Callable[[str], Any]) -> pd.Series | None:
+        if self.imposed:
+            return pd.Series(np.arange(1, K + 1) == K, pd.RangeIndex(1, K + 1), float)
         declared, draws = self.about.get("e0"), draws_of("e0")
         if draws is not None and len(draws) > 1 and np.ptp(draws) == 0:  # as after `pm.do`
             declared = {"e0": float(draws[0])}
         return n_clusters_prior(n, K, **declared) if declared else None
 
     def block(self, space: Workspace) -> SparseWeights:
-        return SparseWeights(space, (self.about["e0"] or {}).get("a", np.nan))
+        return SparseWeights(space, (self.about["e0"] or {}).get("a", np.nan), self.imposed)

@@ -14,6 +14,7 @@ from pymc_sparsemix.model.family import Tensor, describe
 from pymc_sparsemix.model.layout import Layout, add_dims
 from pymc_sparsemix.model.offset import read_offset, recorded_offset
 from pymc_sparsemix.model.parts import Parts
+from pymc_sparsemix.model.repeats import Repeats
 from pymc_sparsemix.model.rows import Allocations, Rows
 
 
@@ -24,9 +25,11 @@ def assemble(
     mixing_inputs: tuple[Tensor, ...] = (),
     offset: Any = None,
     classes: list[Any] | None = None,
+    repeats: Repeats | None = None,
 ) -> tuple[Parts, Tensor]:
     """Add the mixture to the model. Return its parts, and its rows with any gaps filled."""
     name, shift = declaration.name, read_offset(offset, layout)
+    of_lines = {"lines": repeats.describe(layout, declaration.mixing)} if repeats else {}
 
     # All arguments are sound, so only now does the model change.
     row_labels, feature_labels = add_dims(model, layout)
@@ -49,12 +52,20 @@ def assemble(
         "parts": list(declaration.parts),
         "dropped": layout.dropped,
         **declaration.mixing.describe(),
+        **of_lines,
     }
     # Coordinates are the only text that every sampler copies from the model to the trace.
     model.add_coord(f"{name}_about", [json.dumps(about)])
     shift = pinned(shift, f"{name}_format_version", [declaration.format_version], f"{name}_about")
     if classes:
         shift = pinned(shift, f"{name}_known", declaration.known, layout.dims[0])
+    for key, values in declaration.mixing.recorded().items():
+        if values.ndim > 1:
+            model.add_coord(f"{name}_covariate", declaration.mixing.coding.names)
+        dims = (layout.dims[0], f"{name}_covariate")[: values.ndim]
+        shift = pinned(shift, f"{name}_{key}", values, dims)
+    if repeats:
+        shift = repeats.record(model, name, shift)
     shift = shift - sum(errors) if errors else shift  # See `declared_offset`.
     parameters = [*parts.per_component(declaration.axes), shift]
     size, dims = (layout.length,), layout.dims

@@ -21,7 +21,7 @@ def guarded(tensor: Any, condition: Any, message: str) -> Any:
     return CheckAndRaise(ValueError, message)(tensor, condition)
 
 
-def pinned(tensor: Tensor, name: str, values: Any, dim: str) -> Tensor:
+def pinned(tensor: Tensor, name: str, values: Any, dim: Any) -> Tensor:
     """Put constants in the trace, and make ``tensor`` refuse any change to them.
 
     As an ancestor of the rows they also outlive `pm.do` with ``prune_vars=True``.

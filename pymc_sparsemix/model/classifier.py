@@ -82,7 +82,7 @@ def draw_allocations(
     mixture: Mixture, parameters: Parameters, n: int, rng: Generator, fitted: bool = True
 ) -> Integers:
     """Allocate ``n`` rows before their features are drawn. ``fitted`` ones keep a known class."""
-    weights = np.exp(mixture.mixing.log_weights(parameters, slice(None) if fitted else None))
+    weights = np.exp(mixture.mixing.log_weights(parameters, slice(None) if fitted else None, rng))
     weights /= weights.sum(axis=0)
     allocations = draw_categories(np.broadcast_to(weights, (len(weights), n)), rng)
     known = mixture.known if fitted else None

@@ -12,8 +12,8 @@ from pymc_sparsemix.model.family import Density, Family, Tensor
 from pymc_sparsemix.model.mixing import Mixing
 
 # What a trace holds; see docs/architecture.md.
-PLAIN_FORMAT, BLOCKS_FORMAT, SUMMED_FORMAT = 1, 2, 3
-FORMAT_VERSION = SUMMED_FORMAT  # the newest
+PLAIN_FORMAT, BLOCKS_FORMAT, SUMMED_FORMAT, UNITS_FORMAT = 1, 2, 3, 4
+FORMAT_VERSION = UNITS_FORMAT  # the newest
 
 
 class Part(NamedTuple):
@@ -28,6 +28,16 @@ class Part(NamedTuple):
         return pt.as_tensor(tensor) if self.transform is None else self.transform.forward(tensor)
 
 
+def axes_of(mixing: Mixing, densities: list[Density]) -> dict[str, int]:
+    """List the parameters of the rows' distribution, with their axes in one component."""
+    return {part: n for each in (mixing, *densities) for part, n in each.axes.items()}
+
+
+def common_of(mixing: Mixing, densities: list[Density]) -> frozenset[str]:
+    """List those of them that all components share."""
+    return frozenset(part for each in (mixing, *densities) for part in each.common)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Declaration:
     """What the builder was asked for, apart from the tensors."""
@@ -39,6 +49,7 @@ class Declaration:
     marginalize: bool = False
     known: NDArray[np.int16] | None = None  # (N,), each row's given class or -1
     missing: NDArray[np.bool_] | None = None  # (N, r)
+    has_frequencies: bool = False  # whether the rows repeat the lines of a table of patterns
     parts: dict[str, Part] = field(default_factory=dict)  # filled in as they are declared
 
     def __repr__(self) -> str:
@@ -57,12 +68,12 @@ class Declaration:
     @cached_property
     def axes(self) -> dict[str, int]:
         """The parameters of the rows' distribution, with their axes in one component."""
-        return self.mixing.axes | {part: n for d in self.densities for part, n in d.axes.items()}
+        return axes_of(self.mixing, self.densities)
 
     @cached_property
     def common(self) -> frozenset[str]:
         """Those of them that all components share."""
-        return frozenset(part for density in self.densities for part in density.common)
+        return common_of(self.mixing, self.densities)
 
     @cached_property
     def per_component(self) -> frozenset[str]:
@@ -72,6 +83,8 @@ class Declaration:
     @property
     def format_version(self) -> int:
         """The oldest format that can hold the trace."""
+        if self.mixing.varies or self.mixing.imposed or self.has_frequencies:
+            return UNITS_FORMAT
         plain = [density.key for density in self.densities] == ["gaussian"]
         return PLAIN_FORMAT if plain and "rounding" not in self.parts else BLOCKS_FORMAT
 

@@ -141,3 +141,11 @@ def add_dims(model: pm.Model, layout: Layout) -> list[dict[str, Any]]:
             model.add_coord(dim, coordinates)
         descriptions.append(description)
     return descriptions
+
+
+def unit_labels(model: pm.Model, layout: Layout) -> tuple[pd.Index, bool]:
+    """Give the rows' labels, from the table or their dimension, and tell whether they have any."""
+    if layout.table is not None and layout.table.indexed:
+        return layout.index, True
+    labels = model.coords.get(layout.dims[0])
+    return (layout.index, False) if labels is None else (pd.Index(labels), True)

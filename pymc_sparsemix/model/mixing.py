@@ -3,12 +3,14 @@
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar
 
+import numpy as np
 import pandas as pd
 
 from pymc_sparsemix.model.family import Parameters, Tensor
 from pymc_sparsemix.numerics.linalg import Floats
 from pymc_sparsemix.sampler.block import Weights
 from pymc_sparsemix.sampler.workspace import Workspace
+from pymc_sparsemix.table.predictors import INTERCEPT, Coding, Predictors
 
 if TYPE_CHECKING:
     from pymc_sparsemix.model.parts import Parts
@@ -18,25 +20,40 @@ _USUAL = "sparse"  # A trace names only other mixings.
 
 
 class Mixing:
-    """The prior of the allocations. ``about`` holds its constants, which a trace records.
+    """The prior of the allocations. A trace records ``about``, and the ``data`` of each unit.
 
-    Its part ``"weights"`` has the components' overall shares, by which clusters are ranked and
-    summarised. The weights of a given row come only from `graph`, `log_weights` and `block`.
+    The weights of a given row come only from `graph`, `log_weights` and `block`.
     """
 
     key: ClassVar[str]  # the name under which traces refer to the class
-    axes: ClassVar[dict[str, int]] = {"weights": 0}  # each part, and its axes in one component
     hyperparameters: ClassVar[tuple[str, ...]] = ()
+    varies: ClassVar[bool] = False  # whether new units need covariates or groups
+    axes: Mapping[str, int] = {"weights": 0}  # each part, and its axes in one component
+    common: frozenset[str] = frozenset()  # those of them that all components share
+    coding: Coding = Coding([], {}, None, [])
+    units: Predictors  # those of `log_weights`, if the mixing ``varies``
 
     def __init_subclass__(cls) -> None:
         _MIXINGS[cls.key] = cls
 
-    def __init__(self, about: Mapping[str, Any]) -> None:
+    def __init__(self, about: Mapping[str, Any], data: Mapping[str, Any] | None = None) -> None:
         self.about = about
+        self.imposed = bool(about.get("imposed"))  # whether no component may be empty
 
     def describe(self) -> dict[str, Any]:
         """Say what a trace must hold for `rebuild_mixing`."""
         return {**self.about} if self.key == _USUAL else {**self.about, "mixing": self.key}
+
+    def recorded(self) -> dict[str, Any]:
+        """Give the ``data`` for `rebuild_mixing`: arrays named like the fields of `Predictors`."""
+        return {}
+
+    def check_units(self, name: str, n: int) -> None:
+        """Refuse to be sampled with the ``n`` units that the mixture has now."""
+
+    def for_units(self, units: Predictors) -> "Mixing":
+        """Give the same mixing for other units."""
+        return self
 
     def declare(self, parts: "Parts", *inputs: Tensor) -> None:
         """Add the parts to the model. The ``inputs`` are any tensors that the user gave."""
@@ -50,9 +67,20 @@ class Mixing:
         """Compute the log weights (K,), or those of each row (N, K), in PyTensor."""
         raise NotImplementedError
 
-    def log_weights(self, parameters: Parameters, rows: Any) -> Floats:
-        """Compute the log weights (K, 1) or (K, row) of some fitted ``rows``; None for new ones."""
+    def log_weights(self, parameters: Parameters, rows: Any, rng: Any = None) -> Floats:
+        """Compute the log weights (K, 1) or (K, row) of some fitted ``rows``; None for new ones.
+
+        What is unknown of new units is averaged over, or with an ``rng`` drawn.
+        """
         raise NotImplementedError
+
+    def overall_weights(self, draws: Parameters) -> Floats:
+        """Average the weights (draw, K) over the units. Clusters are ranked and summarised so."""
+        return np.asarray(draws["weights"])
+
+    def coefficients(self, parameters: Parameters) -> tuple[pd.Index, Floats]:
+        """Name the terms of the log weights, and give their coefficients (..., K, term)."""
+        return pd.Index([INTERCEPT]), np.log(parameters["weights"])[..., None]
 
     def count_prior(self, n: int, K: int, draws_of: Callable[[str], Any]) -> pd.Series | None:
         """Give the prior of the number of clusters, if the trace and its draws tell it."""
@@ -63,6 +91,6 @@ class Mixing:
         raise NotImplementedError
 
 
-def rebuild_mixing(about: Mapping[str, Any]) -> Mixing:
-    """Undo `Mixing.describe`."""
-    return _MIXINGS[about.get("mixing", _USUAL)](about)
+def rebuild_mixing(about: Mapping[str, Any], data: Mapping[str, Any]) -> Mixing:
+    """Undo `Mixing.describe` and `Mixing.recorded`."""
+    return _MIXINGS[about.get("mixing", _USUAL)](about, data)

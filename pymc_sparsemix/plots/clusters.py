@@ -38,7 +38,7 @@ def plot_clusters(clusters: Clustering, ax: Axes = None, *, features: Any = None
     some = _choose_rows(clusters)
     draws = spaced(trace.size, 1 if trace.rows_are_fixed else 200)
     rows = np.mean([trace.residuals(draw)[np.ix_(some, chosen)] for draw in draws], axis=0)
-    membership = clusters.membership.to_numpy()[some]
+    membership = clusters._row_membership[some]
     curves = {}
     if len(chosen) == 1:
         curves["total"] = _densities(clusters, ax, chosen[0], rows[:_MOST_ROWS, 0])
@@ -64,8 +64,8 @@ def plot_clusters(clusters: Clustering, ax: Axes = None, *, features: Any = None
 
 def _choose_rows(clusters: Clustering) -> NDArray[np.int64]:
     """List a random sample of the rows, and after it the further rows of small clusters."""
-    order = np.random.default_rng(0).permutation(len(clusters.labels))
-    labels = clusters.membership.to_numpy().argmax(axis=1)[order]
+    order = np.random.default_rng(0).permutation(len(clusters._row_membership))
+    labels = clusters._row_membership.argmax(axis=1)[order]
     shown = np.arange(len(order)) < _MOST_ROWS
     for c in range(clusters.n_clusters):
         shown[np.flatnonzero(labels == c)[:_FEWEST_EACH]] = True

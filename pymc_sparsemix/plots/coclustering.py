@@ -16,10 +16,10 @@ _MOST_ROWS = 600
 def plot_coclustering(clusters: Clustering, ax: Axes = None) -> Axes:
     """Draw how probably two rows share a cluster, for up to 600 rows, sorted by cluster."""
     ax = new_axes(clusters, ax)
-    membership = clusters.membership.to_numpy()
+    membership = clusters._row_membership
     some = np.random.default_rng(0).permutation(len(membership))[:_MOST_ROWS]
     rows = some[np.lexsort([-membership[some].max(axis=1), membership[some].argmax(axis=1)])]
-    n, matrix = len(rows), clusters.coclustering(rows).to_numpy()
+    n, matrix = len(rows), clusters._row_coclustering(rows)
     image = ax.imshow(
         matrix, cmap="Greys", vmin=0, vmax=1, extent=(0, n, n, 0), interpolation="nearest"
     )

@@ -48,6 +48,8 @@ def _prior(clusters: Clustering) -> tuple[pd.Series, str]:
         return unknown, "no prior for\nmerged clusters"
     if trace.about["classes"] or f"{trace.name}_weights" not in trace.posterior:
         return unknown, "no prior with given\nclasses or weights"
+    if trace.mixing.varies:
+        return unknown, "no prior with\ncovariates or groups"
     prior = trace.mixing.count_prior(
         trace.n_rows, trace.K, lambda part: trace.draws(f"{trace.name}_{part}", 0)
     )

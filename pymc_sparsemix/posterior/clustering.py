@@ -1,5 +1,6 @@
 """The result of `identify` and `fit`."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -8,11 +9,20 @@ import pandas as pd
 import pymc as pm
 
 from pymc_sparsemix.numerics.variates import spaced
-from pymc_sparsemix.posterior import diagnostics, models, partitions, prediction, report, workflow
+from pymc_sparsemix.posterior import (
+    diagnostics,
+    models,
+    partitions,
+    prediction,
+    predictors,
+    report,
+    shares,
+    workflow,
+)
 from pymc_sparsemix.posterior.merging import Merging
 from pymc_sparsemix.posterior.relabelled import Relabelled
 from pymc_sparsemix.posterior.relevance import relevance
-from pymc_sparsemix.posterior.trace import affordable
+from pymc_sparsemix.posterior.trace import Array, Indices, MixtureTrace, affordable
 from pymc_sparsemix.posterior.units.newcomers import memberships
 from pymc_sparsemix.support.checks import one_of, warn, whole_number
 from pymc_sparsemix.support.limits import require_memory
@@ -104,24 +114,44 @@ class Clustering:
         pieces, names = self._unmerged._identified.names, self._identified.names
         homes = np.arange(len(pieces))
         if self._source and self._source.n_clusters != self.n_clusters:
-            homes = (self._source.membership.to_numpy().T @ self.membership.to_numpy()).argmax(
-                axis=1
-            )
+            homes = (self._source._row_membership.T @ self._row_membership).argmax(axis=1)
         return pd.Series(
             [pieces[homes == c].tolist() for c in range(len(names))], names, name="components"
         )
 
     @cached_property
+    def _row_membership(self) -> Array:
+        """With ``frequencies``, this has the repeated rows."""
+        with showing(self._progressbar):
+            return prediction.membership(self._identified)
+
+    @cached_property
     def membership(self) -> pd.DataFrame:
         """Each row's probability of belonging to each cluster."""
-        with showing(self._progressbar):
-            values = prediction.membership(self._identified)
-        return pd.DataFrame(values, index=self._trace.index, columns=self._identified.names)
+        identified, lines = self._identified, self._trace.lines
+        values = lines.average(
+            self._row_membership,
+            lambda rows, units: prediction.probabilities(identified.for_units(units), rows),
+        )
+        return pd.DataFrame(values, index=lines.index, columns=identified.names)
 
     @cached_property
     def labels(self) -> pd.Series:
         """Each row's most probable cluster. 0 is the heaviest; known classes keep their names."""
         return _most_probable(self.membership)
+
+    @cached_property
+    def entropy(self) -> float:
+        """The relative entropy of the memberships: from 0 (no idea) to 1 (certain)."""
+        return prediction.entropy(self._row_membership)
+
+    def classification(self) -> pd.DataFrame:
+        """Give the mean membership of each cluster (columns) among the rows labelled as each."""
+        membership, names = self._row_membership, self._identified.names
+        means = pd.DataFrame(membership).groupby(membership.argmax(axis=1)).mean()
+        return pd.DataFrame(
+            means.reindex(range(len(names))).to_numpy(), names.rename("label"), names
+        )
 
     @cached_property
     def idata(self) -> Any:
@@ -154,6 +184,39 @@ class Clustering:
             pd.MultiIndex.from_product([keys, tables[0].columns]), axis=1
         )
 
+    def profiles(self) -> pd.DataFrame:
+        """Tabulate the means of `summary`, with a line for each feature or level."""
+        means = self.summary().xs("mean", axis=1, level=1)
+        return means.iloc[:, 1:].T.rename_axis("feature")
+
+    def coefficients(self, reference: Any = 0, prob: float = 0.95) -> pd.DataFrame:
+        """Tabulate how the covariates change the log odds of each cluster against the reference.
+
+        The lines are indexed by cluster and term, and the columns are those of `summary`. Slopes
+        are in the covariates' own units, and the ``"intercept"`` holds where all are 0, in a group
+        without effect. A merged cluster has the mean slopes of its components.
+        """
+        return shares.coefficients(self._identified, reference, prob)
+
+    def shares(self, covariates: Any = None, groups: Any = None) -> pd.DataFrame:
+        """Give the clusters' expected shares at these covariates, in these groups.
+
+        Parameters
+        ----------
+        covariates : DataFrame, dict or array_like, optional
+            One line for each answer. Left out, a group's shares are averaged over its fitted units.
+        groups : array_like, optional
+            One label for each answer. One that was not fitted, or none, stands for a new group.
+
+        Returns
+        -------
+        DataFrame
+            One cluster a column. Without arguments the lines are the fitted groups, or if there are
+            none the fitted rows.
+        """
+        with showing(self._progressbar):
+            return shares.shares(self._identified, covariates, groups)
+
     def _read(self, rows: Any) -> Table:
         self._trace.require_features("Predicting for new rows")
         features, profile = self._trace.features, self._trace.profile
@@ -162,7 +225,20 @@ class Clustering:
         frame = match_columns(rows, features, kept.tolist())
         return read_new_rows(frame, profile.kinds, profile.levels_by_column(), is_indexed(rows))
 
-    def predict_proba(self, rows: Any = None, *, model: pm.Model | None = None) -> pd.DataFrame:
+    def _read_units(self, rows: Any, covariates: Any, groups: Any) -> tuple[Table, MixtureTrace]:
+        """Read new rows, and give the trace whose weights are theirs."""
+        table = self._read(rows)
+        units = predictors.of_new_rows(self._trace, rows, table, covariates, groups)
+        return table, self._trace.for_units(units)
+
+    def predict_proba(
+        self,
+        rows: Any = None,
+        *,
+        model: pm.Model | None = None,
+        covariates: Any = None,
+        groups: Any = None,
+    ) -> pd.DataFrame:
         """Give new units their probability of belonging to each cluster.
 
         Parameters
@@ -174,6 +250,9 @@ class Clustering:
             The sampled model, declared anew on the new units; without ``rows``, by default the one
             in context. All that it observes of a unit counts, and the unit's latent row and random
             effects are integrated out. The other variables take their draws from the trace.
+        covariates, groups : optional
+            Those of the ``rows``, if the fit had any. By default they are looked up among the
+            columns of ``rows`` by their names. A ``model`` brings its own.
 
         Returns
         -------
@@ -181,42 +260,64 @@ class Clustering:
             One unit a row, and one cluster a column.
         """
         identified, trace = self._identified, self._trace
-        table = None if rows is None else self._read(rows)
+        if rows is not None and model is None:
+            table, trace = self._read_units(rows, covariates, groups)
+            with showing(self._progressbar):
+                values = prediction.probabilities(replace(identified, trace=trace), table.values)
+            return pd.DataFrame(values, index=table.index, columns=identified.names)
+        _refuse_without_rows(covariates=covariates, groups=groups)
+        if (model := models.find_model(trace, model)) is None:
+            raise TypeError(
+                "Pass the features of new units as `rows`, or the model declared anew on them "
+                "as `model=`. The fitted units' probabilities are in `membership`."
+            )
+        given = None if rows is None else self._read(rows)
+        identified = identified.for_units(predictors.of_model(trace, model))
         with showing(self._progressbar):
-            if table is not None and model is None:
-                index, values = table.index, prediction.probabilities(identified, table.values)
-            elif (model := models.find_model(trace, model)) is None:
-                raise TypeError(
-                    "Pass the features of new units as `rows`, or the model declared anew on them "
-                    "as `model=`. The fitted units' probabilities are in `membership`."
-                )
-            else:
-                index = table.index if table else models.index_of_units(trace, model)
-                values = memberships(identified, model, table.values if table else None)
+            values = memberships(identified, model, given.values if given else None)
+        index = given.index if given else models.index_of_units(trace, model)
         return pd.DataFrame(values, index=index, columns=identified.names)
 
-    def predict(self, rows: Any = None, *, model: pm.Model | None = None) -> pd.Series:
+    def predict(
+        self,
+        rows: Any = None,
+        *,
+        model: pm.Model | None = None,
+        covariates: Any = None,
+        groups: Any = None,
+    ) -> pd.Series:
         """Give new units their most probable cluster; see `predict_proba`."""
-        return _most_probable(self.predict_proba(rows, model=model))
+        found = self.predict_proba(rows, model=model, covariates=covariates, groups=groups)
+        return _most_probable(found)
 
-    def score_samples(self, rows: Any) -> pd.Series:
+    def score_samples(self, rows: Any, *, covariates: Any = None, groups: Any = None) -> pd.Series:
         """Give new rows their log posterior predictive density, over all numbers of clusters."""
-        table = self._read(rows)
+        table, trace = self._read_units(rows, covariates, groups)
         with showing(self._progressbar):
-            values = prediction.log_density(self._trace, table.values)
+            values = prediction.log_density(trace, table.values)
         return pd.Series(values, index=table.index, name="log_density")
 
-    def outlyingness(self, rows: Any = None) -> pd.Series:
+    def outlyingness(
+        self, rows: Any = None, *, covariates: Any = None, groups: Any = None
+    ) -> pd.Series:
         """Score how far each row lies from its component, under ``family="student-t"``.
 
         The score is the distance from the component's centre, in units of its scale and as a root
         mean square over the features. An ordinary row has about 1, and few exceed 3 unless the
         tails are heavy. Without ``rows``, the fitted rows are scored.
         """
-        table = None if rows is None else self._read(rows)
         with showing(self._progressbar):
-            values = prediction.outlyingness(self._trace, table.values if table else None)
-        return pd.Series(values, index=(table or self._trace).index, name="outlyingness")
+            if rows is not None:
+                table, trace = self._read_units(rows, covariates, groups)
+                values = prediction.outlyingness(trace, table.values)
+                return pd.Series(values, index=table.index, name="outlyingness")
+            _refuse_without_rows(covariates=covariates, groups=groups)
+            trace = self._trace
+            values = trace.lines.average(
+                prediction.outlyingness(trace, None),
+                lambda rows, units: prediction.outlyingness(trace.for_units(units), rows),
+            )
+        return pd.Series(values, index=trace.lines.index, name="outlyingness")
 
     def compute_log_likelihood(
         self, *, model: pm.Model | None = None, draws: int | None = None
@@ -258,6 +359,8 @@ class Clustering:
         offset: Any = None,
         draws: int | None = None,
         new_units: bool = False,
+        covariates: Any = None,
+        groups: Any = None,
     ) -> Any:
         """Replicate the data, simulate new units, or predict from the features of new rows.
 
@@ -279,6 +382,8 @@ class Clustering:
             units as the model has; it may be declared anew. The result has their allocations in
             the group ``predictions``. Otherwise the units keep all those as sampled, except that
             observed rows are always replicated with new allocations.
+        covariates, groups : optional
+            Those of the ``rows``, as for `predict_proba`.
 
         Returns
         -------
@@ -289,9 +394,9 @@ class Clustering:
         trace, rng = self._trace, np.random.default_rng(random_seed)
         with showing(self._progressbar):
             if rows is not None:
-                return workflow.predictions(trace, self._read(rows), offset, model, draws, rng)
-            if offset is not None:
-                raise TypeError("`offset` belongs to new rows. Pass `rows` too, or leave it out.")
+                table, trace = self._read_units(rows, covariates, groups)
+                return workflow.predictions(trace, table, offset, model, draws, rng)
+            _refuse_without_rows(offset=offset, covariates=covariates, groups=groups)
             return workflow.replicates(trace, model, bool(new_units), draws, rng)
 
     def imputed(self, prob: float = 0.95) -> pd.DataFrame:
@@ -327,17 +432,21 @@ class Clustering:
 
         ``rows`` chooses rows by position; at most 10,000 can be paired.
         """
-        trace = self._trace
-        chosen = np.arange(trace.n_rows)[slice(None) if rows is None else rows]
+        lines = self._trace.lines
+        chosen = np.arange(len(lines.index))[slice(None) if rows is None else rows]
+        chosen = chosen[lines.occurred[chosen]]
         if len(chosen) > _MOST_PAIRED_ROWS:
             raise ValueError(
                 f"A matrix of {len(chosen):,} rows by as many is too large. Choose up to "
                 f"{_MOST_PAIRED_ROWS:,} with `rows=`, or use `partition()`, which needs no matrix."
             )
-        draws = spaced(self._census.size, affordable(max(1, len(chosen) ** 2 // 1000), 4000))
+        matrix = self._row_coclustering(lines.of_row.searchsorted(chosen))
+        return pd.DataFrame(matrix, index=lines.index[chosen], columns=lines.index[chosen])
+
+    def _row_coclustering(self, rows: Indices) -> Array:
+        draws = spaced(self._census.size, affordable(max(1, len(rows) ** 2 // 1000), 4000))
         with showing(self._progressbar):
-            matrix = partitions.coclustering(self._census.partitions(draws, chosen))
-        return pd.DataFrame(matrix, index=trace.index[chosen], columns=trace.index[chosen])
+            return partitions.coclustering(self._census.partitions(draws, rows))
 
     def partition(
         self, loss: str = "vi", prob: float = 0.95, draws: int | None = None
@@ -367,7 +476,9 @@ class Clustering:
             numbered = np.array(
                 [partitions.by_size(labels) for labels in census.partitions(chosen)]
             )
-            return partitions.estimate(numbered, trace.index, loss, prob)
+            found = partitions.estimate(numbered, trace.index, loss, prob)
+        by_line = trace.lines.commonest
+        return replace(found, labels=by_line(found.labels), bounds=found.bounds.apply(by_line))
 
     def _report(self) -> tuple[list[str], pd.DataFrame, list[str], tuple[str, ...]]:
         identified, trace = self._identified, self._trace
@@ -382,8 +493,12 @@ class Clustering:
         sizes = identified.sizes.mean(axis=0).round().astype(int)
         table.insert(0, _unused("expected rows", names), sizes)
         error = self.diagnostics["n_clusters_mcse"]
-        title = report.headline(self.n_clusters, self.n_clusters_posterior, error, trace.n_rows)
-        notes = [report.kinds_of(trace), report.draws_of(trace, identified.chains_left_out)]
+        title = report.headline(self.n_clusters, self.n_clusters_posterior, error, trace)
+        notes = [
+            report.kinds_of(trace),
+            report.predictors_of(trace),
+            report.draws_of(trace, identified.chains_left_out),
+        ]
         return [title, *self._hint()], table, [note for note in notes if note], self.warnings
 
     def _hint(self) -> list[str]:
@@ -401,6 +516,15 @@ class Clustering:
 
     def _repr_html_(self) -> str:
         return report.as_html(*self._report())
+
+
+def _refuse_without_rows(**arguments: Any) -> None:
+    for name, value in arguments.items():
+        if value is not None:
+            raise TypeError(
+                f"`{name}` belongs to new rows. Pass `rows` too, or leave it out; a model that is "
+                "declared anew takes its own."
+            )
 
 
 def _unused(name: str, taken: list[Any]) -> str:

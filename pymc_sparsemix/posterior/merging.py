@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -125,7 +125,8 @@ class Merged(Relabelled):
         for m in spaced(len(self.draws), _FEWEST_DRAWS):
             sources = draw_categories(self._shares(m).T.repeat(_TRIAL_ROWS, axis=1), rng)
             rows.append(draw_rows(densities, sources, self.trace.parameters(self.draws[m]), rng))
-        found = probabilities(self, np.concatenate(rows)).argmax(axis=1)
+        overall = replace(self, trace=self.trace.with_overall_weights())
+        found = probabilities(overall, np.concatenate(rows)).argmax(axis=1)
         found = found.reshape(len(rows), -1, _TRIAL_ROWS)
         return bool((found == np.arange(found.shape[1])[:, None]).mean(axis=(0, 2)).min() > 0.5)
 
@@ -150,6 +151,8 @@ class Merged(Relabelled):
         """Return the parameters of one component that resembles each cluster."""
         each, shares = self.trace.parameters(self.draws[chosen]), self._shares(chosen)
         pooled = {"weights": (self.members(chosen) * each["weights"][..., None, :]).sum(axis=-1)}
+        for part in self.trace.mixing.axes.keys() - pooled.keys():
+            pooled[part] = average(each[part], shares)
         for density in self.trace.densities:
             pooled |= density.pooled(each, shares)
         return pooled

@@ -88,10 +88,13 @@ def _same(first: Any, second: Any) -> bool:
 
 def changed_data(trace: MixtureTrace, model: pm.Model) -> dict[Tensor, Any]:
     """Give the values that the trace recorded, for the data and lengths that now have others."""
+    records = [f"{trace.name}_{key}" for key in (*trace.mixing.recorded(), "frequencies")]
     then = {
         data: trace.constants[data.name].values
         for data in model.data_vars
-        if data.name in trace.constants and not data.name.endswith("_format_version")
+        if data.name in trace.constants
+        and data.name not in records
+        and not data.name.endswith("_format_version")
     }
     for rv in model.observed_RVs:  # The trace has such data under the variable's name.
         for data in set(ancestors([model.rvs_to_values[rv]])) & set(model.data_vars) - then.keys():

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
+import scipy
 
 from pymc_sparsemix.model.classifier import Classifier
 from pymc_sparsemix.numerics.variates import spaced
@@ -22,7 +23,8 @@ def _average(identified: Relabelled, chosen: Indices, classifiers: Iterable[Clas
     probabilities = total.T / len(chosen)
     blank = np.isnan(classifier.rows).all(axis=1)
     blank[classifier.labelled] = False
-    if classifier.mixing.log_weights(parameters, classifier.fitted).shape[1] == 1:
+    mixing = classifier.mixing
+    if not mixing.varies and mixing.log_weights(parameters, classifier.fitted).shape[1] == 1:
         probabilities[blank] = identified.weights.mean(axis=0)  # over all draws, as in `summary`
     return probabilities
 
@@ -75,8 +77,11 @@ def imputed(trace: MixtureTrace, prob: float) -> pd.DataFrame:
             values[m] = classifier.impute(allocations, trace.parameters(draw), rng)[missing[gappy]]
             if trace.offsets is not None:
                 values[m] += np.broadcast_to(trace.offsets[draw], missing.shape)[missing]
+    is_first = np.isin(gap_rows, trace.lines.first_rows)  # Repeated rows have one answer.
+    gap_rows, columns, values = gap_rows[is_first], columns[is_first], values[:, is_first]
+    labels = trace.lines.index[trace.lines.of_row[gap_rows]]
     index = pd.MultiIndex.from_arrays(
-        [trace.index[gap_rows].to_flat_index(), trace.features[columns].to_flat_index()],
+        [labels.to_flat_index(), trace.features[columns].to_flat_index()],
         names=["row", "feature"],
     )
     table = pd.DataFrame(describe(values, prob), index=index)
@@ -119,3 +124,12 @@ def outlyingness(trace: MixtureTrace, rows: Array | None) -> Array:
         parameters = trace.parameters(draw)
         total = total + (classifier(parameters)[0] * measures[0](parameters)).sum(axis=0)
     return np.asarray(total / len(chosen))
+
+
+def entropy(membership: Array) -> float:
+    """Give 1 less the rows' mean entropy as a share of the largest possible."""
+    if membership.shape[1] == 1:
+        return 1.0
+    return float(
+        1 - scipy.special.entr(membership).sum(axis=1).mean() / np.log(membership.shape[1])
+    )

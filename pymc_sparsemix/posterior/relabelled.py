@@ -55,6 +55,16 @@ class Relabelled:
         return self.trace.profile.means(self.parameters())
 
     @cached_property
+    def coefficients(self) -> tuple[pd.Index, Array]:
+        """The terms of the log weights, and their coefficients less the mean over the clusters."""
+        terms, values = self.trace.mixing.coefficients(self.parameters())
+        return terms, values - values.mean(axis=1, keepdims=True)
+
+    def for_units(self, units: Any) -> "Relabelled":
+        """Give the same draws for new rows with these covariates and groups, if any."""
+        return self if units is None else replace(self, trace=self.trace.for_units(units))
+
+    @cached_property
     def own(self) -> OwnParameters:
         """The user's variables on the component dimension, by cluster."""
         names, draws = own_parameters(self.trace)
@@ -139,6 +149,11 @@ class Relabelled:
             parts |= density.derived(parameters)
         for part, (like, values) in parts.items():  # Those that were fixed are relabelled too.
             posterior[f"{name}_{part}"] = ("chain", "draw", dim, *trace.dims_of(like)), values
+        if trace.mixing.varies:
+            terms, values = self.coefficients
+            posterior = posterior.assign_coords({f"{name}_coefficient": terms.to_numpy(str)})
+            dims = "chain", "draw", dim, f"{name}_coefficient"
+            posterior[f"{name}_coefficients"] = dims, values[kept]
         if f"{name}_counts" in posterior:
             posterior[f"{name}_counts"] = ("chain", "draw", dim), self.sizes[kept]
         posterior.attrs = posterior.attrs | {"sparsemix_format_version": trace.format_version}
@@ -175,7 +190,7 @@ def match_clusters(unmatched: Identified, method: str) -> Identified:
     blocks = [density.points(parameters, method == "assignment") for density in trace.densities]
     own = unmatched.own.draws
     if not (blocks or own.size):  # Nothing but their weights tells the components apart.
-        own = parameters["weights"][..., None]
+        own = unmatched.weights[..., None]
     points = np.concatenate([*blocks, own], axis=-1)
 
     def dispersions(m: int) -> Array:
@@ -195,7 +210,7 @@ def match_clusters(unmatched: Identified, method: str) -> Identified:
             'Use method="assignment", or a smaller `n_clusters`.'
         )
     orders = classes[unique].argsort(axis=1)
-    weights = np.take_along_axis(parameters["weights"][unique], orders, axis=1).mean(axis=0)
+    weights = np.take_along_axis(unmatched.weights[unique], orders, axis=1).mean(axis=0)
     orders = orders[:, np.argsort(-weights, kind="stable")]
     by_draw = {field.name: getattr(unmatched, field.name) for field in fields(unmatched)}
     changes: Any = {

@@ -13,15 +13,16 @@ from pymc_sparsemix.support.checks import quoted
 _MOST_FEATURES, _MOST_NAMES = 12, 40
 
 
-def headline(n_clusters: int, posterior: pd.Series, error: float, n_rows: int) -> str:
+def headline(n_clusters: int, posterior: pd.Series, error: float, trace: MixtureTrace) -> str:
     """Say how many clusters there are, how sure that is, and the Monte Carlo error of that."""
+    count = f"{n_clusters} cluster{'s' * (n_clusters != 1)} in {trace.n_rows:,} rows"
+    if trace.mixing.imposed and n_clusters == trace.K:
+        return f"{count}, as imposed"
     rivals = posterior.drop(n_clusters).nlargest(3)
     others = ", ".join(f"{h}: {p:.0%}" for h, p in rivals[rivals > 0.005].items())
     margin = "" if np.isnan(error) else f" ± {max(error, 0.001):.{int(error < 0.01)}%}"
-    return (
-        f"{n_clusters} cluster{'s' * (n_clusters != 1)} in {n_rows:,} rows, with posterior "
-        f"probability {posterior[n_clusters]:.0%}{margin}" + (f" ({others})" if others else "")
-    )
+    sureness = f"with posterior probability {posterior[n_clusters]:.0%}{margin}"
+    return f"{count}, {sureness}" + (f" ({others})" if others else "")
 
 
 def columns_of(trace: MixtureTrace, means: Array) -> list[Any]:
@@ -40,6 +41,16 @@ def kinds_of(trace: MixtureTrace) -> str:
         for d in trace.densities
     )
     return " ".join(lists)
+
+
+def predictors_of(trace: MixtureTrace) -> str:
+    """Say what the weights depend on."""
+    coding, notes = trace.mixing.coding, []
+    if coding.names:
+        notes.append(f"Covariates: {quoted(coding.names, _MOST_NAMES)}; see `coefficients()`.")
+    if coding.group_labels:
+        notes.append(f"{len(coding.group_labels):,} groups; see `shares()`.")
+    return " ".join(notes)
 
 
 def draws_of(trace: MixtureTrace, left_out: list[Any]) -> str:

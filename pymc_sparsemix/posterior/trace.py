@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterator
+from copy import copy
 from functools import cached_property
 from typing import Any
 
@@ -11,18 +12,20 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from pymc_sparsemix.model.classifier import Classifier
-from pymc_sparsemix.model.declaration import FORMAT_VERSION
+from pymc_sparsemix.model.declaration import FORMAT_VERSION, axes_of, common_of
 from pymc_sparsemix.model.family import Parameters, rebuild
-from pymc_sparsemix.model.mixing import rebuild_mixing
+from pymc_sparsemix.model.mixing import Mixing, rebuild_mixing
 from pymc_sparsemix.numerics.categories import draw_categories
 from pymc_sparsemix.numerics.variates import spaced
 from pymc_sparsemix.posterior.backends import as_container, sampler_stats, without_unfilled_draws
+from pymc_sparsemix.posterior.lines import Lines
 from pymc_sparsemix.posterior.profile import Profile
 from pymc_sparsemix.sampler.partition import allocation_dtype
 from pymc_sparsemix.support.checks import quoted
 from pymc_sparsemix.support.compat import group
 from pymc_sparsemix.support.progress import watched
 from pymc_sparsemix.table.coordinates import decode_index
+from pymc_sparsemix.table.predictors import Predictors
 
 Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
@@ -73,9 +76,14 @@ def _read_about(constants: xr.Dataset, name: str) -> dict[str, Any]:
     return dict(json.loads(str(mark[mark.dims[0]].values[0])))
 
 
+def _read_mixing(constants: xr.Dataset, name: str, about: dict[str, Any]) -> Mixing:
+    keys = [key for key in Predictors._fields if f"{name}_{key}" in constants]
+    return rebuild_mixing(about, {key: constants[f"{name}_{key}"].values for key in keys})
+
+
 def _variables_of(constants: xr.Dataset, name: str) -> list[str]:
     about = _read_about(constants, name)
-    mixing = rebuild_mixing(about)
+    mixing = _read_mixing(constants, name, about)
     parts = (
         *_OF_EVERY_MIXTURE,
         *mixing.axes,
@@ -135,8 +143,11 @@ class MixtureTrace(Census):
             names = _read_about(self.constants, mixture).get("summed_data", [])
             self.observed = self.observed.assign({key: self.constants[key] for key in names})
         self.format_version = int(self.constants[name + _MARK].values[0])
-        self.mixing, self.densities = rebuild_mixing(self.about), rebuild(self.about)
-        axes = self.mixing.axes | {part: n for d in self.densities for part, n in d.axes.items()}
+        self.mixing, self.densities = (
+            _read_mixing(self.constants, name, self.about),
+            rebuild(self.about),
+        )
+        axes = axes_of(self.mixing, self.densities)
         self.idata = without_unfilled_draws(idata, [f"{name}_{part}" for part in axes])
         self.posterior = group(self.idata, "posterior")
         self.row_dim, self.feature_dim, self.component_dim = self.about["dims"]
@@ -153,11 +164,11 @@ class MixtureTrace(Census):
             raise ValueError(
                 "`idata` has no posterior draws. Let `pm.sample` run past its warm-up."
             )
-        self.common = {part for density in self.densities for part in density.common}
+        self.common = common_of(self.mixing, self.densities)
         self.parts = {
             part: self._required(part, (part not in self.common) + n) for part, n in axes.items()
         }
-        self.weights = self.parts["weights"]
+        self.weights = self.mixing.overall_weights(self.parts)
         for part in self.common:
             shape = self.weights.shape + self.parts[part].shape[1:]
             self.parts[part] = np.broadcast_to(self.parts[part][:, None], shape)
@@ -166,6 +177,20 @@ class MixtureTrace(Census):
         if name in self.observed:  # Our step has refused a stale prior already, but NUTS cannot.
             for density in self.densities:
                 density.check_rows(name, self.observed[name].values[:, density.columns])
+
+    def for_units(self, units: Predictors | None) -> "MixtureTrace":
+        """Give the same draws for new rows with these covariates and groups, if any."""
+        if units is None:
+            return self
+        other = copy(self)
+        other.mixing = self.mixing.for_units(units)
+        return other
+
+    def with_overall_weights(self) -> "MixtureTrace":
+        """Give the same draws for new rows of which no covariates or groups are known."""
+        other = copy(self)
+        other.mixing, other.parts = rebuild_mixing({}, {}), self.parts | {"weights": self.weights}
+        return other
 
     def require_features(self, purpose: str) -> None:
         """Refuse what has no meaning for `sparse_allocations`."""
@@ -259,6 +284,15 @@ class MixtureTrace(Census):
         index = self._labels(self.row_dim, self.about["row_labels"])
         # A `ZarrTrace` drops the name of a dimension that has no coordinates.
         return pd.RangeIndex(self.n_rows) if index is None else index
+
+    @cached_property
+    def lines(self) -> Lines:
+        """The lines of the table that the user gave."""
+        if not (about := self.about.get("lines")):
+            return Lines(self.index)
+        frequencies = self.constants[f"{self.name}_frequencies"]
+        index = decode_index(frequencies[frequencies.dims[0]].values, about["labels"])
+        return Lines(index, frequencies.values.astype(int), about)
 
     @cached_property
     def features(self) -> pd.Index:

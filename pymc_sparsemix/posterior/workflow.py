@@ -10,7 +10,7 @@ from numpy.random import Generator
 
 from pymc_sparsemix.model.classifier import Classifier, draw_allocations, draw_rows
 from pymc_sparsemix.numerics.categories import draw_categories
-from pymc_sparsemix.posterior import models
+from pymc_sparsemix.posterior import models, predictors
 from pymc_sparsemix.posterior.backends import choose_draws
 from pymc_sparsemix.posterior.dependents import Dependents
 from pymc_sparsemix.posterior.offsets import offsets_of
@@ -115,8 +115,9 @@ def replicates(
     cells = sum(seen.size for seen in trace.observed.values()) * n // trace.n_rows
     chosen, groups = _thin(trace, draws, 8 * max(cells, 1), _FEWEST_REPLICATES)
     results = _Results(chosen.size)
+    units = trace if model is None else trace.for_units(predictors.of_model(trace, model))
     for draw in watched(chosen.ravel(), "Replicating the data"):
-        given = _draw_units(trace, draw, n, new_units, rng) if has_rows or new_units else {}
+        given = _draw_units(units, draw, n, new_units, rng) if has_rows or new_units else {}
         if others is not None:
             values = others(draw, given)
         elif offsets is not None:

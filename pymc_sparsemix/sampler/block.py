@@ -135,6 +135,10 @@ class Weights(Block):
         """Give the log weights up to a constant, as (K, 1) or for each row as (K, N)."""
         raise NotImplementedError
 
+    def guard(self, draw: Call) -> Call:
+        """Correct step 2 for any part of the allocations' prior that the weights do not express."""
+        return draw
+
     def prior_of_shares(self, log_shares: Floats) -> tuple[float, Floats, Floats]:
         """Give the log prior of how some components divide their ``shared`` weight among them.
 

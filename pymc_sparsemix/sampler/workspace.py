@@ -108,7 +108,7 @@ class Workspace:
     @cached_property
     def allocate(self) -> Call:
         """Step 2: draw the allocations and missing cells, and `summarise`."""
-        return allocation_draw(self._weakly)
+        return self.weights.guard(allocation_draw(self._weakly))
 
     @cached_property
     def summarise(self) -> Call:

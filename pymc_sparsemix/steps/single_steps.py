@@ -48,9 +48,9 @@ class _SingleStep(MixtureStep):
 
 
 class WeightsStep(_SingleStep):
-    """Step 1a: the weights, from their Dirichlet conditional."""
+    """Step 1a: the weights, from their Dirichlet conditional; also any slopes and effects."""
 
-    parts = ("weights",)
+    parts = ("weights", "slopes", "group_effects", "group_spread")
 
 
 class PrecisionsStep(_SingleStep):

@@ -28,6 +28,8 @@ def find_parts(model: pm.Model, variables: Any) -> list[tuple[MixtureGraph, set[
             "without `marginalize=True`."
         )
     graphs = {name: MixtureGraph(model, declaration) for name, declaration in declarations.items()}
+    for graph in graphs.values():
+        graph.check_units()
     if variables is None:
         return [(graph, set(graph.free)) for graph in graphs.values()]
     parts: dict[str, set[str]] = {}

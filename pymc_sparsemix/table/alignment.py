@@ -17,7 +17,9 @@ def _counts_from_zero(labels: pd.Index) -> bool:
     return labels.equals(pd.RangeIndex(len(labels)))
 
 
-def match_columns(data: Any, columns: pd.Index, kept: list[bool]) -> pd.DataFrame:
+def match_columns(
+    data: Any, columns: pd.Index, kept: list[bool], argument: str = "rows"
+) -> pd.DataFrame:
     """Read new rows for a fitted mixture: by name where both sides have names, else by position.
 
     ``kept`` flags the ``columns`` among all that the fitted table came with. Numbers count as names
@@ -25,7 +27,7 @@ def match_columns(data: Any, columns: pd.Index, kept: list[bool]) -> pd.DataFram
     """
     if isinstance(data, pd.Series) and len(columns) > 1:
         data = data.to_frame().T
-    frame, has_names = as_frame(data, "rows")
+    frame, has_names = as_frame(data, argument)
     # Names are compared as text, because some kinds come back from a file as text.
     order = {str(name): j for j, name in enumerate(columns)}
     lacking = order.keys() - set(map(str, frame.columns))
@@ -35,19 +37,20 @@ def match_columns(data: Any, columns: pd.Index, kept: list[bool]) -> pd.DataFram
         frame = frame.iloc[:, [j for _, j in sorted(found)]]
     elif has_names and were_named and not _counts_from_zero(frame.columns):
         raise ValueError(
-            f"`rows` lacks the columns {quoted(sorted(lacking, key=order.__getitem__))}. Add them, "
-            "if need be as NaN."
+            f"`{argument}` lacks the columns {quoted(sorted(lacking, key=order.__getitem__))}. "
+            f"Add them{', if need be as NaN' * (argument == 'rows')}."
         )
     elif len(columns) > 1 and not has_names and np.ndim(data) == 1:
         frame = frame.T
     if frame.shape[1] == len(kept) > len(columns):
         frame = frame.iloc[:, np.flatnonzero(kept)]
     if frame.shape[1] != len(columns):
+        what = "features" if argument == "rows" else argument
         raise ValueError(
-            f"`rows` has {frame.shape[1]} columns, but the mixture has the {len(columns)} "
-            f"features {quoted(columns)}. Pass one column for each."
+            f"`{argument}` has {frame.shape[1]} columns, but the mixture has the {len(columns)} "
+            f"{what} {quoted(columns)}. Pass one column for each."
         )
-    return checked_frame(frame, "rows")
+    return checked_frame(frame, argument)
 
 
 def align_offset(offset: Any, index: pd.Index, columns: pd.Index, indexed: bool) -> Any:
@@ -68,8 +71,17 @@ def align_offset(offset: Any, index: pd.Index, columns: pd.Index, indexed: bool)
 
 
 def _places(given: pd.Index, wanted: pd.Index, has_labels: bool, axis: str) -> Any:
-    """Find the data's labels along one axis of an offset."""
-    if len(given) == 1 or given.equals(wanted):
+    """Find the data's labels along one axis of an offset, where a single entry stands for all."""
+    if len(given) == 1:
+        return slice(None)
+    return places_of_labels(given, wanted, has_labels, axis, "offset")
+
+
+def places_of_labels(
+    given: pd.Index, wanted: pd.Index, has_labels: bool, axis: str, argument: str
+) -> Any:
+    """Find the ``wanted`` labels of the data among those ``given`` with an argument."""
+    if given.equals(wanted):
         return slice(None)
     has_them_all = given.is_unique and wanted.isin(given).all()
     if has_them_all and has_labels:
@@ -77,8 +89,8 @@ def _places(given: pd.Index, wanted: pd.Index, has_labels: bool, axis: str) -> A
     if _counts_from_zero(given) or not (has_labels or has_them_all):
         return slice(None)
     raise ValueError(
-        f"The {axis} of `offset` cannot be matched with the data's. Give both the same labels, or "
-        "pass `offset.to_numpy()` to match by position."
+        f"The {axis} of `{argument}` cannot be matched with the data's. Give both the same labels, "
+        f"or pass `{argument}.to_numpy()` to match by position."
     )
 
 

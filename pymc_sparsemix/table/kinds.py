@@ -33,7 +33,7 @@ def read_table(
     found: dict[Any, str] = {}
     for j, (name, column) in enumerate(frame.items()):
         subject, kind = f"Column {str(name)!r}", given.get(name)
-        if kind is None and _holds_categories(column):
+        if kind is None and holds_categories(column):
             refuse_false_categories(column, subject)
             kind = "categorical"
         if kind != "categorical":
@@ -92,7 +92,8 @@ def _has_two_values(values: NDArray[np.float64]) -> bool:
     return bool(((seen == seen.min()) | (seen == seen.max())).all())
 
 
-def _holds_categories(column: pd.Series) -> bool:
+def holds_categories(column: pd.Series) -> bool:
+    """Tell whether a column's type or its entries are those of categories."""
     if isinstance(column.dtype, pd.CategoricalDtype) or dtypes.is_bool_dtype(column.dtype):
         return True
     if dtypes.is_numeric_dtype(column.dtype):

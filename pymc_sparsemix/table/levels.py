@@ -72,9 +72,14 @@ def levels_of(column: pd.Series, subject: str) -> list[str]:
     ordered = isinstance(column.dtype, pd.CategoricalDtype) or dtypes.is_numeric_dtype(column.dtype)
     names = distinct_names(column.drop_duplicates().sort_values())[1] if ordered else sorted(seen)
     levels = [name for name in dict.fromkeys(names) if name in seen]
+    warn_of_odd_levels(levels, subject)
+    return levels
+
+
+def warn_of_odd_levels(levels: list[str], subject: str) -> None:
+    """Name the levels that look like other spellings of one, or like marks for a gap."""
     _warn_of_spellings(levels, subject)
     _warn_of_marks(levels, subject)
-    return levels
 
 
 def _warn_of_spellings(levels: list[str], subject: str) -> None:
@@ -103,12 +108,17 @@ def _has_numbers(levels: Iterable[str]) -> bool:
     return any(character.isdigit() for level in levels for character in level)
 
 
+def find_levels(names: list[str], levels: list[str]) -> list[float]:
+    """Give each name its level's number, or NaN."""
+    places = {name: place for place, name in enumerate(levels)}
+    by_value = {_value_of(name): place for name, place in places.items()}
+    return [float(places.get(name, by_value.get(_value_of(name), np.nan))) for name in names]
+
+
 def level_numbers(column: pd.Series, levels: list[str], subject: str) -> NDArray[np.float64]:
     """Give each cell its level's number. Blank and unknown ones are gaps."""
     codes, names = distinct_names(column)
-    places = {name: place for place, name in enumerate(levels)}
-    by_value = {_value_of(name): place for name, place in places.items()}
-    found = [places.get(name, by_value.get(_value_of(name), np.nan)) for name in names]
+    found = find_levels(names, levels)
     pairs = zip(names, found, strict=True)
     if unknown := [name for name, place in pairs if name.strip() and np.isnan(place)]:
         warn(

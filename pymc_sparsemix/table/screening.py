@@ -1,6 +1,7 @@
 """Find data on which a Gaussian mixture would mislead, and say what to do about them."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -49,7 +50,7 @@ def screen_ranges(table: Table, distinct: Iterable[NDArray[np.float64]] | None =
     doubts, distinct = [], distinct or _distinct_values(table)
     for name, column, values in zip(table.columns, table.values.T, distinct, strict=True):
         doubts += _check_range(str(name), values, column)
-        if len(values) == len(column) >= 10 and values[0] % 1 == 0 and _counts_rows(column, values):
+        if is_row_number(column, values):
             doubts.append(
                 f"Column {str(name)!r} looks like a row number. Drop it unless it is a measurement."
             )
@@ -57,8 +58,11 @@ def screen_ranges(table: Table, distinct: Iterable[NDArray[np.float64]] | None =
         warn(message)
 
 
-def _counts_rows(column: NDArray[np.float64], distinct: NDArray[np.float64]) -> bool:
+def is_row_number(column: NDArray[np.float64], distinct: Any = None) -> bool:
     """Tell whether the values are consecutive in any order, or whole and rising with few gaps."""
+    distinct = np.unique(column[~np.isnan(column)]) if distinct is None else distinct
+    if not (len(distinct) == len(column) >= 10 and distinct[0] % 1 == 0):
+        return False
     steps = np.diff(column)
     rising = (steps > 0).all() and (steps % 1 == 0).all() and np.median(steps) == 1
     return bool(rising or (np.diff(distinct) == 1).all())

@@ -23,7 +23,7 @@ _DATE = (
 _REMEDY = 'If it does hold categories, say so with `kinds={name: "categorical"}`.'
 
 
-def refuse_false_categories(column: pd.Series, subject: str) -> None:
+def refuse_false_categories(column: pd.Series, subject: str, remedy: str = _REMEDY) -> None:
     """Raise an error that says what the column seems to hold instead."""
     codes, names = distinct_names(column)
     entries = pd.Series(names, dtype=object).str.strip()
@@ -38,31 +38,31 @@ def refuse_false_categories(column: pd.Series, subject: str) -> None:
     if (dates := mostly(_DATE)) is not None:
         raise ValueError(
             f"{subject} holds dates or times, such as {names[dates.argmax()]!r}. Drop it, or "
-            f"convert it to numbers. {_REMEDY}"
+            f"convert it to numbers. {remedy}"
         )
     if not isinstance(column.dtype, pd.CategoricalDtype):
         if mostly(_NUMBER) is not None:
             odd = names[int(pd.to_numeric(entries, errors="coerce").isna().argmax())]
             raise ValueError(
                 f"{subject} holds numbers as text, such as {odd!r}. Make it numeric, for example "
-                f"with `decimal=`, `thousands=` and `na_values=` of `pandas.read_csv`. {_REMEDY}"
+                f"with `decimal=`, `thousands=` and `na_values=` of `pandas.read_csv`. {remedy}"
             )
         if (amounts := mostly(rf"{_NUMBER}{_UNIT}|{_CURRENCY}\s*{_NUMBER}")) is not None:
-            _refuse_measurements(entries[amounts], subject)
+            _refuse_measurements(entries[amounts], subject, remedy)
     is_prose = len(names) > 10 and np.median(entries.str.len()) > _LONGEST_LEVEL
     if is_prose or len(names) > max(n_cells // 2, min(10, n_cells - 1), 3):
         raise ValueError(
             f"{subject} has {len(names)} different entries in {n_cells} cells, such as "
             f"{names[0][:40]!r}, like identifiers or free text. Drop it, or make it the "
-            f"index. {_REMEDY}"
+            f"index. {remedy}"
         )
 
 
-def _refuse_measurements(amounts: pd.Series, subject: str) -> None:
+def _refuse_measurements(amounts: pd.Series, subject: str, remedy: str) -> None:
     units = amounts.str.replace(_NUMBER, "", n=1, regex=True).str.strip()
     if len(amounts) > _MOST_AMOUNTS and units.str.lower().nunique() <= _MOST_UNITS:
         raise ValueError(
             f"{subject} holds numbers with a unit, such as {amounts.iloc[0]!r}. Bring them to one "
             f"unit and remove it, as by `pd.to_numeric(column.str.replace({units.iloc[0]!r}, '')"
-            f".str.strip())`. {_REMEDY}"
+            f".str.strip())`. {remedy}"
         )

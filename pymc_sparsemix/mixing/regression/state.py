@@ -1,0 +1,94 @@
+"""What the kernels of this folder work on."""
+
+import numpy as np
+import pandas as pd
+
+from pymc_sparsemix.numerics.lanes import padded
+from pymc_sparsemix.numerics.linalg import Floats, Integers
+from pymc_sparsemix.numerics.structs import Struct
+
+SLOPE_SCALE = 1.5  # log odds for one standard deviation of a covariate
+
+
+class Patterns(Struct):
+    """The M distinct combinations of covariates and group, padded to whole tiles.
+
+    Units of one pattern have the same weights, so the work grows with M and not with N.
+    """
+
+    n: int  # M
+    terms: Floats  # (1 + p, M): ones, and then the standardised covariates
+    sizes: Floats  # (1, M), how many units have each
+    group: Integers  # (1, M)
+    of_unit: Integers  # (1, N padded), each unit's pattern
+    reach: Floats  # (1 + p,), the largest absolute value of each term
+    group_sizes: Floats  # (G,)
+    group_means: Floats  # (G, 1 + p), of the terms
+
+
+class Coefficients(Struct):
+    """The parameters of all components. Without groups, G is 0."""
+
+    logs: Floats  # (K,), log η up to a constant
+    slopes: Floats  # (K, p), β
+    effects: Floats  # (K, G), γ
+    log_spread: Floats  # (1,), log τ
+
+
+class Table(Struct):
+    """Scratch space with a line for each component of some weight, the filled ones first."""
+
+    order: Integers  # (K,), the component in each line
+    n_filled: Integers  # (1,)
+    n_lines: Integers  # (1,)
+    counts: Floats  # (K, M), the units of each pattern in each filled component
+    weights: Floats  # (K, M), which add up to 1 for each pattern
+    log_totals: Floats  # (1, M), what they added up to before
+
+
+def new_patterns(terms: Floats, groups: Integers, n_groups: int) -> Patterns:
+    """Find the patterns among standardised covariates (N, p) and numbers of groups (N,)."""
+    frame = pd.DataFrame(np.column_stack([terms, groups]))
+    of_unit = frame.groupby(list(frame), sort=False).ngroup().to_numpy()
+    first = np.unique(of_unit, return_index=True)[1]
+    with_ones = np.column_stack([np.ones(len(terms)), terms])
+    totals = np.zeros((n_groups, with_ones.shape[1]))
+    if n_groups:
+        np.add.at(totals, groups, with_ones)
+    return Patterns(
+        n=len(first),
+        terms=_in_tiles(with_ones[first].T, np.float64),
+        sizes=_in_tiles(np.bincount(of_unit)[None], np.float64),
+        group=_in_tiles(groups[None, first], np.uint32),
+        of_unit=_in_tiles(of_unit[None], np.uint32),
+        reach=np.abs(with_ones).max(axis=0),
+        group_sizes=totals[:, 0].copy(),
+        group_means=totals / np.maximum(totals[:, :1], 1),
+    )
+
+
+def _in_tiles(values: Floats | Integers, dtype: type) -> Floats:
+    result: Floats = np.zeros((len(values), padded(values.shape[1])), dtype)
+    result[:, : values.shape[1]] = values
+    return result
+
+
+def new_coefficients(logs: Floats, p: int, n_groups: int) -> Coefficients:
+    """Start without any effect of covariates or groups."""
+    K = len(logs)
+    return Coefficients(
+        logs=logs, slopes=np.zeros((K, p)), effects=np.zeros((K, n_groups)), log_spread=np.zeros(1)
+    )
+
+
+def new_table(K: int, patterns: Patterns) -> Table:
+    """Make room for all K components. Lines that are never used take no memory."""
+    width = patterns.sizes.shape[1]
+    return Table(
+        order=np.arange(K, dtype=np.int64),
+        n_filled=np.zeros(1, np.int64),
+        n_lines=np.zeros(1, np.int64),
+        counts=np.zeros((K, width)),
+        weights=np.zeros((K, width)),
+        log_totals=np.zeros((1, width)),
+    )

@@ -1,0 +1,119 @@
+"""Who is in which cluster: the weights' coefficients, and the shares at given covariates."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_sparsemix.numerics.variates import spaced
+from pymc_sparsemix.posterior.prediction import describe
+from pymc_sparsemix.posterior.predictors import matched_covariates, refuse_unfitted
+from pymc_sparsemix.posterior.relabelled import Relabelled
+from pymc_sparsemix.posterior.trace import Array, affordable
+from pymc_sparsemix.support.checks import quoted
+from pymc_sparsemix.support.progress import watched
+from pymc_sparsemix.table.companions import aligned
+from pymc_sparsemix.table.predictors import Predictors
+from pymc_sparsemix.table.reading import checked_frame, is_indexed
+
+_MOST_AVERAGED = 500  # fitted units, over which the covariates that were not given are averaged
+
+
+def coefficients(identified: Relabelled, reference: Any, prob: float) -> pd.DataFrame:
+    """Tabulate the log odds of each other cluster against the ``reference``."""
+    names, (terms, draws) = identified.names, identified.coefficients
+    if reference in names:
+        place = names.get_loc(reference)
+    elif isinstance(reference, int) and reference == 0:  # Known classes have names of their own.
+        place = 0
+    else:
+        raise ValueError(f"`reference` must be one of {quoted(names)}, not {reference!r}.")
+    log_odds = np.delete(draws - draws[:, [place]], place, axis=1)
+    index = pd.MultiIndex.from_product([names.delete(place), terms], names=["cluster", "term"])
+    return pd.DataFrame(describe(log_odds.reshape(len(draws), -1), prob), index)
+
+
+def shares(identified: Relabelled, covariates: Any, groups: Any) -> pd.DataFrame:
+    """Tabulate the mean weights of the given lines, or else of the fitted groups or rows."""
+    trace, coding = identified.trace, identified.trace.mixing.coding
+    refuse_unfitted(trace, covariates, groups)
+    if not trace.mixing.varies:
+        return pd.DataFrame([identified.weights.mean(axis=0)], columns=identified.names)
+    if covariates is None and coding.group_labels:
+        given = coding.group_labels if groups is None else groups
+        frame = checked_frame([given] if np.isscalar(given) else given, "groups")
+        draws = draws_by_group(identified, coding.read(None, frame).groups)
+        index = frame.index if is_indexed(given) else pd.Index(frame.iloc[:, 0], name="group")
+        return pd.DataFrame(draws.mean(axis=0).T, index, identified.names)
+    if covariates is None:
+        values = trace.lines.average(
+            _mean(identified, trace.mixing.units), lambda _, units: _mean(identified, units)
+        )
+        return pd.DataFrame(values, trace.lines.index, identified.names)
+    frame = matched_covariates(trace, covariates)
+    if groups is not None:
+        groups = np.full(len(frame), groups) if np.isscalar(groups) else groups
+        groups = aligned(groups, "groups", frame.index, is_indexed(covariates))
+    units = coding.read(frame, groups)
+    if groups is None:
+        units = units._replace(groups=units.groups + len(coding.group_labels))
+    return pd.DataFrame(_mean(identified, units), frame.index, identified.names)
+
+
+def _weights(identified: Relabelled, units: Predictors) -> Any:
+    """Yield the clusters' weights (cluster, unit), for as many draws as are affordable."""
+    trace, mixing = identified.trace, identified.trace.mixing.for_units(units)
+    chosen = spaced(len(identified.draws), affordable(len(units.groups)))
+    for m in watched(chosen, "Computing the shares"):
+        members = identified.members(m)
+        filled = np.flatnonzero(members.any(axis=0))
+        logs = mixing.log_weights(trace.parameters(identified.draws[m], filled), None)
+        yield members[:, filled] @ np.exp(logs)
+
+
+def _mean(identified: Relabelled, units: Predictors) -> Array:
+    total = np.asarray(sum(_weights(identified, units)))
+    return np.asarray((total / total.sum(axis=0)).T)
+
+
+def _averaged(identified: Relabelled, lines: list[Predictors]) -> Array:
+    """Give draws (draw, cluster, line) of the mean weights over the units of each line."""
+    units = Predictors(*(np.concatenate(each) for each in zip(*lines, strict=True)))
+    sizes = np.array([len(line.groups) for line in lines])
+    starts = np.cumsum(sizes) - sizes
+    return np.array(
+        [np.add.reduceat(w, starts, axis=1) / sizes for w in _weights(identified, units)]
+    )
+
+
+def _some(units: Predictors) -> Predictors:
+    """Thin out units at even steps along their covariates, so that the rest are typical."""
+    if not units.covariates.size:
+        return units.take(spaced(len(units.groups), 1))
+    order = np.lexsort([units.groups, *units.covariates.T])
+    return units.take(order[spaced(len(order), _MOST_AVERAGED)])
+
+
+def draws_by_group(identified: Relabelled, groups: Any) -> Array:
+    """Average groups' shares over their own units' covariates; a new group's over all units'."""
+    fitted, (distinct, places) = (
+        identified.trace.mixing.units,
+        np.unique(groups, return_inverse=True),
+    )
+    lines = []
+    for group in distinct:
+        own = fitted.groups == group
+        units = _some(fitted.take(own) if own.any() else fitted)
+        lines.append(units._replace(groups=np.full(len(units.groups), group)))
+    return _averaged(identified, lines)[..., places]
+
+
+def draws_along(identified: Relabelled, j: int, values: Array) -> Array:
+    """Give the shares of the fitted units if covariate j had each of these values in all."""
+    fitted, lines = identified.trace.mixing.units, []
+    is_alone = fitted.covariates.shape[1] == 1 and not fitted.groups.any()
+    units = fitted.take([0]) if is_alone else _some(fitted)
+    for value in values:
+        lines.append(units._replace(covariates=units.covariates.copy()))
+        lines[-1].covariates[:, j] = value
+    return _averaged(identified, lines)

@@ -1,0 +1,51 @@
+"""A table of patterns: each line stands for so many identical rows."""
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from pymc_sparsemix.support.checks import quoted
+from pymc_sparsemix.support.limits import require_memory
+from pymc_sparsemix.table.companions import refuse_gaps, single_column
+from pymc_sparsemix.table.reading import as_numbers
+
+FOR_SURVEY_WEIGHTS = (
+    "For survey weights `w`, fit the rows as they are, and take "
+    "`np.average(clusters.membership, axis=0, weights=w)` as the clusters' shares. To weight the "
+    "clusters' shapes too, at the cost of some rows, pass "
+    "`frequencies=np.random.default_rng(0).random(len(w)) < w / max(w)`."
+)
+_BYTES_PER_CELL = 100  # in all the copies that a fit makes
+
+
+def read_frequencies(frame: pd.DataFrame, n_columns: int) -> NDArray[np.int64]:
+    """Check how often each line occurred, in a table with so many columns."""
+    column, subject = single_column(frame, "frequencies")
+    values = as_numbers(column, subject)
+    refuse_gaps(
+        np.isnan(values), column.index, subject, "Write 0 for a pattern that never occurred."
+    )
+    if (negative := values < 0).any():
+        raise ValueError(
+            f"{subject} is negative in the rows {quoted(column.index[negative], 3)}. Correct those "
+            "counts, or drop the rows."
+        )
+    whole = values.round()
+    if (fractional := ~np.isclose(values, whole, rtol=1e-12, atol=1e-9)).any():
+        raise ValueError(
+            f"{subject} must count rows, but has {values[fractional][0]:g}. Turn proportions back "
+            f"into counts. {FOR_SURVEY_WEIGHTS}"
+        )
+    if not whole.any():
+        raise ValueError(f"{subject} is 0 in every row, so there is nothing to fit. Check it.")
+    require_memory(
+        _BYTES_PER_CELL * whole.sum() * n_columns,
+        f"A table of {whole.sum():,.0f} rows, which is what {subject} adds up to,",
+        f"Pass the counts of a random sample. {FOR_SURVEY_WEIGHTS}",
+    )
+    return whole.astype(np.int64)
+
+
+def repeated(frequencies: NDArray[np.int64]) -> NDArray[np.intp]:
+    """Give each row the line that it comes from."""
+    return np.repeat(np.arange(len(frequencies)), frequencies)
