@@ -170,22 +170,22 @@ def test_advice_about_weights_gives_the_weighted_shares(name):
     data, rng = pd.DataFrame(rows, np.arange(1500) // 2, ["a", "b"]), np.random.default_rng(1)
     with pytest.raises(TypeError, match=f"takes no `{name}`") as caught:
         smx.fit(data, **{name: classes})
-    _, _, repeat, average, thin = re.findall("`(.*?)`", str(caught.value))[1:]
+    _, _, argument, _, average, thin = re.findall("`(.*?)`", str(caught.value))
 
     def follow(advice, w, clusters=None):
         return eval(advice, {"np": np, "data": data, "w": w, "clusters": clusters})
 
-    def fit(table):
-        return quick_fit(table, draws=40, tune=30, chains=1, thin=1, e0=1e-9)
+    def fit(**options):
+        return quick_fit(data, draws=40, tune=30, chains=1, thin=1, e0=1e-9, **options)
 
     counts = np.where(classes, 1, 2)
-    table = fit(follow(repeat, counts)).summary()
+    table = fit(**{argument: counts}).summary()
     assert table["weight", "mean"][1] == pytest.approx(0.2, abs=0.01)
     assert table["a", "mean"][1] == pytest.approx(12, abs=0.2)
     survey = rng.uniform(1, 3, 1500) * np.where(classes, 0.4, 1)
     share = np.average(classes, weights=survey)
-    assert follow(average, survey, fit(data))[1] == pytest.approx(share)
-    thinned = fit(follow(thin, survey)).summary()["weight"]
+    assert follow(average, survey, fit())[1] == pytest.approx(share)
+    thinned = fit(**follow(f"dict({thin})", survey)).summary()["weight"]
     assert abs(thinned["mean"][1] - share) < 3 * thinned["sd"][1] < 0.05
 
 
@@ -380,11 +380,11 @@ def test_advice_about_precision_and_flat_priors():
 def test_the_call_that_imposes_a_number_gives_that_number(rows, wanted):
     with pytest.raises(ValueError, match="impose exactly") as caught:
         smx.identify(quick_fit(rows, e0=1e-9, draws=30).trace, n_clusters=wanted)
-    K, e0 = map(int, re.search(r"fit\(data, K=(\d+), e0=(\d+)\)", str(caught.value)).groups())
-    assert ignoring_doubts(quick_fit, rows, K=K, e0=e0).n_clusters == wanted
-    with pytest.raises(TypeError, match="pass it as `K`, with a large `e0` such as 20"):
-        smx.fit(rows, n_clusters=wanted)
-    assert ignoring_doubts(quick_fit, rows, K=wanted, e0=20).n_clusters == wanted
+    assert f"smx.fit(data, n_clusters={wanted})" in str(caught.value)
+    assert ignoring_doubts(quick_fit, rows, n_clusters=wanted).n_clusters == wanted
+    assert f"K={wanted}, e0=1" in str(caught.value)
+    trace = ignoring_doubts(quick_fit, rows, K=wanted, e0=1).trace
+    assert ignoring_doubts(smx.identify, trace, n_clusters=wanted).n_clusters == wanted
 
 
 def test_advice_about_results():

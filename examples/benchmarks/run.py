@@ -13,6 +13,7 @@ import argparse  # noqa: E402
 import inspect  # noqa: E402
 
 import columns  # noqa: E402
+import covariates  # noqa: E402
 import efficiency  # noqa: E402
 import hierarchical  # noqa: E402
 import larger  # noqa: E402
@@ -30,6 +31,7 @@ BENCHMARKS = {
         *(speed.sweeps, speed.growth, speed.peak, speed.identification),
         *(larger.latent, larger.many_latent_rows, larger.random_effects, larger.own_components),
         *(hierarchical.hierarchical, hierarchical.many_units),
+        *(covariates.recovery, covariates.cost_of_covariates, covariates.pooling, covariates.polca),
         *(scale.large, scale.plain, revision.against),
         *(efficiency.count, efficiency.nuts),
         *(quality.panel, quality.starts, quality.outcomes, quality.priors, quality.noise),

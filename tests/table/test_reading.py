@@ -173,8 +173,3 @@ def test_labels_are_never_matched_by_a_guess():
     np.testing.assert_array_equal(quick_fit(FRAME, labels=classes).labels, CLASSES)
     by_position = pd.Series(CLASSES).rename(str)
     np.testing.assert_array_equal(quick_fit(VALUES, labels=by_position).labels, CLASSES)
-
-
-def test_fit_says_where_a_number_of_clusters_goes():
-    with pytest.raises(TypeError, match=r"identify\(clusters.trace, n_clusters="):
-        smx.fit(FRAME, n_clusters=3)

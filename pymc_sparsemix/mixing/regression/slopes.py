@@ -19,8 +19,8 @@ from pymc_sparsemix.mixing.regression.likelihood import (
     weighted_sum,
 )
 from pymc_sparsemix.mixing.regression.state import SLOPE_SCALE, Coefficients, Patterns, Table
-from pymc_sparsemix.numerics.jit import helper, kernel
-from pymc_sparsemix.numerics.lanes import WIDTH, gather, load, spread, store
+from pymc_sparsemix.numerics.jit import helper, kernel, leaf
+from pymc_sparsemix.numerics.lanes import WIDTH, gather, load, store
 from pymc_sparsemix.numerics.linalg import Floats, copy
 from pymc_sparsemix.numerics.structs import Random
 from pymc_sparsemix.numerics.variates import log_uniform
@@ -39,12 +39,24 @@ def _centring(patterns: Patterns, coefficients: Coefficients, table: Table) -> F
     return centring
 
 
+@leaf
+def _add_pair(squares: Floats, k: int, m: int, information: Floats) -> None:
+    """Add what the data tell about the difference of two lines' coefficients, for m < k."""
+    q = len(squares)
+    for a in range(q):
+        for b in range(q):
+            information[k * q + a, k * q + b] += squares[a, b]
+            information[m * q + a, m * q + b] += squares[a, b]
+            information[k * q + a, m * q + b] -= squares[a, b]
+
+
 @helper
 def _add_likelihood(
     patterns: Patterns, table: Table, centring: Floats, gradient: Floats, information: Floats
 ) -> None:
     terms, sizes, counts, weights = patterns.terms, patterns.sizes, table.counts, table.weights
     q, n_filled, group = len(terms), table.n_filled[0], patterns.group
+    represented = patterns.represented
     centred, work, squares = np.empty((q, CHUNK)), np.empty((2, CHUNK)), np.empty((q, q))
     for first in range(0, patterns.n, CHUNK):
         n = min(CHUNK, patterns.n - first)
@@ -60,16 +72,13 @@ def _add_likelihood(
                 store(work, 0, start, load(counts, k, first + start) - expected)
             for j in range(q):
                 gradient[k * q + j] += weighted_sum(work, 0, centred, j, 0, n)
-            for m in range(k + 1):
+            for m in range(k if first < patterns.n_sampled else 0):
                 for start in range(0, n, WIDTH):
-                    expected = load(sizes, 0, first + start) * load(weights, k, first + start)
-                    other = spread(1.0 if k == m else 0.0) - load(weights, m, first + start)
-                    store(work, 0, start, expected * other)
+                    both = load(weights, k, first + start) * load(weights, m, first + start)
+                    store(work, 0, start, both * load(represented, 0, first + start))
                 squares.fill(0.0)
                 add_squares(work, centred, 0, n, squares)
-                for a in range(q):
-                    for b in range(q):
-                        information[k * q + a, m * q + b] += squares[a, b]
+                _add_pair(squares, k, m, information)
 
 
 @helper
