@@ -30,12 +30,12 @@ class Part(NamedTuple):
 
 def axes_of(mixing: Mixing, densities: list[Density]) -> dict[str, int]:
     """List the parameters of the rows' distribution, with their axes in one component."""
-    return {part: n for each in (mixing, *densities) for part, n in each.axes.items()}
+    return {**mixing.axes} | {part: n for d in densities for part, n in d.axes.items()}
 
 
 def common_of(mixing: Mixing, densities: list[Density]) -> frozenset[str]:
     """List those of them that all components share."""
-    return frozenset(part for each in (mixing, *densities) for part in each.common)
+    return mixing.common.union(*(density.common for density in densities))
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -178,8 +178,8 @@ class Clustering:
             pd.DataFrame(prediction.describe(draws, prob), identified.names) for draws in quantities
         ]
         features = self._trace.profile.names(self._trace.features)
-        features += [_unused(name, features) for name in identified.own.names]
-        keys = pd.Index([_unused("weight", features), *features], tupleize_cols=False)
+        features += [report.unused(name, features) for name in identified.own.names]
+        keys = pd.Index([report.unused("weight", features), *features], tupleize_cols=False)
         return pd.concat(tables, axis=1).set_axis(
             pd.MultiIndex.from_product([keys, tables[0].columns]), axis=1
         )
@@ -482,16 +482,6 @@ class Clustering:
 
     def _report(self) -> tuple[list[str], pd.DataFrame, list[str], tuple[str, ...]]:
         identified, trace = self._identified, self._trace
-        names = [str(feature) for feature in trace.features]
-        names += [_unused(name, names) for name in identified.own.names]
-        columns = [
-            *report.columns_of(trace, identified.means.mean(axis=0)),
-            *identified.own.draws.mean(axis=0).T,
-        ]
-        table = pd.DataFrame(dict(enumerate(columns)), identified.names).set_axis(names, axis=1)
-        table.insert(0, _unused("weight", names), identified.weights.mean(axis=0).round(3))
-        sizes = identified.sizes.mean(axis=0).round().astype(int)
-        table.insert(0, _unused("expected rows", names), sizes)
         error = self.diagnostics["n_clusters_mcse"]
         title = report.headline(self.n_clusters, self.n_clusters_posterior, error, trace)
         notes = [
@@ -499,13 +489,21 @@ class Clustering:
             report.predictors_of(trace),
             report.draws_of(trace, identified.chains_left_out),
         ]
-        return [title, *self._hint()], table, [note for note in notes if note], self.warnings
+        lines, table = [title, *self._hint()], report.table_of(identified)
+        return lines, table, [note for note in notes if note], self.warnings
 
     def _hint(self) -> list[str]:
-        """Say what merging would do. It sees only features, which tell little beside an outcome."""
+        """Say what merging would do, if it judges by all that formed the clusters.
+
+        It looks for valleys in the density of observed measurements. Latent classes overlap without
+        any, and outcomes and covariates can tell apart what looks like one group.
+        """
+        trace = self._trace
         if self._source:
             return [f"Merged from {self._source.n_clusters} components."]
-        if self.n_clusters == 1 or self._trace.has_outcome or not self._trace.r:
+        is_measured = trace.name in trace.observed and "categorical" not in trace.profile.kinds
+        has_more = trace.has_outcome or trace.mixing.varies or trace.mixing.imposed
+        if self.n_clusters == 1 or has_more or not is_measured:
             return []
         count = self._merging.choose(self._identified).components.shape[1]
         hint = f"Some look like pieces of one group: `clusters.merged()` gives {count}."
@@ -525,10 +523,6 @@ def _refuse_without_rows(**arguments: Any) -> None:
                 f"`{name}` belongs to new rows. Pass `rows` too, or leave it out; a model that is "
                 "declared anew takes its own."
             )
-
-
-def _unused(name: str, taken: list[Any]) -> str:
-    return _unused(f"cluster {name}", taken) if name in taken else name
 
 
 def _most_probable(probabilities: pd.DataFrame) -> pd.Series:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_sparsemix.posterior.relabelled import Relabelled
 from pymc_sparsemix.posterior.trace import Array, MixtureTrace
 from pymc_sparsemix.support.checks import quoted
 
@@ -25,7 +26,27 @@ def headline(n_clusters: int, posterior: pd.Series, error: float, trace: Mixture
     return f"{count}, {sureness}" + (f" ({others})" if others else "")
 
 
-def columns_of(trace: MixtureTrace, means: Array) -> list[Any]:
+def unused(name: str, taken: list[Any]) -> str:
+    """Give a column of ours a name that none of the user's has."""
+    return unused(f"cluster {name}", taken) if name in taken else name
+
+
+def table_of(identified: Relabelled) -> pd.DataFrame:
+    """Describe each cluster in a line: its size, its features and the user's parameters."""
+    names = [str(feature) for feature in identified.trace.features]
+    names += [unused(name, names) for name in identified.own.names]
+    columns = [
+        *_columns_of(identified.trace, identified.means.mean(axis=0)),
+        *identified.own.draws.mean(axis=0).T,
+    ]
+    table = pd.DataFrame(dict(enumerate(columns)), identified.names).set_axis(names, axis=1)
+    table.insert(0, unused("weight", names), identified.weights.mean(axis=0).round(3))
+    sizes = identified.sizes.mean(axis=0).round().astype(int)
+    table.insert(0, unused("expected rows", names), sizes)
+    return table
+
+
+def _columns_of(trace: MixtureTrace, means: Array) -> list[Any]:
     """Describe each column by the clusters' means, or by their likeliest levels."""
     levels, columns = trace.profile.levels_by_column(), []
     for place, entries in enumerate(np.split(means, trace.profile.starts, axis=1)[1:]):

@@ -220,7 +220,8 @@ def _list_groups(groups: pd.DataFrame) -> tuple[str | None, list[int | str]]:
     names = [*map(level_name, distinct.sort_values() if is_ordered else distinct)]
     names = list(dict.fromkeys(names if is_ordered else sorted(names)))
     warn_of_odd_levels(names, subject)
-    are_whole = dtypes.is_any_real_numeric_dtype(column.dtype) and not (column % 1).any()
+    are_numbers = dtypes.infer_dtype(distinct.tolist()) in ("integer", "floating")
+    are_whole = are_numbers and all(each % 1 == 0 for each in distinct)
     name = str(column.name)
     return None if name == "x0" else name, [int(each) if are_whole else each for each in names]
 

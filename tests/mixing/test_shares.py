@@ -1,5 +1,7 @@
 """Covariates and groups, from the table to the answers."""
 
+from pathlib import Path
+
 import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
@@ -13,6 +15,7 @@ from scipy import optimize, special, stats
 import pymc_sparsemix as smx
 from pymc_sparsemix.table.predictors import find_coding
 from tests.helpers import ignoring_doubts, mixture_model, quick_fit, sample
+from tests.traces.make import patterns
 
 pytestmark = pytest.mark.usefixtures("uncompiled")
 
@@ -326,3 +329,15 @@ def test_latent_rows(clusters):
     found = ignoring_doubts(smx.identify, sample(model, 150, 250))
     table = clusters.coefficients()
     assert (abs(found.coefficients()["mean"] - table["mean"]) < table["sd"]).all()
+
+
+@pytest.mark.parametrize(
+    "path", sorted(Path(__file__).parents[1].glob("traces/format4-*.nc")), ids=lambda p: p.stem
+)
+def test_stored_traces_keep_opening(path):
+    found, table = ignoring_doubts(smx.identify, az.from_netcdf(path)), patterns()
+    assert repr(found).startswith("2 clusters in 84 rows, as imposed")
+    assert found.labels.equals(pd.Series(table.a > 6, dtype=int))
+    assert found.predict(table).equals(found.labels)
+    assert found.shares().index.tolist() == [0, 1, 2, 3, 4]
+    assert found.coefficients().loc[(1, "age"), "lower"] > 0

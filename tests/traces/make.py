@@ -2,11 +2,13 @@
 
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pymc as pm
 
 import pymc_sparsemix as smx
 from pymc_sparsemix.model.declaration import FORMAT_VERSION
-from tests.helpers import blobs, sample
+from tests.helpers import blobs, quick_fit
 
 
 def levels():
@@ -18,8 +20,22 @@ def levels():
     return model
 
 
+def patterns():
+    """Thirty lines with frequencies, of which the first never occurred."""
+    rows, classes = blobs(30)
+    frame = pd.DataFrame(rows, [f"line {i}" for i in range(30)], ["a", "b"])
+    places = np.arange(30)
+    return frame.assign(
+        age=places % 7 + 3.0 * classes,
+        arm=np.where(places % 4, "drug", "placebo"),
+        site=places % 5,
+        count=np.minimum(places, 3),
+    )
+
+
 if __name__ == "__main__":
     path = Path(__file__).parent / f"format{FORMAT_VERSION}-pymc{pm.__version__[0]}.nc"
     if path.exists():
         raise FileExistsError(path)
-    sample(smx.marginalize(levels()), 25, 100, nuts_sampler="pymc").to_netcdf(path)
+    named = {"covariates": ["age", "arm"], "groups": "site", "frequencies": "count"}
+    quick_fit(patterns(), **named, n_clusters=2, draws=25).trace.to_netcdf(path)

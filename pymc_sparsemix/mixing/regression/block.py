@@ -86,7 +86,7 @@ class RegressionWeights(Weights):
         return [self.bind(each, int(climbs)) for each in kernels]
 
     def parameters(self) -> list[Stage]:
-        calls = [self.bind(exposures.renew_weights), *self.steps_of_filled()]
+        calls: list[Call] = [self.bind(exposures.renew_weights), *self.steps_of_filled()]
         if self.G:
             calls.append(self.bind(groups.draw_spread))
         return [Stage(call, self.parts) for call in calls]
