@@ -84,7 +84,7 @@ def cost_of_covariates():
         for name, (values, logits) in cases.items():
             rows, seconds = draw_rows(logits, rng)[0], []
             for options in ({}, {name: values}):
-                fit(rows[:50], draws=5, tune=5, **{key: values[:50] for key in options})
+                fit(rows[:50], draws=5, tune=5, **dict.fromkeys(options, values[:50]))
                 start = time.perf_counter()
                 clusters = fit(rows, **options)
                 seconds.append(time.perf_counter() - start)
@@ -99,7 +99,7 @@ def cost_of_covariates():
 
 
 def pooling():
-    """80 groups of 8 rows: the root mean square error of the groups' shares, over five data sets."""
+    """80 groups of 8 rows: the root mean square error of their shares, in five data sets."""
     for spread in (0.3, 1.0, 2.0):
         errors = []
         for seed in SEEDS[:5]:
