@@ -27,6 +27,8 @@ from pymc_sparsemix.sampler.workspace import Workspace
 from pymc_sparsemix.support.checks import quoted
 
 _CLIMBING_STEPS = 10
+# A split or merge takes four Laplace approximations, so fewer are proposed than without covariates.
+_PATTERNS_PER_SWEEP, _FEWEST_ATTEMPTS, _MOST_ATTEMPTS = 4000, 0.05, 2
 
 
 class RegressionWeights(Weights):
@@ -123,7 +125,10 @@ def _permute(coefficients: Coefficients, partition: Partition) -> None:
 
 
 class _Splitting(Splitting):
-    most_attempts = 2  # Each takes four Laplace approximations.
+    def __init__(self, block: RegressionWeights) -> None:
+        super().__init__(block)
+        affordable = _PATTERNS_PER_SWEEP / block.patterns.n
+        self.most_attempts = float(np.clip(affordable, _FEWEST_ATTEMPTS, _MOST_ATTEMPTS))
 
     @cached_property
     def _structs(self) -> list[Any]:

@@ -12,7 +12,7 @@ from numpy.random import Generator
 from pymc_sparsemix.numerics.jit import leaf
 from pymc_sparsemix.numerics.linalg import Floats, cholesky, log_determinant
 
-_FULL_STEPS = 0.75  # their share; the others have h between 0.01 and 1
+_FULL_STEPS = 0.85  # their share; the others have h between 0.01 and 1
 
 
 @leaf

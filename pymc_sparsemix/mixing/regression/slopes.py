@@ -132,7 +132,7 @@ def _expand(
 ) -> tuple[float, Floats, Floats]:
     """Give the log conditional density, and its gradient and information as `scoring` takes them.
 
-    Only ratios of weights matter, so log η of the ``held`` line stays out.
+    Only ratios of weights matter, so log η of one line can be ``held``; of none, if that is -1.
     """
     centring = _centring(patterns, coefficients, table)
     size, at = table.n_filled[0] * len(centring), held * len(centring)
@@ -140,9 +140,10 @@ def _expand(
     density = log_likelihood(patterns, coefficients, table)
     _add_likelihood(patterns, table, centring, gradient, information)
     density += _add_prior(dirichlet, coefficients, table, centring, gradient, information)
-    for i in range(size):
-        information[i, at] = information[at, i] = 0.0
-    gradient[at], information[at, at] = 0.0, 1.0
+    if held >= 0:
+        for i in range(size):
+            information[i, at] = information[at, i] = 0.0
+        gradient[at], information[at, at] = 0.0, 1.0
     scoring.whiten(gradient, information)
     return density, gradient, information
 
@@ -160,7 +161,9 @@ def draw_slopes(
     """Make one scoring step, after `count_units`. If it ``climbs``, it only seeks the mode."""
     logs, slopes, effects = coefficients.logs, coefficients.slopes, coefficients.effects
     old_logs, old_slopes, old_effects = logs.copy(), slopes.copy(), effects.copy()
-    held, centring = _heaviest_line(partition, table), _centring(patterns, coefficients, table)
+    # With groups, a weight that was held would also hold the mean of its effects.
+    held = -1 if effects.shape[1] else _heaviest_line(partition, table)
+    centring = _centring(patterns, coefficients, table)
     before, gradient, root = _expand(dirichlet, patterns, coefficients, table, held)
     h, step, q = scoring.draw_damping(random.rng), np.empty(len(gradient)), len(centring)
     forward = scoring.draw_step(random.rng, gradient, root, h, climbs, step)
