@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_sparsemix.posterior.backends import sampler_stats
 from pymc_sparsemix.posterior.relabelled import Relabelled
-from pymc_sparsemix.posterior.trace import Array, Census
+from pymc_sparsemix.posterior.trace import Array, Census, MixtureTrace
 from pymc_sparsemix.sampler.partition import count_sizeable
 from pymc_sparsemix.support.compat import ess, rhat
 
@@ -15,6 +16,7 @@ FEWEST_DRAWS = 20  # a chain, below which nothing can be judged
 _ENOUGH_EFFECTIVE = 100  # for an error of a tenth of a posterior standard deviation
 _RHAT, _SHORT_CHAIN = 1.05, 100
 _EXAMINED = 4  # entries of one variable
+_MORE = 5  # times as many sweeps are advised
 
 
 class Convergence(NamedTuple):
@@ -100,3 +102,24 @@ def error_of_probability(probability: float, effective: float) -> float:
     """Give the Monte Carlo error of a share. As in Laplace's rule, even 100% has one."""
     shrunk = (probability * effective + 1) / (effective + 2)
     return float(np.sqrt(shrunk * (1 - shrunk) / (effective + 3)))
+
+
+def _largest(trace: MixtureTrace, stat: str) -> int:
+    return max((int(s.max()) for s in sampler_stats(trace.idata, f"{trace.name}_{stat}")), default=0)
+
+
+def more_sweeps(trace: MixtureTrace) -> str | None:
+    """Say how to get more sweeps than the step chose, if it did choose."""
+    if not (sweeps := _largest(trace, "sweeps")):
+        return None
+    cause = "The budget of work ran out at" if _largest(trace, "at_budget") else "Warm-up chose"
+    return (
+        f"{cause} {sweeps} sweep{'s' * (sweeps != 1)} a draw. For {_MORE} times as many, pass "
+        f"`thin={_MORE * sweeps}` to `fit` or to the step."
+    )
+
+
+def note_on_budget(trace: MixtureTrace) -> str | None:
+    """Give that advice if warm-up found that more sweeps were needed than the budget allows."""
+    is_measured = _largest(trace, "sweeps") > 1  # Too large a table has no pilot run.
+    return more_sweeps(trace) if is_measured and _largest(trace, "at_budget") else None

@@ -9,7 +9,7 @@ import pandas as pd
 from pymc_sparsemix.numerics.variates import spaced
 from pymc_sparsemix.posterior import convergence, larger_model
 from pymc_sparsemix.posterior.backends import sampler_stats
-from pymc_sparsemix.posterior.convergence import FEWEST_DRAWS, Convergence
+from pymc_sparsemix.posterior.convergence import FEWEST_DRAWS, Convergence, more_sweeps
 from pymc_sparsemix.posterior.partitions import coclustering
 from pymc_sparsemix.posterior.relabelled import Relabelled
 from pymc_sparsemix.posterior.trace import Census, Indices, MixtureTrace, affordable
@@ -38,7 +38,7 @@ def _better_mixing(trace: MixtureTrace) -> str:
         return f"Raise `tune` and `draws`, or leave out {how}: Gibbs mixes better."
     if trace.has_stat("paper_scheme"):
         return 'Use scheme="auto", which mixes better, or raise `tune` and `draws`.'
-    return "Raise `tune` and `draws`."
+    return more_sweeps(trace) or "Raise `tune` and `draws`."
 
 
 def _count_gap(census: Census) -> float:
@@ -123,7 +123,7 @@ def diagnose(identified: Relabelled, census: Census) -> tuple[pd.Series, list[st
 def _longer(trace: MixtureTrace) -> str:
     if _is_marginalised(trace) or trace.has_stat("paper_scheme"):
         return _better_mixing(trace)
-    return "Raise `draws`, or `thin`, which makes more sweeps for each draw."
+    return more_sweeps(trace) or "Raise `draws`, or `thin`, which makes more sweeps for each draw."
 
 
 def _interruption(trace: MixtureTrace) -> str | None:

@@ -5,10 +5,15 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pymc_sparsemix.numerics.categories import normalise
+from pymc_sparsemix.numerics.exponential import exp
 from pymc_sparsemix.numerics.jit import kernel
-from pymc_sparsemix.numerics.linalg import Floats, Integers
-from pymc_sparsemix.numerics.program import Call, fuse
+from pymc_sparsemix.numerics.lanes import WIDTH, load, maximum, spread, store, where_below
+from pymc_sparsemix.numerics.linalg import Integers
+from pymc_sparsemix.numerics.program import Call, bind, fuse
+from pymc_sparsemix.numerics.structs import Random
+from pymc_sparsemix.sampler.block import Block
+from pymc_sparsemix.sampler.partition import Partition
+from pymc_sparsemix.sampler.scores import Scores, new_scores
 
 if TYPE_CHECKING:
     from pymc_sparsemix.sampler.workspace import Workspace
@@ -21,23 +26,21 @@ NEGLIGIBLE = 40.0
 
 def allocation_draw(space: "Workspace") -> Call:
     """Draw the allocations with the missing cells integrated out, and then those."""
-    is_alone = len(space.blocks) == 1 and space.weights.shared is not None
-    if is_alone and (quicker := space.blocks[0].allocate_alone()):
-        return quicker
-    return fuse([partial(_draw, space), *space.each("impute"), space.summarise])
-
-
-@kernel
-def _choose(
-    chances: Floats, scores: Floats, live: Integers, known: Integers, chosen: Integers
-) -> None:
-    """Draw among the ``live`` components for each row."""
-    for i in range(len(chosen)):
-        rest, place = chances[i], 0
-        for k in range(len(live) - 1):
-            rest -= scores[k, i]
-            place += rest > 0
-        chosen[i] = live[place] if known[i] < 0 else known[i]
+    shared = space.weights.shared
+    if len(space.blocks) == 1 and shared is not None and (own := space.blocks[0].allocate_alone()):
+        return own
+    calls: list[Call] = []
+    if shared is None:
+        scores = new_scores(space.n_rows, np.zeros((space.mixture.K, space.n_rows)))
+        calls.append(lambda: np.copyto(scores.log_weights, space.weights.log_weights()))
+    else:
+        scores = new_scores(space.n_rows, shared.logs.reshape(-1, 1))
+    calls.append(bind(_begin_with_weights, scores, space.partition))
+    for block in space.blocks:
+        calls += block.scoring(scores) or [partial(_add_scores, block, scores)]
+    choose = bind(_choose, space.random, scores, space.partition)
+    calls.append(partial(_propose, space, partial(choose.repeat, 1)) if space.constraints else choose)
+    return fuse([*calls, *space.each("impute"), space.summarise])
 
 
 def live_components(space: "Workspace") -> Integers:
@@ -46,12 +49,66 @@ def live_components(space: "Workspace") -> Integers:
     return np.flatnonzero((logs > logs.max(axis=0) - NEGLIGIBLE).any(axis=1) | (space.counts > 0))
 
 
-def _draw(space: "Workspace") -> None:
-    proposed: Integers = np.empty(space.n_rows, np.intp)
-    live = live_components(space)
-    scores = space.scores(live)
-    normalise(scores)
-    _choose(space.random.rng.random(space.n_rows), scores, live, space.partition.known, proposed)
+@kernel
+def _begin_with_weights(scores: Scores, partition: Partition) -> None:
+    """List the `live_components`, and set their scores to their log weights."""
+    logs, table, live, counts = scores.log_weights, scores.table, scores.live, partition.counts
+    (K, width), n_live = logs.shape, 0
+    heaviest = np.empty(width)
+    heaviest.fill(-np.inf)
+    for k in range(K):
+        for i in range(width):
+            heaviest[i] = max(heaviest[i], logs[k, i])
+    for k in range(K):
+        is_live = counts[k] > 0
+        for i in range(width):
+            is_live |= logs[k, i] > heaviest[i] - NEGLIGIBLE
+        if is_live:
+            for start in range(0, table.shape[1], WIDTH):
+                store(table, n_live, start, spread(logs[k, 0]))
+            for i in range(width):
+                table[n_live, i] = logs[k, i]
+            live[n_live], n_live = k, n_live + 1
+    scores.n_live[0] = n_live
+
+
+def _add_scores(block: Block, scores: Scores) -> None:
+    n_live = scores.n_live[0]
+    block.add_scores(scores.live[:n_live], scores.table[:n_live])
+
+
+@kernel
+def _choose(random: Random, scores: Scores, partition: Partition) -> None:
+    """Draw among the live components for each row. The scores are destroyed."""
+    rng, table, live, n_live = random.rng, scores.table, scores.live, scores.n_live[0]
+    allocations, known, tile = partition.allocations, partition.known, np.empty((1, WIDTH))
+    tile.fill(0.0)
+    for start in range(0, len(known), WIDTH):
+        n = min(WIDTH, len(known) - start)
+        for i in range(n):
+            tile[0, i] = rng.random()
+        best, mass = spread(-np.inf), spread(0.0)
+        for place in range(n_live):
+            best = maximum(best, load(table, place, start))
+        for place in range(n_live):
+            share = exp(load(table, place, start) - best)
+            store(table, place, start, mass)  # of those before it
+            mass = mass + share
+        target, chosen = load(tile, 0, 0) * mass, spread(live[0])
+        for place in range(1, n_live):
+            chosen = where_below(load(table, place, start), target, spread(live[place]), chosen)
+        store(tile, 0, 0, chosen)
+        for i in range(n):
+            row = np.uint64(start + i)
+            allocations[row] = np.int16(tile[0, i]) if known[row] < 0 else known[row]
+
+
+def _propose(space: "Workspace", choose: Call) -> None:
+    """Let the terms of a larger model judge the draw."""
+    current = space.allocations.copy()
+    choose()
+    proposed: Integers = space.allocations.astype(np.intp)
+    space.allocations[...] = current
     for constraint in space.constraints:
         proposed = constraint.accept_allocations(space.allocations, proposed)
     space.allocations[...] = proposed

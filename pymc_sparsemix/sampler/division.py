@@ -7,6 +7,8 @@ in batches, each row by its predictive density given the batches before (Dahl an
 import math
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from pymc_sparsemix.numerics.jit import helper, kernel
 from pymc_sparsemix.numerics.program import Call, bind, when
 from pymc_sparsemix.numerics.structs import Random
@@ -17,6 +19,7 @@ if TYPE_CHECKING:
     from pymc_sparsemix.sampler.workspace import Workspace
 
 _GROWTH = 4  # A batch adds one row for so many that are placed.
+_SURE, _SMALL = 300.0, 1e-100  # Log odds are held within the first, so that products cannot underflow.
 
 
 def joint_division(space: "Workspace", advice: list[Call]) -> tuple[Call, list[Call]]:
@@ -48,15 +51,24 @@ def open_division(move: Move) -> None:
 @kernel
 def place_batch(random: Random, move: Move, partition: Partition) -> None:
     """Draw the batch's sides or follow those of a merge, which ends as soon as it is lost."""
-    start, stop, sides, splitting = move.batch[1], move.batch[2], move.sides, move.splitting[0]
-    for m in range(start, stop):
-        if partition.known[move.members[m]] < 0:
-            lead = move.odds[m] + math.log(move.n_second[0] / (m - move.n_second[0]))
-            total = 1 + math.exp(-abs(lead))
-            if splitting:
-                sides[m] = (random.rng.random() * total < 1) == (lead > 0)
-            move.log_division[0] -= math.log(total) + (abs(lead) if sides[m] != (lead > 0) else 0.0)
-            move.n_second[0] += sides[m]
+    rng, members, sides, odds, known = random.rng, move.members, move.sides, move.odds, partition.known
+    start, stop, splitting, n_second = move.batch[1], move.batch[2], move.splitting[0], move.n_second[0]
+    has_classes = partition.n_classes > 0
+    product = 1.0  # of the probabilities, which saves a logarithm for each row
+    for m in range(np.uint64(start), np.uint64(stop)):
+        if has_classes and known[members[m]] >= 0:
+            continue
+        first = float(np.int64(m) - n_second)
+        second = n_second * math.exp(min(max(odds[m], -_SURE), _SURE))
+        total = first + second
+        if splitting:
+            sides[m] = (rng.random() * total < max(first, second)) == (second > first)
+        product *= (first, second)[int(sides[m])] / total
+        n_second += sides[m]
+        if product < _SMALL:
+            move.log_division[0], product = move.log_division[0] + math.log(product), 1.0
+    move.log_division[0] += math.log(product)
+    move.n_second[0] = n_second
     _next_batch(move, stop)
     if move.log_division[0] < move.least_log_division[0]:
         move.phase[0] = PLACED

@@ -144,12 +144,12 @@ def list_members(random: Random, move: Move, partition: Partition) -> None:
         return
     allocations, first, second = partition.allocations, move.pair[0], move.pair[1]
     rng, n_first, n_second = random.rng, move.sizes[0], move.sizes[1]
-    members, sides, front, back = move.members[: n_first + n_second], move.sides, 0, n_first
-    for i in range(partition.n_rows):
-        if allocations[i] == first:
-            members[front], front = i, front + 1
-        elif allocations[i] == second:
-            members[back], back = i, back + 1
+    members, sides, listed = move.members[: n_first + n_second], move.sides, np.uint64(0)
+    for k, end in ((first, n_first), (second, n_first + n_second)):
+        i = np.uint64(0)
+        while listed < end:  # A branch on each row would be mispredicted.
+            members[listed] = i
+            listed, i = listed + np.uint64(allocations[i] == k), i + np.uint64(1)
     if n_second:
         for place, m in enumerate((pick(rng, n_first), n_first + pick(rng, n_second))):
             members[place], members[m] = members[m], members[place]

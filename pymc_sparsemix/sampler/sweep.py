@@ -64,4 +64,5 @@ class Sweep:
         self.moves = [Stage(call) for call in split_or_merge(space)] if self.splits else []
         self.draws = plan_sweep(space, self.splits)
         relabelling = [Stage(call) for call in permutation(space)] if permute else []  # 4
-        self.run = runner(space, [*self.augmenting, *self.moves, *self.draws, *relabelling])
+        self.stages = [*self.augmenting, *self.moves, *self.draws, *relabelling]
+        self.run = runner(space, self.stages)

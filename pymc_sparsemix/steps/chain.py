@@ -31,7 +31,7 @@ class Options:
     scheme: str = "paper"
     init: Any = None
     permute: bool = False
-    thin: int = 1
+    thin: int | None = 1  # None leaves it to the step
     threads: int = 1
 
 
@@ -55,11 +55,12 @@ class Chain:
         self.written |= self.declaration.per_component if options.permute else set()
         self.sizes = graph.sizes()
         self.start = _read_start(graph, options.init)
+        self.is_paced = options.thin is None and _can_be_paced(graph, owned, options.scheme)
         self.reset(np.random.default_rng(0))  # Compile now, and not in every worker.
         splits = self.sweep.splits
         self.is_hindered = options.scheme == "auto" and (coupling.leaves_behind or not splits)
         self.stats = self._list_statistics()
-        self.thin = max(options.thin, coupling.sweeps)
+        self.thin = max(options.thin or 1, coupling.sweeps)
 
     def __getstate__(self) -> dict[str, Any]:
         compiled = ("space", "sweep", "warmup")
@@ -69,7 +70,7 @@ class Chain:
         """Forget the last chain, and draw from ``rng`` from now on."""
         self.space = Workspace(self.mixture, self.role, rng)
         self.sweep = Sweep(self.space, self.options.scheme, self.options.permute)
-        self.warmup = Warmup(self.sweep, self.start)
+        self.warmup = Warmup(self.sweep, self.start, self.is_paced)
         self.inputs.forget()
 
     def step(self, point: PointType, tune: bool) -> None:
@@ -86,7 +87,9 @@ class Chain:
             warmup.advance(tune)
         if self.sweep.splits:
             space.move.tally.fill(0)
-        self.sweep.run(self.thin if warmup.started else 0)
+        # The pilot that chose the pace was burn-in enough, so the rest of warm-up goes without.
+        sweeps = self.thin if tune else max(self.thin, warmup.pace.sweeps)
+        self.sweep.run(sweeps if warmup.started else 0)
         space.write(self.written)
         if not (tune or warmup.checked):
             self._check_support()
@@ -112,6 +115,8 @@ class Chain:
         values.append(self.options.scheme == "paper" or self.warmup.nearer_rival())
         if self.sweep.splits:
             values += self.space.move.tally.ravel().tolist()
+        if self.is_paced:
+            values += self.warmup.pace
         return dict(zip(self.stats, values, strict=True))
 
     def _list_statistics(self) -> dict[str, type]:
@@ -128,6 +133,8 @@ class Chain:
             kinds["nearer_rival"] = int
         if self.sweep.splits:
             kinds |= dict.fromkeys(_TALLIES, int)
+        if self.is_paced:  # Tells `identify` what more sweeps would take.
+            kinds |= {"sweeps": int, "at_budget": bool}
         return {f"{self.declaration.name}_{name}": kind for name, kind in kinds.items()}
 
     def _outside_logp(self) -> float:
@@ -146,6 +153,19 @@ class Chain:
         for member, arrays in zip(self.space.members, progress["tuned"], strict=True):
             for name, values in arrays.items():
                 member.tuned[name][...] = values
+
+
+def _can_be_paced(graph: MixtureGraph, owned: set[str], scheme: str) -> bool:
+    """Tell whether the step has all of a mixture with quick sweeps, some of which mix slowly."""
+    families = graph.declaration.families
+    return (
+        scheme == "auto"
+        and not graph.outside
+        and graph.free.keys() <= owned
+        and "allocations" in owned
+        and any(family.paced for family in families)
+        and all(family.paced or family.compiled for family in families)
+    )
 
 
 def _read_start(graph: MixtureGraph, init: Any) -> Start:

@@ -17,6 +17,13 @@ _log = logging.getLogger("pymc.sparsemix")
 _SLOW_CHECKS = 5000  # rows, from which PyMC's own checks take ten seconds or more
 
 
+class _Default(int):
+    """A default that can be told from the same number given on purpose."""
+
+
+_AT_LEAST_ONE = _Default(1)
+
+
 class SparseMixtureGibbs(MixtureStep):
     """The Gibbs sampler for sparse mixtures.
 
@@ -37,9 +44,11 @@ class SparseMixtureGibbs(MixtureStep):
     permute : bool
         Relabel the components at random after each sweep. The user's variables on the component
         dimension go along. It is left out where another variable depends on the parameters.
-    thin : int
-        Sweeps for each recorded draw, warm-up included. For a small table with an outcome,
-        ``"auto"`` raises this to at most 10.
+    thin : int, optional
+        Sweeps for each recorded draw, warm-up included. Unless it is given, a table with
+        categorical, count or diagonal columns gets as many as warm-up finds it to need, within a
+        budget of work, and any other gets 1. For a small table with an outcome, ``"auto"`` raises
+        this to at most 10.
     threads : int, optional
         Threads for the passes over the rows, by default 1; the draws do not depend on it.
     model, rng, initial_point, compile_kwargs
@@ -55,7 +64,7 @@ class SparseMixtureGibbs(MixtureStep):
         scheme: str = "auto",
         init: Any = None,
         permute: bool = True,
-        thin: int = 1,
+        thin: int | None = _AT_LEAST_ONE,
         threads: int | None = None,
         model: pm.Model | None = None,
         rng: Any = None,
@@ -63,7 +72,7 @@ class SparseMixtureGibbs(MixtureStep):
         compile_kwargs: Any = None,
     ) -> None:
         scheme = one_of("scheme", scheme, ("auto", "paper"))
-        thin = whole_number("thin", thin)
+        thin = None if thin is None or isinstance(thin, _Default) else whole_number("thin", thin)
         threads = 1 if threads is None else threads
         threads, chains, variables = whole_number("threads", threads), [], []
         for graph, owned in find_parts(pm.modelcontext(model), vars):

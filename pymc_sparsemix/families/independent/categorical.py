@@ -8,17 +8,16 @@ import numpy as np
 import pytensor.tensor as pt
 from numpy.random import Generator
 
+from pymc_sparsemix.families.independent.cells import add_row_scores, new_cells
+from pymc_sparsemix.families.independent.dirichlet import Dirichlet
 from pymc_sparsemix.families.independent.density import NUMPY, TINY, IndependentDensity
 from pymc_sparsemix.families.independent.family import Independent
 from pymc_sparsemix.families.registry import KINDS, registered
-from pymc_sparsemix.model.family import Columns, Parameters, Tensor
+from pymc_sparsemix.model.family import Columns, Parameters, Scorer, Tensor
 from pymc_sparsemix.model.parts import Parts
 from pymc_sparsemix.model.variables import MixturePart
-from pymc_sparsemix.numerics.jit import inlined, kernel
-from pymc_sparsemix.numerics.linalg import Floats, Integers
+from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers
 from pymc_sparsemix.table.reading import Table
-
-_MOST_TABULATED = 100_000  # rising factorials for each tie
 
 
 class CategoricalDensity(IndependentDensity):
@@ -52,16 +51,34 @@ class CategoricalDensity(IndependentDensity):
         """Turn weights of the levels into probabilities."""
         return np.maximum(weights / self.by_column(weights).repeat(self.sizes, axis=-1), TINY)
 
-    def statistics(self, xp: Any, rows: Any, seen: Any) -> Any:
-        return xp.eq(rows[:, self.owners], self.codes) * seen[:, self.owners]
+    def encode(self, rows: Floats, codes: Integers) -> None:
+        """Write each cell's place among all levels into ``codes``. A gap's follows the last."""
+        codes.fill(len(self.owners))
+        np.add(rows, self.starts, out=codes, where=~np.isnan(rows), casting="unsafe")
 
-    def coefficients(self, xp: Any, parameters: Parameters) -> Any:
-        return xp.log(parameters["probabilities"])
+    def graph(self, rows: Tensor, parameters: Parameters, missing: Flags | None) -> Tensor:
+        seen = pt.ones_like(rows) if missing is None else pt.as_tensor(1.0 * ~missing)
+        codes = pt.where(seen, rows, 0).astype("int64") + self.starts
+        return (pt.log(parameters["probabilities"]).T[codes] * seen[..., None]).sum(axis=1)
+
+    def scorer(self, rows: Floats, as_recorded: bool) -> Scorer:
+        cells = new_cells(len(rows), self.r, 0)
+        self.encode(rows, cells.codes)
+
+        def add_scores(parameters: Parameters, table: Floats) -> None:
+            logs = np.zeros((len(table), len(self.owners) + 1))
+            np.log(parameters["probabilities"], out=logs[:, :-1])
+            add_row_scores(cells, logs, np.arange(len(table)), table)
+
+        return add_scores
 
     def draw(self, allocations: Integers, parameters: Parameters, rng: Generator) -> Floats:
         rows = rng.random((len(allocations), self.r))
         for j, each in enumerate(np.split(parameters["probabilities"], self.starts[1:], axis=1)):
-            rows[:, j] = (each.cumsum(axis=1)[allocations, :-1] < rows[:, [j]]).sum(axis=1)
+            # Component k's cumulative probabilities run from k to k + 1.
+            bounds = each.cumsum(axis=1)[:, :-1].clip(max=1) + np.arange(len(each))[:, None]
+            places = bounds.ravel().searchsorted(rows[:, j] + allocations)
+            rows[:, j] = np.maximum(places - bounds.shape[1] * allocations.astype(int), 0)
         return rows
 
     def means(self, parameters: Parameters) -> Floats:
@@ -113,36 +130,12 @@ class Dirichlets(MixturePart):
         return pt.full(rv.type.shape, 1 / self.constants.sizes[self.constants.owners])
 
 
-@inlined
-def _log_rise(bases: Floats, rises: Floats, line: int, n: float, tie: int) -> float:
-    """Give log Γ(a + n) / Γ(a) for one of the ``bases`` a, from a table as far as that goes."""
-    if n < rises.shape[1]:
-        return float(rises[line, int(n), tie])
-    return math.lgamma(bases[line, tie] + n) - math.lgamma(bases[line, tie])
-
-
-@kernel
-def _add_marginals(
-    sums: Floats, owners: Integers, bases: Floats, rises: Floats, logs: Floats
-) -> None:
-    """Add the Dirichlet-multinomial's. The ``bases`` are the levels' shapes, then their totals."""
-    (n_groups, n_ties, r), n_levels = logs.shape, len(owners)
-    for g in range(n_groups):
-        seen = np.zeros(r)
-        for level, j in enumerate(owners):
-            seen[j] += sums[g, level]
-            for tie in range(n_ties):
-                logs[g, tie, j] += _log_rise(bases, rises, level, sums[g, level], tie)
-        for j in range(r):
-            for tie in range(n_ties):
-                logs[g, tie, j] -= _log_rise(bases, rises, n_levels + j, seen[j], tie)
-
-
 @registered(KINDS, "categorical")
 class Categorical(Independent):
     """Probabilities ~ Dirichlet(strength × the column's own frequencies × half its levels)."""
 
     density: CategoricalDensity
+    conjugate = Dirichlet
 
     def __init__(self, columns: Columns, table: Table) -> None:
         density = CategoricalDensity(
@@ -156,10 +149,6 @@ class Categorical(Independent):
         ]
         frequencies = density.shares(np.concatenate(counts, dtype=float) + 1)
         self.shapes = np.outer(self.strengths, frequencies * density.sizes[density.owners] / 2)
-        bases = np.hstack([self.shapes, density.by_column(self.shapes)]).T.copy()[:, None]
-        counts_to = np.arange(min(len(table.values), _MOST_TABULATED // len(bases)) + 1)[:, None]
-        self.bases = bases[:, 0]
-        self.rises = NUMPY.gammaln(bases + counts_to) - NUMPY.gammaln(bases)
         # A strong tie to frequencies that came from these rows would hide weak clusters. So each
         # tie is charged what it would cost to learn them, from two clusters.
         rows = np.array([each.sum() for each in counts])[:, None]
@@ -174,17 +163,3 @@ class Categorical(Independent):
         parts.add(
             Dirichlets, "probabilities", shapes, size=(parts.K,), dims=dims, constants=self.density
         )
-
-    def log_marginals(self, sums: Floats, shared: Parameters) -> Floats:
-        logs = np.zeros((len(sums), len(self.strengths), self.density.r))
-        _add_marginals(sums, self.density.owners, self.bases, self.rises, logs)
-        return logs
-
-    def draw(
-        self, sums: Floats, ties: Integers, shared: Parameters, rng: Generator
-    ) -> dict[str, Floats]:
-        shapes = self.shapes[ties[self.density.owners], np.arange(len(self.names))] + sums
-        return {"probabilities": self.density.shares(rng.standard_gamma(shapes))}
-
-    def standardised(self, statistics: Floats) -> Floats:
-        return statistics

@@ -14,7 +14,7 @@ from numpy.random import Generator
 
 from pymc_sparsemix.families.gaussian.distributions import LogNormal
 from pymc_sparsemix.families.independent.density import NUMPY, IndependentDensity
-from pymc_sparsemix.families.independent.extra_zeros import DISPERSION, ExtraZeros
+from pymc_sparsemix.families.independent.betas import DISPERSION, LOG_ODDS, Betas
 from pymc_sparsemix.families.independent.family import Independent
 from pymc_sparsemix.families.registry import KINDS, registered
 from pymc_sparsemix.model.family import Columns, Parameters, Tensor, average
@@ -31,7 +31,7 @@ _VAGUE = 0.2  # what every tie adds to the shapes of the extra zeros' prior
 def _log_odds(rng: Generator, a: Any, b: Any) -> Floats:
     """Draw the log odds of a Beta(a, b) variate, as far as doubles can tell it from 0 and 1."""
     a, b = np.broadcast_arrays(a, b)
-    return np.clip(log_gamma_variates(rng, a) - log_gamma_variates(rng, b), -600, 35)
+    return np.clip(log_gamma_variates(rng, a) - log_gamma_variates(rng, b), *LOG_ODDS)
 
 
 class CountDensity(IndependentDensity):
@@ -142,7 +142,7 @@ class Counts(Independent):
     """Both priors have their means at the values of the whole column."""
 
     density: CountDensity
-    auxiliaries = ExtraZeros
+    conjugate = Betas
 
     def __init__(self, columns: Columns, table: Table) -> None:
         screen_ranges(table)
@@ -150,47 +150,19 @@ class Counts(Independent):
         self.rate, self.zeros = np.transpose(
             [_fit_column(density, cells) for cells in table.values.T]
         )
-
-    def _priors(self, strengths: Any, dispersion: Any) -> tuple[Any, Any, Any, Any]:
-        """Give the shapes for the extra zeros, and those for a rate over the dispersion."""
-        extra = _VAGUE + strengths * self.zeros, _VAGUE + strengths * (1 - self.zeros)
+        strengths = self.strengths[:, None]
         # A weight in rows would pin the rate of a column that has large counts.
         weight = strengths * np.minimum(1, 2 / self.rate) + (strengths > 100) * strengths
-        return *extra, weight * self.rate, weight * dispersion + 1
+        extra = _VAGUE + strengths * self.zeros, _VAGUE + strengths * (1 - self.zeros)
+        self.shapes = np.array([*extra, weight * self.rate, weight])  # as in `betas.Prior`
 
     def declare_components(self, parts: Parts, ties: Tensor, each: dict[str, Any]) -> None:
         dispersion = parts.add(
             LogNormal, "dispersion", *DISPERSION, size=each["size"][1:], dims=each["dims"][1:]
         )
-        *extra, a, b = self._priors(pt.constant(self.strengths)[ties], dispersion)
-        parts.add(Beta, "zeros", *extra, **each)
-        parts.add(BetaPrime, "rates", a, b, dispersion, **each)
-
-    def _update(self, sums: Floats, strengths: Floats, dispersion: Floats) -> list[Floats]:
-        """Take sums of extra zeros, of other cells, and of their counts."""
-        r, priors = self.density.r, self._priors(strengths, dispersion)
-        extra, others, total = sums[..., :r], sums[..., r : 2 * r], sums[..., 2 * r :]
-        return [
-            a + b for a, b in zip(priors, (extra, others, total, others * dispersion), strict=True)
-        ]
-
-    def log_marginals(self, sums: Floats, shared: Parameters) -> Floats:
-        with_none = np.vstack([sums, np.zeros(sums.shape[1])])[:, None]
-        a, b, c, d = self._update(with_none, self.strengths[:, None], shared["dispersion"])
-        logs = scipy.special.betaln(a, b) + scipy.special.betaln(c, d)
-        return np.asarray(logs[:-1] - logs[-1])
-
-    def draw(
-        self, sums: Floats, ties: Integers, shared: Parameters, rng: Generator
-    ) -> dict[str, Floats]:
-        a, b, c, d = self._update(sums, self.strengths[ties], shared["dispersion"])
-        zeros = scipy.special.expit(_log_odds(rng, a, b))
-        odds = np.exp(_log_odds(rng, c, d))
-        return {"zeros": zeros, "rates": shared["dispersion"] * odds}
-
-    def standardised(self, statistics: Floats) -> Floats:
-        seen = statistics[:, : 2 * self.density.r]
-        logs = np.log1p(statistics[:, 2 * self.density.r :])
-        return np.where(
-            seen[:, : self.density.r] + seen[:, self.density.r :], logs, np.log1p(self.rate)
+        a, b, c, weight = (
+            pt.specify_shape(pt.constant(table)[ties, np.arange(self.density.r)], self.density.r)
+            for table in self.shapes
         )
+        parts.add(Beta, "zeros", a, b, **each)
+        parts.add(BetaPrime, "rates", c, weight * dispersion + 1, dispersion, **each)

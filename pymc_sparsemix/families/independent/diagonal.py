@@ -10,6 +10,7 @@ from numpy.random import Generator
 
 from pymc_sparsemix.families.independent.density import NUMPY, IndependentDensity
 from pymc_sparsemix.families.independent.family import Independent
+from pymc_sparsemix.families.independent.normal_gamma import NormalGamma
 from pymc_sparsemix.families.independent.rounded import RoundedCells
 from pymc_sparsemix.families.rounding import declare_errors
 from pymc_sparsemix.model.family import Columns, Parameters, Scorer, Tensor, average
@@ -136,8 +137,8 @@ class Diagonal(Independent):
         }
         about |= {"resolution": steps.tolist()} if steps.any() else {}
         super().__init__(DiagonalDensity(columns, about))
-        if steps.any():
-            self.auxiliaries = RoundedCells
+        self.by_tie = np.column_stack([self.strengths, _SHAPES, _RATES])
+        self.conjugate = RoundedCells if steps.any() else NormalGamma
 
     def declare_rounding(self, parts: Parts) -> Tensor | None:
         return declare_errors(parts, self.density.places, self.density.steps)
@@ -148,33 +149,3 @@ class Diagonal(Independent):
         )
         precisions = parts.add(Gamma, "precisions", shapes, rates * self.density.unit**2, **each)
         parts.add(Normal, "means", self.density.center, (strengths * precisions) ** -0.5, **each)
-
-    def _update(self, sums: Floats, ties: Integers) -> tuple[Floats, Floats, Floats, Floats]:
-        """Give the conditional's strength, mean, shape and rate."""
-        r = self.density.r
-        n, total, squares = sums[..., :r], sums[..., r : 2 * r], sums[..., 2 * r :]
-        means = total / (strengths := self.strengths[ties] + n)
-        return strengths, means, _SHAPES[ties] + n / 2, _RATES[ties] + (squares - total * means) / 2
-
-    def log_marginals(self, sums: Floats, shared: Parameters) -> Floats:
-        ties = np.arange(len(_SHAPES))[:, None]
-        strengths, _, shapes, rates = self._update(sums[:, None], ties)
-        prior = _SHAPES * np.log(_RATES) - NUMPY.gammaln(_SHAPES) + np.log(self.strengths) / 2
-        # Without gaps, all columns have the same shapes and strengths.
-        width = None if np.ptp(sums[:, : self.density.r], axis=1).any() else 1
-        normalisers = NUMPY.gammaln(shapes[..., :width]) - np.log(strengths[..., :width]) / 2
-        return np.asarray(prior[:, None] + normalisers - shapes * np.log(rates))
-
-    def draw(
-        self, sums: Floats, ties: Integers, shared: Parameters, rng: Generator
-    ) -> dict[str, Floats]:
-        (strengths, means, shapes, rates), density = self._update(sums, ties), self.density
-        precisions = rng.standard_gamma(shapes) / rates
-        means += rng.standard_normal(means.shape) / np.sqrt(strengths * precisions)
-        return {
-            "means": density.center + density.unit * means,
-            "precisions": precisions / density.unit**2,
-        }
-
-    def standardised(self, statistics: Floats) -> Floats:
-        return statistics[:, self.density.r : 2 * self.density.r]

@@ -6,13 +6,15 @@ the allocations. This does for any conjugate prior what λ does for Gaussian mea
 column's strength is called its *tie*, as in the trace.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from numpy.random import Generator
 
-from pymc_sparsemix.families.independent.block import Auxiliaries, IndependentBlock
+from pymc_sparsemix.families.independent.block import IndependentBlock
+from pymc_sparsemix.families.independent.conjugate import Conjugate
 from pymc_sparsemix.families.independent.density import IndependentDensity
 from pymc_sparsemix.model.family import Family, Parameters, Tensor
 from pymc_sparsemix.model.parts import Parts
@@ -43,10 +45,11 @@ class Tie(MixturePart):
 
 
 class Independent(Family):
-    """``sums`` are statistics added up over a group of rows; ``shared`` holds any common part."""
+    """Each such family names its `Conjugate`, which holds its part of the sampler."""
 
     density: IndependentDensity
-    auxiliaries = Auxiliaries
+    conjugate: Callable[[Workspace, Any], Conjugate]
+    paced = True
 
     def __init__(self, density: IndependentDensity) -> None:
         self.density, self.typical_row = density, np.zeros(density.r)
@@ -71,19 +74,5 @@ class Independent(Family):
     def declare_gaps(self, parts: Parts, rows: Tensor, allocations: Tensor, offset: Tensor) -> None:
         return None
 
-    def log_marginals(self, sums: Floats, shared: Parameters) -> Floats:
-        """Integrate out the parameters of groups (group, D), as (group, tie, column)."""
-        raise NotImplementedError
-
-    def draw(
-        self, sums: Floats, ties: Integers, shared: Parameters, rng: Generator
-    ) -> dict[str, Floats]:
-        """Draw the parameters of groups from their conditional."""
-        raise NotImplementedError
-
-    def standardised(self, statistics: Floats) -> Floats:
-        """Give columns on a common scale, from which starts and splits can be guessed."""
-        raise NotImplementedError
-
     def block(self, space: Workspace) -> Block:
-        return IndependentBlock(space, self, self.auxiliaries)
+        return IndependentBlock(space, self)

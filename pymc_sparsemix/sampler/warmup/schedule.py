@@ -1,4 +1,4 @@
-"""The order of warm-up: wait for moving rows, start, search."""
+"""The order of warm-up: wait for moving rows, start, search, choose the pace."""
 
 from typing import Any
 
@@ -7,6 +7,7 @@ import numpy as np
 from pymc_sparsemix.numerics.linalg import Integers
 from pymc_sparsemix.sampler.sweep import Sweep, runner
 from pymc_sparsemix.sampler.warmup.modes import compared, distance
+from pymc_sparsemix.sampler.warmup.pace import Pace, choose_pace
 from pymc_sparsemix.sampler.warmup.search import Search
 from pymc_sparsemix.sampler.warmup.start import Start, follow_partition, is_subsampled
 from pymc_sparsemix.sampler.workspace import ALONG
@@ -23,12 +24,13 @@ _ITERATIONS_PER_ROUND = 4
 class Warmup:
     """Acts before the sweeps of an iteration, until it is `done`."""
 
-    def __init__(self, sweep: Sweep, start: Start) -> None:
+    def __init__(self, sweep: Sweep, start: Start, is_paced: bool) -> None:
         self.space, self.sweep, self.start = sweep.space, sweep, start
         self.iteration, self.started, self.done, self.checked = 0, False, False, False
         self.holds_partition = False
         self.search: Search | None = None
         self.rivalry: list[Integers] = []
+        self.is_paced, self.pace = is_paced, Pace()
 
     def advance(self, tune: bool) -> None:
         """Take the next step. If ``tune`` is over, whatever is left happens at once."""
@@ -44,6 +46,8 @@ class Warmup:
                 search.advance()
             self.search, self.rivalry = None if search.done else search, search.rivalry
         self.done = self.started and not self.search
+        if self.done and self.is_paced and (tune or self.iteration > 1):
+            self.pace = choose_pace(self.sweep)
 
     def _begin(self, tune: bool) -> bool:
         space = self.space
@@ -86,7 +90,7 @@ class Warmup:
     @property
     def progress(self) -> dict[str, Any]:
         """How far warm-up has come."""
-        names = "iteration", "holds_partition", "started", "done", "checked", "rivalry"
+        names = "iteration", "holds_partition", "started", "done", "checked", "rivalry", "pace"
         own = {name: getattr(self, name) for name in names}
         return own | {"search": self.search and self.search.progress}
 

@@ -10,8 +10,6 @@ import pytest
 from scipy import special, stats
 
 from pymc_sparsemix.families.independent import diagonal
-from pymc_sparsemix.families.independent.block import State
-from pymc_sparsemix.families.independent.extra_zeros import ExtraZeros
 from pymc_sparsemix.numerics.lanes import padded
 from pymc_sparsemix.sampler.block import Stage
 from pymc_sparsemix.support.compat import UNCOMPILED
@@ -79,7 +77,7 @@ def test_both_forms_of_the_density_are_scipys_and_draws_have_its_moments(kind):
     )
     np.testing.assert_allclose(graph.eval(mode=UNCOMPILED).T, expected, rtol=1e-6)
     drawn = density.draw(np.zeros(30_000, int), state, np.random.default_rng(0))
-    drawn = density.statistics_of(drawn) if kind == "categorical" else drawn
+    drawn = 1.0 * (drawn[:, density.owners] == density.codes) if kind == "categorical" else drawn
     means, errors = density.means(state)[0], np.sqrt(density.variances(state)[0] / len(drawn))
     assert (np.abs(drawn.mean(axis=0) - means) < Z * errors).all()
     assert worst_z((drawn - means) ** 2, density.variances(state)[0], 1e-3) < Z
@@ -97,13 +95,8 @@ def diagonal_prior(family, j, tie):
 
 
 def count_prior(family, j, tie, size):
-    a, b, c, d = (
-        np.broadcast_to(x, (np.size(size), 2))[:, j]
-        for x in family._priors(family.strengths[tie], np.reshape(size, (-1, 1)))
-    )
-    return stats.beta(a[0], b[0]), stats.betaprime(
-        c[:, None], d[:, None], scale=np.reshape(size, (-1, 1))
-    )
+    (a, b, c, weight), size = family.shapes[:, tie, j], np.reshape(size, (-1, 1))
+    return stats.beta(a, b), stats.betaprime(c, weight * size + 1, scale=size)
 
 
 @KINDS

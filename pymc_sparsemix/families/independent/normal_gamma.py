@@ -1,0 +1,134 @@
+"""Diagonal columns in the sampler. The statistics are x, x² and 1, for standardised cells x."""
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pymc_sparsemix.families.independent.conjugate import Conjugate
+from pymc_sparsemix.families.independent.density import NUMPY
+from pymc_sparsemix.families.independent.groups import (
+    N_TIES,
+    Groups,
+    gamma_or_mean,
+    needs_draw,
+    needs_marginals,
+)
+from pymc_sparsemix.numerics.jit import inlined, kernel
+from pymc_sparsemix.numerics.linalg import Floats
+from pymc_sparsemix.numerics.special import take_log_gammas, take_logs
+from pymc_sparsemix.numerics.structs import Random, Struct
+from pymc_sparsemix.sampler.workspace import Workspace
+
+if TYPE_CHECKING:
+    from pymc_sparsemix.families.independent.diagonal import Diagonal
+
+
+class Prior(Struct):
+    """τ ~ Gamma(shape, rate) and μ ~ N(0, 1 / (strength × τ)), in standard units."""
+
+    by_tie: Floats  # (tie, 3), the strength, the shape and the rate
+    normalisers: Floats  # (tie,)
+    center: Floats  # (r,)
+    unit: Floats  # (r,)
+
+
+@inlined
+def _update(
+    by_tie: Floats, tie: int, sums: Floats, g: int, j: int, r: int
+) -> tuple[float, float, float, float]:
+    """Give the conditional's strength, mean, shape and rate."""
+    total, squares, n = sums[g, j], sums[g, np.uint64(r + j)], sums[g, np.uint64(2 * r + j)]
+    strength = by_tie[tie, 0] + n
+    mean = total / strength
+    return strength, mean, by_tie[tie, 1] + n / 2, by_tie[tie, 2] + (squares - total * mean) / 2
+
+
+@kernel
+def _integrate(groups: Groups, prior: Prior) -> None:
+    """Compute log Γ(shape) - shape log rate - log strength / 2, less its value in the prior."""
+    sums, marginals, bench, stale = groups.sums, groups.marginals, groups.bench, groups.stale
+    by_tie, normalisers, counts, r = prior.by_tie, prior.normalisers, groups.counts, len(prior.unit)
+    n = N_TIES * r
+    for g in range(len(sums)):
+        if not needs_marginals(stale, counts, g):
+            continue
+        for tie in range(N_TIES):
+            for j in range(r):
+                strength, _, shape, rate = _update(by_tie, tie, sums, g, j, r)
+                at = np.uint64(tie * r + j)
+                bench[0, at], bench[0, at + np.uint64(n)], marginals[g, tie, j] = rate, strength, shape
+        take_logs(bench, 2 * n)
+        for tie in range(N_TIES):
+            for j in range(r):
+                at = np.uint64(tie * r + j)
+                bench[0, at] = shape = marginals[g, tie, j]
+                marginals[g, tie, j] = -shape * bench[1, at] - bench[1, at + np.uint64(n)] / 2
+        take_log_gammas(bench, n)
+        for tie in range(N_TIES):
+            for j in range(r):
+                marginals[g, tie, j] += bench[1, np.uint64(tie * r + j)] - normalisers[tie]
+
+
+@kernel
+def _draw(random: Random, groups: Groups, prior: Prior) -> None:
+    """Draw each precision and then its mean, in the columns' own units."""
+    rng, sums, parameters, ties = random.rng, groups.sums, groups.parameters, groups.ties
+    by_tie, center, unit, due, wanted = prior.by_tie, prior.center, prior.unit, groups.due, groups.wanted
+    K, r = len(groups.counts), len(ties)
+    for g in range(len(sums)):
+        if not needs_draw(due, wanted, g):
+            continue
+        for j in range(r):
+            strength, mean, shape, rate = _update(by_tie, ties[j], sums, g, j, r)
+            precision = gamma_or_mean(rng, shape, g < K) / rate
+            if g < K:
+                mean += rng.standard_normal() / math.sqrt(strength * precision)
+            parameters[g, j] = center[j] + unit[j] * mean
+            parameters[g, r + j] = precision / (unit[j] * unit[j])
+
+
+@kernel
+def _express(groups: Groups, prior: Prior) -> None:
+    parameters, coefficients, wanted = groups.parameters, groups.coefficients, groups.wanted
+    center, unit, r = prior.center, prior.unit, len(prior.unit)
+    for g in range(len(wanted)):
+        if not wanted[g]:
+            continue
+        for j in range(r):
+            mean = (parameters[g, j] - center[j]) / unit[j]
+            precision = parameters[g, r + j] * unit[j] * unit[j]
+            peak = math.log(parameters[g, r + j] / (2 * math.pi)) / 2
+            coefficients[g, j], coefficients[g, r + j] = precision * mean, -precision / 2
+            coefficients[g, 2 * r + j] = peak - precision * mean * mean / 2
+
+
+class NormalGamma(Conjugate):
+    """The parameters are the means and then the precisions."""
+
+    kernels = _integrate, _draw, _express
+
+    def __init__(self, space: Workspace, family: "Diagonal") -> None:
+        self.density = density = family.density
+        (strengths, shapes, rates), r = family.by_tie.T, density.r
+        prior = Prior(
+            by_tie=family.by_tie,
+            normalisers=NUMPY.gammaln(shapes) - shapes * np.log(rates) - np.log(strengths) / 2,
+            center=density.center,
+            unit=density.unit,
+        )
+        room = 2 * N_TIES * r
+        super().__init__(
+            space, family, prior, n_numbers=2 * r, n_indicators=r, n_parameters=2 * r, room=room
+        )
+        means, precisions = np.split(self.groups.parameters[: self.K], 2, axis=1)
+        self.views |= {"means": means, "precisions": precisions}
+
+    def set_rows(self, rows: Floats) -> None:
+        r, numbers, gaps = self.r, self.cells.numbers, np.isnan(rows)
+        numbers[:, :r] = np.where(gaps, 0, (rows - self.density.center) / self.density.unit)
+        np.square(numbers[:, :r], out=numbers[:, r:])
+        self.cells.codes[...] = np.where(gaps, self.gap, 2 * r + np.arange(r))
+
+    def standardised(self, rows: Floats) -> Floats:
+        return self.cells.numbers[:, : self.r]
