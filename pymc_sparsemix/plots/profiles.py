@@ -1,57 +1,135 @@
-"""Each cluster's level on each feature."""
+"""Each cluster's probability of each level, and its mean of each numeric feature."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_sparsemix.plots.style import MOST_LINES, NEUTRAL, PLAIN, Axes, add_legend, looks, new_axes
+from pymc_sparsemix.plots.style import (
+    MOST_LINES,
+    NEUTRAL,
+    PLAIN,
+    Axes,
+    add_legend,
+    legend_beside,
+    looks,
+    most_relevant,
+    new_axes,
+)
 from pymc_sparsemix.posterior.clustering import Clustering
 from pymc_sparsemix.posterior.prediction import describe
 
+_BAR, _LINE = 0.16, 0.25  # inches, for one cluster's bar and for a feature's means
+_MOST_STACKED = 100  # features
+_WIDTH_IN_LETTERS = 64  # of the bars' panel, roughly
+
+
+class _Panel(NamedTuple):
+    draw: Callable[[Clustering, Axes, Any], None]
+    places: Any  # of its features in the table
+    most: int
+    inches: float  # for each feature
+
 
 def plot_profiles(clusters: Clustering, ax: Axes = None) -> Axes:
-    """Draw the clusters' means, and their probabilities of each level, with 95% intervals.
+    """Draw the clusters' probabilities of each level, and their means of the numeric features.
 
-    Probabilities stand on the lower axis. Means stand on the upper one, in standard deviations from
-    the mean of all rows. Of a column with two levels the second is drawn, and of more than 30 lines
-    those on which the clusters differ most.
+    A categorical feature has a bar for each cluster, which stacks all levels in their own order,
+    from light to dark. Means have 95% intervals, in standard deviations from the mean of all rows.
+    Of more than 100 categorical or 30 numeric features, those that separate the clusters most are
+    drawn, and the axis says so.
+
+    Parameters
+    ----------
+    clusters : Clustering
+    ax : Axes or pair of Axes, optional
+        A table with both sorts of feature needs two panels. One axes is divided for them.
+
+    Returns
+    -------
+    Axes
+        The first panel. Any second is the last of its ``figure.axes``.
     """
-    own_figure, ax = ax is None, new_axes(clusters, ax)
+    own_figure, axes = ax is None, list(np.ravel(new_axes(clusters, ax)))
+    clusters._trace.require_features("This plot")
+    is_categorical = np.array(clusters._trace.profile.kinds) == "categorical"
+    categorical, numeric = np.flatnonzero(is_categorical), np.flatnonzero(~is_categorical)
+    n = clusters.n_clusters
+    panels = [
+        _Panel(_draw_levels, categorical, _MOST_STACKED, _BAR * (n + 1.5)),
+        _Panel(_draw_means, numeric, MOST_LINES, np.clip(0.07 * n, _LINE, 2 * _LINE)),
+    ]
+    panels = [panel for panel in panels if len(panel.places)]
+    heights = [0.7 + min(len(panel.places), panel.most) * panel.inches for panel in panels]
+    if len(axes) < len(panels):
+        axes.append(_second_panel(axes[0], heights))
+    for own, (draw, places, most, _) in zip(axes, panels, strict=False):
+        if len(places) > most:
+            own.set_ylabel(f"the {most} most relevant of {len(places):,} features")
+            draw(clusters, own, np.array(most_relevant(clusters, places, most)))
+        else:
+            own.set_ylabel("feature")
+            draw(clusters, own, places)
+    if own_figure:
+        axes[0].figure.set_figheight(max(2.5, 0.5 + sum(heights)))
+    return axes[0]
+
+
+def _second_panel(ax: Axes, heights: list[float]) -> Axes:
+    """Give up the lower part of an axes to a new one."""
+    if (place := ax.get_subplotspec()) is None:
+        left, bottom, width, height = ax.get_position().bounds
+        lower = height * heights[1] / sum(heights)
+        ax.set_position((left, bottom + lower, width, height - lower))
+        return ax.figure.add_axes((left, bottom, width, 0.7 * lower))
+    grid = place.subgridspec(2, 1, height_ratios=heights)
+    ax.set_subplotspec(grid[0])
+    return ax.figure.add_subplot(grid[1])
+
+
+def _draw_levels(clusters: Clustering, ax: Axes, places: Any) -> None:
+    """Stack the levels in each cluster's colour, and list them above a feature's bars."""
+    from matplotlib.colors import to_rgb
+    from matplotlib.patches import Patch
+
+    trace, means, n = clusters._trace, clusters._identified.means.mean(axis=0), clusters.n_clusters
+    colours = np.array([to_rgb(look["color"]) for look in looks(clusters)])
+    levels, tops = trace.profile.levels_by_column(), np.arange(len(places)) * (n + 1.5)
+    for place, top in zip(places.tolist(), tops, strict=True):
+        names, shares = levels[place], means[:, trace.profile.owners == place]
+        lefts, depths = shares.cumsum(axis=1) - shares, np.linspace(0.2, 1, len(names))
+        fills = 1 - depths[:, None] * (1 - colours[:, None])
+        lines = np.repeat(top + np.arange(n), len(names))
+        style = {"color": fills.reshape(-1, 3), "edgecolor": "white", "linewidth": 0.4}
+        ax.barh(lines, shares.ravel(), 0.95, lefts.ravel(), **style)
+        for (c, level), share in np.ndenumerate(shares):
+            if share * _WIDTH_IN_LETTERS > len(names[level]) + 1:
+                ink = "black" if fills[c, level] @ [0.3, 0.59, 0.11] > 0.5 else "white"
+                text = {"ha": "center", "va": "center_baseline", "size": "x-small", "color": ink}
+                ax.text(lefts[c, level] + share / 2, top + c, names[level], **text, **PLAIN)
+        order = {"va": "bottom", "size": "x-small", "color": "0.3", "clip_on": True}
+        ax.text(0, top - 0.5, " | ".join(names), **order, **PLAIN)
+    ax.set_yticks(tops + (n - 1) / 2, [str(name) for name in trace.features[places]], **PLAIN)
+    ax.set(xlim=(0, 1), ylim=(tops[-1] + n - 0.3, -1.7), xlabel="probability of a level")
+    handles = [Patch(color=colour) for colour in colours]
+    legend_beside(ax, handles, [str(name) for name in clusters._identified.names], "cluster")
+
+
+def _draw_means(clusters: Clustering, ax: Axes, places: Any) -> None:
     trace, identified = clusters._trace, clusters._identified
-    trace.require_features("This plot")
-    profile, weights, means = trace.profile, identified.weights[..., None], identified.means
+    entries, weights = trace.profile.starts[places], identified.weights[..., None]
+    means = identified.means[..., entries]
+    variances = trace.profile.variances(identified.parameters())[..., entries]
     center = (weights * means).sum(axis=1).mean(axis=0)
-    between = (weights * (means - center) ** 2).sum(axis=1).mean(axis=0)
-    total = between + (weights * profile.variances(identified.parameters())).sum(axis=1).mean(
-        axis=0
-    )
-    spare = profile.starts[np.bincount(profile.owners) == 2]
-    ranked = np.argsort(-between / total, kind="stable")
-    shown = np.sort(ranked[~np.isin(ranked, spare)][:MOST_LINES])
-    numeric = np.array([profile.levels[at] is None for at in shown])
-    scores = (means[..., shown] - center[shown]) / np.sqrt(total[shown])
-    # Both kinds share one axes, on which probabilities run from 0 to 1.
-    reach = 1.05 * np.abs(np.quantile(scores[..., numeric], [0.025, 0.975], axis=0)).max(initial=1)
-    mixed = numeric.any() and not numeric.all()
-    values = np.where(numeric, 0.5 + scores / (2 * reach) if mixed else scores, means[..., shown])
-    found, lines = describe(values, 0.95), np.arange(len(shown))
+    total = (weights * ((means - center) ** 2 + variances)).sum(axis=1).mean(axis=0)
+    found, lines = describe((means - center) / np.sqrt(total), 0.95), np.arange(len(places))
     for c, look in enumerate(looks(clusters)):
         heights = lines + 0.7 * ((c + 0.5) / clusters.n_clusters - 0.5)
         ax.hlines(heights, found["lower"][c], found["upper"][c], color=look["color"], linewidth=1)
         ax.plot(found["mean"][c], heights, linestyle="", markersize=4, **look)
     for line in lines[1::2]:
         ax.axhspan(line - 0.5, line + 0.5, color=NEUTRAL, alpha=0.12, linewidth=0)
-    names = profile.names(trace.features)
-    label = "mean, in standard deviations from that of all rows"
-    ax.set_yticks(lines, [str(names[at]) for at in shown], **PLAIN)
-    ax.set(xlabel=label if numeric.all() else "probability of a level", ylabel="feature")
-    ax.set_ylim(len(shown) - 0.5, -0.5)
-    if not numeric.all():
-        ax.set_xlim(-0.02, 1.02)
-    if mixed:
-        both_ways = (lambda x: (2 * x - 1) * reach), (lambda score: 0.5 + score / (2 * reach))
-        ax.secondary_xaxis("top", both_ways).set_xlabel(label)
-    if own_figure:
-        ax.figure.set_figheight(
-            max(2.5, 1.2 + len(shown) * np.clip(0.07 * clusters.n_clusters, 0.25, 0.5))
-        )
+    ax.set_yticks(lines, [str(name) for name in trace.features[places]], **PLAIN)
+    ax.set_xlabel("mean, in standard deviations from that of all rows")
+    ax.set_ylim(len(places) - 0.5, -0.5)
     add_legend(clusters, ax)
-    return ax
