@@ -12,6 +12,7 @@ for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
 import argparse  # noqa: E402
 import inspect  # noqa: E402
 
+import classes  # noqa: E402
 import columns  # noqa: E402
 import efficiency  # noqa: E402
 import hierarchical  # noqa: E402
@@ -34,6 +35,7 @@ BENCHMARKS = {
         *(efficiency.count, efficiency.nuts),
         *(quality.panel, quality.starts, quality.outcomes, quality.priors, quality.noise),
         *(columns.mixed, columns.wide, columns.needles, scale.large_mixed),
+        *(classes.seeds, classes.turnover, classes.many_rows),
         *(shapes.shapes, shapes.tight, shapes.merging, shapes.student),
     )
 }
@@ -41,8 +43,10 @@ BENCHMARKS = {
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"any of {', '.join(BENCHMARKS)}; by default all")
-    parser.add_argument("--data", nargs="*", default=[], help="CSV files with a column 'label'")
-    parser.add_argument("--against", help="another checkout, for the benchmark of that name")
+    parser.add_argument("--data", nargs="*", default=[], help="CSV files, with any column 'label'")
+    parser.add_argument(
+        "--against", help="another checkout, for the benchmarks that compare with one"
+    )
     options = parser.parse_args()
     if unknown := set(options.names) - BENCHMARKS.keys():
         parser.error(f"there is no benchmark {', '.join(unknown)}")

@@ -105,7 +105,8 @@ def error_of_probability(probability: float, effective: float) -> float:
 
 
 def _largest(trace: MixtureTrace, stat: str) -> int:
-    return max((int(s.max()) for s in sampler_stats(trace.idata, f"{trace.name}_{stat}")), default=0)
+    found = sampler_stats(trace.idata, f"{trace.name}_{stat}")
+    return int(found[0].max()) if found else 0
 
 
 def more_sweeps(trace: MixtureTrace) -> str | None:

@@ -18,6 +18,7 @@ from pymc_sparsemix.support.compat import ess, rhat
 _COUNT_GAP, _PARTITION_GAP, _RHAT = 0.25, 0.02, 1.1
 _ALL_FILLED, _NON_PERMUTATIONS = 0.05, 0.1
 _COUNT_ERROR = 0.05
+_NO_WEIGHT = 1e-30  # Components below this add nothing to the log likelihood.
 _FEWEST_CHANGES = 20  # of the number of sizeable clusters, which show that it is free to move
 
 
@@ -64,14 +65,13 @@ def _log_likelihood_rhat(trace: MixtureTrace) -> float:
     if not trace.has_residuals or trace.n_draws < FEWEST_DRAWS:
         return np.nan
     draws = trace.by_chain(affordable(10 * trace.n_rows, 400))
-    values = np.reshape(
-        [
-            classify(trace.parameters(draw))[1].sum()
-            for draw, classify in trace.classifiers(draws.ravel())
-        ],
-        draws.shape,
-    )
-    return rhat(values)
+    matter = trace.weights > _NO_WEIGHT
+    matter[:, : len(trace.about["classes"])] = True
+    values = [
+        classify(trace.parameters(draw, np.flatnonzero(matter[draw])))[1].sum()
+        for draw, classify in trace.classifiers(draws.ravel())
+    ]
+    return rhat(np.reshape(values, draws.shape))
 
 
 def diagnose(identified: Relabelled, census: Census) -> tuple[pd.Series, list[str]]:

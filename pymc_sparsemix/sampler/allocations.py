@@ -9,7 +9,7 @@ from pymc_sparsemix.numerics.exponential import exp
 from pymc_sparsemix.numerics.jit import kernel
 from pymc_sparsemix.numerics.lanes import WIDTH, load, maximum, spread, store, where_below
 from pymc_sparsemix.numerics.linalg import Integers
-from pymc_sparsemix.numerics.program import Call, bind, fuse
+from pymc_sparsemix.numerics.program import Call, bind, compiled_now, fuse
 from pymc_sparsemix.numerics.structs import Random
 from pymc_sparsemix.sampler.block import Block
 from pymc_sparsemix.sampler.partition import Partition
@@ -38,9 +38,10 @@ def allocation_draw(space: "Workspace") -> Call:
     calls.append(bind(_begin_with_weights, scores, space.partition))
     for block in space.blocks:
         calls += block.scoring(scores) or [partial(_add_scores, block, scores)]
-    choose = bind(_choose, space.random, scores, space.partition)
-    calls.append(partial(_propose, space, partial(choose.repeat, 1)) if space.constraints else choose)
-    return fuse([*calls, *space.each("impute"), space.summarise])
+    choose: Call = bind(_choose, space.random, scores, space.partition)
+    if space.constraints:
+        choose = partial(_propose, space, *compiled_now([choose]))
+    return fuse([*calls, choose, *space.each("impute"), space.summarise])
 
 
 def live_components(space: "Workspace") -> Integers:

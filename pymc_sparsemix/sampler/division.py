@@ -19,7 +19,8 @@ if TYPE_CHECKING:
     from pymc_sparsemix.sampler.workspace import Workspace
 
 _GROWTH = 4  # A batch adds one row for so many that are placed.
-_SURE, _SMALL = 300.0, 1e-100  # Log odds are held within the first, so that products cannot underflow.
+# Log odds are held within the first of these, so a product above the second cannot underflow.
+_SURE, _SMALL = 300.0, 1e-100
 
 
 def joint_division(space: "Workspace", advice: list[Call]) -> tuple[Call, list[Call]]:
@@ -51,9 +52,9 @@ def open_division(move: Move) -> None:
 @kernel
 def place_batch(random: Random, move: Move, partition: Partition) -> None:
     """Draw the batch's sides or follow those of a merge, which ends as soon as it is lost."""
-    rng, members, sides, odds, known = random.rng, move.members, move.sides, move.odds, partition.known
-    start, stop, splitting, n_second = move.batch[1], move.batch[2], move.splitting[0], move.n_second[0]
-    has_classes = partition.n_classes > 0
+    rng, members, sides, odds = random.rng, move.members, move.sides, move.odds
+    start, stop, splitting = move.batch[1], move.batch[2], move.splitting[0]
+    known, has_classes, n_second = partition.known, partition.n_classes > 0, move.n_second[0]
     product = 1.0  # of the probabilities, which saves a logarithm for each row
     for m in range(np.uint64(start), np.uint64(stop)):
         if has_classes and known[members[m]] >= 0:

@@ -8,6 +8,9 @@ MOST_COMPONENTS = 1000
 MOST_FEATURES = 1000  # with full covariances
 MOST_COLUMNS = 50_000
 MOST_LEVELS = 100
+MOST_CELLS, MOST_LEVELS_IN_ALL = 100_000_000, 200_000  # of categorical, count or diagonal columns
+
+_BYTES_PER_CELL = 70  # at the peak of a fit with two chains
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
@@ -49,3 +52,19 @@ def check_size(K: int, r: int, n_columns: int) -> None:
             "table is not transposed."
         )
     require_memory(80 * K * r * r, f"A mixture of K={K} in {r} features", "Lower `K`.")
+
+
+def check_cells(n_rows: int, n_columns: int, n_levels: int) -> None:
+    """Refuse too many independent columns of one kind. A numeric one counts as one level."""
+    fewer = "Fit a sample of the rows, and `predict` the others."
+    if (cells := n_rows * n_columns) > MOST_CELLS:
+        raise ValueError(
+            f"There are {cells:,} cells in columns of one kind, and the limit is {MOST_CELLS:,}. "
+            f"{fewer}"
+        )
+    if n_levels > MOST_LEVELS_IN_ALL:
+        raise ValueError(
+            f"The categorical columns have {n_levels:,} levels in all, and the limit is "
+            f"{MOST_LEVELS_IN_ALL:,}. Keep fewer columns, or pool their rare levels."
+        )
+    require_memory(_BYTES_PER_CELL * cells, f"A table of {cells:,} cells", fewer)

@@ -1,7 +1,7 @@
 """Count columns in the sampler: two beta priors, given the extra zeros and the dispersions.
 
-The statistics are the count, and whether it is an extra zero, another zero, or positive. Which zeros
-are extra is drawn for one sweep. Both kinds score alike, so the allocations are drawn without that.
+The statistics are the count, and whether it is an extra zero, another zero, or positive. Which
+zeros are extra is drawn for one sweep. Both kinds score alike, so step 2 does without that.
 """
 
 import math
@@ -19,6 +19,7 @@ from pymc_sparsemix.families.independent.groups import (
     needs_marginals,
     without_tie,
 )
+from pymc_sparsemix.families.independent.tallies import tally
 from pymc_sparsemix.numerics.jit import inlined, kernel, leaf
 from pymc_sparsemix.numerics.linalg import Floats, Integers
 from pymc_sparsemix.numerics.program import Call
@@ -37,10 +38,17 @@ LOG_ODDS = -600.0, 35.0  # as far as doubles can tell a share from 0 and 1
 
 
 class Prior(Struct):
-    """Zeros ~ Beta(a, b), and a rate over the dispersion ~ BetaPrime(c, weight × dispersion + 1)."""
+    """Zeros ~ Beta(a, b), and rate / dispersion ~ BetaPrime(c, weight × dispersion + 1)."""
 
     shapes: Floats  # (4, tie, r): a, b, c and the weight
     dispersion: Floats  # (r,)
+
+
+class Zeros(Struct):
+    """Where the cells that hold 0 are."""
+
+    n: Integers  # (1,)
+    places: Integers  # (2, N r), whose first n are their rows and their columns
 
 
 class Walk(Struct):
@@ -147,7 +155,7 @@ def _express(groups: Groups, prior: Prior) -> None:
 
 @kernel
 def _draw_zeros(
-    random: Random, cells: Cells, groups: Groups, prior: Prior, partition: Partition
+    random: Random, cells: Cells, zeros: Zeros, groups: Groups, prior: Prior, partition: Partition
 ) -> None:
     """Draw which zeros are extra, and count them anew."""
     rng, codes, allocations, counts = random.rng, cells.codes, partition.allocations, groups.counts
@@ -156,15 +164,15 @@ def _draw_zeros(
     chances = np.empty((len(counts), r))
     for k in range(len(counts)):
         for j in range(r if counts[k] else 0):
-            zeros, odds = parameters[k, j], parameters[k, r + j] / dispersion[j]
-            plain = (1 - zeros) * math.exp(-dispersion[j] * math.log1p(odds))
-            chances[k, j], sums[k, r + j], sums[k, 2 * r + j] = zeros / (zeros + plain), 0.0, 0.0
-    for i in range(len(codes)):
-        k = np.uint64(allocations[i])
-        for j in range(r):
-            if codes[i, j] < 3 * r:
-                codes[i, j] = r + j + r * (rng.random() >= chances[k, j])
-                sums[k, codes[i, j]] += 1.0
+            extra, odds = parameters[k, j], parameters[k, r + j] / dispersion[j]
+            plain = (1 - extra) * math.exp(-dispersion[j] * math.log1p(odds))
+            chances[k, j], sums[k, r + j], sums[k, 2 * r + j] = extra / (extra + plain), 0.0, 0.0
+    places = zeros.places
+    for m in range(zeros.n[0]):
+        i, j = places[0, m], places[1, m]
+        home = np.uint64(allocations[i])
+        codes[i, j] = r + j + r * (rng.random() >= chances[home, j])
+        sums[home, codes[i, j]] += 1.0
     groups.stale[: len(groups.counts)].fill(True)
 
 
@@ -188,7 +196,8 @@ def _weigh_dispersions(groups: Groups, prior: Prior, walk: Walk, line: int) -> N
 @kernel
 def _step(random: Random, groups: Groups, prior: Prior, walk: Walk, partition: Partition) -> None:
     """Propose steps of random scales, down to what so many rows can tell apart."""
-    rng, dispersion, joint, before, kept = random.rng, prior.dispersion, groups.joint, walk.before, walk.joint
+    rng, dispersion, joint = random.rng, prior.dispersion, groups.joint
+    before, kept = walk.before, walk.joint
     log_range = math.log(1 + partition.n_rows / 4) / 2
     for j in range(len(dispersion)):
         before[j] = dispersion[j]
@@ -200,7 +209,8 @@ def _step(random: Random, groups: Groups, prior: Prior, walk: Walk, partition: P
 
 @kernel
 def _accept(random: Random, groups: Groups, prior: Prior, walk: Walk) -> None:
-    rng, dispersion, joint, before, kept = random.rng, prior.dispersion, groups.joint, walk.before, walk.joint
+    rng, dispersion, joint = random.rng, prior.dispersion, groups.joint
+    before, kept = walk.before, walk.joint
     densities = walk.densities
     for j in range(len(dispersion)):
         if not log_uniform(rng) < densities[1, j] - densities[0, j]:
@@ -218,7 +228,8 @@ class Betas(Conjugate):
     def __init__(self, space: Workspace, family: "Counts") -> None:
         self.family, r = family, family.density.r
         prior = Prior(shapes=family.shapes, dispersion=np.ones(r))
-        most = (space.n_rows + 1) * r  # Zeros that are never touched take no memory.
+        most = (space.n_rows + 1) * r  # Room that is never touched takes no memory.
+        self.zeros = Zeros(n=np.zeros(1, np.int64), places=np.zeros((2, most), np.uint32))
         self.walk = Walk(
             n_terms=np.zeros(1, np.int64),
             values=np.zeros(most),
@@ -240,19 +251,18 @@ class Betas(Conjugate):
         r, gaps = self.r, np.isnan(rows)
         self.cells.numbers[...] = np.where(gaps, 0, rows)
         self.cells.codes[...] = np.where(gaps, self.gap, (2 + (rows > 0)) * r + np.arange(r))
-        walk, end = self.walk, 0
-        for j, column in enumerate(rows.T):
-            values, times = np.unique(column[column > 0], return_counts=True)
-            terms = slice(end, end := end + len(values) + 1)
-            walk.values[terms], walk.times[terms] = np.append(values, 0), [*times, -times.sum()]
-            walk.owners[terms] = j
-        walk.n_terms[0] = end
+        n = self.zeros.n[0] = int(np.count_nonzero(rows == 0))
+        self.zeros.places[:, :n] = np.nonzero(rows == 0)
+        walk, tallies = self.walk, tally(rows)
+        n = walk.n_terms[0] = len(tallies.values)
+        walk.values[:n], walk.times[:n], walk.owners[:n], _ = tallies
+        walk.times[tallies.starts] = -tallies.by_column(np.sign(tallies.values))
 
     def standardised(self, rows: Floats) -> Floats:
         return np.asarray(np.log1p(np.where(np.isnan(rows), self.family.rate, rows)))
 
     def augment(self) -> list[Stage]:
-        return [Stage(self.bind(_draw_zeros))]
+        return [Stage(self.bind(_draw_zeros, self.zeros))]
 
     def _weigh(self, line: int) -> Call:
         return self.bind(_weigh_dispersions, self.walk, line)
@@ -266,7 +276,8 @@ class Betas(Conjugate):
         self._weigh(0)()
         filled = np.flatnonzero(self.space.counts)
         zeros, dispersion = self.views["zeros"][filled], self.views["dispersion"]
-        log_plain = np.log1p(-zeros) - dispersion * np.log1p(self.views["rates"][filled] / dispersion)
+        odds = self.views["rates"][filled] / dispersion
+        log_plain = np.log1p(-zeros) - dispersion * np.log1p(odds)
         log_any = np.logaddexp(np.log(zeros), log_plain)
         extra, plain = np.split(self.groups.sums[filled, self.r : 3 * self.r], 2, axis=1)
         drawn_at = extra * (np.log(zeros) - log_any) + plain * (log_plain - log_any)

@@ -8,7 +8,6 @@ from pymc_sparsemix.families.independent import groups
 from pymc_sparsemix.families.independent.cells import add_row_scores
 from pymc_sparsemix.families.independent.searching import IndependentSearching
 from pymc_sparsemix.families.independent.splitting import IndependentSplitting
-from pymc_sparsemix.numerics.jit import compiled
 from pymc_sparsemix.numerics.linalg import Floats, Integers
 from pymc_sparsemix.numerics.program import Call, fuse
 from pymc_sparsemix.sampler.block import Block, Searching, Splitting, Stage

@@ -1,6 +1,5 @@
 """Categorical columns. A cell holds the number of its level, and all levels lie side by side."""
 
-import math
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
@@ -9,8 +8,8 @@ import pytensor.tensor as pt
 from numpy.random import Generator
 
 from pymc_sparsemix.families.independent.cells import add_row_scores, new_cells
+from pymc_sparsemix.families.independent.density import TINY, IndependentDensity
 from pymc_sparsemix.families.independent.dirichlet import Dirichlet
-from pymc_sparsemix.families.independent.density import NUMPY, TINY, IndependentDensity
 from pymc_sparsemix.families.independent.family import Independent
 from pymc_sparsemix.families.registry import KINDS, registered
 from pymc_sparsemix.model.family import Columns, Parameters, Scorer, Tensor
@@ -141,7 +140,7 @@ class Categorical(Independent):
         density = CategoricalDensity(
             columns, {"levels": [table.levels[name] for name in table.columns]}
         )
-        super().__init__(density)
+        super().__init__(density, len(table.values))
         self.names = [f"{name}={level}" for name in table.columns for level in table.levels[name]]
         pairs = zip(table.values.T, density.sizes, strict=True)
         counts = [

@@ -40,7 +40,8 @@ def score_four(
 ) -> tuple[float, float, float, float]:
     """Score row i under four groups, which share the work of reading it. Some may be the same."""
     row, a, b, c, d = np.uint64(i), 0.0, 0.0, 0.0, 0.0
-    g, h, k, m = np.uint64(groups[0]), np.uint64(groups[1]), np.uint64(groups[2]), np.uint64(groups[3])
+    g, h = np.uint64(groups[0]), np.uint64(groups[1])
+    k, m = np.uint64(groups[2]), np.uint64(groups[3])
     for j in range(numbers.shape[1]):
         x = numbers[row, j]
         a, b = a + x * coefficients[g, j], b + x * coefficients[h, j]

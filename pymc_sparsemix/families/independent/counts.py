@@ -13,11 +13,13 @@ import scipy
 from numpy.random import Generator
 
 from pymc_sparsemix.families.gaussian.distributions import LogNormal
-from pymc_sparsemix.families.independent.density import NUMPY, IndependentDensity
 from pymc_sparsemix.families.independent.betas import DISPERSION, LOG_ODDS, Betas
+from pymc_sparsemix.families.independent.cells import add_row_scores, new_cells
+from pymc_sparsemix.families.independent.density import NUMPY, IndependentDensity
 from pymc_sparsemix.families.independent.family import Independent
+from pymc_sparsemix.families.independent.tallies import tally
 from pymc_sparsemix.families.registry import KINDS, registered
-from pymc_sparsemix.model.family import Columns, Parameters, Tensor, average
+from pymc_sparsemix.model.family import Columns, Parameters, Scorer, Tensor, average
 from pymc_sparsemix.model.parts import Parts
 from pymc_sparsemix.model.variables import MixturePart
 from pymc_sparsemix.numerics.linalg import Floats, Integers
@@ -26,12 +28,18 @@ from pymc_sparsemix.table.reading import Table
 from pymc_sparsemix.table.screening import screen_ranges
 
 _VAGUE = 0.2  # what every tie adds to the shapes of the extra zeros' prior
+_LOG_DISPERSIONS, _GRIDS = (-5.0, 10.0), 5  # for the fit of a whole column
 
 
 def _log_odds(rng: Generator, a: Any, b: Any) -> Floats:
     """Draw the log odds of a Beta(a, b) variate, as far as doubles can tell it from 0 and 1."""
     a, b = np.broadcast_arrays(a, b)
     return np.clip(log_gamma_variates(rng, a) - log_gamma_variates(rng, b), *LOG_ODDS)
+
+
+def _log_choices(xp: Any, counts: Any, dispersion: Any) -> Any:
+    """Give the negative binomial's coefficient."""
+    return xp.gammaln(counts + dispersion) - xp.gammaln(dispersion) - xp.gammaln(counts + 1)
 
 
 class CountDensity(IndependentDensity):
@@ -53,10 +61,21 @@ class CountDensity(IndependentDensity):
         )
 
     def base(self, xp: Any, rows: Any, parameters: Parameters) -> Any:
-        dispersion = parameters["dispersion"][0]
-        return (xp.gammaln(rows + dispersion) - xp.gammaln(dispersion) - xp.gammaln(rows + 1)).sum(
-            axis=1
-        )
+        return _log_choices(xp, rows, parameters["dispersion"][0]).sum(axis=1)
+
+    def scorer(self, rows: Floats, as_recorded: bool) -> Scorer:
+        """Compute the `base` once for each distinct count."""
+        cells, statistics = new_cells(len(rows), self.r, 0), self.statistics_of(rows).T
+        values, _, owners, _ = tally(rows, cells.codes)
+
+        def add_scores(parameters: Parameters, table: Floats) -> None:
+            terms = _log_choices(NUMPY, values, parameters["dispersion"][:1, owners])
+            base = np.zeros((1, table.shape[1]))
+            add_row_scores(cells, np.ascontiguousarray(terms), np.zeros(1, np.int64), base)
+            table[:, : len(rows)] += self.coefficients(NUMPY, parameters) @ statistics
+            table += base
+
+        return add_scores
 
     def draw(self, allocations: Integers, parameters: Parameters, rng: Generator) -> Floats:
         rates, zeros, dispersion = (parameters[part][allocations] for part in self.axes)
@@ -119,22 +138,30 @@ class BetaPrime(MixturePart):
         return pt.full(rv.type.shape, scale * a / (b - 1))
 
 
-def _fit_column(density: CountDensity, cells: Floats) -> Floats:
-    """Find the rate and the share of extra zeros of a whole column."""
-    values, times = np.unique(cells[cells >= 0, None], axis=0, return_counts=True)
-    statistics = times @ density.statistics_of(values)
-    mean = times @ values[:, 0] / times.sum()
+def _fit_columns(rows: Floats) -> tuple[Floats, Floats]:
+    """Find each whole column's rate and share of extra zeros, by maximum likelihood.
 
-    def loss(point: Floats) -> float:  # The mean is that of the cells at the maximum.
-        zeros, dispersion = np.reshape([point[0], np.exp(point[1])], (2, 1, 1))
-        parameters = {"rates": mean / (1 - zeros), "zeros": zeros, "dispersion": dispersion}
-        total = density.coefficients(NUMPY, parameters)[0] @ statistics
-        return -float(total + times @ density.base(NUMPY, values, parameters)) / times.sum()
-
-    zeros = scipy.optimize.minimize(loss, [0.1, 1], bounds=[(1e-6, 0.999), (-5, 10)], tol=1e-12).x[
-        0
-    ]
-    return np.array([mean / (1 - zeros), zeros])
+    At any dispersion, the best fit has the column's mean and, if it can, its share of zeros. The
+    best dispersion is found on finer and finer grids.
+    """
+    tallies = tally(rows)
+    n = tallies.by_column(np.ones(len(tallies.values)))
+    mean, none = tallies.by_column(tallies.values) / n, tallies.times[tallies.starts] / n
+    best, reach = np.full(len(n), np.mean(_LOG_DISPERSIONS)), np.ptp(_LOG_DISPERSIONS) / 2
+    for _ in range(_GRIDS):
+        logs = np.clip(best + reach * np.linspace(-1, 1, 17)[:, None], *_LOG_DISPERSIONS)
+        dispersion, zeros, step = np.exp(logs), np.full(logs.shape, 1e-6), 0.999
+        while (step := step / 2) > 1e-9:
+            plain = (1 + mean / (1 - zeros - step) / dispersion) ** -dispersion
+            zeros += step * (plain + (zeros + step) * (1 - plain) < none)
+        odds = mean / (1 - zeros) / dispersion
+        some = np.log1p(-zeros) - dispersion * np.log1p(odds)
+        fit = none * np.log(zeros + np.exp(some)) + (1 - none) * some - mean * np.log1p(1 / odds)
+        for line, each in zip(fit, dispersion, strict=True):
+            line += tallies.by_column(_log_choices(NUMPY, tallies.values, each[tallies.owners])) / n
+        chosen = fit.argmax(axis=0), np.arange(len(n))
+        best, reach = logs[chosen], reach / 8
+    return mean / (1 - zeros[chosen]), zeros[chosen]
 
 
 @registered(KINDS, "count")
@@ -146,10 +173,8 @@ class Counts(Independent):
 
     def __init__(self, columns: Columns, table: Table) -> None:
         screen_ranges(table)
-        super().__init__(density := CountDensity(columns, {}))
-        self.rate, self.zeros = np.transpose(
-            [_fit_column(density, cells) for cells in table.values.T]
-        )
+        super().__init__(CountDensity(columns, {}), len(table.values))
+        self.rate, self.zeros = _fit_columns(table.values)
         strengths = self.strengths[:, None]
         # A weight in rows would pin the rate of a column that has large counts.
         weight = strengths * np.minimum(1, 2 / self.rate) + (strengths > 100) * strengths

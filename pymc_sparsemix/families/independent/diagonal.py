@@ -8,7 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from numpy.random import Generator
 
-from pymc_sparsemix.families.independent.density import NUMPY, IndependentDensity
+from pymc_sparsemix.families.independent.density import IndependentDensity
 from pymc_sparsemix.families.independent.family import Independent
 from pymc_sparsemix.families.independent.normal_gamma import NormalGamma
 from pymc_sparsemix.families.independent.rounded import RoundedCells
@@ -136,7 +136,7 @@ class Diagonal(Independent):
             "deviation": deviation.tolist(),
         }
         about |= {"resolution": steps.tolist()} if steps.any() else {}
-        super().__init__(DiagonalDensity(columns, about))
+        super().__init__(DiagonalDensity(columns, about), len(table.values))
         self.by_tie = np.column_stack([self.strengths, _SHAPES, _RATES])
         self.conjugate = RoundedCells if steps.any() else NormalGamma
 

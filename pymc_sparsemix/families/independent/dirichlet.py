@@ -64,7 +64,8 @@ def _integrate(groups: Groups, prior: Prior) -> None:
 def _draw(random: Random, groups: Groups, prior: Prior) -> None:
     """Draw a column's probabilities from Dirichlet(shapes + counts)."""
     rng, sums, probabilities, ties = random.rng, groups.sums, groups.parameters, groups.ties
-    ends, shapes, due, wanted, K = prior.ends, prior.shapes, groups.due, groups.wanted, len(sums) - 3
+    ends, shapes, due, wanted = prior.ends, prior.shapes, groups.due, groups.wanted
+    K = len(groups.counts)
     for g in range(len(sums)):
         if not needs_draw(due, wanted, g):
             continue

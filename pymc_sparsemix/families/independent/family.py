@@ -16,14 +16,15 @@ from numpy.random import Generator
 from pymc_sparsemix.families.independent.block import IndependentBlock
 from pymc_sparsemix.families.independent.conjugate import Conjugate
 from pymc_sparsemix.families.independent.density import IndependentDensity
-from pymc_sparsemix.model.family import Family, Parameters, Tensor
+from pymc_sparsemix.model.family import Family, Tensor
 from pymc_sparsemix.model.parts import Parts
 from pymc_sparsemix.model.rows import at_allocations
 from pymc_sparsemix.model.variables import MixturePart
 from pymc_sparsemix.numerics.categories import draw_categories
-from pymc_sparsemix.numerics.linalg import Floats, Integers
+from pymc_sparsemix.numerics.linalg import Floats
 from pymc_sparsemix.sampler.block import Block
 from pymc_sparsemix.sampler.workspace import Workspace
+from pymc_sparsemix.support.limits import check_cells
 
 _MANY_COLUMNS = 50
 
@@ -51,7 +52,8 @@ class Independent(Family):
     conjugate: Callable[[Workspace, Any], Conjugate]
     paced = True
 
-    def __init__(self, density: IndependentDensity) -> None:
+    def __init__(self, density: IndependentDensity, n_rows: int) -> None:
+        check_cells(n_rows, density.r, len(density.entries))
         self.density, self.typical_row = density, np.zeros(density.r)
         self.strengths, self.tie = np.array(density.strengths), f"{density.key}_tie"
         # All ties are alike, until so many columns would be loose that some differ by chance.

@@ -27,7 +27,7 @@ class Groups(Struct):
 
     counts: Integers  # (K,), the partition's own array
     sums: Floats  # (G, D)
-    marginals: Floats  # (G, tie, r), the log density of its cells with the parameters integrated out
+    marginals: Floats  # (G, tie, r), its cells' log density, with the parameters integrated out
     stale: Flags  # (G,), whether those are out of date
     log_chances: Floats  # (tie, r), the ties' prior
     joint: Floats  # (tie, r), that plus the marginals of some groups
@@ -87,7 +87,8 @@ def gamma_or_mean(rng: Generator, shape: float, at_random: bool) -> float:
 @kernel
 def add_up(cells: Cells, groups: Groups, partition: Partition) -> None:
     """Renew the components' sums."""
-    numbers, codes, sums, allocations = cells.numbers, cells.codes, groups.sums, partition.allocations
+    numbers, codes = cells.numbers, cells.codes
+    sums, allocations = groups.sums, partition.allocations
     sums.fill(0.0)
     for i in range(len(codes)):
         add_row(numbers, codes, i, sums, allocations[i])

@@ -57,7 +57,8 @@ def _integrate(groups: Groups, prior: Prior) -> None:
             for j in range(r):
                 strength, _, shape, rate = _update(by_tie, tie, sums, g, j, r)
                 at = np.uint64(tie * r + j)
-                bench[0, at], bench[0, at + np.uint64(n)], marginals[g, tie, j] = rate, strength, shape
+                bench[0, at], bench[0, at + np.uint64(n)] = rate, strength
+                marginals[g, tie, j] = shape  # for now
         take_logs(bench, 2 * n)
         for tie in range(N_TIES):
             for j in range(r):
@@ -74,8 +75,8 @@ def _integrate(groups: Groups, prior: Prior) -> None:
 def _draw(random: Random, groups: Groups, prior: Prior) -> None:
     """Draw each precision and then its mean, in the columns' own units."""
     rng, sums, parameters, ties = random.rng, groups.sums, groups.parameters, groups.ties
-    by_tie, center, unit, due, wanted = prior.by_tie, prior.center, prior.unit, groups.due, groups.wanted
-    K, r = len(groups.counts), len(ties)
+    by_tie, center, unit = prior.by_tie, prior.center, prior.unit
+    due, wanted, K, r = groups.due, groups.wanted, len(groups.counts), len(ties)
     for g in range(len(sums)):
         if not needs_draw(due, wanted, g):
             continue

@@ -62,8 +62,8 @@ def add_odds(move: Move, cells: Cells, groups: Groups) -> None:
 def read_halves(move: Move, cells: Cells, groups: Groups) -> None:
     """Add up the sides of a split, or the union of a merge. The rest is known of the components."""
     numbers, codes, members, sides = cells.numbers, cells.codes, move.members, move.sides
-    sums, stale, K, first, second = groups.sums, groups.stale, len(groups.counts), move.pair[0], move.pair[1]
-    splitting = move.splitting[0]
+    sums, stale, K = groups.sums, groups.stale, len(groups.counts)
+    splitting, first, second = move.splitting[0], move.pair[0], move.pair[1]
     if splitting:
         sums[K : K + 2].fill(0.0)
         for m in range(move.sizes[0] + move.sizes[1]):
@@ -115,7 +115,7 @@ class IndependentSplitting(Splitting):
 
     def advise(self) -> Call:
         own = self.conjugate
-        fit = [self._bind(absorb_batch), own.integrate, self._bind(tie_sides), own.draw]
+        fit: list[Call] = [self._bind(absorb_batch), own.integrate, self._bind(tie_sides), own.draw]
         return fuse([*fit, own.express, self._bind(add_odds)])
 
     def weigh(self) -> list[Call]:

@@ -17,10 +17,11 @@ from pymc_sparsemix.sampler.partition import Partition, count_sizeable
 from pymc_sparsemix.sampler.sweep import Sweep, runner
 
 BUDGET = 12e6  # of work for each draw
-_PILOTS = 16, 32, 64, 128  # its possible lengths, in budgets
-_FEWEST_SWEEPS, _FEWEST_EFFECTIVE = 128, 40  # of a pilot, unless it has reached the last length
+_SHORT, _LONG, _FEWEST_SWEEPS = 16, 100, 128  # A pilot takes so many budgets, and at least sweeps.
+_FEWEST_EFFECTIVE = 40  # draws, with which a short pilot will do
+_FEWEST_CHANGES = 40  # of the count, which show that a pilot can tell its memory
 _DRAWS_PER_EFFECTIVE = 1.5
-_RARE = 0.05  # A variance of the count well below this changes no answer.
+_COUNT_NOISE = 0.25  # the largest variance of a yes or no, beside which rare counts do not matter
 
 
 class Pace(NamedTuple):
@@ -43,23 +44,33 @@ def _note_counts(record: _Record, partition: Partition) -> None:
     record.length[0] += 1
 
 
-def choose_pace(sweep: Sweep) -> Pace:
-    """Lengthen the pilot until it is long enough to judge. Its first quarter is burn-in."""
+def choose_pace(sweep: Sweep, has_rivals: bool) -> Pace:
+    """Run a pilot, whose first quarter is burn-in, and a longer one if that leaves doubt.
+
+    Within one mode a chain can look quick. So where classes overlap and the search met several
+    modes, a count that stands still gets a long pilot, and if it still does, the whole budget.
+    """
     space = sweep.space
     most = int(BUDGET / sum(member.work() for member in space.members))
     if most <= 1:
         return Pace(1, True)
-    lengths = [max(budgets * most, _FEWEST_SWEEPS) for budgets in _PILOTS]
-    counts = np.zeros((lengths[-1], len(space.counts)), np.int32)
-    record = _Record(counts=counts, length=np.zeros(1, np.int64))
+    short, long = (max(budgets * most, _FEWEST_SWEEPS) for budgets in (_SHORT, _LONG))
+    record = _Record(counts=np.zeros((long, len(space.counts)), np.int32), length=np.zeros(1, int))
     run = runner(space, [*sweep.stages, Stage(bind(_note_counts, record, space.partition))])
-    for length in lengths:
-        run(length - int(record.length[0]))
-        judged = counts[length // 4 : length]
-        if (memory := memory_of_classes(judged)) * _FEWEST_EFFECTIVE <= len(judged):
-            break
-    wanted = max(1, int(memory / _DRAWS_PER_EFFECTIVE))
+    run(short)
+    memory = memory_of_classes(judged := record.counts[short // 4 : short])
+    if memory < 2 * _DRAWS_PER_EFFECTIVE:
+        return Pace()
+    if (has_rivals and _stands_still(judged)) or memory * _FEWEST_EFFECTIVE > len(judged):
+        run(long - short)
+        memory = memory_of_classes(judged := record.counts[long // 4 :])
+    is_stuck = has_rivals and _stands_still(judged)
+    wanted = most if is_stuck else max(1, int(memory / _DRAWS_PER_EFFECTIVE))
     return Pace(min(wanted, most), wanted >= most)
+
+
+def _stands_still(counts: Integers) -> bool:
+    return bool(np.count_nonzero(np.diff(count_sizeable(counts))) < _FEWEST_CHANGES)
 
 
 def memory_of_classes(counts: Integers) -> float:
@@ -69,9 +80,9 @@ def memory_of_classes(counts: Integers) -> float:
     but by less than that, counts for little.
     """
     number, n = count_sizeable(counts), counts[0].sum()
-    sizes = np.sort(counts, axis=1)[:, -max(1, number.max()) :].T
+    sizes = np.sort(counts, axis=1)[:, -max(1, int(np.median(number))) :].T
     times = [_integrated_time(size, size.mean() * (1 - size.mean() / n) + 1) for size in sizes]
-    return max(_integrated_time(number, _RARE), *times)
+    return max(_integrated_time(number, _COUNT_NOISE), *times)
 
 
 def _integrated_time(series: Floats, noise: float) -> float:

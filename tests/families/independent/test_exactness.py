@@ -7,14 +7,22 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import special, stats
 
+import pymc_sparsemix as smx
 from pymc_sparsemix.families.independent import diagonal
+from pymc_sparsemix.families.independent.betas import Betas
+from pymc_sparsemix.families.independent.block import IndependentBlock
+from pymc_sparsemix.families.independent.conjugate import Conjugate
+from pymc_sparsemix.families.independent.splitting import IndependentSplitting
 from pymc_sparsemix.numerics.lanes import padded
 from pymc_sparsemix.sampler.block import Stage
 from pymc_sparsemix.support.compat import UNCOMPILED
 from tests import reference
-from tests.helpers import mixture_model
+from tests.helpers import iterate, mixture_model
+from tests.mixing.test_boundary import log_prior, use_sites
 from tests.monte_carlo import Z, worst_z
 from tests.sampler.moves import use_split_merge_alone
 from tests.sampler.test_enumeration import PLAIN, PRIOR, K, Y, run, z_score
@@ -30,6 +38,7 @@ TABLES = {
 KINDS = pytest.mark.parametrize("kind", TABLES)
 
 
+@functools.cache
 def model_of(kind):
     options = {"covariance": "diagonal"} if kind == "diagonal" else {"kinds": kind}
     return mixture_model(TABLES[kind], K=K, e0=PLAIN["e0"], **options)
@@ -182,37 +191,87 @@ def evidence_of(kind):
     return evidence
 
 
-def z_of(kind, scheme, monkeypatch, n=4000):
+def z_of(kind, scheme, monkeypatch, n=3000):
     if scheme == "split-merge":
         use_split_merge_alone(monkeypatch)
-    labels = run(model_of(kind), n, thin=1, scheme="paper" if scheme == "paper" else "auto")
+    labels = run(model_of(kind), n, thin=3, scheme="paper" if scheme == "paper" else "auto")
     return z_score(labels, reference.enumerate_partitions(6, K, PLAIN["e0"], evidence_of(kind)))
 
 
 @KINDS
-@pytest.mark.parametrize(
-    "scheme", ["paper", "split-merge", pytest.param("auto", marks=pytest.mark.thorough)]
-)
+@pytest.mark.parametrize("scheme", ["paper", "split-merge", "auto"])
 def test_partitions_match_the_enumeration(kind, scheme, monkeypatch):
     assert z_of(kind, scheme, monkeypatch) < Z
 
 
 @KINDS
-@pytest.mark.thorough
 def test_ties_that_ignore_the_rows_are_noticed(kind, monkeypatch):
-    monkeypatch.setattr(State, "draw_ties", lambda _, logs: np.full(logs.shape[1], 3))
+    def join(self):
+        return [lambda: np.copyto(self.groups.joint, [[-99], [-99], [-99], [0]])]
+
+    monkeypatch.setattr(Conjugate, "join", join)
     assert z_of(kind, "paper", monkeypatch) > Z
 
 
-@pytest.mark.thorough
 def test_counts_without_extra_zeros_are_noticed(monkeypatch):
-    right = ExtraZeros.draw
+    right = Betas.augment
 
-    def draw(self):
-        return [Stage(lambda: self.state.views["zeros"].fill(1e-9)), *right(self)]
+    def augment(self):
+        return [Stage(lambda: self.views["zeros"].fill(1e-9)), *right(self)]
 
-    monkeypatch.setattr(ExtraZeros, "draw", draw)
-    assert z_of("count", "split-merge", monkeypatch, 8000) > Z
+    monkeypatch.setattr(Betas, "augment", augment)
+    assert z_of("count", "split-merge", monkeypatch, 6000) > Z
+
+
+@pytest.mark.parametrize("case", ["free", "labels", "a silent block"])
+def test_three_blocks_divide_and_weigh_together(case, monkeypatch):
+    use_split_merge_alone(monkeypatch)
+    if case == "a silent block":
+        weigh = IndependentSplitting.weigh
+        monkeypatch.setattr(
+            IndependentSplitting, "weigh", lambda self: weigh(self) * (self.conjugate.r == 2)
+        )
+    kinds = dict.fromkeys(range(3), "categorical") | dict.fromkeys((5, 6), "count")
+    options = {"kinds": kinds, "covariance": "diagonal", "K": K, "e0": PLAIN["e0"]}
+    options["labels"] = ["a", None, "a", None, None, "b"] if case == "labels" else None
+
+    def evidence(labels):
+        is_allowed = case != "labels" or labels[0] == labels[2] != labels[5]
+        return sum(evidence_of(kind)(labels) for kind in TABLES) if is_allowed else -np.inf
+
+    model = mixture_model(pd.DataFrame(np.hstack(list(TABLES.values()))), **options)
+    expected = reference.enumerate_partitions(6, K, PLAIN["e0"], evidence)
+    assert (z_score(run(model, 3000, thin=10), expected) < Z) == (case != "a silent block")
+
+
+def test_weights_that_differ_by_row(monkeypatch):
+    use_sites(monkeypatch, sites := [0, 0, 1, 0, 1, 1])
+
+    def evidence(labels):
+        clusters = [np.array(sites)[labels == k] for k in range(labels.max() + 1)]
+        instead_of_shared = sum(log_prior(each) - log_prior(0 * each) for each in clusters)
+        return evidence_of("categorical")(labels) + instead_of_shared
+
+    expected = reference.enumerate_partitions(6, K, PLAIN["e0"], evidence)
+    model = mixture_model(TABLES["categorical"], K=K, kinds="categorical")
+    assert z_score(run(model, 3000, thin=2), expected) < Z
+
+
+@pytest.mark.parametrize("is_stored", [True, False])
+def test_components_that_stay_empty_are_drawn_from_their_prior(is_stored, monkeypatch):
+    if not is_stored:
+        monkeypatch.setattr(IndependentBlock, "store", lambda _: [])
+    model = mixture_model(TABLES["diagonal"], K=K, e0=1e-9, covariance="diagonal")
+    step, shares = smx.SparseMixtureGibbs(model=model, rng=1, thin=3), []
+    priors = [diagonal_prior(family_of(model), 0, tie) for tie in range(4)]
+    for point in iterate(step, model.initial_point(), 1500):
+        k = np.bincount(point["y_allocations"], minlength=K).argmin()
+        center, strength, shape, rate = priors[point["y_diagonal_tie"][0]]
+        precision, mean = point["y_precisions"][k, 0], point["y_means"][k, 0]
+        standard = (mean - center) * np.sqrt(strength * precision)
+        shares.append([special.gammainc(shape, rate * precision), special.ndtr(standard)])
+    moments = np.hstack([shares, np.square(np.subtract(shares, 0.5))])
+    assert (worst_z(moments, [1 / 2, 1 / 2, 1 / 12, 1 / 12]) < Z) == is_stored
 
 
 def test_categories_around_a_gaussian_column():
@@ -224,7 +283,7 @@ def test_categories_around_a_gaussian_column():
     expected = reference.enumerate_posterior(
         Y, PRIOR, K, **PLAIN, factor=evidence_of("categorical")
     )
-    assert z_score(run(model, 4000, thin=1), expected) < Z
+    assert z_score(run(model, 3000, thin=3), expected) < Z
 
 
 @pytest.mark.parametrize(("scheme", "step"), [("auto", 1.0), ("paper", 1.0), ("auto", 0.4)])
@@ -251,18 +310,42 @@ def test_rounded_diagonal_cells_match_quadrature_and_a_wrong_step_does_not(
         return np.log(family.chances[0] @ np.prod(clusters, axis=0))
 
     expected = reference.enumerate_partitions(6, K, PLAIN["e0"], evidence)
-    assert (z_score(run(model, 7500, thin=1, scheme=scheme), expected) < Z) == (step == 1)
+    assert (z_score(run(model, 6000, thin=3, scheme=scheme), expected) < Z) == (step == 1)
 
 
-def test_categorical_marginals_beyond_their_table():
-    family, counts = family_of(model_of("categorical")), np.array([[3, 0, 900, 6, 7, 0, 0.0]])
+@functools.cache
+def block_of(kind):
+    """Give a step, which keeps its block alive, and that block."""
+    step = smx.SparseMixtureGibbs(model=(model := model_of(kind)), rng=1, thin=1)
+    step.step(model.initial_point())
+    return step, step.chains[0].space.blocks[0]
+
+
+@given(st.lists(st.integers(0, 5) | st.integers(0, 10**6), min_size=7, max_size=7))
+def test_categorical_marginals_of_any_counts(counts):
+    family, own = family_of(model_of("categorical")), block_of("categorical")[1].conjugate
+    own.groups.sums[K, :7], own.groups.stale[K] = counts, True
+    own.integrate()
     expected = [
         [
             stats.dirichlet_multinomial.logpmf(n, categorical_prior(family, j, tie), n.sum())
             - special.gammaln(n.sum() + 1)
             + special.gammaln(n + 1).sum()
-            for j, n in enumerate(np.split(counts[0], [3, 5]))
+            if n.any()
+            else 0
+            for j, n in enumerate(np.split(np.array(counts), [3, 5]))
         ]
         for tie in range(4)
     ]
-    np.testing.assert_allclose(family.log_marginals(counts, {})[0], expected, atol=1e-8)
+    np.testing.assert_allclose(own.groups.marginals[K], expected, atol=1e-7)
+
+
+@KINDS
+@given(components=st.lists(st.integers(0, K - 1), min_size=1, max_size=9))
+def test_the_samplers_scores_are_the_densitys(kind, components):
+    block, density = block_of(kind)[1], family_of(model_of(kind)).density
+    ours, theirs = np.zeros((2, len(components), padded(6)))
+    block.add_scores(np.array(components), ours)
+    views = {part: block.views[part] * np.ones((K, 1)) for part in density.axes}
+    density.scorer(TABLES[kind], False)({p: v[components] for p, v in views.items()}, theirs)
+    np.testing.assert_allclose(ours - ours[0], theirs - theirs[0], rtol=1e-9, atol=1e-9)

@@ -1,14 +1,22 @@
 """Mixed and wide tables, from the frame to the report."""
 
+import tracemalloc
+
 import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import stats
 
 import pymc_sparsemix as smx
-from tests.helpers import ignoring_doubts, mixture_model, quick_fit, sample
+from pymc_sparsemix.families.independent import counts
+from pymc_sparsemix.numerics import jit, program
+from pymc_sparsemix.support import limits
+from tests.helpers import blobs, ignoring_doubts, mixture_model, quick_fit, sample
 from tests.plots.test_plots import PLOTS
 
 COLOURS = np.array(["<b>red</b>", r"$\green$", "blue"])
@@ -203,3 +211,80 @@ def test_levels_are_recognised_after_a_change_of_type():
     clusters = ignoring_doubts(quick_fit, frame, kinds={"code": "categorical"}, draws=20, tune=20)
     changed = frame.astype({"flag": int, "code": int})
     pd.testing.assert_frame_equal(clusters.predict_proba(changed), clusters.predict_proba(frame))
+
+
+def test_a_plot_of_profiles_stacks_every_level_in_its_own_order(clusters):
+    ax = smx.plot_profiles(clusters)
+    means, summary = ax.figure.axes[1], clusters.summary().xs("mean", axis=1, level=1)
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["colour", "coin"]
+    assert [label.get_text() for label in means.get_yticklabels()] == ["x", "visits", "y", "idle"]
+    for name, bars in zip(("colour", "coin"), ax.containers, strict=True):
+        expected = summary.filter(like=f"{name}=").to_numpy()
+        ends = np.reshape([bar.get_x() + bar.get_width() for bar in bars], expected.shape)
+        np.testing.assert_allclose(ends, expected.cumsum(axis=1))
+    assert " | ".join(sorted(COLOURS)) in [text.get_text() for text in ax.texts]
+    for own in (plt.subplots()[1], plt.figure().add_axes((0.1, 0.1, 0.8, 0.8))):
+        assert smx.plot_profiles(clusters, own) is own
+        assert own.figure.axes[1].get_position().y1 < own.get_position().y0
+    first, second = plt.subplots(1, 2)[1]
+    assert smx.plot_profiles(clusters, (first, second)) is first
+    assert second.has_data()
+    plt.close("all")
+
+
+def test_memory_grows_with_the_cells_and_not_with_the_levels():
+    rng, peaks = np.random.default_rng(0), []
+    for n, levels in ((100, 4), (6000, 4), (6000, 100)):  # The first run loads the code.
+        frame = pd.DataFrame(rng.integers(levels, size=(n, 10))).astype("category")
+        tracemalloc.start()
+        clusters = ignoring_doubts(quick_fit, frame, K=2, chains=1, draws=3, tune=0, scheme="paper")
+        assert len(clusters.labels) == n
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[2] < 1.5 * peaks[1]
+
+
+@pytest.mark.parametrize(
+    ("limit", "value", "message", "remedy"),
+    [
+        ("MOST_CELLS", 500, "600 cells .* a sample of the rows", np.s_[::2, :]),
+        ("MOST_LEVELS_IN_ALL", 4, "5 levels in all.* fewer columns", np.s_[:, :1]),
+    ],
+)
+def test_too_large_a_table_is_refused(limit, value, message, remedy, monkeypatch):
+    monkeypatch.setattr(limits, limit, value)
+    with pytest.raises(ValueError, match=message):
+        mixture_model(frame := FRAME[["colour", "coin"]])
+    mixture_model(frame.iloc[remedy])
+
+
+def test_a_gaussian_fit_compiles_nothing_of_these_columns(monkeypatch):
+    modules, compile_for = set(), jit.compile_for
+
+    def noting(function, *arguments):
+        modules.add(function.__module__)
+        return compile_for(function, *arguments)
+
+    monkeypatch.setattr(jit, "compile_for", noting)
+    monkeypatch.setattr(program, "compile_for", noting)
+    ignoring_doubts(smx.fit, blobs()[0], draws=5, tune=5, chains=1, progressbar=False)
+    assert any("gaussian" in name for name in modules)
+    assert not any(word in name for name in modules for word in ("independent", "pace"))
+
+
+@settings(max_examples=10)
+@given(st.integers(0, 1000))
+def test_the_prior_of_counts_is_centred_on_the_best_fit_to_the_column(seed):
+    rng = np.random.default_rng(seed)
+    mean, size, kept = rng.lognormal(1, 1), rng.lognormal(1, 1), rng.choice([0.5, 1])
+    cells = rng.negative_binomial(size, size / (size + mean), 100) * (rng.random(100) < kept)
+    cells[0] += 1
+    (rate,), (zeros,) = counts._fit_columns(np.r_[cells, np.nan][:, None])
+    sizes = np.exp(np.linspace(-5, 10, 300))[:, None]
+
+    def fit(rate, zeros):
+        plain = stats.nbinom.pmf(cells, sizes, sizes / (sizes + rate))
+        return np.log(zeros * (cells == 0) + (1 - zeros) * plain + 1e-300).sum(axis=1).max()
+
+    others = [(rate * a, max(zeros + b, 0)) for a in (0.9, 1, 1.1) for b in (-0.03, 0, 0.03)]
+    assert fit(rate, zeros) > max(fit(*other) for other in others) - 0.01
