@@ -108,7 +108,7 @@ def _draw_levels(clusters: Clustering, ax: Axes, places: Any) -> None:
                 text = {"ha": "center", "va": "center_baseline", "size": "x-small", "color": ink}
                 ax.text(lefts[c, level] + share / 2, top + c, names[level], **text, **PLAIN)
         order = {"va": "bottom", "size": "x-small", "color": "0.3", "clip_on": True}
-        ax.text(0, top - 0.5, " | ".join(names), **order, **PLAIN)
+        ax.text(0.005, top - 0.5, " | ".join(names), **order, **PLAIN)
     ax.set_yticks(tops + (n - 1) / 2, [str(name) for name in trace.features[places]], **PLAIN)
     ax.set(xlim=(0, 1), ylim=(tops[-1] + n - 0.3, -1.7), xlabel="probability of a level")
     handles = [Patch(color=colour) for colour in colours]
