@@ -9,7 +9,7 @@ import pandas as pd
 from pymc_sparsemix.numerics.variates import spaced
 from pymc_sparsemix.posterior import convergence, larger_model
 from pymc_sparsemix.posterior.backends import sampler_stats
-from pymc_sparsemix.posterior.convergence import FEWEST_DRAWS, Convergence
+from pymc_sparsemix.posterior.convergence import FEWEST_DRAWS, Convergence, more_sweeps
 from pymc_sparsemix.posterior.partitions import coclustering
 from pymc_sparsemix.posterior.relabelled import Relabelled
 from pymc_sparsemix.posterior.trace import Census, Indices, MixtureTrace, affordable
@@ -18,6 +18,7 @@ from pymc_sparsemix.support.compat import ess, rhat
 _COUNT_GAP, _PARTITION_GAP, _RHAT = 0.25, 0.02, 1.1
 _ALL_FILLED, _NON_PERMUTATIONS = 0.05, 0.1
 _COUNT_ERROR = 0.05
+_NO_WEIGHT = 1e-30  # Components below this add nothing to the log likelihood.
 _FEWEST_CHANGES = 20  # of the number of sizeable clusters, which show that it is free to move
 
 
@@ -38,7 +39,7 @@ def _better_mixing(trace: MixtureTrace) -> str:
         return f"Raise `tune` and `draws`, or leave out {how}: Gibbs mixes better."
     if trace.has_stat("paper_scheme"):
         return 'Use scheme="auto", which mixes better, or raise `tune` and `draws`.'
-    return "Raise `tune` and `draws`."
+    return more_sweeps(trace) or "Raise `tune` and `draws`."
 
 
 def _count_gap(census: Census) -> float:
@@ -64,14 +65,13 @@ def _log_likelihood_rhat(trace: MixtureTrace) -> float:
     if not trace.has_residuals or trace.n_draws < FEWEST_DRAWS:
         return np.nan
     draws = trace.by_chain(affordable(10 * trace.n_rows, 400))
-    values = np.reshape(
-        [
-            classify(trace.parameters(draw))[1].sum()
-            for draw, classify in trace.classifiers(draws.ravel())
-        ],
-        draws.shape,
-    )
-    return rhat(values)
+    matter = trace.weights > _NO_WEIGHT
+    matter[:, : len(trace.about["classes"])] = True
+    values = [
+        classify(trace.parameters(draw, np.flatnonzero(matter[draw])))[1].sum()
+        for draw, classify in trace.classifiers(draws.ravel())
+    ]
+    return rhat(np.reshape(values, draws.shape))
 
 
 def diagnose(identified: Relabelled, census: Census) -> tuple[pd.Series, list[str]]:
@@ -123,7 +123,7 @@ def diagnose(identified: Relabelled, census: Census) -> tuple[pd.Series, list[st
 def _longer(trace: MixtureTrace) -> str:
     if _is_marginalised(trace) or trace.has_stat("paper_scheme"):
         return _better_mixing(trace)
-    return "Raise `draws`, or `thin`, which makes more sweeps for each draw."
+    return more_sweeps(trace) or "Raise `draws`, or `thin`, which makes more sweeps for each draw."
 
 
 def _interruption(trace: MixtureTrace) -> str | None:
