@@ -77,7 +77,7 @@ def fit(
         Arguments of `sparse_mixture`, such as ``K`` and ``covariates``, and options of
         `SparseMixtureGibbs`. Unless ``init`` is given, every second chain starts from a single
         group, so that a dependence on the start shows. ``thin`` defaults to 5 for small tables
-        and falls to 1 for large, mixed or diagonal ones.
+        and falls to 1 for large ones; with categorical, count or diagonal columns the step chooses.
 
     Returns
     -------
@@ -124,10 +124,12 @@ def fit(
     with pm.Model(model=None) as model:
         mixture = sparse_mixture(_NAME, data, **options)
         if mixture.allocations is not None:
-            compiled = all(family.compiled for family in mixtures_in(model)[0].families)
-            thin = affordable_sweeps(len(frame), frame.shape[1], _MOST_THINNING) if compiled else 1
-            defaults = {"thin": thin, "threads": max(1, cores // chains)}
-            if not compiled and frame.size < _CELLS_FOR_THREADS:
+            families = mixtures_in(model)[0].families
+            defaults = {"threads": max(1, cores // chains)}
+            if all(family.compiled for family in families):
+                defaults["thin"] = affordable_sweeps(len(frame), frame.shape[1], _MOST_THINNING)
+            in_python = not all(family.compiled or family.paced for family in families)
+            if in_python and frame.size < _CELLS_FOR_THREADS:
                 request["cores"] = 1
             with pytensor.config.change_flags(cxx=""):  # Nothing here is worth a C compiler.
                 idata = _sample(model, defaults | step_options, request, keep_allocations)

@@ -203,6 +203,7 @@ class Family:
     typical_row: Floats  # (r,), from which latent rows start
     unit: Floats  # (r,), a modest step for latent rows
     compiled = False  # whether its sweeps are so quick that `fit` makes several for a draw
+    paced = False  # whether they are quick too, but warm-up is to find how many a draw needs
     locations: tuple[str, ...] = ()  # parts with a constant support point that can start a chain
     cuttable: tuple[str, ...] = ()  # parts whose prior the block can drop, for `pm.do`
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_sparsemix.posterior.relabelled import Relabelled
+from pymc_sparsemix.posterior.convergence import note_on_budget
 from pymc_sparsemix.posterior.trace import Array, MixtureTrace
 from pymc_sparsemix.support.checks import quoted
 
@@ -80,7 +81,7 @@ def draws_of(trace: MixtureTrace, left_out: list[Any]) -> str:
     if left_out:
         chains = f"chain{'s' * (len(left_out) > 1)} {', '.join(map(str, left_out))}"
         text += f" `idata` leaves out {chains}, in which fewer draws have this many clusters."
-    return text
+    return f"{text} {note}" if (note := note_on_budget(trace)) else text
 
 
 def _number(value: float) -> str:

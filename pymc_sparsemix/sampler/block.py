@@ -15,6 +15,7 @@ import numpy as np
 from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers
 from pymc_sparsemix.numerics.program import Call
 from pymc_sparsemix.sampler import move
+from pymc_sparsemix.sampler.scores import Scores
 
 if TYPE_CHECKING:
     from pymc_sparsemix.sampler.workspace import Workspace
@@ -79,6 +80,10 @@ class Block:
         """Step 2: add each row's log density under the components to ``scores[:, :N]``."""
         raise NotImplementedError
 
+    def scoring(self, scores: Scores) -> list[Call]:
+        """Offer kernels that do the same for the live components of ``scores``."""
+        return []
+
     def without_allocations(self) -> list[Stage]:
         """Just before step 2, where split-merge is on: move with the allocations summed out."""
         return []
@@ -107,6 +112,11 @@ class Block:
                 self.views[part][self.space.partition.destinations] = self.views[part].copy()
 
         return [*self.store(), permute_views, *self.load()]
+
+    def work(self) -> float:
+        """Estimate the block's part of a sweep, in steps as dear as one look-up in a table."""
+        n, r = self.rows.shape
+        return r * (20.0 * n + 2000 * r)
 
     # The optional parts
 
@@ -149,6 +159,11 @@ class Weights(Block):
     def add_scores(self, components: Integers, scores: Floats) -> None:
         """Add the log weights."""
         scores[:, : self.space.n_rows] += self.log_weights()[components]
+
+    def work(self) -> float:
+        """Count the allocations and split-merge too. Unknown work gets one sweep a draw."""
+        space = self.space
+        return np.inf if self.shared is None else 4000.0 + 100 * space.mixture.K + 28 * space.n_rows
 
 
 class Splitting:

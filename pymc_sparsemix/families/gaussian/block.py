@@ -8,11 +8,13 @@ from pymc_sparsemix.families.gaussian import means, packing, pooling, precisions
 from pymc_sparsemix.families.gaussian.cells import MissingCells, RoundedCells
 from pymc_sparsemix.families.gaussian.core import Core
 from pymc_sparsemix.families.gaussian.evidence import GaussianSearching
+from pymc_sparsemix.families.gaussian.scores import add_live_scores
 from pymc_sparsemix.families.gaussian.splitting import GaussianSplitting
 from pymc_sparsemix.families.gaussian.tails import Tails
 from pymc_sparsemix.numerics.linalg import Floats, Integers
 from pymc_sparsemix.numerics.program import Call, fuse
 from pymc_sparsemix.sampler.block import Block, Stage
+from pymc_sparsemix.sampler.scores import Scores
 from pymc_sparsemix.sampler.workspace import Workspace
 
 if TYPE_CHECKING:
@@ -55,6 +57,10 @@ class GaussianBlock(Block):
 
     def add_scores(self, components: Integers, scores: Floats) -> None:
         self.tails.add_scores(components, scores)
+
+    def scoring(self, scores: Scores) -> list[Call]:
+        is_plain = not (self.tails.has_factors or len(self.core.data.gap_rows))
+        return [self.core.bind(add_live_scores, scores)] if is_plain else []
 
     def allocate_alone(self) -> Call | None:
         return self.tails.allocate_alone()

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from pymc_sparsemix.families.gaussian.state import Components, Rows
 from pymc_sparsemix.numerics.jit import inlined, kernel, leaf
 from pymc_sparsemix.numerics.lanes import (
     WIDTH,
@@ -14,7 +15,8 @@ from pymc_sparsemix.numerics.lanes import (
     spread_like,
     store,
 )
-from pymc_sparsemix.numerics.linalg import Floats, Singles, cholesky, log_determinant
+from pymc_sparsemix.numerics.linalg import Floats, Singles, cholesky, copy, log_determinant
+from pymc_sparsemix.sampler.scores import Scores
 
 LOG_ROOT_2PI = math.log(2 * math.pi) / 2
 
@@ -94,6 +96,17 @@ def add_row_scores(rows: Floats, means: Floats, roots: Floats, table: Floats) ->
         for k in range(K):
             score = any_tile_scores(spread(peaks[k]), tile, whiteners, k, r)
             store(table, k, start, load(table, k, start) + score)
+
+
+@kernel
+def add_live_scores(data: Rows, components: Components, scores: Scores) -> None:
+    """Do the same for the live components of step 2, where no row has a gap."""
+    n_live, r = scores.n_live[0], len(data.values)
+    means, roots = np.empty((n_live, r)), np.empty((n_live, r, r))
+    for place in range(n_live):
+        copy(components.means[scores.live[place]], means[place])
+        copy(components.roots[scores.live[place]], roots[place])
+    add_row_scores(data.values, means, roots, scores.table)
 
 
 @kernel
