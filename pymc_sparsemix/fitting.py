@@ -125,9 +125,10 @@ def fit(
         mixture = sparse_mixture(_NAME, data, **options)
         if mixture.allocations is not None:
             families = mixtures_in(model)[0].families
+            n_rows = mixture.allocations.type.shape[0]
             defaults = {"threads": max(1, cores // chains)}
             if all(family.compiled for family in families):
-                defaults["thin"] = affordable_sweeps(len(frame), frame.shape[1], _MOST_THINNING)
+                defaults["thin"] = affordable_sweeps(n_rows, frame.shape[1], _MOST_THINNING)
             in_python = not all(family.compiled or family.paced for family in families)
             if in_python and frame.size < _CELLS_FOR_THREADS:
                 request["cores"] = 1

@@ -10,6 +10,7 @@ from pymc_sparsemix.numerics.linalg import Floats, Integers
 from pymc_sparsemix.numerics.program import Call, bind
 from pymc_sparsemix.numerics.variates import log_gamma, log_gamma_variates
 from pymc_sparsemix.sampler.block import Searching, Splitting, Stage, Weights
+from pymc_sparsemix.sampler.scores import Scores
 from pymc_sparsemix.sampler.workspace import Workspace
 
 
@@ -21,7 +22,7 @@ class SparseWeights(Weights):
 
     def __init__(self, space: Workspace, a: float, keeps_filled: bool) -> None:
         super().__init__(space)
-        K = space.mixture.K
+        K, self.keeps_filled = space.mixture.K, keeps_filled
         self.shared = conditionals.SharedWeights(
             logs=np.full(K, -np.log(K)),
             log_e0=np.zeros(1),
@@ -53,8 +54,11 @@ class SparseWeights(Weights):
     def hyperparameters(self) -> list[Stage]:
         return [Stage(bind(conditionals.draw_e0, self.space.random, self.shared), ("e0",))]
 
+    def scoring(self, scores: Scores) -> list[Call]:
+        return [bind(conditionals.begin_scores, self.shared, self.space.partition, scores)]
+
     def guard(self, draw: Call) -> Call:
-        return filling.guarded(self.space, draw) if self.shared.reward else draw
+        return filling.guarded(self.space, draw) if self.keeps_filled else draw
 
     def permute(self) -> list[Call]:
         return [bind(conditionals.permute_weights, self.shared, self.space.partition)]

@@ -12,9 +12,11 @@ from pymc_sparsemix.numerics.variates import (
     log_uniform,
     random_step,
 )
+from pymc_sparsemix.sampler.allocations import NEGLIGIBLE
 from pymc_sparsemix.sampler.move import Move
 from pymc_sparsemix.sampler.partition import Partition
 from pymc_sparsemix.sampler.permutation import permute_first_axis
+from pymc_sparsemix.sampler.scores import Scores
 
 _BEST_ACCEPTANCE = 0.44  # of a random walk in one dimension
 
@@ -129,6 +131,20 @@ def log_odds_of_joining(weights: SharedWeights, most: int) -> Floats:
         odds[n] = math.log(n + e0)
     odds[0] += weights.reward
     return odds
+
+
+@kernel
+def begin_scores(weights: SharedWeights, partition: Partition, scores: Scores) -> None:
+    """List the filled components and those of some weight, and set their scores to log η."""
+    logs, heaviest, n_live = weights.logs, -np.inf, 0
+    for value in logs:
+        heaviest = max(heaviest, value)
+    for k, n in enumerate(partition.counts):
+        if n or logs[k] > heaviest - NEGLIGIBLE:
+            scores.table[n_live].fill(logs[k])
+            scores.live[n_live] = k
+            n_live += 1
+    scores.n_live[0] = n_live
 
 
 @kernel

@@ -27,7 +27,7 @@ class Mixing:
 
     key: ClassVar[str]  # the name under which traces refer to the class
     hyperparameters: ClassVar[tuple[str, ...]] = ()
-    varies: ClassVar[bool] = False  # whether new units need covariates or groups
+    varies: ClassVar[bool] = False  # whether the weights differ between units
     axes: Mapping[str, int] = {"weights": 0}  # each part, and its axes in one component
     common: frozenset[str] = frozenset()  # those of them that all components share
     coding: Coding = Coding([], {}, None, [])

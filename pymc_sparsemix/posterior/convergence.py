@@ -67,6 +67,8 @@ def mixing_of_clusters(identified: Relabelled) -> dict[str, Convergence]:
         "means": identified.means[kept],
         "variances": profile.variances(identified.parameters(kept)),
     }
+    if identified.trace.mixing.varies:
+        quantities["coefficients"] = identified.coefficients[1][kept]
     return {name: mixing_of(draws) for name, draws in quantities.items()}
 
 

@@ -235,15 +235,17 @@ def _misfits(identified: Relabelled) -> list[str]:
 def _doubts_about_clusters(identified: Relabelled, census: Census) -> list[str]:
     """List the warnings that a longer run would not remove."""
     trace, found = identified.trace, []
-    if census is trace and trace.K > 1 and (share := census.probabilities[-1]) > _ALL_FILLED:
+    is_learned = census is trace and trace.K > 1 and not trace.mixing.imposed
+    if is_learned and (share := census.probabilities[-1]) > _ALL_FILLED:
         found.append(
             f"All K = {trace.K} components were filled in {share:.0%} of the draws, so there may "
             "be more clusters. Raise `K`, unless you meant to impose that number."
         )
     if identified.non_permutation_rate > _NON_PERMUTATIONS:
+        remedy = "Try" if trace.mixing.imposed else "Lower `e0`, or try"
         found.append(
             f"The non-permutation rate is {identified.non_permutation_rate:.0%}: the clusters' "
-            "draws overlap, a sign of too many clusters. Lower `e0`, or try a smaller `n_clusters`."
+            f"draws overlap, a sign of too many clusters. {remedy} a smaller `n_clusters`."
         )
     some = identified.parameters(spaced(len(identified.draws), 100))
     for density in trace.densities:

@@ -23,8 +23,7 @@ def _average(identified: Relabelled, chosen: Indices, classifiers: Iterable[Clas
     probabilities = total.T / len(chosen)
     blank = np.isnan(classifier.rows).all(axis=1)
     blank[classifier.labelled] = False
-    mixing = classifier.mixing
-    if not mixing.varies and mixing.log_weights(parameters, classifier.fitted).shape[1] == 1:
+    if not classifier.mixing.varies:
         probabilities[blank] = identified.weights.mean(axis=0)  # over all draws, as in `summary`
     return probabilities
 

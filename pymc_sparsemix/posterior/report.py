@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_sparsemix.posterior.relabelled import Relabelled
 from pymc_sparsemix.posterior.convergence import note_on_budget
+from pymc_sparsemix.posterior.relabelled import Relabelled
 from pymc_sparsemix.posterior.trace import Array, MixtureTrace
 from pymc_sparsemix.support.checks import quoted
 

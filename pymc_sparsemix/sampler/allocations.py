@@ -29,13 +29,8 @@ def allocation_draw(space: "Workspace") -> Call:
     shared = space.weights.shared
     if len(space.blocks) == 1 and shared is not None and (own := space.blocks[0].allocate_alone()):
         return own
-    calls: list[Call] = []
-    if shared is None:
-        scores = new_scores(space.n_rows, np.zeros((space.mixture.K, space.n_rows)))
-        calls.append(lambda: np.copyto(scores.log_weights, space.weights.log_weights()))
-    else:
-        scores = new_scores(space.n_rows, shared.logs.reshape(-1, 1))
-    calls.append(bind(_begin_with_weights, scores, space.partition))
+    scores = new_scores(space.n_rows, space.mixture.K)
+    calls = space.weights.scoring(scores)
     for block in space.blocks:
         calls += block.scoring(scores) or [partial(_add_scores, block, scores)]
     choose: Call = bind(_choose, space.random, scores, space.partition)
@@ -48,29 +43,6 @@ def live_components(space: "Workspace") -> Integers:
     """List the components that are filled, or whose weights are not `NEGLIGIBLE`."""
     logs = space.weights.log_weights()
     return np.flatnonzero((logs > logs.max(axis=0) - NEGLIGIBLE).any(axis=1) | (space.counts > 0))
-
-
-@kernel
-def _begin_with_weights(scores: Scores, partition: Partition) -> None:
-    """List the `live_components`, and set their scores to their log weights."""
-    logs, table, live, counts = scores.log_weights, scores.table, scores.live, partition.counts
-    (K, width), n_live = logs.shape, 0
-    heaviest = np.empty(width)
-    heaviest.fill(-np.inf)
-    for k in range(K):
-        for i in range(width):
-            heaviest[i] = max(heaviest[i], logs[k, i])
-    for k in range(K):
-        is_live = counts[k] > 0
-        for i in range(width):
-            is_live |= logs[k, i] > heaviest[i] - NEGLIGIBLE
-        if is_live:
-            for start in range(0, table.shape[1], WIDTH):
-                store(table, n_live, start, spread(logs[k, 0]))
-            for i in range(width):
-                table[n_live, i] = logs[k, i]
-            live[n_live], n_live = k, n_live + 1
-    scores.n_live[0] = n_live
 
 
 def _add_scores(block: Block, scores: Scores) -> None:

@@ -140,9 +140,14 @@ class Weights(Block):
     """
 
     shared: Any = None
+    keeps_filled = False  # whether no component may be empty, so that the count is given
 
     def log_weights(self) -> Floats:
         """Give the log weights up to a constant, as (K, 1) or for each row as (K, N)."""
+        raise NotImplementedError
+
+    def scoring(self, scores: Scores) -> list[Call]:
+        """Begin step 2: list the live components, and set their scores to their log weights."""
         raise NotImplementedError
 
     def guard(self, draw: Call) -> Call:
@@ -161,9 +166,8 @@ class Weights(Block):
         scores[:, : self.space.n_rows] += self.log_weights()[components]
 
     def work(self) -> float:
-        """Count the allocations and split-merge too. Unknown work gets one sweep a draw."""
-        space = self.space
-        return np.inf if self.shared is None else 4000.0 + 100 * space.mixture.K + 28 * space.n_rows
+        """Count the allocations and split-merge too."""
+        return 4000.0 + 100 * self.space.mixture.K + 28 * self.space.n_rows
 
 
 class Splitting:

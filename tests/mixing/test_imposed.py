@@ -61,3 +61,10 @@ def test_a_count_is_imposed_where_the_data_have_no_clusters(options):
 def test_what_cannot_be_imposed_is_refused(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         smx.fit(blobs()[0], **options)
+
+
+def test_latent_classes_stay_filled_and_need_no_pace_for_their_count():
+    answers = np.random.default_rng(0).random((120, 5)) < np.where(blobs(120)[1], 0.9, 0.1)[:, None]
+    clusters = ignoring_doubts(quick_fit, answers, n_clusters=3, thin=None, draws=50)
+    assert clusters.n_clusters_posterior[3] == 1
+    assert not clusters.trace.sample_stats["y_at_budget"].any()

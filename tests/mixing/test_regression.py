@@ -68,13 +68,16 @@ def z_score(labels, expected):
     return worst_z(reference.partition_features(labels), expected, 2e-3)
 
 
-@pytest.mark.parametrize("scheme", ["auto", "paper"])
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("scheme", ["auto", pytest.param("paper", marks=pytest.mark.thorough)])
+@pytest.mark.parametrize(
+    "case", ["both", *(pytest.param(each, marks=pytest.mark.thorough) for each in [*CASES][:2])]
+)
 def test_partitions_match_the_enumeration(case, scheme):
     labels = run(mixture_model(Y, K=K, prior=PRIOR, **PLAIN, **CASES[case]), scheme=scheme)
     assert z_score(labels, exact(case)) < Z
 
 
+@pytest.mark.thorough
 def test_split_merge_alone_matches_it_and_another_prior_does_not(monkeypatch):
     use_split_merge_alone(monkeypatch)
     labels = run(mixture_model(Y, K=K, prior=PRIOR, **PLAIN, **CASES["both"]), 12_000)
@@ -145,5 +148,6 @@ def test_each_move_keeps_the_joint_distribution(move, e0):
 
 
 @pytest.mark.parametrize("move", ["slopes", "renewal", "split-merge"])
+@pytest.mark.thorough
 def test_a_move_for_another_prior_is_noticed(move):
     assert geweke(move, 0.05, slope_scale=0.7, n=1500) > Z

@@ -275,6 +275,7 @@ def levels_of(frame):
     return model
 
 
+@pytest.mark.thorough
 def test_a_model_of_ones_own_goes_as_far_as_new_units(clusters):
     model = levels_of(FRAME)
     found = ignoring_doubts(smx.identify, sample(model, 150, 150))

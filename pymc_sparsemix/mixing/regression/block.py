@@ -23,6 +23,7 @@ from pymc_sparsemix.numerics.variates import log_gamma_variates
 from pymc_sparsemix.sampler.block import Searching, Splitting, Stage, Weights
 from pymc_sparsemix.sampler.partition import Partition
 from pymc_sparsemix.sampler.permutation import permute_first_axis
+from pymc_sparsemix.sampler.scores import Scores
 from pymc_sparsemix.sampler.workspace import Workspace
 from pymc_sparsemix.support.checks import quoted
 
@@ -43,6 +44,7 @@ class RegressionWeights(Weights):
         super().__init__(space)
         self.baseline, self.terms, self.groups, self.G = baseline, terms, groups, G
         self.coefficients = own = new_coefficients(baseline.shared.logs, terms.shape[1], G)
+        self.keeps_filled = baseline.keeps_filled
         self.views, self.tuned = dict(baseline.views), baseline.tuned
         if terms.shape[1]:
             self.views["slopes"] = own.slopes
@@ -102,8 +104,16 @@ class RegressionWeights(Weights):
         return scores[:, :n]
 
     def add_scores(self, components: Integers, scores: Floats) -> None:
-        own = self.patterns, self.coefficients, self.table
-        likelihood.add_log_weights(*own, components.astype(np.int64), scores)
+        own, logs = (self.patterns, self.coefficients, self.table), np.empty(scores.shape)
+        likelihood.write_log_weights(*own, components.astype(np.int64), logs)
+        scores += logs
+
+    def scoring(self, scores: Scores) -> list[Call]:
+        return [self.bind(likelihood.begin_scores, scores)]
+
+    def work(self) -> float:
+        per_pattern = (60 + 50 * self.terms.shape[1]) * (2 if self.G else 1)
+        return float(super().work() + 12_000 + per_pattern * self.patterns.n + 1500 * self.G)
 
     def guard(self, draw: Call) -> Call:
         return self.baseline.guard(draw)

@@ -16,9 +16,10 @@ from pymc_sparsemix.numerics.lanes import (
     store,
     total,
 )
-from pymc_sparsemix.numerics.linalg import Floats, Integers
+from pymc_sparsemix.numerics.linalg import Floats, Integers, copy
 from pymc_sparsemix.sampler.allocations import NEGLIGIBLE
 from pymc_sparsemix.sampler.partition import Partition
+from pymc_sparsemix.sampler.scores import Scores
 
 CHUNK = 512  # patterns that are treated together, while they lie in the processor's cache
 
@@ -45,8 +46,8 @@ def _largest_logit(patterns: Patterns, coefficients: Coefficients, k: int) -> fl
     return bound
 
 
-@kernel
-def list_components(patterns: Patterns, coefficients: Coefficients, table: Table) -> None:
+@helper
+def _list_empty(patterns: Patterns, coefficients: Coefficients, table: Table) -> None:
     """After the filled components, list those whose weight is not negligible for every pattern."""
     logs, floor = coefficients.logs, -np.inf
     for k in range(len(logs)):
@@ -62,17 +63,24 @@ def list_components(patterns: Patterns, coefficients: Coefficients, table: Table
     table.n_lines[0] = n_lines
 
 
+@helper
+def _list_filled(partition: Partition, table: Table) -> None:
+    table.n_filled[0] = 0
+    for k, n in enumerate(partition.counts):
+        if n:
+            table.order[table.n_filled[0]] = k
+            table.n_filled[0] += 1
+
+
 @kernel
 def count_units(partition: Partition, patterns: Patterns, table: Table) -> None:
     """List the filled components, and count their units of each pattern."""
     counts, allocations, of_unit = table.counts, partition.allocations, patterns.of_unit
-    lines, n_filled = np.empty(len(partition.counts), np.int64), 0
-    for k, n in enumerate(partition.counts):
-        if n:
-            table.order[n_filled], lines[k] = k, n_filled
-            counts[n_filled].fill(0.0)
-            n_filled += 1
-    table.n_filled[0] = n_filled
+    _list_filled(partition, table)
+    lines = np.empty(len(partition.counts), np.int64)
+    for line in range(table.n_filled[0]):
+        lines[table.order[line]] = line
+        counts[line].fill(0.0)
     for i in range(partition.n_rows):
         counts[lines[allocations[i]], of_unit[0, i]] += 1
 
@@ -80,7 +88,7 @@ def count_units(partition: Partition, patterns: Patterns, table: Table) -> None:
 @kernel
 def log_likelihood(patterns: Patterns, coefficients: Coefficients, table: Table) -> float:
     """Fill in the table's weights, and give log Pr(S) of the units that it has counted."""
-    list_components(patterns, coefficients, table)
+    _list_empty(patterns, coefficients, table)
     terms, group, sizes = patterns.terms, patterns.group, patterns.sizes
     logs, slopes, effects = coefficients.logs, coefficients.slopes, coefficients.effects
     order, counts, weights, log_totals = table.order, table.counts, table.weights, table.log_totals
@@ -108,19 +116,35 @@ def log_likelihood(patterns: Patterns, coefficients: Coefficients, table: Table)
 
 
 @kernel
-def add_log_weights(
+def write_log_weights(
     patterns: Patterns, coefficients: Coefficients, table: Table, chosen: Integers, scores: Floats
 ) -> None:
-    """Add the log weights of the chosen components to the units' scores, up to a constant each."""
+    """Set the units' scores to their log weights in the chosen components, up to a constant."""
     terms, group, of_unit, logits = patterns.terms, patterns.group, patterns.of_unit, table.weights
     logs, slopes, effects = coefficients.logs, coefficients.slopes, coefficients.effects
-    for line, k in enumerate(chosen):
-        for start in range(0, patterns.n, WIDTH):
+    for start in range(0, patterns.n, WIDTH):
+        for line, k in enumerate(chosen):
             own = spread(logs[k]) + tile_logits(terms, group, slopes, effects, k, start)
-            store(logits, 0, start, own)
+            store(logits, line, start, own)
+    for line in range(len(chosen)):
         for start in range(0, of_unit.shape[1], WIDTH):
-            own = gather(logits, 0, 0, of_unit, 0, start)
-            store(scores, line, start, load(scores, line, start) + own)
+            store(scores, line, start, gather(logits, line, 0, of_unit, 0, start))
+
+
+@kernel
+def begin_scores(
+    partition: Partition,
+    patterns: Patterns,
+    coefficients: Coefficients,
+    table: Table,
+    scores: Scores,
+) -> None:
+    """List the filled components and those of some weight, and set their scores to log weights."""
+    _list_filled(partition, table)
+    _list_empty(patterns, coefficients, table)
+    scores.n_live[0] = n_live = table.n_lines[0]
+    copy(table.order, scores.live)
+    write_log_weights(patterns, coefficients, table, table.order[:n_live], scores.table)
 
 
 @leaf

@@ -47,7 +47,8 @@ class Warmup:
             self.search, self.rivalry = None if search.done else search, search.rivalry
         self.done = self.started and not self.search
         if self.done and self.is_paced and (tune or self.iteration > 1):
-            self.pace = choose_pace(self.sweep, bool(search and len(search.progress.finalists) > 1))
+            has_rivals = search is not None and len(search.progress.finalists) > 1
+            self.pace = choose_pace(self.sweep, has_rivals and not self.space.weights.keeps_filled)
 
     def _begin(self, tune: bool) -> bool:
         space = self.space
