@@ -28,7 +28,7 @@ from pymc_sparsemix.numerics.linalg import (
 from pymc_sparsemix.numerics.structs import Struct
 
 STEP = 1e-3  # for differences of gradients, in `Fit.scales`
-AS_ALLOCATED = -1  # in place of one component for all units
+OPEN = -1  # in place of an allocation, for a unit that is tried in several components
 
 _LOG_2PI = math.log(2 * math.pi)
 
@@ -36,8 +36,8 @@ _LOG_2PI = math.log(2 * math.pi)
 class Passes(Struct):
     """The compiled terms, with room for one pass through them."""
 
-    values: Any  # C functions of `floats`, `integers` and `out`; see `FlatFunction`
-    gradients: Any
+    values: Any  # a C function of `floats`, `integers` and `out`; see `Terms.values`
+    gradients: Any  # another, which also gives the `slopes`
     floats: Floats
     integers: Integers
     out: Floats
@@ -63,12 +63,12 @@ class Fit(Struct):
 
 
 @helper
-def _evaluate(passes: Passes, with_gradient: bool) -> None:
+def _evaluate(passes: Passes, by_parameters: bool) -> None:
     """Make one pass. An undefined density counts as zero."""
     out, owners, totals = passes.out, passes.owners, passes.totals
     if not passes.failed[0]:
         out[0] = 0.0
-        function = passes.gradients if with_gradient else passes.values
+        function = passes.gradients if by_parameters else passes.values
         function(passes.floats.ctypes, passes.integers.ctypes, out.ctypes)
         passes.failed[0] = out[0] != 1.0
     totals.fill(0.0)
@@ -111,7 +111,7 @@ def _fit(passes: Passes, fit: Fit) -> None:
     modes, roots, scales, (n, q) = fit.modes, fit.roots, fit.scales, effects.shape
     copy(fit.anchors, modes)
     copy(modes, effects)
-    _evaluate(passes, True)
+    _evaluate(passes, False)
     heights, slopes = totals.copy(), new_slopes.copy()
     steps, shares, work = np.empty((n, q)), np.empty(n), np.empty((q, q))
     shares.fill(1.0)
@@ -120,7 +120,7 @@ def _fit(passes: Passes, fit: Fit) -> None:
             for i in range(n):
                 for a in range(q):
                     effects[i, a] = modes[i, a] + (a == b) * STEP * scales[b]
-            _evaluate(passes, True)
+            _evaluate(passes, False)
             for i in range(n):
                 for a in range(b, q):
                     roots[i, a, b] = (slopes[i, a] - new_slopes[i, a]) / (STEP * scales[b])
@@ -130,7 +130,7 @@ def _fit(passes: Passes, fit: Fit) -> None:
                 effects[i, a] = modes[i, a] + shares[i] * steps[i, a]
         if turn == fit.rounds - 1:
             break
-        _evaluate(passes, True)
+        _evaluate(passes, False)
         for i in range(n):
             if totals[i] >= heights[i]:
                 heights[i], shares[i] = totals[i], min(1.0, 2 * shares[i])
@@ -162,11 +162,14 @@ def _score_at(passes: Passes, fit: Fit, noise: Floats) -> None:
 def score(
     passes: Passes, fit: Fit, allocations: Integers, components: Integers, settings: Floats
 ) -> Floats:
-    """Give the totals (M, N + K + 1) for M pairs of a component and a vector of parameters."""
+    """Give the totals (M, N + K + 1) for M pairs of a component and a vector of parameters.
+
+    The units that are `OPEN` take that component.
+    """
     result, labels = np.empty((len(components), len(passes.totals))), passes.integers
     for m, k in enumerate(components):
         for i in range(len(allocations)):
-            labels[i] = allocations[i] if k == AS_ALLOCATED else k
+            labels[i] = k if allocations[i] == OPEN else allocations[i]
         copy(settings[m], passes.parameters)
         if fit.rounds:
             _fit(passes, fit)
@@ -188,9 +191,9 @@ def score_noises(passes: Passes, fit: Fit, noises: Floats) -> Floats:
 
 
 @kernel
-def differentiate(passes: Passes) -> None:
-    """Make one pass with the gradient, at the effects as they are."""
-    _evaluate(passes, True)
+def differentiate(passes: Passes, by_parameters: bool) -> None:
+    """Make one pass with the gradient by the effects, as they are, and maybe by the parameters."""
+    _evaluate(passes, by_parameters)
 
 
 @kernel

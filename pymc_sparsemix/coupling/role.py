@@ -21,7 +21,7 @@ from pymc_sparsemix.support.checks import quoted
 
 # An outcome can cut the clusters in many ways of like mass, and one sweep seldom leaves its way.
 _MOST_SWEEPS, _ENTRIES_PER_DRAW = 10, 20_000
-_COSTLY_SWEEPS = 1.5  # Of those sweeps, so many also move parameters that are not conjugate.
+_COSTLY_SWEEPS = 2.5  # Of those sweeps, so many also move parameters that are not conjugate.
 
 
 class Coupling:

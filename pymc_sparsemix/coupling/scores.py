@@ -6,12 +6,12 @@ import numpy as np
 from pymc.blocking import PointType
 
 from pymc_sparsemix.coupling import laplace
-from pymc_sparsemix.coupling.laplace import AS_ALLOCATED
+from pymc_sparsemix.coupling.laplace import OPEN
 from pymc_sparsemix.coupling.terms import Terms
 from pymc_sparsemix.numerics.jit import compiled
 from pymc_sparsemix.numerics.linalg import Floats, Integers
 
-_ALLOCATED = np.array([AS_ALLOCATED])
+_ANY = np.zeros(1, np.int64)  # component, where no unit is open
 
 
 class Scorer:
@@ -19,6 +19,7 @@ class Scorer:
 
     Results are *totals* (N + K + 1,): each unit's score, the terms of each component alone, and the
     rest. With 0 ``rounds`` of Newton's method, the ``effects`` stay as they are given.
+    `with_gradient` needs a scorer that differentiates ``by_parameters``.
 
     Attributes
     ----------
@@ -29,15 +30,16 @@ class Scorer:
         Where the last evaluation placed them.
     """
 
-    def __init__(self, terms: Terms, rounds: int) -> None:
+    def __init__(self, terms: Terms, rounds: int, by_parameters: bool = True) -> None:
         self.terms, (n, q), P = terms, terms.effects.shape, terms.n_parameters
         floats, integers = terms.new_inputs()
         start = 1 + len(terms.owners)  # of the gradient
         out = np.zeros(start + P + n * q)
         self.effects = floats[P : P + n * q].reshape(n, q)
+        self._longest = terms.gradients if by_parameters else terms.values
         self.passes = laplace.Passes(
             values=terms.values.pointer(floats, integers, out),
-            gradients=terms.gradients.pointer(floats, integers, out),
+            gradients=self._longest.pointer(floats, integers, out),
             floats=floats,
             integers=integers,
             out=out,
@@ -46,8 +48,8 @@ class Scorer:
             totals=np.zeros(n + terms.K + 1),
             parameters=floats[:P],
             effects=self.effects,
-            slopes=out[start : start + P],
-            effect_slopes=out[start + P :].reshape(n, q),
+            slopes=out[start + n * q :],
+            effect_slopes=out[start : start + n * q].reshape(n, q),
         )
         self.fit = laplace.Fit(
             rounds=rounds if q else 0,
@@ -59,28 +61,31 @@ class Scorer:
             noise=np.zeros((n, q)),
         )
         self._allocations = np.zeros(n, np.int64)
+        self._last: list[bytes] | None = None  # the inputs, if `totals` made the last evaluation
         # Compile now, and not in every worker.
-        compiled(laplace.score, self.passes, self.fit, self._allocations, _ALLOCATED, out[None])
-        compiled(laplace.differentiate, self.passes)
+        compiled(laplace.score, self.passes, self.fit, self._allocations, _ANY, out[None])
+        compiled(laplace.differentiate, self.passes, True)
         if self.fit.rounds:
             compiled(laplace.mean_gradient, self.passes, self.fit)
             compiled(laplace.score_noises, self.passes, self.fit, self.effects[None])
 
     def read(self, point: PointType) -> None:
         """Take over the present data, and the variables that are not among the terms' unknowns."""
+        self._last = None  # Sparse data are not among the inputs that it notes.
         self.terms.follow_data()
         self.terms.write_inputs(point, self.passes.floats, self.passes.integers)
 
     def _run(self, kernel: Any, *arguments: Any) -> Any:
+        self._last = None
         result = kernel(self.passes, *arguments)
         if self.passes.failed[0]:  # Repeat the pass in Python, for the sake of its error.
             self.passes.failed[0] = False
-            self.terms.gradients.function(self.passes.floats, self.passes.integers)
+            self._longest.function(self.passes.floats, self.passes.integers)
             raise KeyboardInterrupt  # Nothing else fails the first time only.
         return result
 
-    def table(self, components: Any, parameters: Floats, allocations: Any = 0) -> Floats:
-        """Give the totals with all units in each of M components, or in the ``allocations``.
+    def table(self, components: Any, parameters: Floats, allocations: Any = OPEN) -> Floats:
+        """Give the totals with the `OPEN` units in each of M components.
 
         The ``parameters`` are one vector, or M of them.
         """
@@ -92,8 +97,18 @@ class Scorer:
         return found
 
     def totals(self, allocations: Integers, parameters: Floats) -> Floats:
-        """Give the totals under these allocations."""
-        return self.table(_ALLOCATED, parameters, allocations)[0]  # type: ignore[no-any-return]
+        """Give the totals under these allocations. An evaluation just made is not repeated."""
+        self.passes.integers[: self.terms.n] = allocations
+        self.passes.parameters[...] = parameters
+        if self._last is None or self._last != self._inputs():
+            self.table(_ANY, parameters, allocations)
+            self._last = self._inputs()
+        return self.passes.totals.copy()
+
+    def _inputs(self) -> list[bytes]:
+        passes, fit = self.passes, self.fit
+        arrays = passes.floats, passes.integers, fit.noise, fit.anchors, fit.scales
+        return [array.tobytes() for array in arrays]
 
     def at_noises(self, noises: Floats) -> Floats:
         """Repeat the last evaluation at each of M other noises (M, N, q)."""
@@ -115,11 +130,11 @@ class Scorer:
             return totals, self._run(laplace.mean_gradient, self.fit)
         self.passes.integers[: self.terms.n] = allocations
         self.passes.parameters[...] = parameters
-        self._run(laplace.differentiate)
+        self._run(laplace.differentiate, True)
         return self.passes.totals.copy(), self.passes.slopes.copy()
 
     def with_effect_gradient(self, effects: Floats) -> tuple[Floats, Floats]:
         """Give the totals at these effects and the last parameters, and their gradient (N, q)."""
         self.effects[...] = effects
-        self._run(laplace.differentiate)
+        self._run(laplace.differentiate, False)
         return self.passes.totals.copy(), self.passes.effect_slopes.copy()

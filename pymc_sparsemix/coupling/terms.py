@@ -173,9 +173,10 @@ class Terms:
             return []
         try:
             total = self._flat_entries.sum()
-            return list(pt.grad(total, self._matrices, disconnected_inputs="ignore"))
+            gradients = list(pt.grad(total, self._matrices, disconnected_inputs="ignore"))
         except (NotImplementedError, NullTypeGradError):
             return None
+        return [gradients[-1], *gradients[:-1]] if self.effects.width else gradients
 
     @property
     def has_gradient(self) -> bool:
@@ -187,14 +188,15 @@ class Terms:
 
     @cached_property
     def values(self) -> FlatFunction:
-        """A function that gives the entries. Where it would save little, none is compiled."""
-        if self.effects.width or self.is_conjugate or not self._matrices:
+        """A function that gives the entries, and the gradient of their sum by the effects."""
+        if self.is_conjugate or not self.n_parameters:  # A second function would save little.
             return self.gradients
-        return self._compiled([self._flat_entries])
+        of_effects = (self._gradients or [])[:1] if self.effects.width else []
+        return self._compiled([self._flat_entries, *of_effects])
 
     @cached_property
     def gradients(self) -> FlatFunction:
-        """The one that also gives the gradient of their sum, by the parameters and the effects."""
+        """One that goes on to give the gradient by the parameters."""
         return self._compiled([self._flat_entries, *(self._gradients or ())])
 
 

@@ -53,7 +53,7 @@ class LatentRows:
         self.H, self.h = np.zeros((r, r, n)), np.zeros((r, n))
         factors = data.factors[0, :n] if data.factors.size else np.ones(n)
         self.given, self.prepared = messages.Messages(self.H, self.h, factors), False
-        self.scorer = Scorer(terms, rounds=0)
+        self.scorer = Scorer(terms, rounds=0, by_parameters=False)
         self.shared = self.scorer.passes.parameters
         self.walk = np.full(len(self.shared), 0.1)  # the steps of the shared parameters
         self.other_terms = 0.0  # what the last evaluation found beside the rows' own terms

@@ -13,6 +13,7 @@ import numpy as np
 from pymc_sparsemix.coupling.outcomes.budding import bud
 from pymc_sparsemix.coupling.outcomes.constraints import accepts
 from pymc_sparsemix.coupling.outcomes.effects import Effects
+from pymc_sparsemix.coupling.outcomes.learned import LearnedProposals
 from pymc_sparsemix.coupling.outcomes.summed import move_summed
 from pymc_sparsemix.coupling.scores import Scorer
 from pymc_sparsemix.coupling.selection import Selection
@@ -24,6 +25,8 @@ from pymc_sparsemix.sampler.move import proposed_allocations
 from pymc_sparsemix.sampler.workspace import Workspace
 
 _RATE = 0.02  # at which warm-up forgets
+_EFFORT_IN_WARMUP = 0.4
+_MOST_SAVED = 0.8  # share of the moves given the allocations, where learned proposals serve
 _ATTEMPTS = 0.25  # splits or merges in a sweep, where the moves with summed allocations help
 
 
@@ -60,7 +63,14 @@ class OutcomeBlock(Block):
         self.views = terms.carried.views(self.matrix) | terms.shared.views(self.shared)
         self.views |= terms.effects.views(self.effects.values)
         self.overlap = np.full(1, 0.1)
-        self.tuned = self.effects.tuned | {"overlap": self.overlap}
+        self.learned = LearnedProposals(self.matrix.shape, self.shared.size, self.steady_columns())
+        self.tuned = self.effects.tuned | self.learned.tuned
+        # A step loads the effects before it learns whether it is tuning, and so goes by the last.
+        self.tuned |= {"overlap": self.overlap, "tuning": space.tuning}
+
+    def steady_columns(self) -> Integers:
+        """List the columns of the matrix for which a fixed proposal can be learned."""
+        return np.arange(self.matrix.shape[1])
 
     # The exchange with PyMC
 
@@ -115,6 +125,11 @@ class OutcomeBlock(Block):
         else:
             self.effects.draw(space.allocations, self.unknowns, space.random.rng)
 
+    @property
+    def effort(self) -> float:
+        """A factor on the length of a series of proposals. Warm-up needs no independent draws."""
+        return _EFFORT_IN_WARMUP if self.space.tuning[0] else 1.0
+
     def without_allocations(self) -> list[Stage]:
         space = self.space
         is_tabulated = not (self.reads_mixture or self.terms.structure.ties_rows)
@@ -135,6 +150,17 @@ class OutcomeBlock(Block):
         """Make a costly move in only the block's ``share`` of the sweeps."""
         rng = self.space.random.rng
         return call if self.share == 1 else lambda: rng.random() < self.share and call()
+
+    def unless_renewed(self, call: Call) -> Call:
+        """Mostly skip a move that keeps the allocations, while learned proposals do its work."""
+        space, rng = self.space, self.space.random.rng
+
+        def maybe() -> None:
+            is_served = not space.searching and self.learned.serve(space.counts)
+            if not is_served or rng.random() >= _MOST_SAVED:
+                call()
+
+        return maybe
 
     def add_scores(self, components: Integers, scores: Floats) -> None:
         self.table[components] = table = self.tabulate(components, self.matrix)
@@ -177,8 +203,9 @@ class WholeTerms(Constraint):
         def judge() -> None:
             destinations, moved = space.partition.destinations, np.empty_like(block.matrix)
             moved[destinations] = block.matrix
+            present = block.density()  # The scorer remembers the last, which is mostly accepted.
             proposed = block.density(destinations[space.allocations], moved)
-            if proposed == -np.inf or not accepts(space.random.rng, proposed, block.density()):
+            if proposed == -np.inf or not accepts(space.random.rng, proposed, present):
                 destinations.sort()
 
         return judge

@@ -8,7 +8,8 @@ from numpy.random import Generator
 from pymc_sparsemix.coupling.scores import Scorer
 from pymc_sparsemix.numerics.linalg import Floats, Integers
 
-_LEAST_RATE = 0.05  # at which the anchors follow the modes in warm-up
+_LEAST_RATE = 0.05  # at which the anchors follow the effects in warm-up
+_EAGER, _PERIOD = 200, 4  # They follow in each of the first steps, and then once in a period.
 
 
 class Effects:
@@ -32,13 +33,12 @@ class Effects:
         if not self.age[0]:
             fit.anchors[...] = self.values
             fit.scales[...] = np.where(self.values.any(axis=0), np.abs(self.values).mean(axis=0), 1)
-        if tuning or not self.age[0]:
-            self.age[0] += 1
+        if not self.age[0] or (tuning and (self.age[0] < _EAGER or self.age[0] % _PERIOD == 0)):
             self.scorer.totals(allocations, parameters)
-            fit.anchors[...] += max(_LEAST_RATE, min(1, 20 / self.age[0])) * (
-                (self.values if self.age[0] > 1 else fit.modes) - fit.anchors
-            )
+            rate = max(_LEAST_RATE, min(1, 20 / (self.age[0] + 1)))
+            fit.anchors[...] += rate * ((self.values if self.age[0] else fit.modes) - fit.anchors)
             fit.scales[...] = np.median(fit.roots.diagonal(0, 1, 2), axis=0)
+        self.age[0] += tuning or not self.age[0]
         self.scorer.totals(allocations, parameters)
         fit.noise[...] = self.scorer.noise_of(self.values)
 

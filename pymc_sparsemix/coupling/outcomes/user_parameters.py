@@ -25,7 +25,8 @@ class UserParameters(OutcomeBlock):
     """An `OutcomeBlock` that draws its ``matrix`` by Metropolis-Hastings."""
 
     def parameters(self) -> list[Stage]:
-        return [*super().parameters(), Stage(self.now_and_then(self._draw), ("carried",))]
+        draw = self.now_and_then(self.unless_renewed(self._draw))
+        return [*super().parameters(), Stage(draw, ("carried",))]
 
     @quietly
     def _draw(self) -> None:
@@ -70,7 +71,11 @@ class _Splitting(OutcomeSplitting):
         change: float = block.density(allocations, self.candidate) - block.density()
         if not change > -np.inf:
             return -np.inf
-        back = self._fit_pair(space.allocations, self.candidate, not splitting)
+        if space.searching:  # The present state is then near enough to that fit's mode.
+            target = conditional(block, space.allocations, block.matrix, pair)
+            back = newton.climb(target, block.matrix[pair], 1)
+        else:
+            back = self._fit_pair(space.allocations, self.candidate, not splitting)
         change += _log_proposal(back, back.whitened(block.matrix[pair]))
         return change - _log_proposal(forth, white)
 

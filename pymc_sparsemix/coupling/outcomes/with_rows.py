@@ -7,12 +7,14 @@ parameters. What is left for the block of latent rows is its moves given the all
 from functools import partial
 from typing import cast
 
+import numpy as np
+
 from pymc_sparsemix.coupling.latent.block import LatentBlock
 from pymc_sparsemix.coupling.outcomes.user_parameters import UserParameters
 from pymc_sparsemix.coupling.selection import Selection
 from pymc_sparsemix.coupling.terms import Terms
 from pymc_sparsemix.families.gaussian.family import Gaussian
-from pymc_sparsemix.numerics.linalg import Floats
+from pymc_sparsemix.numerics.linalg import Floats, Integers
 from pymc_sparsemix.numerics.program import Call, fuse
 from pymc_sparsemix.sampler.block import Stage
 from pymc_sparsemix.sampler.sweep import runner
@@ -32,6 +34,11 @@ class RowsAndParameters(UserParameters):
         own = {part: self.views.pop(space.role.names[part]) for part in _IN_BOTH}
         self.views = self.held.views | self.views | own
         self.tuned |= {f"held {name}": array for name, array in self.held.tuned.items()}
+
+    def steady_columns(self) -> Integers:
+        """Leave out the precisions, which follow C0 more closely than a fixed proposal can."""
+        precisions = self.terms.carried.places[self.space.role.names["precisions"]][0]
+        return np.delete(super().steady_columns(), precisions)
 
     def set_rows(self, rows: Floats, offset: Floats) -> None:
         self.held.set_rows(rows, offset)

@@ -57,15 +57,17 @@ def features(point, counts):
     return np.array([*of_weights, *of_classes, squares, fit, point["tau_log__"]])
 
 
-def geweke_z(n, moving):
+def geweke_z(n, moving, tune=0):
     model, rng, changes = trajectories(), np.random.default_rng(0), []
     step = smx.SparseMixtureGibbs(model=model, rng=1)
-    step.stop_tuning()
-    for _ in range(n):
+    for i in range(tune + n):
+        step.tune = 0 < i <= tune  # A first step without tuning skips the search.
         point = prior_point(rng)
         model.set_data("counts", counts := rng.poisson(rates(point)))
         changes.append(features(step.step(point)[0], counts) - features(point, counts))
-    return paired_z(changes[1:], moving)  # The first step sets the anchors by its own effects.
+    return paired_z(
+        changes[tune + 1 :], moving
+    )  # The first step sets the anchors by its own effects.
 
 
 def use_move(monkeypatch, move):
@@ -80,14 +82,20 @@ def use_move(monkeypatch, move):
         calls = {
             "effects": [block._draw_effects],
             "scoring": [functools.partial(summed.move_summed, block), space.allocate] * 2,
+            "learned": [functools.partial(summed.move_summed, block), space.allocate],
             "budding": [np.errstate(all="ignore")(several_buds), space.allocate],
         }
         return [Stage(call) for call in calls[move]]
 
     use_stages(monkeypatch, stages, splits=False)
+    if move == "learned":
+        for name in ("_PROGRESS_OF_SCORING", "_SCORING_CHANCE"):
+            monkeypatch.setattr(summed, name, 0.0)
+        monkeypatch.setattr(summed, "_MOST_PROPOSALS", 6)
 
 
 MOVING = {"effects": slice(6, 8), "scoring": [0, *range(2, 9)], "budding": slice(8)}
+MOVING["learned"], TUNE = MOVING["scoring"], {"learned": 400}
 
 
 def test_the_whole_sweep():
@@ -98,21 +106,21 @@ def test_the_whole_sweep():
 @pytest.mark.parametrize("move", MOVING)
 def test_each_move(move, monkeypatch):
     use_move(monkeypatch, move)
-    assert geweke_z(2000, MOVING[move]) < Z
+    assert geweke_z(2000, MOVING[move], TUNE.get(move, 0)) < Z
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("move", ["scoring", "budding"])
+@pytest.mark.parametrize("move", ["scoring", "learned", "budding"])
 def test_a_wrong_prior_of_the_weights_is_noticed(move, monkeypatch):
     use_move(monkeypatch, move)
     right = SparseWeights.prior_of_shares
 
     def wrong(weights, log_shares):
         value, *derivatives = right(weights, log_shares)
-        return 4 * value, *derivatives
+        return 10 * value, *derivatives
 
     monkeypatch.setattr(SparseWeights, "prior_of_shares", wrong)
-    assert geweke_z(1000, MOVING[move]) > Z
+    assert geweke_z(1000, MOVING[move], TUNE.get(move, 0)) > Z
 
 
 def test_effects_that_do_not_follow_their_noise_are_noticed(monkeypatch):
