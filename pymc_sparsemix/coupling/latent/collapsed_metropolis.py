@@ -12,18 +12,26 @@ from numpy.random import Generator
 
 from pymc_sparsemix.coupling.latent.messages import Messages, absorb, score
 from pymc_sparsemix.families.gaussian.means import add_noise
+from pymc_sparsemix.families.gaussian.pooling import draw_pooling_and_scale
 from pymc_sparsemix.families.gaussian.precisions import log_scale_prior, square, squares
 from pymc_sparsemix.families.gaussian.state import SPAN, Components, Hyperparameters, Prior
 from pymc_sparsemix.mixing.conditionals import SharedWeights, draw_weights
 from pymc_sparsemix.numerics.jit import helper, kernel, leaf
-from pymc_sparsemix.numerics.linalg import Floats, Integers, cholesky, copy, trace_with_square
+from pymc_sparsemix.numerics.linalg import (
+    Floats,
+    Integers,
+    cholesky,
+    copy,
+    reverse_cholesky,
+    trace_with_square,
+)
 from pymc_sparsemix.numerics.structs import Random
-from pymc_sparsemix.numerics.variates import categorical, log_uniform, pick
+from pymc_sparsemix.numerics.variates import categorical, factored_wishart_root, log_uniform, pick
 from pymc_sparsemix.sampler.allocations import NEGLIGIBLE
 from pymc_sparsemix.sampler.partition import Partition
 
 # The kinds of move. A walk picks from a list of them.
-PRECISIONS, SCALE, ALLOCATIONS, SHRINKAGE = range(4)
+PRECISIONS, SCALE, ALLOCATIONS, SHRINKAGE, POOLING = range(5)
 
 _SHIFTING_SHARE = 0.7  # of the moves of C0
 
@@ -132,6 +140,27 @@ def _allocate(
 
 
 @helper
+def _pool(
+    random: Random,
+    partition: Partition,
+    components: Components,
+    hyper: Hyperparameters,
+    prior: Prior,
+) -> None:
+    """Move c0 and C0 given the filled components' precisions, and draw the empty ones' anew."""
+    counts, selected, roots = partition.counts, components.selected, components.roots
+    for k in range(len(counts)):
+        selected[k] = counts[k] > 0
+    draw_pooling_and_scale(random, components, hyper, prior)
+    factor = square(hyper.scale_root)
+    reverse_cholesky(factor, factor)
+    for k in range(len(counts)):
+        if not selected[k]:
+            factored_wishart_root(random.rng, hyper.c0[0], factor, roots[k])
+        selected[k] = True
+
+
+@helper
 def _absorb(
     given: Messages, labels: Integers, roots: Floats, center: Floats, shrinkage: Floats
 ) -> tuple[Floats, Floats, Floats]:
@@ -158,13 +187,16 @@ def collapsed_metropolis(
 
     The ``directions`` (m, r, r) are typical changes of the root of a covariance.
     """
-    rng, roots, c0, scale_root = random.rng, components.roots, hyper.c0[0], hyper.scale_root
+    rng, roots, scale_root = random.rng, components.roots, hyper.scale_root
     labels, (K, r) = partition.allocations[: partition.n_rows], components.means.shape
     new_roots, new_scale, gains = np.empty((K, r, r)), np.empty((r, r)), np.empty(K)
     shrinkage, new_shrinkage = hyper.shrinkage, np.empty(r)
     found = _absorb(given, labels, roots, hyper.center, shrinkage)
     for _ in range(n_moves):
-        kind, gain = kinds[pick(rng, len(kinds))], 0.0
+        kind, gain, c0 = kinds[pick(rng, len(kinds))], 0.0, hyper.c0[0]
+        if kind == POOLING:  # The rows' integrals stay as they are.
+            _pool(random, partition, components, hyper, prior)
+            continue
         copy(roots, new_roots)
         copy(scale_root, new_scale)
         copy(shrinkage, new_shrinkage)

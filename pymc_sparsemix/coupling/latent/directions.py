@@ -5,8 +5,9 @@ import numpy as np
 from pymc_sparsemix.numerics.linalg import Floats, Integers
 
 _LEAST_RATE = 0.01  # at which old states are forgotten
-_WANTED_CORRELATION = 0.5  # between successive states
-_GROWTH, _MOST_EFFORT = 1.02, 12.0
+# The correlation wanted between successive states. A walk that holds the allocations can do less.
+_WANTED_CORRELATIONS = {True: 0.35, False: 0.45}
+_GROWTH, _MOST_EFFORT = 1.02, 16.0
 
 
 class Directions:
@@ -29,8 +30,11 @@ class Directions:
         names = "axes", "mean", "covariance", "last", "jumps", "effort"
         return {name: getattr(self, name) for name in names}
 
-    def learn(self, roots: Floats, counts: Integers, age: int) -> None:
-        """Take note of components with these roots of their precisions."""
+    def learn(self, roots: Floats, counts: Integers, age: int, allocates: bool) -> None:
+        """Take note of components with these roots of their precisions.
+
+        ``allocates`` tells whether the walks draw the allocations too.
+        """
         factors = np.linalg.inv(roots) * np.sqrt(counts / counts.sum())[:, None, None]
         upper = np.linalg.qr(factors.reshape(-1, roots.shape[-1]), mode="r")
         entries = (upper.T * np.sign(upper.diagonal()))[self.lower]
@@ -42,5 +46,6 @@ class Directions:
 
         self.jumps += rate * (np.square(entries - self.last) - self.jumps)
         self.last[...] = entries
-        is_slow = (self.jumps < 2 * (1 - _WANTED_CORRELATION) * self.covariance.diagonal()).any()
+        wanted = 2 * (1 - _WANTED_CORRELATIONS[allocates])
+        is_slow = (self.jumps < wanted * self.covariance.diagonal()).any()
         self.effort[0] = np.clip(self.effort[0] * _GROWTH ** (2 * is_slow - 1), 1, _MOST_EFFORT)

@@ -11,6 +11,7 @@ from scipy import special, stats
 import pymc_sparsemix as smx
 from pymc_sparsemix.coupling.latent import block as latent_block
 from pymc_sparsemix.coupling.latent import interweaving
+from pymc_sparsemix.coupling.latent.collapsed_metropolis import POOLING
 from pymc_sparsemix.coupling.latent.rows import LatentRows
 from pymc_sparsemix.coupling.latent.split_merge import CollapsedSplitting
 from pymc_sparsemix.coupling.latent.splitting import LatentSplitting
@@ -130,6 +131,29 @@ def rows_alone(model):
 def test_rows_that_accept_every_proposal_are_noticed(monkeypatch):
     monkeypatch.setattr(latent_block.LatentBlock, "accepts", lambda _, ratios: np.isfinite(ratios))
     assert geweke_z("binomial", rows_alone, 600) > Z
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("wrong", [False, True])
+def test_the_walks_move_of_the_pooling(wrong, monkeypatch):
+    def stages(space):
+        (block,), part = space.blocks, space.splittings[1]
+
+        def walk():
+            roots = block.core.components.roots.copy()
+            part._walk(block.clusters(), [POOLING], 5)
+            if wrong:  # The empty components stay behind.
+                block.core.components.roots[...] = roots
+
+        return [Stage(walk)]
+
+    def with_empty_components(state, *data, usual=features):
+        fit = np.einsum("ab,kab->", state["scale"], state["precisions"])
+        return np.append(np.log(fit), usual(state, *data))
+
+    use_stages(monkeypatch, stages, splits=False)
+    monkeypatch.setitem(globals(), "features", with_empty_components)
+    assert (geweke_z("normal", gibbs, 1000, SCALE_ROOT) > Z) == wrong
 
 
 def with_long_walks(kind, move=LatentSplitting.move_components):
