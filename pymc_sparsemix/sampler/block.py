@@ -140,6 +140,7 @@ class Weights(Block):
     """
 
     shared: Any = None
+    least_pace = 1  # the sweeps for each draw that their own parameters need
     keeps_filled = False  # whether no component may be empty, so that the count is given
 
     def log_weights(self) -> Floats:

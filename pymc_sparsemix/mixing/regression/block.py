@@ -38,6 +38,8 @@ class RegressionWeights(Weights):
     It holds the ``baseline`` weights η, which bring their own e0.
     """
 
+    least_pace = 4  # A scoring step is sometimes damped or rejected, and the allocations lag.
+
     def __init__(
         self, space: Workspace, baseline: SparseWeights, terms: Floats, groups: Integers, G: int
     ) -> None:

@@ -65,7 +65,7 @@ def choose_pace(sweep: Sweep, has_rivals: bool) -> Pace:
         run(long - short)
         memory = memory_of_classes(judged := record.counts[long // 4 :])
     is_stuck = has_rivals and _stands_still(judged)
-    wanted = most if is_stuck else max(1, int(memory / _DRAWS_PER_EFFECTIVE))
+    wanted = most if is_stuck else max(space.weights.least_pace, int(memory / _DRAWS_PER_EFFECTIVE))
     return Pace(min(wanted, most), wanted >= most)
 
 
