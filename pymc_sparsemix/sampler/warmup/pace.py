@@ -59,13 +59,14 @@ def choose_pace(sweep: Sweep, has_rivals: bool) -> Pace:
     run = runner(space, [*sweep.stages, Stage(bind(_note_counts, record, space.partition))])
     run(short)
     memory = memory_of_classes(judged := record.counts[short // 4 : short])
+    least = min(space.weights.least_pace, most)
     if memory < 2 * _DRAWS_PER_EFFECTIVE:
-        return Pace()
+        return Pace(least)
     if (has_rivals and _stands_still(judged)) or memory * _FEWEST_EFFECTIVE > len(judged):
         run(long - short)
         memory = memory_of_classes(judged := record.counts[long // 4 :])
     is_stuck = has_rivals and _stands_still(judged)
-    wanted = most if is_stuck else max(space.weights.least_pace, int(memory / _DRAWS_PER_EFFECTIVE))
+    wanted = most if is_stuck else max(least, int(memory / _DRAWS_PER_EFFECTIVE))
     return Pace(min(wanted, most), wanted >= most)
 
 
