@@ -154,7 +154,7 @@ def sparse_mixture(
         observed, covariates=covariates, groups=groups, frequencies=frequencies
     )
     covariates, groups, repeats = named["covariates"], named["groups"], None
-    if frequencies is not None:
+    if named["frequencies"] is not None:
         refuse_what_cannot_repeat(observed, offset, dims)
         repeats = Repeats(observed, named["frequencies"], labels, covariates, groups)
         observed, labels = repeats.rows, repeats.labels

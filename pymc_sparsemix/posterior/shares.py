@@ -30,7 +30,7 @@ def coefficients(identified: Relabelled, reference: Any, prob: float) -> pd.Data
         raise ValueError(f"`reference` must be one of {quoted(names)}, not {reference!r}.")
     log_odds = np.delete(draws - draws[:, [place]], place, axis=1)
     index = pd.MultiIndex.from_product([names.delete(place), terms], names=["cluster", "term"])
-    return pd.DataFrame(describe(log_odds.reshape(len(draws), -1), prob), index)
+    return pd.DataFrame(describe(log_odds.reshape(len(draws), len(index)), prob), index)
 
 
 def shares(identified: Relabelled, covariates: Any, groups: Any) -> pd.DataFrame:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pytensor.graph.basic import Variable
 
 from pymc_sparsemix.support.checks import no_tensor, quoted
 from pymc_sparsemix.table.alignment import places_of_labels
@@ -13,6 +14,7 @@ from pymc_sparsemix.table.reading import as_frame, checked_frame, is_indexed
 
 def take_named_columns(data: Any, **arguments: Any) -> tuple[Any, dict[str, Any]]:
     """Replace the arguments that name columns of the data by those columns, and drop them there."""
+    arguments = {key: None if _is_empty(value) else value for key, value in arguments.items()}
     names = {key: found for key, value in arguments.items() if (found := _names(data, key, value))}
     if not names:
         return data, arguments
@@ -29,6 +31,10 @@ def take_named_columns(data: Any, **arguments: Any) -> tuple[Any, dict[str, Any]
     return frame.drop(columns=taken), arguments | {key: frame[each] for key, each in names.items()}
 
 
+def _is_empty(value: Any) -> bool:
+    return isinstance(value, list | tuple | pd.Index) and not len(value)
+
+
 def _names(data: Any, argument: str, value: Any) -> list[Any]:
     """Give the columns that an argument names; none if it holds values."""
     no_tensor(argument, value)
@@ -36,9 +42,10 @@ def _names(data: Any, argument: str, value: Any) -> list[Any]:
     if not (is_one or isinstance(value, list | tuple | pd.Index)):
         return []
     wanted = [value] if is_one else list(value)
-    is_table = data is not None and not hasattr(data, "owner")
+    is_table = data is not None and not isinstance(data, Variable)
     frame, has_names = as_frame(data, "data") if is_table else (pd.DataFrame(), False)
-    if not all(isinstance(name, Hashable) for name in wanted):
+    has_one_for_each_row = argument != "covariates" and not is_one and len(wanted) == len(frame)
+    if has_one_for_each_row or not all(isinstance(name, Hashable) for name in wanted):
         return []
     lacking = [name for name in wanted if not (has_names and name in frame.columns)]
     if not lacking and len(set(wanted)) == len(wanted):

@@ -342,3 +342,12 @@ def test_stored_traces_keep_opening(path):
     assert found.predict(table).equals(found.labels)
     assert found.shares().index.tolist() == [0, 1, 2, 3, 4]
     assert found.coefficients().loc[(1, "age"), "lower"] > 0
+
+
+def test_a_single_cluster_has_no_coefficients_and_all_the_shares():
+    frame = FRAME[TRUTH == 0].rename(columns={"site": "owner"})
+    found = ignoring_doubts(quick_fit, frame, covariates=["age", "arm"], groups="owner", draws=50)
+    assert found.coefficients().empty
+    np.testing.assert_allclose(found.shares(), 1)
+    assert found.entropy == 1
+    assert "y_slopes" not in mixture_model(FRAME[FEATURES], covariates=[]).named_vars
