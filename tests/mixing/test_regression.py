@@ -51,7 +51,8 @@ def log_weights(state, covariates=None, groups=None):
 
 
 @functools.cache
-def exact(case, slope_scale=1.5):
+def prior_of_partitions(case, slope_scale=1.5):
+    """Give the log prior of a partition, over that under shared weights."""
     given, e0 = CASES[case], PLAIN["e0"]
     p = given.get("covariates", X).shape[1]
     state = draw_prior(np.random.default_rng(0), 100_000, K, e0, p, 3, slope_scale)
@@ -61,7 +62,12 @@ def exact(case, slope_scale=1.5):
         turns = [weights[(labels + turn) % K, np.arange(6)].prod(axis=0) for turn in range(K)]
         return np.log(np.mean(turns) / special.poch(e0, np.bincount(labels)).prod())
 
-    return reference.enumerate_posterior(Y, PRIOR, K, **PLAIN, factor=instead_of_shared_weights)
+    return instead_of_shared_weights
+
+
+@functools.cache
+def exact(*case):
+    return reference.enumerate_posterior(Y, PRIOR, K, **PLAIN, factor=prior_of_partitions(*case))
 
 
 def z_score(labels, expected):
@@ -81,7 +87,7 @@ def test_partitions_match_the_enumeration(case, scheme):
 def test_split_merge_alone_matches_it_and_another_prior_does_not(monkeypatch):
     use_split_merge_alone(monkeypatch)
     labels = run(mixture_model(Y, K=K, prior=PRIOR, **PLAIN, **CASES["both"]), 12_000)
-    assert z_score(labels, exact("both")) < Z < z_score(labels, exact("both", slope_scale=0.75))
+    assert z_score(labels, exact("both")) < Z < z_score(labels, exact("both", 0.75))
 
 
 # Geweke's test: each move starts from an exact draw of the parameters and the allocations.

@@ -87,7 +87,7 @@ def test_other_gaps_are_refused(first, then, marginalize):
         sample(model)
 
 
-@pytest.mark.parametrize("marginalize", [False, True])
+@pytest.mark.parametrize("marginalize", [False, pytest.param(True, marks=pytest.mark.thorough)])
 def test_changed_labels_are_refused_by_any_sampler(marginalize):
     model = mixture_model(ROWS, K=3, labels=LABELS, marginalize=marginalize)
     model.set_data("y_known", np.roll(model["y_known"].get_value(), 1))

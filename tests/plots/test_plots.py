@@ -15,6 +15,7 @@ from tests.helpers import blobs, ignoring_doubts, mixture_model, quick_fit, samp
 mpl.use("Agg")
 
 PLOTS = [getattr(smx, name) for name in smx.__all__ if name.startswith("plot_")]
+PLOTS.remove(smx.plot_shares)  # It needs covariates, and is tested with them.
 
 
 @pytest.fixture(autouse=True)

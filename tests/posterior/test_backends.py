@@ -56,7 +56,13 @@ def expected():
     return ignoring_doubts(smx.identify, run(outcome_model()))
 
 
-@pytest.mark.parametrize(("resizable", "converted"), [(False, True), (True, True), (False, False)])
+@pytest.mark.parametrize(
+    ("resizable", "converted"),
+    [
+        (False, True),
+        *(pytest.param(each, each, marks=pytest.mark.thorough) for each in (True, False)),
+    ],
+)
 def test_zarr(expected, resizable, converted):
     trace = run(
         outcome_model(resizable),

@@ -99,6 +99,7 @@ class TestHinderedCounts:
             pm.Normal("seen", pm.Normal("a", 4, 5, **size)[mix.allocations], observed=self.SEEN)
         return model
 
+    @pytest.mark.thorough
     def test_parameters_that_splits_leave_behind(self):
         options = {"nuts": {"max_treedepth": 3}}
         stuck = ignoring_doubts(smx.identify, sample(self.levels(False), 30, 30, **options))

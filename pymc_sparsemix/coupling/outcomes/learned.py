@@ -13,8 +13,8 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+import scipy
 from numpy.random import Generator
-from scipy.optimize import linear_sum_assignment
 
 from pymc_sparsemix.numerics import newton
 from pymc_sparsemix.numerics.jit import compiled, helper, kernel
@@ -63,7 +63,8 @@ class Law:
 
     def order(self, own: Floats) -> Integers:
         """Match components, given their parameters (n, d), with those of the law."""
-        return linear_sum_assignment(_distances(self.mean, self.covariance, own))[1]  # type: ignore[no-any-return]
+        distances = _distances(self.mean, self.covariance, own)
+        return np.asarray(scipy.optimize.linear_sum_assignment(distances)[1])
 
     def begin(self, guess: newton.Quadratic) -> None:
         """Start from a local normal approximation."""

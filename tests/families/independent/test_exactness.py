@@ -17,12 +17,13 @@ from pymc_sparsemix.families.independent.betas import Betas
 from pymc_sparsemix.families.independent.block import IndependentBlock
 from pymc_sparsemix.families.independent.conjugate import Conjugate
 from pymc_sparsemix.families.independent.splitting import IndependentSplitting
+from pymc_sparsemix.mixing.sparse import ALL_FILLED
 from pymc_sparsemix.numerics.lanes import padded
 from pymc_sparsemix.sampler.block import Stage
 from pymc_sparsemix.support.compat import UNCOMPILED
 from tests import reference
 from tests.helpers import iterate, mixture_model
-from tests.mixing.test_boundary import log_prior, use_sites
+from tests.mixing.test_regression import CASES, prior_of_partitions
 from tests.monte_carlo import Z, worst_z
 from tests.sampler.moves import use_split_merge_alone
 from tests.sampler.test_enumeration import PLAIN, PRIOR, K, Y, run, z_score
@@ -244,17 +245,24 @@ def test_three_blocks_divide_and_weigh_together(case, monkeypatch):
     assert (z_score(run(model, 3000, thin=10), expected) < Z) == (case != "a silent block")
 
 
-def test_weights_that_differ_by_row(monkeypatch):
-    use_sites(monkeypatch, sites := [0, 0, 1, 0, 1, 1])
-
+def test_weights_that_differ_by_row():
     def evidence(labels):
-        clusters = [np.array(sites)[labels == k] for k in range(labels.max() + 1)]
-        instead_of_shared = sum(log_prior(each) - log_prior(0 * each) for each in clusters)
-        return evidence_of("categorical")(labels) + instead_of_shared
+        return evidence_of("categorical")(labels) + prior_of_partitions("both")(labels)
 
     expected = reference.enumerate_partitions(6, K, PLAIN["e0"], evidence)
-    model = mixture_model(TABLES["categorical"], K=K, kinds="categorical")
-    assert z_score(run(model, 3000, thin=2), expected) < Z
+    options = {"K": K, "e0": PLAIN["e0"], "kinds": "categorical"} | CASES["both"]
+    assert z_score(run(mixture_model(TABLES["categorical"], **options), 3000), expected) < Z
+
+
+def test_an_imposed_number_of_classes():
+    def evidence(labels):
+        return evidence_of("categorical")(labels) if labels.max() == 2 else -np.inf
+
+    expected = reference.enumerate_partitions(6, 3, 1.0, evidence)
+    labels = run(
+        mixture_model(TABLES["categorical"], K=3, e0=ALL_FILLED, kinds="categorical"), 3000
+    )
+    assert worst_z(reference.partition_features(labels)[:, :15], expected[:15]) < Z
 
 
 @pytest.mark.parametrize("is_stored", [True, False])
