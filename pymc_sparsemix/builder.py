@@ -16,7 +16,7 @@ from pymc_sparsemix.model.assembly import assemble
 from pymc_sparsemix.model.declaration import Declaration
 from pymc_sparsemix.model.family import Tensor
 from pymc_sparsemix.model.layout import read_layout, read_units
-from pymc_sparsemix.model.repeats import Repeats, refuse_what_cannot_repeat
+from pymc_sparsemix.model.repeats import Repeats, refuse_what_cannot_repeat, warn_of_value_counts
 from pymc_sparsemix.support.checks import whole_number
 from pymc_sparsemix.support.limits import check_size
 from pymc_sparsemix.table.alignment import encode_labels
@@ -150,6 +150,7 @@ def sparse_mixture(
     >>> smx.identify(idata).n_clusters
     """
     model, name = _model_and_name(name)
+    warn_of_value_counts(observed)
     observed, named = take_named_columns(
         observed, covariates=covariates, groups=groups, frequencies=frequencies
     )

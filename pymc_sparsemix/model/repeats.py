@@ -11,6 +11,7 @@ from pymc_sparsemix.model.changes import pinned
 from pymc_sparsemix.model.family import Tensor
 from pymc_sparsemix.model.layout import Layout
 from pymc_sparsemix.model.mixing import Mixing
+from pymc_sparsemix.support.checks import warn
 from pymc_sparsemix.table.alignment import encode_labels
 from pymc_sparsemix.table.companions import aligned
 from pymc_sparsemix.table.coordinates import encode_index
@@ -35,6 +36,11 @@ class Repeats:
         index, indexed = lines.index, is_indexed(observed)
         given = aligned(frequencies, "frequencies", index, indexed)
         self._frequencies = read_frequencies(given, lines.shape[1])
+        if (name := given.columns[0]) in lines and lines[name].equals(given[name]):
+            warn(
+                f"The column {str(name)!r} is both a feature and the `frequencies`. Drop it from "
+                "the data, or pass its name in place of its values."
+            )
         self._predictors = [
             None if values is None else aligned(values, argument, index, indexed)
             for argument, values in (("covariates", covariates), ("groups", groups))
@@ -75,4 +81,13 @@ def refuse_what_cannot_repeat(observed: Any, offset: Any, dims: Any) -> None:
             "`frequencies` needs the rows as a plain table, without an `offset` or a dimension of "
             "their own. Repeat the rows yourself, with all that belongs to them, as by "
             "`frame.loc[frame.index.repeat(counts)].reset_index(drop=True)`."
+        )
+
+
+def warn_of_value_counts(observed: Any) -> None:
+    """Notice what `DataFrame.value_counts` returns, whose only column is no feature."""
+    if isinstance(observed, pd.Series) and observed.name == "count" and observed.index.nlevels > 1:
+        warn(
+            "The data look like the result of `value_counts`, so only the counts are clustered. "
+            'To cluster the patterns, pass `counts.reset_index()` with `frequencies="count"`.'
         )

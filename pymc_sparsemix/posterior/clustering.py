@@ -206,7 +206,8 @@ class Clustering:
         covariates : DataFrame, dict or array_like, optional
             One line for each answer. Left out, a group's shares are averaged over its fitted units.
         groups : array_like, optional
-            One label for each answer. One that was not fitted, or none, stands for a new group.
+            One label for each answer; by default their column among the ``covariates``. A label
+            that was not fitted, or none, stands for a new group.
 
         Returns
         -------

@@ -104,7 +104,8 @@ def diagnose(identified: Relabelled, census: Census) -> tuple[pd.Series, list[st
     length = trace.n_draws if census is trace else identified.rectangle.shape[1]
     enough = convergence.enough_effective(trace.n_chains, length)
     about_count = _mixing_concern(identified, census, measures)
-    if not about_count and census is trace and error > _COUNT_ERROR and effective < enough:
+    is_learned = census is trace and not trace.mixing.imposed
+    if not about_count and is_learned and error > _COUNT_ERROR and effective < enough:
         about_count = (
             f"The probability of this many clusters rests on only {effective:.0f} effective "
             f"draws, and may be far off. {_longer(trace)}"

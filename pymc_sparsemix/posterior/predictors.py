@@ -59,8 +59,10 @@ def of_new_rows(
             "New rows need their groups. Pass them as `groups=`; a label that was not fitted "
             "stands for a new group."
         )
-    if np.isscalar(groups) and groups in coding.group_labels and str(groups) not in columns:
-        groups = np.full(len(table.index), groups)
+    # A single label stands for all rows, unless it may be a misspelt name of their column.
+    if np.isscalar(groups) and str(groups) not in columns:
+        is_label = coding.group_name not in columns or groups in coding.group_labels
+        groups = np.full(len(table.index), groups) if is_label else groups
     if has_names:
         covariates, groups = take_named_columns(frame, covariates=covariates, groups=groups)[
             1
@@ -91,3 +93,13 @@ def of_model(trace: MixtureTrace, model: pm.Model) -> Predictors | None:
             "Declare the model anew with those of the new units."
         )
     return coding.recode(theirs.units if theirs.varies else None, theirs.coding)
+
+
+def groups_beside(trace: MixtureTrace, covariates: Any, groups: Any) -> Any:
+    """Look the groups up among the columns of ``covariates``, if they were left out or named."""
+    frame, has_names = as_frame(
+        np.ravel(covariates) if np.isscalar(covariates) else covariates, "covariates"
+    )
+    name = trace.mixing.coding.group_name if groups is None else groups
+    columns = {str(each): each for each in frame.columns} if has_names else {}
+    return frame[columns[name]].to_numpy() if isinstance(name, str) and name in columns else groups

@@ -7,7 +7,7 @@ import pandas as pd
 
 from pymc_sparsemix.numerics.variates import spaced
 from pymc_sparsemix.posterior.prediction import describe
-from pymc_sparsemix.posterior.predictors import matched_covariates, refuse_unfitted
+from pymc_sparsemix.posterior.predictors import groups_beside, matched_covariates, refuse_unfitted
 from pymc_sparsemix.posterior.relabelled import Relabelled
 from pymc_sparsemix.posterior.trace import Array, affordable
 from pymc_sparsemix.support.checks import quoted
@@ -40,7 +40,8 @@ def shares(identified: Relabelled, covariates: Any, groups: Any) -> pd.DataFrame
     if not trace.mixing.varies:
         return pd.DataFrame([identified.weights.mean(axis=0)], columns=identified.names)
     if covariates is None and coding.group_labels:
-        given = coding.group_labels if groups is None else groups
+        means_all = groups is None or (isinstance(groups, str) and groups == coding.group_name)
+        given = coding.group_labels if means_all else groups
         frame = checked_frame([given] if np.isscalar(given) else given, "groups")
         draws = draws_by_group(identified, coding.read(None, frame).groups)
         index = frame.index if is_indexed(given) else pd.Index(frame.iloc[:, 0], name="group")
@@ -50,7 +51,7 @@ def shares(identified: Relabelled, covariates: Any, groups: Any) -> pd.DataFrame
             _mean(identified, trace.mixing.units), lambda _, units: _mean(identified, units)
         )
         return pd.DataFrame(values, trace.lines.index, identified.names)
-    frame = matched_covariates(trace, covariates)
+    frame, groups = matched_covariates(trace, covariates), groups_beside(trace, covariates, groups)
     if groups is not None:
         groups = np.full(len(frame), groups) if np.isscalar(groups) else groups
         groups = aligned(groups, "groups", frame.index, is_indexed(covariates))

@@ -50,12 +50,10 @@ def _names(data: Any, argument: str, value: Any) -> list[Any]:
     lacking = [name for name in wanted if not (has_names and name in frame.columns)]
     if not lacking and len(set(wanted)) == len(wanted):
         return wanted
-    if is_one or (is_table and len(wanted) < len(frame) and isinstance(wanted[0], str)):
+    is_distinct = len(set(wanted)) == len(wanted)
+    if is_one or (is_distinct and len(wanted) < len(frame) and isinstance(wanted[0], str)):
         remedy = f"Choose from {quoted(frame.columns)}" if has_names else "Pass the values instead"
-        raise ValueError(
-            f"`{argument}` names {quoted(lacking or wanted)}, which are not distinct columns of "
-            f"the data. {remedy}."
-        )
+        raise ValueError(f"`{argument}` names {quoted(lacking)}, which the data lack. {remedy}.")
     return []
 
 

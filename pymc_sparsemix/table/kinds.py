@@ -68,7 +68,8 @@ def _read_kinds(kinds: Any, frame: pd.DataFrame, on_offer: Collection[str]) -> d
         raise TypeError(f'`kinds` must be a dict such as {{"visits": "count"}}, not {kinds!r}.')
     if unknown := [name for name in kinds or {} if name not in frame.columns]:
         raise ValueError(
-            f"`kinds` names {quoted(unknown)}. Choose from the columns {quoted(frame.columns)}."
+            f"`kinds` names {quoted(unknown)}. Choose from the columns {quoted(frame.columns)}. "
+            'To make a covariate categorical, convert it with `.astype("category")`.'
         )
     return {
         name: one_of(f"kinds[{name!r}]", kind, on_offer) for name, kind in (kinds or {}).items()

@@ -76,6 +76,10 @@ def test_named_columns_are_no_features_and_are_found_in_new_rows(clusters):
     blank = FRAME.iloc[:5].assign(a=np.nan, b=np.nan)
     expected = clusters.shares(blank[["arm", "age"]], blank.site)
     pd.testing.assert_frame_equal(clusters.predict_proba(blank), expected)
+    for groups in (None, "site"):
+        pd.testing.assert_frame_equal(clusters.shares(blank, groups), expected)
+    elsewhere = clusters.predict_proba(blank.drop(columns="site"), groups="new")
+    pd.testing.assert_frame_equal(elsewhere, clusters.shares(blank.drop(columns="site")))
     shuffled = {"covariates": blank[::-1], "groups": blank.site[::-1]}
     pd.testing.assert_frame_equal(clusters.predict_proba(blank[FEATURES], **shuffled), expected)
     arrays = {"covariates": blank[["age", "arm"]].to_numpy(), "groups": blank.site.tolist()}
@@ -195,6 +199,7 @@ def test_frames_are_matched_by_their_index():
         ({"covariates": FRAME.index.to_series(name="id")}, "'id' has 400 different.*astype"),
         ({"covariates": FRAME.age.rename("intercept")}, "must differ .* 'intercept'"),
         ({"groups": np.arange(400)}, "different in every row"),
+        ({"groups": [*FRAME.site][1:]}, "399 lines for 400 rows"),
         ({"groups": np.ones(400)}, "only one group"),
         ({"groups": FRAME[["arm", "site"]]}, "must be one column"),
         ({"covariates": ["Age"]}, "names 'Age'.*Choose from 'a', 'b'"),

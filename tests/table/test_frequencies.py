@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import pymc_sparsemix as smx
-from tests.helpers import ignoring_doubts, quick_fit
+from tests.helpers import ignoring_doubts, mixture_model, quick_fit
 
 
 def patterns():
@@ -92,3 +92,15 @@ def test_the_tables_for_a_paper(by_row):
 def test_bad_frequencies_are_named(frequencies, message):
     with pytest.raises((ValueError, MemoryError), match=message):
         smx.fit(TABLE[[*"abcd"]], frequencies=frequencies)
+
+
+def test_counts_that_would_be_clustered_are_named():
+    with pytest.warns(smx.SparseMixtureWarning) as caught:
+        mixture_model(TABLE, frequencies=TABLE["count"])
+    assert "'count' is both a feature and the `frequencies`" in str(caught[0].message)
+    counts = REPEATED.value_counts()
+    with pytest.warns(smx.SparseMixtureWarning) as caught:
+        mixture_model(counts)
+    assert '`counts.reset_index()` with `frequencies="count"`' in str(caught[0].message)
+    model = mixture_model(counts.reset_index(), frequencies="count", kinds="categorical")
+    assert model["y_frequencies"].get_value().sum() == len(REPEATED.dropna())

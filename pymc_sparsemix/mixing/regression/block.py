@@ -93,6 +93,8 @@ class RegressionWeights(Weights):
 
     def parameters(self) -> list[Stage]:
         calls: list[Call] = [self.bind(exposures.renew_weights), *self.steps_of_filled()]
+        if self.terms.shape[1] and self.patterns.n <= _PATTERNS_PER_SWEEP:
+            calls.append(self.bind(slopes.draw_slopes, 0))  # Strong effects get many rejected.
         if self.G:
             calls.append(self.bind(groups.draw_spread))
         return [Stage(call, self.parts) for call in calls]
@@ -114,7 +116,7 @@ class RegressionWeights(Weights):
         return [self.bind(likelihood.begin_scores, scores)]
 
     def work(self) -> float:
-        per_pattern = (60 + 50 * self.terms.shape[1]) * (2 if self.G else 1)
+        per_pattern = (60 + 60 * self.terms.shape[1]) * (2 if self.G else 1)
         return float(super().work() + 12_000 + per_pattern * self.patterns.n + 1500 * self.G)
 
     def guard(self, draw: Call) -> Call:
