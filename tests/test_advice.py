@@ -434,6 +434,7 @@ def test_the_manuals_advice_about_angles():
     np.testing.assert_array_equal(quick_fit((angles - 260) % 360).labels, CLASSES)
 
 
+@pytest.mark.thorough
 def test_what_a_trace_lacks_can_be_recorded_as_advised():
     def model(record):
         with pm.Model() as built:

@@ -103,7 +103,7 @@ def stages_of(move, space):
     }[move]
 
 
-@pytest.mark.parametrize("kind", ["normal", "binomial"])
+@pytest.mark.parametrize("kind", ["normal", pytest.param("binomial", marks=pytest.mark.thorough)])
 class TestGeweke:
     def test_whole_sweep(self, kind):
         assert geweke_z(kind, gibbs) < Z

@@ -22,6 +22,7 @@ def declare(rough=ROWS, **options):
     return smx.sparse_mixture("y", shape=rough.shape, K=6, prior=prior, **options)
 
 
+@pytest.mark.thorough
 def test_a_noisy_meta_analysis_mixes_from_both_starts():
     rng = np.random.default_rng(0)
     errors = rng.uniform(0.1, 0.4, (300, 1))
