@@ -98,7 +98,7 @@ def of_model(trace: MixtureTrace, model: pm.Model) -> Predictors | None:
 def groups_beside(trace: MixtureTrace, covariates: Any, groups: Any) -> Any:
     """Look the groups up among the columns of ``covariates``, if they were left out or named."""
     frame, has_names = as_frame(
-        np.ravel(covariates) if np.isscalar(covariates) else covariates, "covariates"
+        [covariates] if np.isscalar(covariates) else covariates, "covariates"
     )
     name = trace.mixing.coding.group_name if groups is None else groups
     columns = {str(each): each for each in frame.columns} if has_names else {}
