@@ -183,9 +183,8 @@ def sparse_mixture(
         e0 = default_e0(K, len(layout.index), r, choice.shrinks, paper=covariance == "full")
     baseline, inputs = sparse_mixing(e0, MixturePrior.a if prior is None else prior.a)
     mixing = with_predictors(baseline, model, layout, covariates, groups)
-    if (
-        marginalize
-    ):  # Otherwise the step checks, so that a model of a few new units can be declared.
+    # Otherwise the step checks, so that a model of a few new units can be declared.
+    if marginalize:
         mixing.check_units(name, len(layout.index))
     declaration = Declaration(
         name,

@@ -43,3 +43,13 @@ def iterate(step, point, n, burn=200):
         point, _ = step.step(point)
         if i >= burn:
             yield point
+
+
+def continued(step, point, first, last):
+    """Make these iterations of a chain whose warm-up ends at the 20th."""
+    points = [point]
+    for i in range(first, last):
+        if i == 20:
+            step.stop_tuning()
+        points.append(step.step(points[-1])[0])
+    return points

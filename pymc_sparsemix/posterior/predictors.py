@@ -64,9 +64,8 @@ def of_new_rows(
         is_label = coding.group_name not in columns or groups in coding.group_labels
         groups = np.full(len(table.index), groups) if is_label else groups
     if has_names:
-        covariates, groups = take_named_columns(frame, covariates=covariates, groups=groups)[
-            1
-        ].values()
+        _, named = take_named_columns(frame, covariates=covariates, groups=groups)
+        covariates, groups = named["covariates"], named["groups"]
     if covariates is not None:
         matched = matched_covariates(trace, covariates)
         has_index = is_indexed(covariates) and not _is_record(covariates, table)

@@ -7,7 +7,7 @@ import pymc as pm
 import pytest
 
 import pymc_sparsemix as smx
-from tests.helpers import blobs, ignoring_doubts, mixture_model, quick_fit, sample
+from tests.helpers import blobs, continued, ignoring_doubts, mixture_model, quick_fit, sample
 from tests.sampler.moves import use_split_merge_alone
 
 pytestmark = pytest.mark.usefixtures("uncompiled")
@@ -166,14 +166,6 @@ def test_an_interrupted_run_can_be_identified(cores):
 @pytest.mark.parametrize("scheme", ["auto", "paper"])
 @pytest.mark.parametrize("saved_at", [0, 6, 25])
 def test_the_sampling_state_restores_a_chain_exactly(model, scheme, saved_at):
-    def continued(step, point, first, last):
-        points = [point]
-        for i in range(first, last):
-            if i == 20:
-                step.stop_tuning()
-            points.append(step.step(points[-1])[0])
-        return points
-
     step, other = (smx.SparseMixtureGibbs(model=model, scheme=scheme, rng=seed) for seed in (1, 2))
     point = continued(step, model.initial_point(), 0, saved_at)[-1]
     state = pickle.loads(pickle.dumps(step.sampling_state))

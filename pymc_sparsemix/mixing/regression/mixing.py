@@ -168,11 +168,11 @@ class Regression(Mixing):
         if self.coding.names:
             logits = logits + parameters["slopes"] @ self.terms[rows].T
         if not self.G:
-            return _normalised(logits)
+            return np.asarray(scipy.special.log_softmax(logits, axis=0))
         effects, spread = parameters["group_effects"], parameters["group_spread"][0]
         K, n_new = len(effects), max(groups.max(initial=0) + 1 - self.G, 0)
         drawn = np.zeros((K, n_new)) if rng is None else rng.normal(0, spread, (K, n_new))
-        logits = _normalised(logits + np.hstack([effects, drawn])[:, groups])
+        logits = scipy.special.log_softmax(logits + np.hstack([effects, drawn])[:, groups], axis=0)
         if n_new and rng is None:
             is_new = groups >= self.G
             logits[:, is_new] = _over_new_groups(logits[:, is_new], spread)
@@ -200,14 +200,9 @@ class Regression(Mixing):
         return pd.Index([INTERCEPT, *self.coding.terms]), values
 
 
-def _normalised(logits: Floats) -> Floats:
-    shifted = logits - logits.max(axis=0)
-    return np.asarray(shifted - np.log(np.exp(shifted).sum(axis=0)))
-
-
 def _over_new_groups(log_weights: Floats, spread: float) -> Floats:
     """Average the weights (K, N) over effects from their prior, which are new in every draw."""
     rng = np.random.default_rng(np.float64(spread).view(np.uint64))
     half = rng.normal(0, spread, (_NEW_GROUPS // 2, len(log_weights), 1))
-    each = [_normalised(log_weights + effects) for effects in (*half, *-half)]
+    each = [scipy.special.log_softmax(log_weights + effects, axis=0) for effects in (*half, *-half)]
     return np.asarray(scipy.special.logsumexp(each, axis=0) - np.log(_NEW_GROUPS))

@@ -15,7 +15,7 @@ from pymc_sparsemix.sampler.warmup import pace
 from pymc_sparsemix.steps.chain import _can_be_paced
 from pymc_sparsemix.steps.step import find_parts
 from pymc_sparsemix.support.compat import group
-from tests.helpers import blobs, ignoring_doubts, mixture_model, quick_fit, sample
+from tests.helpers import blobs, continued, ignoring_doubts, mixture_model, quick_fit, sample
 
 pytestmark = pytest.mark.usefixtures("uncompiled")
 
@@ -99,14 +99,6 @@ def test_gaussian_tables_larger_models_and_the_papers_scheme_keep_their_sweeps()
 
 @pytest.mark.parametrize("saved_at", [0, 6, 22])
 def test_the_sampling_state_restores_the_pace_and_every_kind_of_column(saved_at):
-    def continued(step, point, first, last):
-        points = [point]
-        for i in range(first, last):
-            if i == 20:
-                step.stop_tuning()
-            points.append(step.step(points[-1])[0])
-        return points
-
     rng = np.random.default_rng(0)
     frame = HARD.assign(n=rng.poisson(1, len(HARD)), x=rng.normal(size=len(HARD)))
     model = mixture_model(frame, K=5, kinds={"n": "count"}, covariance="diagonal")
