@@ -131,12 +131,13 @@ def quantities(state, allocations):
 MOVING = {"slopes": 2, "effects": 4, "spread": 7, "renewal": 3, "split-merge": 8}
 
 
-def geweke(move, e0, slope_scale=1.5, n=4000):
+def geweke(move, e0, slope_scale=1.5, n=4000, spoil=lambda states: None):
     with pm.Model():
         smx.sparse_allocations("y", N, K=K, e0=e0, **GIVEN)
         space = smx.SparseMixtureGibbs().chains[0].space
     rng, call, changes = np.random.default_rng(2), fuse(calls_of(move, space)), []
     states = draw_prior(rng, n, K, e0, 2, G, slope_scale)
+    spoil(states)
     for m in range(n):
         state = {part: values[m] for part, values in states.items()}
         allocations = (log_weights(state, **GIVEN) + rng.gumbel(size=(K, N))).argmax(axis=0)
@@ -157,3 +158,13 @@ def test_each_move_keeps_the_joint_distribution(move, e0):
 @pytest.mark.thorough
 def test_a_move_for_another_prior_is_noticed(move):
     assert geweke(move, 0.05, slope_scale=0.7, n=1500) > Z
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("move", ["effects", "spread"])
+def test_a_move_for_another_prior_of_the_groups_is_noticed(move):
+    def widen(states):
+        states["group_effects"] *= 2
+        states["group_spread"] += np.log(2) * (move == "spread")
+
+    assert geweke(move, 0.05, n=3000, spoil=widen) > Z
