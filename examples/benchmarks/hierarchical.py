@@ -210,13 +210,19 @@ def _peer(by_hand, sampler):
 
 
 def _ours(model):
-    (idata, seconds), whole = timed(sample, model, **RUN)
+    compiling = timed(sample, model, 5, 5)[1]
+    idata, seconds = sample(model, **RUN)
     clusters = smx.identify(idata, progressbar=False)
     posterior = clusters.idata.posterior.to_dataset()
     hyperparameters = "y_shrinkage", "y_center", "y_pooling", "y_scale"
     names = [rv.name for rv in model.free_RVs if rv.name not in ("y", "u", *hyperparameters)]
     ess = _least_ess(posterior, [name for name in names if name in posterior])
-    return clusters, {"ESS": ess, "ESS/s": ess / seconds, "sampling s": seconds, "whole s": whole}
+    return clusters, {
+        "ESS": ess,
+        "ESS/s": ess / seconds,
+        "sampling s": seconds,
+        "compiling s": compiling,
+    }
 
 
 def compare(name, model, count, by_hand, samplers=("pymc", "nutpie")):

@@ -1,4 +1,4 @@
-"""Kernels that score all units, each with its own variables u placed about their Laplace fit.
+"""Score all units, each with its own variables u placed about their Laplace fit.
 
 Given its component and the parameters, a unit's terms l(u) have a mode m and there an inverse
 curvature LL'. Write u = m + L e, and call e the unit's *noise*. Its *score* is
@@ -16,202 +16,237 @@ from typing import Any
 
 import numpy as np
 
-from pymc_sparsemix.numerics.jit import helper, kernel, leaf
-from pymc_sparsemix.numerics.linalg import (
-    Flags,
-    Floats,
-    Integers,
-    copy,
-    inverse_root,
-    is_positive_definite,
+from pymc_sparsemix.coupling.passes import Passes, differentiate, evaluate
+from pymc_sparsemix.numerics.batches import (
+    add_integrals,
+    backward,
+    find_roots,
+    forward,
+    transpose,
+    undo_backward,
 )
+from pymc_sparsemix.numerics.jit import helper, kernel, leaf, subroutine
+from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers, are_equal, copy
 from pymc_sparsemix.numerics.structs import Struct
 
-STEP = 1e-3  # for differences of gradients, in `Fit.scales`
 OPEN = -1  # in place of an allocation, for a unit that is tried in several components
 
-_LOG_2PI = math.log(2 * math.pi)
-
-
-class Passes(Struct):
-    """The compiled terms, with room for one pass through them."""
-
-    values: Any  # a C function of `floats`, `integers` and `out`; see `Terms.values`
-    gradients: Any  # another, which also gives the `slopes`
-    floats: Floats
-    integers: Integers
-    out: Floats
-    failed: Flags  # (1,)
-    owners: Integers  # (entries,)
-    totals: Floats  # (N + K + 1,), the entries added up by their owners
-    parameters: Floats  # (P,), a view of the floats
-    effects: Floats  # (N, q), another
-    slopes: Floats  # (P,), the gradient by the parameters; a view of `out`
-    effect_slopes: Floats  # (N, q), another
+_STEP = 1e-3  # for differences of gradients, in `Fit.scales`; for quadratic terms it is 1
+_FAR = 1000.0  # deviations from the anchors, beyond which rounding would blur the closed form
+_LOG_ROOT_2PI = math.log(2 * math.pi) / 2
 
 
 class Fit(Struct):
-    """The Laplace fit of each unit's own variables."""
+    """The Laplace fit of each unit's own variables. Unset ``is_known`` if the terms change."""
 
     rounds: int  # of Newton's method; with none, the effects stay as they are in `Passes`
-    anchors: Floats  # (N, q), where it starts
+    is_quadratic: bool
+    anchors: Floats  # (q, N), where it starts
     scales: Floats  # (q,), typical conditional deviations
-    modes: Floats  # (N, q)
-    roots: Floats  # (N, q, q), L
-    log_volumes: Floats  # (N,), log |L|
-    noise: Floats  # (N, q)
+    noise: Floats  # (q, N)
+    is_known: Flags  # (1,), whether the rest is the fit for these `labels` and `parameters`
+    labels: Integers
+    parameters: Floats
+    modes: Floats  # (q, N)
+    roots: Floats  # (q, q, N), of the curvatures; see `batches`
+    is_closed: Flags  # (1,), whether the `integrals` hold, so that the noise does not matter
+    integrals: Floats  # (N + K + 1,), the totals
+
+
+class Scoring(Struct):
+    """All that a score needs."""
+
+    passes: Passes
+    fit: Fit
+    run: Any  # a pointer to `fit_and_score`
+    all_open: Integers  # (N,), allocations that are all `OPEN`
 
 
 @helper
-def _evaluate(passes: Passes, by_parameters: bool) -> None:
-    """Make one pass. An undefined density counts as zero."""
-    out, owners, totals = passes.out, passes.owners, passes.totals
-    if not passes.failed[0]:
-        out[0] = 0.0
-        function = passes.gradients if by_parameters else passes.values
-        function(passes.floats.ctypes, passes.integers.ctypes, out.ctypes)
-        passes.failed[0] = out[0] != 1.0
-    totals.fill(0.0)
-    for entry in range(len(owners)):
-        totals[np.uint64(owners[entry])] += out[entry + 1]
-    for i in range(len(totals)):
-        totals[i] = totals[i] if totals[i] < np.inf else -np.inf
+def _find_curvatures(passes: Passes, fit: Fit, slopes: Floats) -> Floats:
+    """Take differences of gradients about the modes, where they are ``slopes``."""
+    effects, new_slopes, modes, (q, n) = (
+        passes.effects,
+        passes.effect_slopes,
+        fit.modes,
+        slopes.shape,
+    )
+    curvatures = np.empty((q, q, n))
+    for b in range(q):
+        step = fit.scales[b] * (1.0 if fit.is_quadratic else _STEP)
+        for a in range(q):
+            for i in range(n):
+                effects[i, a] = modes[a, i] + (a == b) * step
+        differentiate(passes, False)
+        for a in range(b, q):
+            for i in range(n):
+                curvatures[a, b, i] = (slopes[a, i] - new_slopes[i, a]) * (1 / step)
+    return curvatures
 
 
 @leaf
-def _newton_steps(
-    roots: Floats, slopes: Floats, scales: Floats, work: Floats, log_volumes: Floats, steps: Floats
-) -> None:
-    """Turn each curvature into the root of its inverse, and find the step to the mode.
+def _keep_sizes(curvatures: Floats, is_concave: Flags, scales: Floats) -> bool:
+    """Keep only the sizes along the axes where terms are not concave. Tell if there were any."""
+    is_changed = False
+    for i in range(len(is_concave)):
+        if not is_concave[i]:
+            is_changed = True
+            for a in range(len(scales)):
+                size = abs(curvatures[a, a, i])
+                for b in range(a):
+                    curvatures[a, b, i] = 0.0
+                curvatures[a, a, i] = (size if size < np.inf else 0.0) + 0.1 / scales[a] ** 2
+    return is_changed
 
-    Where a unit's terms are not concave, only the sizes of the curvatures along the axes are kept.
-    """
-    n, q = slopes.shape
+
+@helper
+def _newton_steps(passes: Passes, fit: Fit, heights: Floats, slopes: Floats) -> Floats:
+    """Find the roots and the steps to the modes; for quadratic terms, the integrals too."""
+    curvatures, roots, steps = _find_curvatures(passes, fit, slopes), fit.roots, slopes.copy()
+    (q, n), is_closed = steps.shape, fit.is_quadratic
+    if _keep_sizes(curvatures, find_roots(curvatures, roots), fit.scales):
+        find_roots(curvatures, roots)
+        is_closed = False
+    forward(roots, steps)
+    for a in range(q):
+        for i in range(n):
+            is_closed &= abs(steps[a, i]) < _FAR
+            steps[a, i] = steps[a, i] if abs(steps[a, i]) < np.inf else 0.0
+    fit.is_closed[0] = is_closed
+    if is_closed:
+        copy(heights, fit.integrals)
+        _add_volumes(roots, steps, fit.integrals)
+    backward(roots, steps)
+    return steps
+
+
+@helper
+def _add_volumes(roots: Floats, white: Floats, totals: Floats) -> None:
+    """Add log |L| - log N(white; 0, I) to each unit's total."""
+    q, n = white.shape
+    add_integrals(roots, white, totals[:n])
     for i in range(n):
-        root = roots[i]
-        if not is_positive_definite(root, work):
-            for a in range(q):
-                size = abs(root[a, a])
-                root[a, :a] = 0.0
-                root[a, a] = (size if size < np.inf else 0.0) + 0.1 / scales[a] ** 2
-        log_volumes[i] = -inverse_root(root, root) / 2
-        steps[i] = 0.0
-        for b in range(q):
-            white = 0.0
-            for a in range(b, q):
-                white += root[a, b] * slopes[i, a]
-            for a in range(b, q):
-                steps[i, a] += root[a, b] * white if abs(white) < np.inf else 0.0
+        totals[i] += q * _LOG_ROOT_2PI
 
 
 @helper
 def _fit(passes: Passes, fit: Fit) -> None:
     """Find the modes and roots. A step that loses density is shortened for the next round."""
     effects, totals, new_slopes = passes.effects, passes.totals, passes.effect_slopes
-    modes, roots, scales, (n, q) = fit.modes, fit.roots, fit.scales, effects.shape
+    modes, (n, q) = fit.modes, effects.shape
     copy(fit.anchors, modes)
-    copy(modes, effects)
-    _evaluate(passes, False)
-    heights, slopes = totals.copy(), new_slopes.copy()
-    steps, shares, work = np.empty((n, q)), np.empty(n), np.empty((q, q))
+    transpose(modes, effects)
+    evaluate(passes, False)
+    heights, slopes, shares = totals.copy(), np.empty((q, n)), np.empty(n)
+    transpose(new_slopes, slopes)
     shares.fill(1.0)
     for turn in range(fit.rounds):
-        for b in range(q):
+        trials = _newton_steps(passes, fit, heights, slopes)
+        for a in range(q):
             for i in range(n):
-                for a in range(q):
-                    effects[i, a] = modes[i, a] + (a == b) * STEP * scales[b]
-            _evaluate(passes, False)
-            for i in range(n):
-                for a in range(b, q):
-                    roots[i, a, b] = (slopes[i, a] - new_slopes[i, a]) / (STEP * scales[b])
-        _newton_steps(roots, slopes, scales, work, fit.log_volumes, steps)
-        for i in range(n):
-            for a in range(q):
-                effects[i, a] = modes[i, a] + shares[i] * steps[i, a]
+                trials[a, i] = modes[a, i] + shares[i] * trials[a, i]
         if turn == fit.rounds - 1:
+            copy(trials, modes)
             break
-        _evaluate(passes, False)
+        transpose(trials, effects)
+        evaluate(passes, False)
         for i in range(n):
             if totals[i] >= heights[i]:
                 heights[i], shares[i] = totals[i], min(1.0, 2 * shares[i])
                 for a in range(q):
-                    modes[i, a], slopes[i, a] = effects[i, a], new_slopes[i, a]
+                    modes[a, i], slopes[a, i] = trials[a, i], new_slopes[i, a]
             else:
                 shares[i] /= 4
-    copy(effects, modes)
 
 
 @helper
-def _score_at(passes: Passes, fit: Fit, noise: Floats) -> None:
-    """Place the effects at this noise, and leave the scores in the totals."""
-    effects, totals, modes, roots = passes.effects, passes.totals, fit.modes, fit.roots
-    (n, q), log_volumes = effects.shape, fit.log_volumes
-    for i in range(n):
-        for a in range(q):
-            effects[i, a] = modes[i, a]
-            for b in range(a + 1):
-                effects[i, a] += roots[i, a, b] * noise[i, b]
-    _evaluate(passes, False)
-    for i in range(n):
-        totals[i] += log_volumes[i]
-        for a in range(q):
-            totals[i] += (noise[i, a] ** 2 + _LOG_2PI) / 2
+def place(fit: Fit, noise: Floats, effects: Floats) -> None:
+    """Find the effects (N, q) that have this noise under the last fit."""
+    gaps, modes = noise.copy(), fit.modes
+    backward(fit.roots, gaps)
+    for a in range(len(gaps)):
+        for i in range(len(effects)):
+            effects[i, a] = modes[a, i] + gaps[a, i]
+
+
+@helper
+def find_noise(fit: Fit, effects: Floats) -> None:
+    """Undo `place`."""
+    noise, modes = fit.noise, fit.modes
+    for a in range(len(noise)):
+        for i in range(len(effects)):
+            noise[a, i] = effects[i, a] - modes[a, i]
+    undo_backward(fit.roots, noise)
 
 
 @kernel
-def score(
-    passes: Passes, fit: Fit, allocations: Integers, components: Integers, settings: Floats
-) -> Floats:
-    """Give the totals (M, N + K + 1) for M pairs of a component and a vector of parameters.
+def score_at(passes: Passes, fit: Fit, noise: Floats) -> Floats:
+    """Give the totals at this noise, under the last fit. The next pass overwrites them."""
+    if not fit.rounds:
+        evaluate(passes, False)
+    elif fit.is_closed[0]:
+        copy(fit.integrals, passes.totals)
+    else:
+        place(fit, noise, passes.effects)
+        evaluate(passes, False)
+        _add_volumes(fit.roots, noise, passes.totals)
+    return passes.totals
 
-    The units that are `OPEN` take that component.
+
+@subroutine
+def fit_and_score(
+    passes: Passes, fit: Fit, allocations: Integers, k: int, parameters: Floats, scores: bool
+) -> None:
+    """Set the inputs, with the `OPEN` units in component k, and make the fit unless it is known."""
+    labels = passes.labels
+    for i in range(len(labels)):
+        labels[i] = k if allocations[i] == OPEN else allocations[i]
+    copy(parameters, passes.parameters)
+    if fit.rounds and not (
+        fit.is_known[0] and are_equal(parameters, fit.parameters) and are_equal(labels, fit.labels)
+    ):
+        _fit(passes, fit)
+        copy(labels, fit.labels)
+        copy(parameters, fit.parameters)
+        fit.is_known[0] = True
+    if scores:
+        score_at(passes, fit, fit.noise)
+
+
+@helper
+def prepare(scoring: Scoring, allocations: Integers, parameters: Floats) -> None:
+    """Set the inputs and make the fit."""
+    scoring.run(scoring.passes, scoring.fit, allocations, 0, parameters, False)
+
+
+@helper
+def score(scoring: Scoring, allocations: Integers, k: int, parameters: Floats) -> Floats:
+    """Give the totals with the `OPEN` units in component k. The next pass overwrites them."""
+    scoring.run(scoring.passes, scoring.fit, allocations, k, parameters, True)
+    return scoring.passes.totals
+
+
+@helper
+def score_with_gradient(
+    scoring: Scoring, allocations: Integers, parameters: Floats
+) -> tuple[Floats, Floats]:
+    """Give the totals, and the gradient of their sum by the parameters.
+
+    With effects, that is averaged over 2q points about each mode. By Fisher's identity this
+    integrates them out: exactly where the terms are quadratic, and else well enough for a proposal.
     """
-    result, labels = np.empty((len(components), len(passes.totals))), passes.integers
-    for m, k in enumerate(components):
-        for i in range(len(allocations)):
-            labels[i] = k if allocations[i] == OPEN else allocations[i]
-        copy(settings[m], passes.parameters)
-        if fit.rounds:
-            _fit(passes, fit)
-            _score_at(passes, fit, fit.noise)
-        else:
-            _evaluate(passes, False)
-        copy(passes.totals, result[m])
-    return result
-
-
-@kernel
-def score_noises(passes: Passes, fit: Fit, noises: Floats) -> Floats:
-    """Give the totals under the last fit, at each of M noises (M, N, q)."""
-    result = np.empty((len(noises), len(passes.totals)))
-    for m in range(len(noises)):
-        _score_at(passes, fit, noises[m])
-        copy(passes.totals, result[m])
-    return result
-
-
-@kernel
-def differentiate(passes: Passes, by_parameters: bool) -> None:
-    """Make one pass with the gradient by the effects, as they are, and maybe by the parameters."""
-    _evaluate(passes, by_parameters)
-
-
-@kernel
-def mean_gradient(passes: Passes, fit: Fit) -> Floats:
-    """Average the gradient by the parameters over the last fit, at 2q points about each mode.
-
-    By Fisher's identity, that is the gradient with the effects integrated out: exactly where the
-    terms are quadratic in them, and else well enough for a proposal.
-    """
-    effects, slopes, modes, roots = passes.effects, passes.slopes, fit.modes, fit.roots
-    (n, q), result = effects.shape, np.empty(len(slopes))
-    result.fill(0.0)
+    passes, fit = scoring.passes, scoring.fit
+    if not fit.rounds:
+        prepare(scoring, allocations, parameters)
+        evaluate(passes, True)
+        return passes.totals, passes.slopes
+    totals, slopes = score(scoring, allocations, 0, parameters), passes.slopes
+    noise, q, gradient = np.empty(fit.noise.shape), len(fit.noise), np.zeros(len(slopes))
     for point in range(2 * q):
-        reach = math.sqrt(q) if point % 2 else -math.sqrt(q)
-        for i in range(n):
-            for a in range(q):
-                effects[i, a] = modes[i, a] + reach * roots[i, a, point // 2]
-        _evaluate(passes, True)
+        noise.fill(0.0)
+        noise[point // 2].fill(math.sqrt(q) if point % 2 else -math.sqrt(q))
+        place(fit, noise, passes.effects)
+        differentiate(passes, True)
         for j in range(len(slopes)):
-            result[j] += slopes[j] / (2 * q)
-    return result
+            gradient[j] += slopes[j] / (2 * q)
+    return totals, gradient

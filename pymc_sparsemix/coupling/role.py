@@ -41,6 +41,8 @@ class Coupling:
         Whether a split leaves latent rows, or variables with an entry for each component, behind.
     sweeps : int
         The least number of sweeps for each draw.
+    can_be_paced : bool
+        Whether the step moves an outcome's terms so fully that more sweeps make up for slow mixing.
     """
 
     def __init__(
@@ -79,6 +81,10 @@ class Coupling:
             self._more_blocks.append(partial(ConstraintBlock, on_parameters))
 
         self.notice = None if self.obstacles else _notice(graph, on_parameters, self._tying)
+
+        is_tabulated = not (self._tying or self.obstacles)
+        is_alone = graph.outside.keys() == {"allocations"} and graph.latent_rows is None
+        self.can_be_paced = is_whole and is_tabulated and is_alone and not self.leaves_behind
 
         self.mixture = Mixture(
             name=declaration.name,

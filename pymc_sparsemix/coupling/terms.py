@@ -162,6 +162,14 @@ class Terms:
         """Make the two vectors."""
         return np.zeros(self._floats.type.shape), np.zeros(self._integers.type.shape, np.int64)
 
+    def input_views(self, floats: Floats) -> dict[str, Floats]:
+        """Give the places in that vector of the continuous variables that are no unknowns here."""
+        return {
+            leaf.name: floats[span].reshape(shape)
+            for leaf, (is_float, span, shape) in self._places.items()
+            if is_float and leaf not in self._data
+        }
+
     def write_inputs(self, point: PointType, floats: Floats, integers: Integers) -> None:
         """Fill in the data, and those variables of the point that are no unknowns here."""
         for leaf, (is_float, span, _) in self._places.items():

@@ -42,11 +42,6 @@ class SparseWeights(Weights):
     def log_weights(self) -> Floats:
         return np.asarray(self.shared.logs[:, None])
 
-    def prior_of_shares(self, log_shares: Floats) -> tuple[float, Floats, Floats]:
-        e0, shares = self.e0, np.exp(log_shares)
-        pulls = e0 * len(shares) * shares
-        return e0 * log_shares.sum(), e0 - pulls, pulls * (1 - shares)
-
     def parameters(self) -> list[Stage]:
         draw = bind(conditionals.draw_weights, self.space.random, self.shared, self.space.partition)
         return [Stage(draw, ("weights",), self._renew_in_part)]

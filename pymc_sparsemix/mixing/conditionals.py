@@ -133,6 +133,15 @@ def log_odds_of_joining(weights: SharedWeights, most: int) -> Floats:
     return odds
 
 
+@helper
+def share_power(weights: SharedWeights) -> float:
+    """Give the power of each share in the prior of how some components divide their weight.
+
+    As a density of their log ratios, that prior is the product of the shares to this power.
+    """
+    return math.exp(weights.log_e0[0])
+
+
 @kernel
 def begin_scores(weights: SharedWeights, partition: Partition, scores: Scores) -> None:
     """List the filled components and those of some weight, and set their scores to log η."""

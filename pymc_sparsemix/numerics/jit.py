@@ -82,13 +82,24 @@ def _remove(copy: Path, owner: int) -> None:
         shutil.rmtree(copy, ignore_errors=True)
 
 
-def kernel(function: Function) -> Function:
-    """Compile a function that Python calls. It is cached on disk and releases the GIL."""
-    private = numba_private.options(no_cfunc_wrapper=True)
-    dispatcher = numba.njit(nogil=True, error_model="numpy", **private)(function)
+def _cached(function: Function, **options: bool) -> Function:
+    dispatcher = numba.njit(nogil=True, error_model="numpy", **options)(function)
     if COMPILES and (folder := cache_folder()):
         numba_private.keep_on_disk(dispatcher, folder)
     return cast(Function, dispatcher)
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that Python calls. It is cached on disk and releases the GIL."""
+    return _cached(function, **numba_private.options(no_cfunc_wrapper=True))
+
+
+def subroutine(function: Function) -> Function:
+    """Compile a large function that many kernels call, through a struct's field; see `pointer_to`.
+
+    Numba would otherwise optimise it anew for each of its callers, and for each of theirs.
+    """
+    return _cached(function)
 
 
 def _internal(function: Function, counts_references: bool, **options: Any) -> Function:
@@ -140,3 +151,10 @@ def compiled(function: Any, *arguments: Any) -> Callable[..., Any]:
     if COMPILES:
         compile_for(function, *arguments)
     return partial(function, *arguments)
+
+
+def pointer_to(function: Any, *arguments: Any) -> Any:
+    """Give a `subroutine`, for arguments like these, as a value that a struct can hold."""
+    if not COMPILES:
+        return function
+    return numba.types.CompileResultWAP(function.overloads[compile_for(function, *arguments)])

@@ -28,6 +28,24 @@ def copy(source: Floats | Integers, out: Floats | Singles | Integers) -> None:
 
 
 @inlined
+def are_equal(first: Floats | Integers, second: Floats | Integers) -> bool:
+    """Compare two vectors, as far as the first goes."""
+    differ = False
+    for i in range(len(first)):
+        differ |= first[i] != second[i]
+    return not differ
+
+
+@inlined
+def sum_of(values: Floats) -> float:
+    """Add up a vector."""
+    result = 0.0
+    for i in range(len(values)):
+        result += values[i]
+    return result
+
+
+@inlined
 def count_true(values: Integers | Flags | Floats) -> int:
     """Count the entries that are not zero."""
     count = 0
@@ -114,6 +132,18 @@ def inverse_root(matrix: Floats, out: Floats) -> float:
             out[i, m] = factor * out[m, m]
         out[i, i] = reciprocal
     return log_determinant
+
+
+@leaf
+def solve_by_root(root: Floats, vector: Floats) -> float:
+    """Replace a vector by ``inv(root) @ vector``, and give the squared length of that."""
+    length = 0.0
+    for i in range(len(vector)):
+        for j in range(i):
+            vector[i] -= root[i, j] * vector[j]
+        vector[i] /= root[i, i]
+        length += vector[i] ** 2
+    return length
 
 
 @inlined

@@ -1,25 +1,27 @@
-"""Local normal approximations to several independent densities at once.
+"""Local normal approximations to several independent densities at once, in compiled code.
 
-A *target* takes points (G, d), one for each of G densities, and returns their log densities (G,)
-and gradients (G, d).
+A *target* is a compiled function of a context of its own and of points (G, d), one for each of G
+densities. It returns their log densities (G,) and gradients (G, d).
 """
 
+import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 
-from pymc_sparsemix.numerics.jit import kernel
+from pymc_sparsemix.numerics.jit import helper, inlined, leaf
 from pymc_sparsemix.numerics.linalg import (
-    Flags,
     Floats,
+    copy,
     inverse_root,
     is_positive_definite,
     reverse_cholesky,
 )
+from pymc_sparsemix.numerics.variates import log_uniform
 
-Target = Callable[[Floats], tuple[Floats, Floats]]
+Target = Callable[[Any, Floats], tuple[Floats, Floats]]
 
 _LEAST_CURVATURE = 1e-10
 _SHRINKAGES = 1e-7, 1e-4, 1e-2, 0.1, 0.3, 0.6, 0.9, 1.0
@@ -32,128 +34,190 @@ class Quadratic(NamedTuple):
     points: Floats  # (G, d)
     values: Floats  # (G,)
     slopes: Floats  # (G, d), the gradients in whitened coordinates
-    spread: Floats  # (G, d, d)
+    spread: Floats  # (G, d, d), lower triangular
     whitener: Floats  # (G, d, d), the inverse of the spread
     log_volume: Floats  # (G,), the log determinant of the spread
 
-    def shifted(self, white: Floats) -> Floats:
-        """Turn whitened steps into points."""
-        return np.asarray(self.points + (self.spread @ white[..., None])[..., 0])
 
-    def whitened(self, points: Floats) -> Floats:
-        """Undo `shifted`."""
-        return np.asarray((self.whitener @ (points - self.points)[..., None])[..., 0])
+class Proposal(NamedTuple):
+    """New points, and the variates behind them."""
 
-
-def steps_for(points: Floats) -> Floats:
-    """Choose the steps of finite differences."""
-    return 1e-5 * (np.abs(points) + 1e-2)
+    points: Floats  # (G, d)
+    shares: Floats  # (G,), of a draw from the local normal approximation that was renewed
+    noise: Floats  # (G, d)
 
 
-def expand(
-    target: Target, points: Floats, at: tuple[Floats, Floats], reach: Floats | float
-) -> Quadratic:
-    """Find the curvature by differences of gradients, from the target's result ``at`` them."""
-    d, steps = points.shape[1], steps_for(points)
-    curvatures = np.empty((len(points), d, d))
-    for j in range(d):
-        moved = points.copy()
-        moved[:, j] += steps[:, j]
-        curvatures[:, j] = at[1] - target(moved)[1]
-    return approximate(points, at, curvatures / steps[:, :, None], reach)
+@inlined
+def step_for(value: float) -> float:
+    """Choose the step of a finite difference."""
+    return 1e-5 * (abs(value) + 1e-2)
 
 
-def approximate(
-    points: Floats, at: tuple[Floats, Floats], curvatures: Floats, reach: Floats | float
-) -> Quadratic:
-    """Make the curvatures positive, and so large that no coordinate promises over ``reach``."""
-    reaches = np.zeros(len(points)) + reach
-    points, gradients, curvatures = map(np.ascontiguousarray, (points, at[1], curvatures))
-    return Quadratic(points, at[0], *_factor(points, gradients, curvatures, reaches))
-
-
-@kernel
-def _factor(
-    points: Floats, gradients: Floats, curvatures: Floats, reaches: Floats
-) -> tuple[Floats, Floats, Floats, Floats]:
-    """Find the rest of a `Quadratic`. Correlations are shrunk until the matrix is positive."""
-    G, d = points.shape
-    slopes, log_volumes = np.empty((G, d)), np.empty(G)
-    spreads, whiteners, work = np.empty((G, d, d)), np.empty((G, d, d)), np.empty((d, d))
-    for g in range(G):
-        gradient, curvature, matrix, size = gradients[g], curvatures[g], whiteners[g], 0.0
-        for a in range(d):
-            size += gradient[a] ** 2
-            for b in range(d):
-                size += abs(curvature[a, b])
-        is_finite = size < np.inf
-        for a in range(d):
-            least = _LEAST_CURVATURE / (1 + points[g, a] ** 2)  # Large values come in large units.
-            own = max(abs(curvature[a, a]), gradient[a] ** 2 / reaches[g]) if is_finite else 1.0
-            matrix[a, a] = own + least
-        for shrinkage in _SHRINKAGES:
-            for a in range(d):
-                for b in range(a):
-                    mean = (curvature[a, b] + curvature[b, a]) / 2 if is_finite else 0.0
-                    matrix[a, b] = (1 - shrinkage) * mean
-            if is_positive_definite(matrix, work):
-                break
-        log_volumes[g] = -inverse_root(matrix, spreads[g]) / 2
-        reverse_cholesky(matrix, matrix)
-        for b in range(d):
-            slopes[g, b] = 0.0
-            for a in range(b, d):
-                slopes[g, b] += spreads[g, a, b] * gradient[a] if is_finite else 0.0
-    return slopes, spreads, whiteners, log_volumes
-
-
+@inlined
 def usual_reach(d: int) -> float:
-    """Give a reach that a draw from a normal density all but never exceeds."""
+    """Give a squared distance that a draw from a normal density all but never exceeds."""
     return 16.0 + 4 * d
 
 
-def climb(target: Target, points: Floats, rounds: int) -> Quadratic:
-    """Approach the modes by damped Newton steps. The result depends on nothing else."""
-    at, shares, least = target(points), np.ones(len(points)), usual_reach(points.shape[1])
-    for turn in range(rounds + 1):
-        found = expand(
-            target, points, at, least + np.abs(np.nan_to_num(at[0], neginf=0)) * (turn < rounds)
-        )
-        if turn == rounds or (shares * np.square(found.slopes).sum(axis=1) < _CONVERGED).all():
+@helper
+def shifted(fit: Quadratic, white: Floats) -> Floats:
+    """Turn whitened steps (G, d) into points."""
+    points, spread = fit.points.copy(), fit.spread
+    for g in range(len(points)):
+        for a in range(points.shape[1]):
+            for b in range(a + 1):
+                points[g, a] += spread[g, a, b] * white[g, b]
+    return points
+
+
+@helper
+def whitened(fit: Quadratic, points: Floats) -> Floats:
+    """Undo `shifted`."""
+    white, whitener = np.zeros(points.shape), fit.whitener
+    for g in range(len(points)):
+        for a in range(points.shape[1]):
+            for b in range(a + 1):
+                white[g, a] += whitener[g, a, b] * (points[g, b] - fit.points[g, b])
+    return white
+
+
+@leaf
+def _make_positive(
+    point: Floats, gradient: Floats, curvature: Floats, reach: float, work: Floats, out: Floats
+) -> bool:
+    """Shrink the correlations until the matrix is positive. Tell whether all input was finite."""
+    d, size = len(point), 0.0
+    for a in range(d):
+        size += gradient[a] ** 2
+        for b in range(d):
+            size += abs(curvature[a, b])
+    is_finite = size < np.inf
+    for a in range(d):
+        least = _LEAST_CURVATURE / (1 + point[a] ** 2)  # Large values come in large units.
+        own = max(abs(curvature[a, a]), gradient[a] ** 2 / reach) if is_finite else 1.0
+        out[a, a] = own + least
+    for shrinkage in _SHRINKAGES:
+        for a in range(d):
+            for b in range(a):
+                mean = (curvature[a, b] + curvature[b, a]) / 2 if is_finite else 0.0
+                out[a, b] = (1 - shrinkage) * mean
+        if is_positive_definite(out, work):
             break
-        trial = found.shifted(shares[:, None] * found.slopes)
-        values, gradients = target(trial)
-        better = values >= at[0]
-        points = np.where(better[:, None], trial, points)
-        at = np.where(better, values, at[0]), np.where(better[:, None], gradients, at[1])
-        shares = np.where(better, np.minimum(2 * shares, 1), shares / 4)
-    return found
+    return is_finite
 
 
-def propose(
-    expand_at: Callable[[Floats], Quadratic], here: Quadratic, rng: Generator
-) -> tuple[Quadratic, Flags]:
-    """Make one Metropolis-Hastings proposal in each density, and tell which are accepted.
+@helper
+def approximate(
+    points: Floats, values: Floats, gradients: Floats, curvatures: Floats, is_climbing: bool
+) -> Quadratic:
+    """Make the curvatures positive, and so large that no coordinate promises too much.
 
-    The proposal renews a random share of a draw from the local normal approximation: mostly all,
-    which is a perfect move where the density is normal, and sometimes little, for the tails.
+    That is more than the `usual_reach`; in a climb, it may also promise all that the density lacks.
+    """
+    G, d = points.shape
+    slopes, log_volumes = np.zeros((G, d)), np.empty(G)
+    spreads, whiteners, work = np.empty((G, d, d)), np.empty((G, d, d)), np.empty((d, d))
+    for g in range(G):
+        reach, matrix = usual_reach(d), whiteners[g]
+        if is_climbing and abs(values[g]) < np.inf:
+            reach += abs(values[g])
+        is_finite = _make_positive(points[g], gradients[g], curvatures[g], reach, work, matrix)
+        log_volumes[g] = -inverse_root(matrix, spreads[g]) / 2
+        reverse_cholesky(matrix, matrix)
+        for b in range(d if is_finite else 0):
+            for a in range(b, d):
+                slopes[g, b] += spreads[g, a, b] * gradients[g, a]
+    return Quadratic(points, values, slopes, spreads, whiteners, log_volumes)
+
+
+@helper
+def propose(rng: Generator, here: Quadratic) -> Proposal:
+    """Renew a random share of a draw from each local normal approximation.
+
+    That is mostly all, which is a perfect move where the density is normal, and sometimes little,
+    for the tails.
     """
     G, d = here.points.shape
-    share = np.minimum(1, 0.003 ** rng.uniform(-1.5, 1, (G, 1)))
-    pull, noise = 1 - np.sqrt(1 - share), rng.standard_normal((G, d))
-    there = expand_at(here.shifted(pull * here.slopes + np.sqrt(share) * noise))
-    back = (there.whitened(here.points) - pull * there.slopes) / np.sqrt(share)
-    ratios = there.values - here.values + here.log_volume - there.log_volume
-    ratios += (np.square(noise) - np.square(back)).sum(axis=1) / 2
-    enters_support = (here.values == -np.inf) & (there.values > -np.inf)
-    return there, (-rng.exponential(size=G) < ratios) | enters_support
+    shares, noise, white = np.empty(G), np.empty((G, d)), np.empty((G, d))
+    for g in range(G):
+        shares[g] = min(1.0, 0.003 ** (2.5 * rng.random() - 1.5))
+        pull = 1 - math.sqrt(1 - shares[g])
+        for j in range(d):
+            noise[g, j] = rng.standard_normal()
+            white[g, j] = pull * here.slopes[g, j] + math.sqrt(shares[g]) * noise[g, j]
+    return Proposal(shifted(here, white), shares, noise)
 
 
-def metropolis(target: Target, points: Floats, rng: Generator) -> Floats:
-    """Make one exact move in each density, and return the new points."""
+@helper
+def accepts(rng: Generator, here: Quadratic, there: Quadratic, proposal: Proposal, g: int) -> bool:
+    """Decide on the proposal in density ``g``. From outside the support, any move in is welcome."""
+    if here.values[g] == -np.inf:
+        return bool(there.values[g] > -np.inf)
+    share, way_back = proposal.shares[g], whitened(there, here.points)[g]
+    ratio = there.values[g] - here.values[g] + here.log_volume[g] - there.log_volume[g]
+    for j in range(len(way_back)):
+        noise_back = (way_back[j] - (1 - math.sqrt(1 - share)) * there.slopes[g, j]) ** 2 / share
+        ratio += (proposal.noise[g, j] ** 2 - noise_back) / 2
+    return bool(log_uniform(rng) < ratio)
 
-    def expand_at(points: Floats) -> Quadratic:
-        return expand(target, points, target(points), usual_reach(points.shape[1]))
 
-    there, accepted = propose(expand_at, expand_at(points), rng)
-    return np.where(accepted[:, None], there.points, points)
+def methods_for(target: Target) -> tuple[Callable[..., Quadratic], Callable[..., Floats]]:
+    """Give ``climb`` and ``metropolis`` for a target. Kernels that took it could not be cached."""
+
+    @helper
+    def expand(
+        context: Any, points: Floats, values: Floats, gradients: Floats, is_climbing: bool
+    ) -> Quadratic:
+        """Find the curvature by differences of gradients."""
+        G, d = points.shape
+        curvatures = np.empty((G, d, d))
+        for a in range(d):
+            moved = points.copy()
+            for g in range(G):
+                moved[g, a] += step_for(points[g, a])
+            slopes = target(context, moved)[1]
+            for g in range(G):
+                for b in range(d):
+                    curvatures[g, a, b] = (gradients[g, b] - slopes[g, b]) / step_for(points[g, a])
+        return approximate(points, values, gradients, curvatures, is_climbing)
+
+    @helper
+    def climb(context: Any, start: Floats, rounds: int) -> Quadratic:
+        """Approach the modes by damped Newton steps. The result depends on nothing else."""
+        points, (G, d) = start.copy(), start.shape
+        values, gradients = target(context, points)
+        shares, white = np.ones(G), np.empty((G, d))
+        while True:
+            found, promise = expand(context, points, values, gradients, rounds > 0), 0.0
+            for g in range(G):
+                own = 0.0
+                for j in range(d):
+                    white[g, j] = shares[g] * found.slopes[g, j]
+                    own += white[g, j] * found.slopes[g, j]
+                promise = max(promise, own)
+            if rounds == 0 or promise < _CONVERGED:
+                return found
+            trial, rounds = shifted(found, white), rounds - 1
+            new_values, new_gradients = target(context, trial)
+            for g in range(G):
+                if new_values[g] >= values[g]:
+                    values[g], shares[g] = new_values[g], min(2 * shares[g], 1.0)
+                    copy(trial[g], points[g])
+                    copy(new_gradients[g], gradients[g])
+                else:
+                    shares[g] /= 4
+
+    @helper
+    def metropolis(rng: Generator, context: Any, points: Floats) -> Floats:
+        """Make one exact move in each density, and return the new points."""
+        values, gradients = target(context, points)
+        here = expand(context, points, values, gradients, False)
+        proposal, result = propose(rng, here), points.copy()
+        values, gradients = target(context, proposal.points)
+        there = expand(context, proposal.points, values, gradients, False)
+        for g in range(len(points)):
+            if accepts(rng, here, there, proposal, g):
+                copy(there.points[g], result[g])
+        return result
+
+    return climb, metropolis

@@ -1,6 +1,7 @@
-"""Logarithms and log gammas of many positive numbers, a tile at a time.
+"""Special functions for kernels, above all logarithms and log gammas a tile at a time.
 
-The numbers stand at the start of the first row of a `workbench`, and the results go to its second.
+For those the numbers stand at the start of the first row of a `workbench`, and the results go to
+its second.
 """
 
 import math
@@ -15,6 +16,12 @@ from pymc_sparsemix.numerics.linalg import Floats
 _SHIFT = 8  # From here on, Stirling's series is right to 14 digits.
 _STIRLING = (1 / 156, -691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
 _LOG_ROOT_2PI = math.log(2 * math.pi) / 2
+
+
+@leaf
+def log_sigmoid(log_odds: float) -> float:
+    """Turn log odds into a log probability."""
+    return min(log_odds, 0.0) - math.log1p(math.exp(-abs(log_odds)))
 
 
 def workbench(n: int) -> Floats:

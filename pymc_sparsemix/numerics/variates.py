@@ -7,7 +7,7 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from pymc_sparsemix.numerics.jit import leaf
+from pymc_sparsemix.numerics.jit import helper, leaf
 from pymc_sparsemix.numerics.linalg import Floats, Integers, reverse_cholesky
 
 
@@ -21,6 +21,18 @@ def log_uniform(rng: Generator) -> float:
 def pick(rng: Generator, n: int) -> int:
     """Draw one of 0, ..., n - 1."""
     return min(int(rng.random() * n), n - 1)
+
+
+@leaf
+def round_at_random(rng: Generator, mean: float) -> int:
+    """Draw one of the two whole numbers about a mean."""
+    return int(mean + rng.random())
+
+
+@leaf
+def log_uniform_between(rng: Generator, low: float, high: float) -> float:
+    """Draw the logarithm of a number between two bounds, uniformly."""
+    return math.log(low) + rng.random() * math.log(high / low)
 
 
 @leaf
@@ -52,6 +64,39 @@ def categorical(rng: Generator, scores: Floats) -> int:
         if scores[k] > 0 and target >= 0:
             target, chosen = target - scores[k], k
     return chosen
+
+
+@leaf
+def logistic(rng: Generator) -> float:
+    """Draw a standard logistic variate."""
+    return math.log(rng.standard_exponential() / rng.standard_exponential())
+
+
+@helper
+def normals(rng: Generator, n_lines: int, n: int) -> Floats:
+    """Draw a matrix of standard normal variates."""
+    result = np.empty((n_lines, n))
+    for line in range(n_lines):
+        for i in range(n):
+            result[line, i] = rng.standard_normal()
+    return result
+
+
+@helper
+def renew_or_walk(rng: Generator, noise: Floats, walks: float) -> tuple[Floats, Floats]:
+    """Propose for each column of standard normal noise a new draw, or by this chance a step.
+
+    Also give what the standard normal density adds to each log acceptance ratio.
+    """
+    q, n = noise.shape
+    moved, log_odds = normals(rng, q, n), np.zeros(n)
+    for i in range(n):
+        if rng.random() < walks:
+            step = 3 * 0.05 ** rng.random() / math.sqrt(q)
+            for a in range(q):
+                moved[a, i] = noise[a, i] + step * moved[a, i]
+                log_odds[i] += (noise[a, i] ** 2 - moved[a, i] ** 2) / 2
+    return moved, log_odds
 
 
 @leaf

@@ -8,11 +8,10 @@ import numpy as np
 from pymc_sparsemix.numerics.exponential import exp
 from pymc_sparsemix.numerics.jit import kernel
 from pymc_sparsemix.numerics.lanes import WIDTH, load, maximum, spread, store, where_below
-from pymc_sparsemix.numerics.linalg import Integers
-from pymc_sparsemix.numerics.program import Call, bind, compiled_now, fuse
+from pymc_sparsemix.numerics.program import Call, bind, fuse
 from pymc_sparsemix.numerics.structs import Random
 from pymc_sparsemix.sampler.block import Block
-from pymc_sparsemix.sampler.partition import Partition
+from pymc_sparsemix.sampler.partition import Partition, remember_allocations
 from pymc_sparsemix.sampler.scores import Scores, new_scores
 
 if TYPE_CHECKING:
@@ -32,26 +31,25 @@ def allocation_draw(space: "Workspace") -> Call:
     scores = new_scores(space.n_rows, space.mixture.K)
     calls = space.weights.scoring(scores)
     for block in space.blocks:
-        calls += block.scoring(scores) or [partial(_add_scores, block, scores)]
-    choose: Call = bind(_choose, space.random, scores, space.partition)
-    if space.constraints:
-        choose = partial(_propose, space, *compiled_now([choose]))
-    return fuse([*calls, choose, *space.each("impute"), space.summarise])
+        calls += scoring(block, scores)
+    calls.append(bind(choose_allocations, space.random, scores, space.partition))
+    if judges := [call for part in space.constraints for call in part.accept_allocations()]:
+        calls = [bind(remember_allocations, space.partition), *calls, *judges]
+    return fuse([*calls, *space.each("impute"), space.summarise])
 
 
-def live_components(space: "Workspace") -> Integers:
-    """List the components that are filled, or whose weights are not `NEGLIGIBLE`."""
-    logs = space.weights.log_weights()
-    return np.flatnonzero((logs > logs.max(axis=0) - NEGLIGIBLE).any(axis=1) | (space.counts > 0))
+def scoring(block: Block, scores: Scores) -> list[Call]:
+    """List the calls that add a block's scores for the live components: its kernels, if any."""
+    return block.scoring(scores) or [partial(_add_scores, block, scores)]
 
 
 def _add_scores(block: Block, scores: Scores) -> None:
-    n_live = scores.n_live[0]
-    block.add_scores(scores.live[:n_live], scores.table[:n_live])
+    if n_live := scores.n_live[0]:
+        block.add_scores(scores.live[:n_live], scores.table[:n_live])
 
 
 @kernel
-def _choose(random: Random, scores: Scores, partition: Partition) -> None:
+def choose_allocations(random: Random, scores: Scores, partition: Partition) -> None:
     """Draw among the live components for each row. The scores are destroyed."""
     rng, table, live, n_live = random.rng, scores.table, scores.live, scores.n_live[0]
     allocations, known, tile = partition.allocations, partition.known, np.empty((1, WIDTH))
@@ -74,14 +72,3 @@ def _choose(random: Random, scores: Scores, partition: Partition) -> None:
         for i in range(n):
             row = np.uint64(start + i)
             allocations[row] = np.int16(tile[0, i]) if known[row] < 0 else known[row]
-
-
-def _propose(space: "Workspace", choose: Call) -> None:
-    """Let the terms of a larger model judge the draw."""
-    current = space.allocations.copy()
-    choose()
-    proposed: Integers = space.allocations.astype(np.intp)
-    space.allocations[...] = current
-    for constraint in space.constraints:
-        proposed = constraint.accept_allocations(space.allocations, proposed)
-    space.allocations[...] = proposed

@@ -8,14 +8,15 @@ functions, or kernels tied to their arguments by `bind`. docs/new-family.md has 
 """
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers
-from pymc_sparsemix.numerics.program import Call
+from pymc_sparsemix.numerics.program import Call, fuse
 from pymc_sparsemix.sampler import move
-from pymc_sparsemix.sampler.scores import Scores
+from pymc_sparsemix.sampler.scores import Scores, new_scores
 
 if TYPE_CHECKING:
     from pymc_sparsemix.sampler.workspace import Workspace
@@ -77,8 +78,22 @@ class Block:
         return []
 
     def add_scores(self, components: Integers, scores: Floats) -> None:
-        """Step 2: add each row's log density under the components to ``scores[:, :N]``."""
-        raise NotImplementedError
+        """Step 2: add each row's log density under the components to ``scores[:, :N]``.
+
+        A block needs either this or `scoring`.
+        """
+        call, own = self._scoring_for_any
+        n = own.n_live[0] = len(components)
+        own.live[:n], own.table[:n] = components, scores
+        call()
+        scores[...] = own.table[:n]
+
+    @cached_property
+    def _scoring_for_any(self) -> tuple[Call, Scores]:
+        scores = new_scores(self.space.n_rows, len(self.space.counts))
+        if not (calls := self.scoring(scores)):
+            raise NotImplementedError(f"{type(self).__name__} needs `add_scores` or `scoring`.")
+        return fuse(calls), scores
 
     def scoring(self, scores: Scores) -> list[Call]:
         """Offer kernels that do the same for the live components of ``scores``."""
@@ -112,6 +127,9 @@ class Block:
                 self.views[part][self.space.partition.destinations] = self.views[part].copy()
 
         return [*self.store(), permute_views, *self.load()]
+
+    def adapt(self) -> None:
+        """Adjust what is ``tuned``, after an iteration of warm-up has stored the ``views``."""
 
     def work(self) -> float:
         """Estimate the block's part of a sweep, in steps as dear as one look-up in a table."""
@@ -155,13 +173,6 @@ class Weights(Block):
         """Correct step 2 for any part of the allocations' prior that the weights do not express."""
         return draw
 
-    def prior_of_shares(self, log_shares: Floats) -> tuple[float, Floats, Floats]:
-        """Give the log prior of how some components divide their ``shared`` weight among them.
-
-        It is a density of their log ratios. Its slope and its curvature along each follow.
-        """
-        raise NotImplementedError
-
     def add_scores(self, components: Integers, scores: Floats) -> None:
         """Add the log weights."""
         scores[:, : self.space.n_rows] += self.log_weights()[components]
@@ -204,7 +215,13 @@ class Splitting:
         if type(self).log_odds is Splitting.log_odds:
             return None
         space = self.space
-        return lambda: move.divide_by_odds(space, self.log_odds(move.members_of(space.move)))
+
+        def divide() -> None:
+            members = move.members_of(space.move)
+            space.move.odds[: len(members)] = self.log_odds(members)
+            move.divide_by_odds(space.random, space.move, space.partition)
+
+        return divide
 
     def advise(self) -> Call | None:
         """Offer to add the block's log odds to each ``move.batch`` of a joint division."""
@@ -271,13 +288,13 @@ class Constraint:
         """Name the terms, and add them up in the present state."""
         raise NotImplementedError
 
-    def accept_allocations(self, current: Integers, proposed: Integers) -> Integers:
-        """Correct the draw of step 2 for whatever `add_scores` could not express."""
-        return proposed
+    def accept_allocations(self) -> list[Call]:
+        """Correct step 2 for what the scores could not express, by ``partition.previous``."""
+        return []
 
-    def accept_permutation(self) -> Call | None:
-        """Offer a call that rejects the permutation, by sorting ``partition.destinations``."""
-        return None
+    def accept_permutation(self) -> list[Call]:
+        """Offer to reject the permutation, by sorting ``partition.destinations``."""
+        return []
 
     def correct(self, stage: Stage) -> Stage:
         """Make a stage of another block exact, where the terms depend on what it draws."""

@@ -4,8 +4,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from pymc_sparsemix.numerics.jit import kernel
 from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers
-from pymc_sparsemix.numerics.structs import Struct
+from pymc_sparsemix.numerics.special import log_sigmoid
+from pymc_sparsemix.numerics.structs import Random, Struct
+from pymc_sparsemix.numerics.variates import logistic
+from pymc_sparsemix.sampler.partition import Partition
 
 if TYPE_CHECKING:
     from pymc_sparsemix.sampler.workspace import Workspace
@@ -45,6 +49,7 @@ class Move(Struct):
     new_over_old: Floats  # (1,), another, which starts at -log u for the uniform u that decides
     least_log_division: Floats  # (1,), below which a merge is rejected, so a divider may stop
     bonus: Floats  # (1,), log odds in favour of more clusters; 0 except in the warm-up's search
+    chance: Floats  # (1,), with which a proposal that is due is made, if there is no bonus
     tally: Integers  # (2, 2), of merges and of splits, how many were proposed and accepted
 
 
@@ -66,6 +71,7 @@ def new_move(n: int) -> Move:
         new_over_old=np.zeros(1),
         least_log_division=np.zeros(1),
         bonus=np.zeros(1),
+        chance=np.ones(1),
         tally=np.zeros((2, 2), np.int64),
     )
 
@@ -78,26 +84,33 @@ def members_of(move: Move) -> Integers:
 def sides_of(space: "Workspace") -> tuple[Integers, Integers]:
     """List the rows of the two components when they are split."""
     move = space.move
-    split = proposed_allocations(space) if move.splitting[0] else space.allocations
+    split = proposed_allocations(move, space.partition) if move.splitting[0] else space.allocations
     return np.flatnonzero(split == move.pair[0]), np.flatnonzero(split == move.pair[1])
 
 
-def proposed_allocations(space: "Workspace") -> Integers:
+@kernel
+def proposed_allocations(move: Move, partition: Partition) -> Integers:
     """Return the allocations that the move being weighed would lead to."""
-    move, allocations = space.move, space.allocations.copy()
+    allocations = partition.allocations[: partition.n_rows].copy()
+    first, second = move.pair[0], move.pair[1]
     if move.splitting[0]:
-        members = members_of(move)
-        allocations[members[move.sides[: len(members)]]] = move.pair[1]
+        members, sides = move.members, move.sides
+        for m in range(move.sizes[0] + move.sizes[1]):
+            allocations[members[m]] = second if sides[m] else first
     else:
-        allocations[allocations == move.pair[1]] = move.pair[0]
+        for i, k in enumerate(allocations):
+            allocations[i] = first if k == second else k
     return allocations
 
 
-def divide_by_odds(space: "Workspace", log_odds: Floats) -> None:
-    """Divide the members independently, by their log odds of going to the second side."""
-    move, members = space.move, members_of(space.move)
-    free, sides = space.partition.known[members] < 0, move.sides[: len(members)]
-    free[:2] = False
-    if move.splitting[0]:
-        sides[free] = space.random.rng.logistic(size=free.sum()) < log_odds[free]
-    move.log_division[0] = -np.logaddexp(0, np.where(sides, -log_odds, log_odds)[free]).sum()
+@kernel
+def divide_by_odds(random: Random, move: Move, partition: Partition) -> None:
+    """Divide the members independently, by their log ``odds`` of going to the second side."""
+    members, sides, odds, known = move.members, move.sides, move.odds, partition.known
+    rng, splitting, log_division = random.rng, move.splitting[0], 0.0
+    for m in range(2, move.sizes[0] + move.sizes[1]):
+        if known[members[m]] < 0:
+            if splitting:
+                sides[m] = logistic(rng) < odds[m]
+            log_division += log_sigmoid(odds[m] if sides[m] else -odds[m])
+    move.log_division[0] = log_division

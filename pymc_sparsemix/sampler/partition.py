@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_sparsemix.numerics.jit import kernel
 from pymc_sparsemix.numerics.lanes import padded
-from pymc_sparsemix.numerics.linalg import Integers
+from pymc_sparsemix.numerics.linalg import Integers, copy
 from pymc_sparsemix.numerics.structs import Struct
 
 
@@ -15,6 +15,7 @@ class Partition(Struct):
 
     n_rows: int
     allocations: Integers  # (N padded to whole tiles,), S
+    previous: Integers  # the same before step 2, where that draw is only a proposal
     counts: Integers  # (K,), N_k
     known: Integers  # (N,), a row's given class, or -1
     n_classes: int  # The given classes occupy the first components.
@@ -26,6 +27,7 @@ def new_partition(K: int, known: Integers) -> Partition:
     return Partition(
         n_rows=len(known),
         allocations=np.zeros(padded(len(known)), np.int16),
+        previous=np.zeros(padded(len(known)), np.int16),
         counts=np.zeros(K, np.int64),
         known=known.astype(np.int16),
         n_classes=int(known.max()) + 1,
@@ -40,6 +42,12 @@ def count_rows(partition: Partition) -> None:
     counts.fill(0)
     for i in range(partition.n_rows):
         counts[np.uint16(allocations[i])] += 1
+
+
+@kernel
+def remember_allocations(partition: Partition) -> None:
+    """Keep them as the ``previous`` ones."""
+    copy(partition.allocations, partition.previous)
 
 
 def allocation_dtype(K: int) -> str:

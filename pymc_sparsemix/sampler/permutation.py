@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 def permutation(space: "Workspace") -> list[Call]:
     """Relabel the allocations, and let every block follow."""
-    judges = [judge for part in space.constraints if (judge := part.accept_permutation())]
+    judges = [call for part in space.constraints for call in part.accept_permutation()]
     drawn = bind(draw_destinations, space.random, space.partition)
     return [drawn, *judges, bind(relabel, space.partition), *space.each("permute")]
 

@@ -9,7 +9,6 @@ division could save them, and then the rows need not be read.
 """
 
 import math
-from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -18,7 +17,7 @@ from pymc_sparsemix.numerics.jit import helper, kernel
 from pymc_sparsemix.numerics.linalg import Integers, count_true
 from pymc_sparsemix.numerics.program import Call, bind, when
 from pymc_sparsemix.numerics.structs import Random
-from pymc_sparsemix.numerics.variates import log_uniform, pick, shuffle
+from pymc_sparsemix.numerics.variates import log_uniform, logistic, pick, shuffle
 from pymc_sparsemix.sampler.division import joint_division
 from pymc_sparsemix.sampler.move import (
     ACCEPTED,
@@ -63,7 +62,7 @@ def proposals(space: "Workspace", parts: list["Splitting"], attempts: float) -> 
     if len(advice) > 1 or (advice and not dividers):
         opening, batches = joint_division(space, advice)
         dividers.append([opening])
-    dividers = dividers or [[partial(_divide_blindly, space)]]
+    dividers = dividers or [[bind(_divide_blindly, random, move, partition)]]
     divide = [
         call for i, own in enumerate(dividers) for call in when(move.phase, DIVIDING + i, own)
     ]
@@ -84,8 +83,10 @@ def proposals(space: "Workspace", parts: list["Splitting"], attempts: float) -> 
     return proposal * turns
 
 
-def _divide_blindly(space: "Workspace") -> None:
-    divide_by_odds(space, np.full(space.move.sizes.sum(), space.random.rng.logistic()))
+@kernel
+def _divide_blindly(random: Random, move: Move, partition: Partition) -> None:
+    move.odds.fill(logistic(random.rng))
+    divide_by_odds(random, move, partition)
 
 
 @helper
@@ -103,7 +104,7 @@ def _pick_component(random: Random, counts: Integers, filled: bool, but: int) ->
 def choose(random: Random, move: Move, partition: Partition, n_dividers: int, percent: int) -> None:
     """Pick a filled and an empty component to split, or two filled ones to merge; or do nothing."""
     move.phase[0], counts = IDLE, partition.counts
-    if 100 * random.rng.random() >= percent:
+    if 100 * random.rng.random() >= percent * (1.0 if move.bonus[0] else move.chance[0]):
         return
     splitting = random.rng.random() < 0.5
     first = _pick_component(random, counts, True, -1)

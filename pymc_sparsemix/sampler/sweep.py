@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from pymc_sparsemix.numerics.program import fuse, repeater
+from pymc_sparsemix.numerics.program import Call, fuse, repeater
 from pymc_sparsemix.sampler.block import Stage
 from pymc_sparsemix.sampler.permutation import permutation
 from pymc_sparsemix.sampler.split_merge import split_or_merge
@@ -40,12 +40,17 @@ def plan_sweep(space: Workspace, splits: bool) -> list[Stage]:
     return stages
 
 
-def runner(space: Workspace, stages: list[Stage]) -> Callable[[int], None]:
-    """Join the stages that the step owns into one call, which takes a number of sweeps."""
+def owned_calls(space: Workspace, stages: list[Stage]) -> list[Call]:
+    """Keep the stages that the step owns, corrected for any terms that depend on what they draw."""
     stages = [stage for stage in stages if space.role.owned.issuperset(stage.parts)]
     for constraint in space.constraints:
         stages = [constraint.correct(stage) for stage in stages]
-    return repeater(stage.call for stage in stages)
+    return [stage.call for stage in stages]
+
+
+def runner(space: Workspace, stages: list[Stage]) -> Callable[[int], None]:
+    """Join the stages that the step owns into one call, which takes a number of sweeps."""
+    return repeater(owned_calls(space, stages))
 
 
 class Sweep:

@@ -63,7 +63,7 @@ class Workspace:
         self.partition = new_partition(mixture.K, known)
         self.allocations, self.counts = self.partition.allocations[:n], self.partition.counts
         self.point: PointType = {}
-        self.searching = False  # whether moves need not be exact
+        self.searching = np.zeros(1, bool)  # whether moves need not be exact
         # A cycle of references would keep the rows in memory long after the chain has ended.
         self._weakly = weakly = weakref.proxy(self)
         self.weights = mixture.weights(weakly)

@@ -55,7 +55,8 @@ class Chain:
         self.written |= self.declaration.per_component if options.permute else set()
         self.sizes = graph.sizes()
         self.start = _read_start(graph, options.init)
-        self.is_paced = options.thin is None and _can_be_paced(graph, owned, options.scheme)
+        can_be_paced = coupling.can_be_paced or _can_be_paced(graph, owned, options.scheme)
+        self.is_paced = options.thin is None and can_be_paced
         self.reset(np.random.default_rng(0))  # Compile now, and not in every worker.
         splits = self.sweep.splits
         self.is_hindered = options.scheme == "auto" and (coupling.leaves_behind or not splits)
@@ -85,12 +86,16 @@ class Chain:
             space.allocate()
         if not warmup.done:
             warmup.advance(tune)
+        warmup.watch(tune, self.thin)
         if self.sweep.splits:
             space.move.tally.fill(0)
         # The pilot that chose the pace was burn-in enough, so the rest of warm-up goes without.
         sweeps = self.thin if tune else max(self.thin, warmup.pace.sweeps)
         self.sweep.run(sweeps if warmup.started else 0)
         space.write(self.written)
+        if tune:
+            for member in space.members:
+                member.adapt()
         if not (tune or warmup.checked):
             self._check_support()
             warmup.checked = True

@@ -9,22 +9,23 @@ from typing import Any
 
 import numpy as np
 
-from pymc_sparsemix.coupling.latent import messages
+from pymc_sparsemix.coupling.latent import row_moves, rows
+from pymc_sparsemix.coupling.latent.collapsed_metropolis import ALLOCATIONS, N_KINDS
 from pymc_sparsemix.coupling.latent.directions import Directions
-from pymc_sparsemix.coupling.latent.rows import Clusters, LatentRows, Placed
+from pymc_sparsemix.coupling.latent.integrals import absorb, group
+from pymc_sparsemix.coupling.latent.messages import Messages
 from pymc_sparsemix.coupling.latent.splitting import LatentSplitting
+from pymc_sparsemix.coupling.latent.walks import Walks
+from pymc_sparsemix.coupling.scores import Scorer
 from pymc_sparsemix.coupling.terms import Terms
 from pymc_sparsemix.families.gaussian.evidence import GaussianSearching
 from pymc_sparsemix.families.gaussian.family import Gaussian
-from pymc_sparsemix.families.gaussian.state import SPAN
-from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers
-from pymc_sparsemix.numerics.program import Call, fuse
+from pymc_sparsemix.numerics.jit import compiled
+from pymc_sparsemix.numerics.linalg import Floats
+from pymc_sparsemix.numerics.program import Call, Program, fuse
 from pymc_sparsemix.sampler.block import Block, Constraint, Searching, Splitting, Stage
+from pymc_sparsemix.sampler.scores import Scores, new_scores
 from pymc_sparsemix.sampler.workspace import Workspace
-
-_FREE_STEPS = 30  # of warm-up, in which `_move_rows` accepts whatever the messages propose
-
-_quietly = np.errstate(all="ignore")  # Proposals far out have no density, and are rejected.
 
 
 class LatentBlock(Block):
@@ -32,103 +33,59 @@ class LatentBlock(Block):
 
     def __init__(self, family: Gaussian, terms: Terms, space: Workspace) -> None:
         super().__init__(space, family.density.columns)
-        self.gaussian = family.block(space)
-        self.core, self.rows, self.rng = self.gaussian.core, self.gaussian.rows, space.random.rng
-        self.latent = LatentRows(terms, space, self.core.data, family.unit)
-        self.views = self.gaussian.views | {"rows": np.zeros(self.rows.shape)}
-        self.views |= terms.shared.views(self.latent.shared[None])
-        self.directions = Directions(self.core.r)
-        self.tuned = self.latent.tuned | self.directions.tuned
+        self.gaussian, self.scorer = family.block(space), Scorer(terms, 0, by_parameters=False)
+        self.core, self.rows = self.gaussian.core, self.gaussian.rows
+        (n, r), data, shared = self.rows.shape, self.core.data, self.scorer.passes.parameters
+        self.latent = latent = rows.LatentRows(
+            passes=self.scorer.passes,
+            held=np.zeros((n, r)),
+            origin=np.zeros((n, r)),
+            unit=np.array(family.unit, float),
+            values=data.values,
+            residuals=np.zeros(n),
+            anchors=np.zeros((r, n)),
+            age=np.zeros(1, np.int64),
+            H=np.zeros((r, r, n)),
+            h=np.zeros((r, n)),
+            factors=data.factors[0, :n] if data.factors.size else np.ones(n),
+            are_exact=np.array([terms.has_normal_effects]),
+            candidates=np.zeros((0 if terms.has_normal_effects else terms.K, r + 1, n)),
+            tuning=space.tuning,
+            searching=space.searching,
+        )
+        self.directions = Directions(r)
+        self.walks = Walks(
+            is_allowed=np.zeros(N_KINDS, bool),
+            scores=new_scores(n, terms.K),
+            axes=self.directions.axes,
+            effort=self.directions.effort,
+            steps=np.full(len(shared), 0.1),
+        )
+        self.views = self.gaussian.views | {"rows": latent.held} | terms.shared.views(shared[None])
+        self.tuned = {"anchors": latent.anchors, "age": latent.age, "steps": self.walks.steps}
+        self.tuned |= self.directions.tuned
+        self._follow = self.bind(rows.follow).repeat
+        self.log_likelihood = compiled(rows.log_likelihood, latent)
 
-    def clusters(self, labels: Any = None) -> Clusters:
-        """Give the present components, with the present allocations or others; make messages."""
-        own, labels = self.core.components, self.space.allocations if labels is None else labels
-        clusters = Clusters(labels.astype(np.int16), own.means.copy(), own.roots @ own.roots.mT)
-        self.latent.prepare(clusters)
-        return clusters
+    def bind(self, kernel: Any, *more: Any) -> Program:
+        """Tie a kernel to the structs that it asks for."""
+        return self.core.bind(kernel, self.latent, self.walks, *more)
 
-    def absorb(
-        self, given: messages.Messages, labels: Any, precisions: Floats
-    ) -> tuple[Floats, Floats, Floats]:
-        """Integrate out these rows and the means; see `messages.absorb`."""
-        prior = self.core.hyper.center, SPAN * np.sqrt(self.core.hyper.shrinkage)
-        return messages.absorb(given, labels.astype(np.int16), precisions, *prior)
+    # The sweep
 
-    def accepts(self, ratios: Any) -> Flags:
-        """Decide on each of some log acceptance ratios."""
-        return np.asarray(-self.rng.exponential(size=np.shape(ratios)) < ratios)
-
-    # The rows given their components
+    def augment(self) -> list[Stage]:
+        """Draw any Student-t factors."""
+        if not (draws := self.gaussian.tails.augment([])):
+            return []
+        return [*draws, Stage(fuse([self.bind(row_moves.flatten_factors), *self.summarise()]))]
 
     def parameters(self) -> list[Stage]:
         if "allocations" in self.space.role.owned:  # Then the rows move with those.
             return self.gaussian.parameters()
-        return [*self.gaussian.parameters(), Stage(self._move_rows, ("rows",))]
+        return [*self.gaussian.parameters(), Stage(self.bind(row_moves.move_rows), ("rows",))]
 
-    @_quietly
-    def _move_rows(self) -> None:
-        """Renew each row's noise, or walk on it, which also gets a row out of the tails.
-
-        Its noise is the row standardised under its conditional given the message.
-        """
-        latent, clusters, n = self.latent, self.clusters(), len(self.rows)
-        noise, fresh = latent.noise(clusters), self.rng.standard_normal((self.core.r, n))
-        always_accept = self.space.tuning[0] and latent.age[0] <= _FREE_STEPS
-        walks = (self.rng.random(n) < 0.5) & (not (always_accept or latent.messages_are_exact))
-        steps = 3 * 0.05 ** self.rng.random(n) / np.sqrt(self.core.r)
-        moved = np.where(walks, noise + steps * fresh, fresh)
-        placed = latent.place(clusters, moved)
-        log_prior_ratio = walks * (np.square(noise) - np.square(moved)).sum(axis=0) / 2
-        current = -np.inf if always_accept else latent.residuals
-        latent.adopt(placed, self.accepts(placed.residuals + log_prior_ratio - current))
-
-    # Each row with its allocation
-
-    @_quietly
-    def add_scores(self, components: Integers, scores: Floats) -> None:
-        """Score by the messages, and where those are rough, by a candidate row in each component.
-
-        The present row is the candidate in its own component, so that choosing among them by
-        their residuals too is a Gibbs draw (Carlin and Chib 1995).
-        """
-        clusters, latent, n = self.clusters(), self.latent, len(self.rows)
-        scores[:, :n] += messages.score(latent.given, *clusters[1:], components)
-        self._candidates: dict[int, Placed] = {}
-        for place, k in enumerate([] if latent.messages_are_exact else components):
-            self._candidates[k] = placed = self._drawn(
-                clusters._replace(labels=np.full(n, k, np.int16))
-            )
-            residuals = np.where(clusters.labels == k, latent.residuals, placed.residuals)
-            scores[place, :n] += np.fmax(residuals, -1e100)
-
-    def _drawn(self, clusters: Clusters) -> Placed:
-        return self.latent.place(clusters, self.rng.standard_normal(self.latent.rows.shape))
-
-    @_quietly
-    def take_candidates(self, current: Integers, proposed: Integers) -> Integers:
-        """Take the chosen candidates, and offer every row a new draw in its component.
-
-        With candidates, the allocations were a Gibbs draw and stand. Without, each was a proposal,
-        and is accepted together with its row. `Coupling` ensures that nothing rejects them later.
-        """
-        latent = self.latent
-        for k, placed in self._candidates.items():
-            latent.adopt(placed, (proposed == k) & (current != k))
-        placed = self._drawn(self.clusters(proposed))
-        latent.adopt(placed, accepted := self.accepts(placed.residuals - latent.residuals))
-        return proposed if self._candidates else np.where(accepted, proposed, current)
-
-    # The rest of the sweep, given the rows
-
-    def augment(self) -> list[Stage]:
-        """Draw any Student-t factors. The search sets them to 1: it cannot integrate them out."""
-
-        def flatten() -> None:
-            if self.space.searching:
-                self.core.data.factors[...] = 1
-
-        draws = self.gaussian.tails.augment([])
-        return [*draws, Stage(flatten), Stage(fuse(self.summarise()))] if draws else []
+    def scoring(self, scores: Scores) -> list[Call]:
+        return [self.bind(row_moves.add_scores, scores)]
 
     def summarise(self) -> list[Call]:
         return self.gaussian.summarise()
@@ -138,6 +95,15 @@ class LatentBlock(Block):
 
     def permute(self) -> list[Call]:
         return self.gaussian.permute()
+
+    def adapt(self) -> None:
+        latent, is_allowed = self.latent, self.walks.is_allowed
+        if not latent.age[0]:  # It is held by a block that has not let it move.
+            return
+        if is_allowed.any():
+            roots, age = self.core.components.roots, int(latent.age[0])
+            self.directions.learn(roots, self.space.counts, age, bool(is_allowed[ALLOCATIONS]))
+        self._follow(1)
 
     def splitting(self) -> Splitting:
         return LatentSplitting(self)
@@ -151,20 +117,25 @@ class LatentBlock(Block):
     # The exchange with PyMC
 
     def set_rows(self, rows: Floats, offset: Floats) -> None:
-        self.latent.origin, self.latent.prepared = offset + self.core.family.prior.center, False
+        np.add(offset, self.core.family.prior.center, out=self.latent.origin)
+
+    def read_point(self) -> None:
+        """Take over the rest of the model."""
+        self.scorer.read(self.space.point | self.space.present())
+
+    def load_views(self) -> list[Call]:
+        """Derive the kernels' form of the parameters and rows, and make the messages."""
+        return [*self.gaussian.load(), self.bind(rows.load)]
+
+    def store_views(self) -> list[Call]:
+        """Bring the views up to date."""
+        return [*self.gaussian.store(), self.bind(rows.store)]
 
     def load(self) -> list[Call]:
-        def load() -> None:
-            self.rows[...] = (self.views["rows"] - self.latent.origin) / self.latent.unit
-            self.latent.forget()
-
-        return [*self.gaussian.load(), load]
+        return [self.read_point, *self.load_views()]
 
     def store(self) -> list[Call]:
-        def store() -> None:
-            self.views["rows"][...] = self.rows * self.latent.unit + self.latent.origin
-
-        return [*self.gaussian.store(), store]
+        return [*self.store_views(), self.scorer.check]
 
 
 class _Likelihood(Constraint):
@@ -172,10 +143,10 @@ class _Likelihood(Constraint):
         self.block = block
 
     def log_density(self) -> tuple[list[str], float]:
-        return self.block.latent.terms.names, self.block.latent.log_likelihood()
+        return self.block.scorer.terms.names, self.block.log_likelihood()
 
-    def accept_allocations(self, current: Integers, proposed: Integers) -> Integers:
-        return self.block.take_candidates(current, proposed)
+    def accept_allocations(self) -> list[Call]:
+        return [self.block.bind(row_moves.take_candidates)]
 
 
 class _Searching(GaussianSearching):
@@ -187,13 +158,16 @@ class _Searching(GaussianSearching):
         The charge is a rough Occam factor, as in BIC: half a log of the effective rows for each
         entry of each precision and of C0. A row counts by the square of its share below.
         """
-        clusters, latent, core = self.block.clusters(), self.block.latent, self.block.core
-        result = self.block.absorb(latent.given, clusters.labels, clusters.precisions)[0].sum()
+        latent, core, hyper = self.block.latent, self.block.core, self.block.core.hyper
+        given = Messages(latent.H, latent.h, latent.factors)
+        precisions = core.components.roots @ core.components.roots.mT
+        groups = group(given, self.space.allocations, len(precisions))
+        result = absorb(groups, precisions, hyper.center, hyper.shrinkage)[0].sum()
         # The share of a row's variance that its message explains, for the typical row.
-        typical, c0 = np.median(latent.H, axis=-1), core.hyper.c0[0]
-        shares = np.linalg.solve(clusters.precisions + typical, typical).trace(0, 1, 2) / core.r
+        typical, c0 = np.median(latent.H, axis=-1), hyper.c0[0]
+        shares = np.linalg.solve(precisions + typical, typical).trace(0, 1, 2) / core.r
         sizes = self.space.counts / 2 * shares**2
         occam = np.log1p(sizes / c0).sum() + np.log1p(np.sum(c0 * sizes / (c0 + sizes)))
         # C0 has wandered in the directions that the rows leave open, so its prior is left out.
-        result += latent.residuals.sum() + latent.other_terms
+        result += latent.residuals.sum() + latent.passes.totals[-1]
         return float(result - core.r * (core.r + 1) / 4 * occam)

@@ -6,17 +6,19 @@ The means are integrated out of each move, and drawn afterwards.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 
-from pymc_sparsemix.coupling.latent.messages import Messages, absorb, score
+from pymc_sparsemix.coupling.latent.integrals import Groups, absorb, add_scores, group, in_one_group
+from pymc_sparsemix.coupling.latent.messages import Messages
 from pymc_sparsemix.families.gaussian.means import add_noise
 from pymc_sparsemix.families.gaussian.pooling import draw_pooling_and_scale
 from pymc_sparsemix.families.gaussian.precisions import log_scale_prior, square, squares
-from pymc_sparsemix.families.gaussian.state import SPAN, Components, Hyperparameters, Prior
-from pymc_sparsemix.mixing.conditionals import SharedWeights, draw_weights
-from pymc_sparsemix.numerics.jit import helper, kernel, leaf
+from pymc_sparsemix.families.gaussian.state import Components, Hyperparameters, Prior
+from pymc_sparsemix.mixing.conditionals import SharedWeights, begin_scores, draw_weights
+from pymc_sparsemix.numerics.jit import helper, leaf
 from pymc_sparsemix.numerics.linalg import (
     Floats,
     Integers,
@@ -26,14 +28,25 @@ from pymc_sparsemix.numerics.linalg import (
     trace_with_square,
 )
 from pymc_sparsemix.numerics.structs import Random
-from pymc_sparsemix.numerics.variates import categorical, factored_wishart_root, log_uniform, pick
-from pymc_sparsemix.sampler.allocations import NEGLIGIBLE
-from pymc_sparsemix.sampler.partition import Partition
+from pymc_sparsemix.numerics.variates import factored_wishart_root, log_uniform, pick
+from pymc_sparsemix.sampler.allocations import choose_allocations
+from pymc_sparsemix.sampler.partition import Partition, count_rows
+from pymc_sparsemix.sampler.scores import Scores
 
 # The kinds of move. A walk picks from a list of them.
-PRECISIONS, SCALE, ALLOCATIONS, SHRINKAGE, POOLING = range(5)
+N_KINDS = 5
+PRECISIONS, SCALE, ALLOCATIONS, SHRINKAGE, POOLING = range(N_KINDS)
 
 _SHIFTING_SHARE = 0.7  # of the moves of C0
+
+
+class Plan(NamedTuple):
+    """What a walk is to do."""
+
+    kinds: Integers  # from which each move is picked
+    n_moves: int
+    directions: Floats  # (m, r, r), typical changes of the root of a covariance
+    scores: Scores  # room for a draw of the allocations
 
 
 @leaf
@@ -116,27 +129,16 @@ def _allocate(
     partition: Partition,
     weights: SharedWeights,
     components: Components,
-    given: Messages,
+    rows: Groups,
+    scores: Scores,
 ) -> None:
     """Draw the weights, for this move alone, and then the allocations."""
     draw_weights(random, weights, partition)
-    logs = weights.logs
-    counts = partition.counts
-    allocations = partition.allocations
-    known = partition.known
-    live, n, rng = np.empty(len(logs), np.int64), 0, random.rng
-    for k in range(len(logs)):
-        if logs[k] > -NEGLIGIBLE or counts[k]:
-            live[n], n = k, n + 1
-    table = score(given, components.means, squares(components.roots), live[:n])
-    scores = np.empty(n)
-    counts.fill(0)
-    for i in range(len(known)):
-        if known[i] < 0:
-            for place in range(n):
-                scores[place] = logs[live[place]] + table[place, i]
-            allocations[i] = live[categorical(rng, scores)]
-        counts[allocations[i]] += 1
+    begin_scores(weights, partition, scores)
+    live = scores.live[: scores.n_live[0]]
+    add_scores(rows, components.means, squares(components.roots), live, scores.table)
+    choose_allocations(random, scores, partition)
+    count_rows(partition)
 
 
 @helper
@@ -161,16 +163,6 @@ def _pool(
 
 
 @helper
-def _absorb(
-    given: Messages, labels: Integers, roots: Floats, center: Floats, shrinkage: Floats
-) -> tuple[Floats, Floats, Floats]:
-    spread = np.empty(len(shrinkage))
-    for j in range(len(spread)):
-        spread[j] = SPAN * math.sqrt(shrinkage[j])
-    return absorb(given, labels, squares(roots), center, spread)
-
-
-@kernel
 def collapsed_metropolis(
     random: Random,
     partition: Partition,
@@ -179,19 +171,16 @@ def collapsed_metropolis(
     hyper: Hyperparameters,
     prior: Prior,
     given: Messages,
-    directions: Floats,
-    kinds: Integers,
-    n_moves: int,
+    plan: Plan,
 ) -> None:
-    """Run ``n_moves`` updates with the latent rows integrated out. Draw the weights afterwards.
-
-    The ``directions`` (m, r, r) are typical changes of the root of a covariance.
-    """
+    """Run some updates with the latent rows integrated out. Draw the weights afterwards."""
     rng, roots, scale_root = random.rng, components.roots, hyper.scale_root
     labels, (K, r) = partition.allocations[: partition.n_rows], components.means.shape
     new_roots, new_scale, gains = np.empty((K, r, r)), np.empty((r, r)), np.empty(K)
     shrinkage, new_shrinkage = hyper.shrinkage, np.empty(r)
-    found = _absorb(given, labels, roots, hyper.center, shrinkage)
+    kinds, n_moves, directions, scores = plan
+    in_order, groups = in_one_group(given), group(given, labels, K)
+    found = absorb(groups, squares(roots), hyper.center, shrinkage)
     for _ in range(n_moves):
         kind, gain, c0 = kinds[pick(rng, len(kinds))], 0.0, hyper.c0[0]
         if kind == POOLING:  # The rows' integrals stay as they are.
@@ -202,7 +191,8 @@ def collapsed_metropolis(
         copy(shrinkage, new_shrinkage)
         if kind == ALLOCATIONS:
             _draw_means(rng, found, components.means)
-            _allocate(random, partition, weights, components, given)
+            _allocate(random, partition, weights, components, in_order, scores)
+            groups = group(given, labels, K)
         elif kind == SHRINKAGE:
             j, step = pick(rng, r), 3 * rng.standard_normal()
             new_shrinkage[j] *= math.exp(step)
@@ -223,7 +213,7 @@ def collapsed_metropolis(
                 gains[k] = _step(rng, roots[k], c0, c0 + partition.counts[k] / 2, new_roots[k])
                 gains[k] += _log_wishart(new_roots[k], c0, scale)
                 gains[k] -= _log_wishart(roots[k], c0, scale)
-        proposed = _absorb(given, labels, new_roots, hyper.center, new_shrinkage)
+        proposed = absorb(groups, squares(new_roots), hyper.center, new_shrinkage)
         for k in range(K):
             gain += proposed[0][k] - found[0][k]
         if kind == PRECISIONS:  # Each component decides for itself.

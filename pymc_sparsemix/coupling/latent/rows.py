@@ -4,21 +4,49 @@ Write a row as its conditional mean under the message, plus scaled noise. In ter
 the posterior is: the mixture with the rows integrated out against the messages, times a standard
 normal, times each row's *residual* factor, its true likelihood over its message. For a linear
 Gaussian likelihood the residual is constant. Otherwise it enters a Metropolis-Hastings ratio.
+
+Messages expand the likelihood about anchors, which follow the rows during warm-up and then stay. So
+a message depends on the rest of the model, and on nothing that these moves change.
 """
 
-from typing import Any, NamedTuple
+import math
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_sparsemix.coupling.latent import messages
-from pymc_sparsemix.coupling.scores import Scorer
-from pymc_sparsemix.coupling.terms import Terms
-from pymc_sparsemix.families.gaussian.state import Rows
-from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers
-from pymc_sparsemix.sampler.workspace import Workspace
+from pymc_sparsemix.coupling.latent.messages import Messages
+from pymc_sparsemix.coupling.passes import Passes, evaluate
+from pymc_sparsemix.families.gaussian.precisions import squares
+from pymc_sparsemix.families.gaussian.state import Components
+from pymc_sparsemix.numerics.batches import add, backward, undo_backward
+from pymc_sparsemix.numerics.jit import helper, kernel
+from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers, copy, sum_of
+from pymc_sparsemix.numerics.structs import Struct
+from pymc_sparsemix.sampler.partition import Partition
 
 _STEP = 1e-2  # for differences of gradients, in tenths of the span
 _FIRST_ROUNDS, _LEAST_RATE = 20, 0.05
+
+
+class LatentRows(Struct):
+    """The rows of a Gaussian block, and the terms on them."""
+
+    passes: Passes  # whose parameters are the shared ones
+    held: Floats  # (N, r), the rows as PyMC holds them: ``origin + unit * values.T``
+    origin: Floats  # (N, r)
+    unit: Floats  # (r,)
+    values: Floats  # (r, N padded), the Gaussian block's own array
+    residuals: Floats  # (N,), their logarithms
+    anchors: Floats  # (r, N)
+    age: Integers  # (1,), the iterations of warm-up so far, or 0 if the anchors are not set
+    H: Floats  # These three are the `Messages`.
+    h: Floats
+    factors: Floats
+    are_exact: Flags  # (1,), whether the messages are, and so the residuals constant
+    candidates: Floats  # (K, r + 1, N), a row in each component and its residual, unless they are
+    tuning: Flags  # (1,)
+    searching: Flags  # (1,)
 
 
 class Clusters(NamedTuple):
@@ -36,102 +64,158 @@ class Placed(NamedTuple):
     residuals: Floats
 
 
-class LatentRows:
-    """The ``rows`` (r, N) of a block, which PyMC holds as ``origin + unit * rows.T``.
+@helper
+def messages_of(latent: LatentRows) -> Messages:
+    """Give the rows' messages."""
+    return Messages(latent.H, latent.h, latent.factors)
 
-    Messages expand the likelihood about anchors, which follow the rows during warm-up and then
-    stay. So a message depends on the rest of the model, and on nothing that these moves change.
+
+@helper
+def clusters_of(partition: Partition, components: Components) -> Clusters:
+    """Copy the present components and allocations."""
+    labels = partition.allocations[: partition.n_rows].copy()
+    return Clusters(labels, components.means.copy(), squares(components.roots))
+
+
+@helper
+def rows_of(latent: LatentRows) -> Floats:
+    """Copy the present rows (r, N)."""
+    rows = np.empty(latent.h.shape)
+    for a in range(len(rows)):
+        copy(latent.values[a, : rows.shape[1]], rows[a])
+    return rows
+
+
+@helper
+def likelihoods(latent: LatentRows, rows: Floats) -> tuple[Floats, Floats]:
+    """Compute each row's true log likelihood, and its gradient (r, N).
+
+    The terms on no row are left at the end of the totals of the passes.
     """
+    passes, origin, unit, (r, n) = latent.passes, latent.origin, latent.unit, rows.shape
+    effects, effect_slopes, slopes = passes.effects, passes.effect_slopes, np.empty((r, n))
+    for a in range(r):
+        for i in range(n):
+            effects[i, a] = origin[i, a] + unit[a] * rows[a, i]
+    evaluate(passes, False)
+    for a in range(r):
+        for i in range(n):
+            slopes[a, i] = unit[a] * effect_slopes[i, a]
+    return passes.totals[:n].copy(), slopes
 
-    def __init__(self, terms: Terms, space: Workspace, data: Rows, unit: Floats) -> None:
-        rows = data.values[:, : space.n_rows]
-        self.terms, self.space, self.rows, self.unit = terms, space, rows, unit
-        (r, n), self.origin = rows.shape, 0 * unit
-        self.anchors = np.zeros((r, n))
-        self.age = np.zeros(1, int)
-        self.messages_are_exact = terms.has_normal_effects  # and so the residuals constant
-        self.H, self.h = np.zeros((r, r, n)), np.zeros((r, n))
-        factors = data.factors[0, :n] if data.factors.size else np.ones(n)
-        self.given, self.prepared = messages.Messages(self.H, self.h, factors), False
-        self.scorer = Scorer(terms, rounds=0, by_parameters=False)
-        self.shared = self.scorer.passes.parameters
-        self.walk = np.full(len(self.shared), 0.1)  # the steps of the shared parameters
-        self.other_terms = 0.0  # what the last evaluation found beside the rows' own terms
-        self._source: Any = None  # what the messages were made from
-        self._residuals: Floats | None = None
 
-    @property
-    def tuned(self) -> dict[str, Any]:
-        """What warm-up adapts."""
-        names = "anchors", "age", "H", "h", "walk"
-        return {name: getattr(self, name) for name in names}
+@helper
+def with_residuals(latent: LatentRows, rows: Floats) -> Placed:
+    """Find the residuals of these rows."""
+    residuals = likelihoods(latent, rows)[0]
+    for i, log_message in enumerate(messages.log_messages(latent.H, latent.h, rows)):
+        residuals[i] -= log_message
+    return Placed(rows, residuals)
 
-    def prepare(self, clusters: Clusters) -> None:
-        """Make the messages, once in a step. Newton steps bring the anchors to the rows' modes."""
-        if self.prepared:
-            return
-        self.scorer.read(self.space.point | self.space.present())
-        self.scorer.effects[...] = self.origin
-        if self.terms.key in self.terms.names_read:
-            self.scorer.passes.integers[: self.terms.n] = self.space.allocations
-        source = self.scorer.passes.floats.tobytes(), self.scorer.passes.integers.tobytes()
-        if not self.age[0]:
-            self.anchors[...] = self.rows
-            for _ in range(_FIRST_ROUNDS):
-                self.make_messages()
-                self._move_anchors(clusters, 1.0)
-        elif self.space.tuning[0] and not self.messages_are_exact:
-            self._move_anchors(clusters, max(_LEAST_RATE, min(1.0, 20 / self.age[0])))
-        if source != self._source or len(self.shared):
-            self.make_messages()
-        self.age[0] += 1
-        self.prepared, self._source = True, source
 
-    def make_messages(self) -> None:
-        """Expand the terms about the anchors."""
-        steps = np.eye(len(self.unit) + 1, len(self.unit), -1)[..., None] * _STEP
-        gradients = np.array([self.likelihoods(self.anchors + step)[1].T for step in steps])
-        messages.make_messages(self.anchors, gradients, _STEP, self.H, self.h)
+@helper
+def _conditionals(latent: LatentRows, clusters: Clusters) -> tuple[Floats, Floats]:
+    labels, means, precisions = clusters
+    return messages.conditionals(messages_of(latent), labels, means, precisions)
 
-    def _move_anchors(self, clusters: Clusters, rate: float) -> None:
-        modes = messages.transport(self.given, *clusters, np.zeros(self.rows.shape), True)
-        self.anchors += rate * np.clip(np.nan_to_num(modes - self.anchors), -1, 1)
-        self._source = None
 
-    def likelihoods(self, rows: Floats) -> tuple[Floats, Floats]:
-        """Compute each row's true log likelihood (N,), and its gradient (r, N)."""
-        totals, gradient = self.scorer.with_effect_gradient(self.origin + self.unit * rows.T)
-        self.other_terms = totals[-1]
-        return totals[: rows.shape[1]], (gradient * self.unit).T
+@helper
+def noise_of(latent: LatentRows, clusters: Clusters) -> Floats:
+    """Give the present rows' noise."""
+    (centers, roots), noise = _conditionals(latent, clusters), rows_of(latent)
+    add(centers, -1.0, noise)
+    undo_backward(roots, noise)
+    return noise
 
-    def log_likelihood(self) -> float:
-        """Add up the terms at the present rows. This needs no messages."""
-        self.scorer.read(self.space.point)
-        return float(self.likelihoods(self.rows)[0].sum() + self.other_terms)
 
-    def _with_residuals(self, rows: Floats) -> Placed:
-        return Placed(rows, self.likelihoods(rows)[0] - messages.log_messages(self.H, self.h, rows))
+@helper
+def place(latent: LatentRows, clusters: Clusters, noise: Floats) -> Placed:
+    """Find the rows that have this noise."""
+    (centers, roots), rows = _conditionals(latent, clusters), noise.copy()
+    backward(roots, rows)
+    add(centers, 1.0, rows)
+    return with_residuals(latent, rows)
 
-    @property
-    def residuals(self) -> Floats:
-        """The log residuals of the present rows."""
-        if self._residuals is None:
-            self._residuals = self._with_residuals(self.rows.copy()).residuals
-        return self._residuals
 
-    def forget(self) -> None:
-        """Note that the rows were changed from outside."""
-        self._residuals = None
+@helper
+def adopt(latent: LatentRows, placed: Placed, chosen: Flags) -> None:
+    """Take over the chosen rows."""
+    values, residuals = latent.values, latent.residuals
+    for i in range(len(chosen)):
+        if chosen[i]:
+            residuals[i] = placed.residuals[i]
+            for a in range(len(values)):
+                values[a, i] = placed.rows[a, i]
 
-    def noise(self, clusters: Clusters) -> Floats:
-        """Give the present rows' noise."""
-        return messages.transport(self.given, *clusters, self.rows.copy(), False)
 
-    def place(self, clusters: Clusters, noise: Floats) -> Placed:
-        """Find the rows that have this noise."""
-        return self._with_residuals(messages.transport(self.given, *clusters, noise, True))
+@helper
+def adopt_all(latent: LatentRows, placed: Placed) -> None:
+    """Take over all rows."""
+    copy(placed.residuals, latent.residuals)
+    for a in range(len(placed.rows)):
+        copy(placed.rows[a], latent.values[a])
 
-    def adopt(self, placed: Placed, chosen: Flags | bool) -> None:
-        """Take over the chosen rows."""
-        self._residuals = np.where(chosen, placed.residuals, self.residuals)
-        np.copyto(self.rows, placed.rows, where=chosen)
+
+@helper
+def make_messages(latent: LatentRows) -> None:
+    """Expand the terms about the anchors. The residuals must be renewed."""
+    anchors, (r, n) = latent.anchors, latent.anchors.shape
+    gradients = np.empty((r + 1, r, n))
+    for a in range(r + 1):
+        rows = anchors.copy()
+        for i in range(n if a else 0):
+            rows[a - 1, i] += _STEP
+        copy(likelihoods(latent, rows)[1], gradients[a])
+    messages.make_messages(anchors, gradients, _STEP, latent.H, latent.h)
+
+
+@helper
+def _move_anchors(latent: LatentRows, clusters: Clusters, rate: float) -> None:
+    """Take a share of a Newton step towards the rows' modes."""
+    modes, anchors = _conditionals(latent, clusters)[0], latent.anchors
+    for a in range(len(anchors)):
+        for i in range(anchors.shape[1]):
+            step = modes[a, i] - anchors[a, i]
+            anchors[a, i] += 0.0 if math.isnan(step) else rate * min(max(step, -1.0), 1.0)
+
+
+@kernel
+def load(latent: LatentRows, partition: Partition, components: Components) -> None:
+    """Take over the rows as PyMC holds them, and make their messages."""
+    held, origin, unit, values = latent.held, latent.origin, latent.unit, latent.values
+    for a in range(len(unit)):
+        for i in range(len(held)):
+            values[a, i] = (held[i, a] - origin[i, a]) / unit[a]
+    copy(partition.allocations[: len(held)], latent.passes.labels)
+    if not latent.age[0]:
+        copy(rows_of(latent), latent.anchors)
+        for _ in range(_FIRST_ROUNDS):
+            make_messages(latent)
+            _move_anchors(latent, clusters_of(partition, components), 1.0)
+        latent.age[0] = 1
+    make_messages(latent)
+    adopt_all(latent, with_residuals(latent, rows_of(latent)))
+
+
+@kernel
+def store(latent: LatentRows) -> None:
+    """Give the rows as PyMC holds them."""
+    held, origin, unit, values = latent.held, latent.origin, latent.unit, latent.values
+    for a in range(len(unit)):
+        for i in range(len(held)):
+            held[i, a] = origin[i, a] + unit[a] * values[a, i]
+
+
+@kernel
+def follow(latent: LatentRows, partition: Partition, components: Components) -> None:
+    """Count an iteration of warm-up, and let the anchors follow. The rows must be loaded again."""
+    if not latent.are_exact[0]:
+        rate = max(_LEAST_RATE, min(1.0, 20 / latent.age[0]))
+        _move_anchors(latent, clusters_of(partition, components), rate)
+    latent.age[0] += 1
+
+
+@kernel
+def log_likelihood(latent: LatentRows) -> float:
+    """Add up the terms at the present rows."""
+    return sum_of(likelihoods(latent, rows_of(latent))[0]) + float(latent.passes.totals[-1])

@@ -4,23 +4,126 @@ The first component keeps its precision, and a new one is drawn from its prior. 
 drawn from their conditionals, so the ratio is one of evidences, times the rows' residuals.
 """
 
+import math
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pymc_sparsemix.coupling.latent import messages
-from pymc_sparsemix.coupling.latent.rows import Clusters
-from pymc_sparsemix.families.gaussian.distributions import draw_wishart
-from pymc_sparsemix.families.gaussian.scores import take_roots
-from pymc_sparsemix.numerics.linalg import Floats, Integers
+from pymc_sparsemix.coupling.latent.integrals import absorb, add_scores, group, in_one_group
+from pymc_sparsemix.coupling.latent.rows import (
+    Clusters,
+    LatentRows,
+    Placed,
+    adopt,
+    clusters_of,
+    messages_of,
+    noise_of,
+    place,
+)
+from pymc_sparsemix.families.gaussian.means import add_noise
+from pymc_sparsemix.families.gaussian.precisions import square, squares
+from pymc_sparsemix.families.gaussian.state import Components, Hyperparameters
+from pymc_sparsemix.numerics.jit import kernel
+from pymc_sparsemix.numerics.linalg import Flags, Floats, copy
 from pymc_sparsemix.numerics.program import Call
+from pymc_sparsemix.numerics.structs import Random, Struct
+from pymc_sparsemix.numerics.variates import logistic, wishart_root
 from pymc_sparsemix.sampler.block import Splitting
-from pymc_sparsemix.sampler.move import proposed_allocations
+from pymc_sparsemix.sampler.move import Move, divide_by_odds, proposed_allocations
+from pymc_sparsemix.sampler.partition import Partition
 
 if TYPE_CHECKING:
     from pymc_sparsemix.coupling.latent.block import LatentBlock
 
 _LAUNCH_ROUNDS = 2
+
+
+class Proposed(Struct):
+    """The state after the move in hand."""
+
+    means: Floats  # (K, r)
+    roots: Floats  # (K, r, r)
+    rows: Floats  # (r, N)
+    residuals: Floats  # (N,)
+    is_member: Flags  # (N,)
+
+
+@kernel
+def divide(
+    random: Random,
+    move: Move,
+    partition: Partition,
+    latent: LatentRows,
+    components: Components,
+    hyper: Hyperparameters,
+) -> None:
+    """Divide the members between two means, which grow out of the anchors."""
+    members, odds, r = move.members[: move.sizes[0] + move.sizes[1]], move.odds, len(hyper.center)
+    given, precisions, both = messages_of(latent), np.empty((2, r, r)), np.arange(2)
+    rows, sides, sizes = in_one_group(given), np.empty(partition.n_rows, np.int16), np.empty(2)
+    sides.fill(-1)
+    sizes.fill(1.0)
+    for side in range(2):
+        copy(square(components.roots[move.pair[0]]), precisions[side])
+        sides[members[side]] = side
+    for _ in range(_LAUNCH_ROUNDS + 1):
+        means = absorb(group(given, sides, 2), precisions, hyper.center, hyper.shrinkage)[1]
+        scores, prior_odds = np.zeros((2, rows.starts[1])), math.log(sizes[1] / sizes[0])
+        add_scores(rows, means, precisions, both, scores)
+        sizes.fill(1.0)
+        for m in range(2, len(members)):
+            odds[m] = scores[1, members[m]] - scores[0, members[m]] + prior_odds
+            sides[members[m]] = logistic(random.rng) < odds[m]
+            sizes[sides[members[m]]] += 1
+    divide_by_odds(random, move, partition)
+
+
+@kernel
+def weigh(
+    random: Random,
+    move: Move,
+    partition: Partition,
+    latent: LatentRows,
+    components: Components,
+    hyper: Hyperparameters,
+    proposed: Proposed,
+) -> None:
+    """Propose the pair's parameters and its rows, and add their log ratio."""
+    rng, pair, old = random.rng, move.pair, clusters_of(partition, components)
+    labels, given = proposed_allocations(move, partition), messages_of(latent)
+    copy(components.means, proposed.means)
+    copy(components.roots, proposed.roots)
+    if move.splitting[0]:
+        wishart_root(rng, hyper.c0[0], square(hyper.scale_root), proposed.roots[pair[1]])
+    precisions, K, center, shrinkage = (
+        squares(proposed.roots),
+        len(old.means),
+        hyper.center,
+        hyper.shrinkage,
+    )
+    before = absorb(group(given, old.labels, K), precisions, center, shrinkage)[0]
+    after, centers, roots = absorb(group(given, labels, K), precisions, center, shrinkage)
+    ratio = 0.0
+    for k in pair:
+        copy(centers[k], proposed.means[k])
+        add_noise(rng, roots[k], proposed.means[k])
+        ratio += after[k] - before[k]
+    placed = place(latent, Clusters(labels, proposed.means, precisions), noise_of(latent, old))
+    copy(placed.rows, proposed.rows)
+    copy(placed.residuals, proposed.residuals)
+    is_member, residuals = proposed.is_member, latent.residuals
+    for i, k in enumerate(labels):
+        is_member[i] = (k == pair[0]) | (k == pair[1])
+        ratio += placed.residuals[i] - residuals[i] if is_member[i] else 0.0
+    move.new_over_old[0] += ratio
+
+
+@kernel
+def take_over(latent: LatentRows, components: Components, proposed: Proposed) -> None:
+    """Make the proposal the state."""
+    copy(proposed.means, components.means)
+    copy(proposed.roots, components.roots)
+    adopt(latent, Placed(proposed.rows, proposed.residuals), proposed.is_member)
 
 
 class CollapsedSplitting(Splitting):
@@ -30,59 +133,20 @@ class CollapsedSplitting(Splitting):
 
     def __init__(self, block: "LatentBlock") -> None:
         super().__init__(block)
-        self.latent, self.move = block.latent, block.space.move
+        components, (n, r) = block.core.components, block.rows.shape
+        self.proposed = Proposed(
+            means=components.means.copy(),
+            roots=components.roots.copy(),
+            rows=np.zeros((r, n)),
+            residuals=np.zeros(n),
+            is_member=np.zeros(n, bool),
+        )
 
-    def _messages(self, members: Integers) -> messages.Messages:
-        return messages.Messages(*(part.take(members, axis=-1) for part in self.latent.given))
-
-    def log_odds(self, members: Integers) -> Floats:
-        """Find the members' log odds between two means, which grow out of the anchors."""
-        precisions = self.block.clusters().precisions[self.move.pair[[0, 0]]]
-        sides, given = np.arange(2), self._messages(members)
-        for turn in range(_LAUNCH_ROUNDS + 1):
-            leading = given if turn else self._messages(members[:2])
-            means = self.block.absorb(leading, sides, precisions)[1]
-            first, second = messages.score(given, means, precisions, np.arange(2))
-            odds = second - first + np.log(sides.sum() / (len(sides) - sides.sum()))
-            sides = (self.block.rng.logistic(size=len(odds)) < odds).astype(np.int64)
-            sides[:2] = 0, 1
-        return np.asarray(odds)
+    def divide(self) -> Call:
+        return self.block.bind(divide, self.space.move)
 
     def weigh(self) -> list[Call]:
-        def add_change() -> None:
-            self.move.new_over_old[0] += self._log_ratio()
-
-        return [add_change]
-
-    @np.errstate(all="ignore")  # A proposal far out has no density, and is rejected.
-    def _log_ratio(self) -> float:
-        block, pair, old = self.block, self.move.pair, self.block.clusters()
-        labels = proposed_allocations(self.space)
-        members = np.flatnonzero((labels == pair[0]) | (labels == pair[1]))
-        means = old.means.copy()
-        precisions = old.precisions.copy()
-        root = block.core.hyper.scale_root
-        if self.move.splitting[0]:
-            precisions[pair[1]] = draw_wishart(
-                block.rng, block.core.hyper.c0.reshape(()), root @ root.T, ()
-            )
-        given = self._messages(members)
-        before, (after, centers, roots) = (
-            block.absorb(given, each[members] == pair[1], precisions[pair])
-            for each in (old.labels, labels)
-        )
-        means[pair] = centers + (roots @ block.rng.standard_normal((2, block.core.r, 1)))[..., 0]
-        self.clusters = Clusters(labels, means, precisions)
-        self.placed = self.latent.place(self.clusters, self.latent.noise(old))
-        residuals = (self.placed.residuals - self.latent.residuals)[members].sum()
-        return float(after.sum() - before[0].sum() + residuals)
+        return [self.block.bind(weigh, self.space.move, self.proposed)]
 
     def adopt(self) -> list[Call]:
-        def adopt() -> None:
-            components, pair = self.block.core.components, self.move.pair
-            take_roots(roots := self.clusters.precisions[pair])
-            components.means[pair], components.roots[pair] = self.clusters.means[pair], roots
-            self.latent.adopt(self.placed, np.isin(self.clusters.labels, pair))
-            self.space.summarise()
-
-        return [adopt]
+        return [self.block.bind(take_over, self.proposed), self.space.summarise]

@@ -4,103 +4,161 @@ Where each unit says little about its class, no division of the units is likely 
 split or merge. Here a heavy component shares its weight with a light one, and the two part about
 their weighted mean, as in Richardson and Green (1997). The light one's parameters are all but a
 draw from their prior, and give the direction: the pair ends up a random fraction of that way apart.
-A merge undoes this. So no fit is needed, and an attempt costs two passes through the terms.
+A merge undoes this. So no fit is needed, and an attempt costs two passes through the terms at most.
 """
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.random import Generator
 
-from pymc_sparsemix.coupling.outcomes.sums import log_mixture
-from pymc_sparsemix.numerics.linalg import Floats, Integers
-from pymc_sparsemix.sampler.allocations import live_components
+from pymc_sparsemix.coupling.outcomes.state import (
+    Outcomes,
+    effort,
+    keep,
+    matrix_in,
+    score_all,
+    tabulate,
+)
+from pymc_sparsemix.coupling.outcomes.sums import bar_given_classes, log_mixture
+from pymc_sparsemix.mixing.conditionals import SharedWeights, log_total, share_power
+from pymc_sparsemix.numerics.jit import helper, kernel, leaf
+from pymc_sparsemix.numerics.linalg import Floats, Integers, copy, sum_of
+from pymc_sparsemix.numerics.special import log_sigmoid
+from pymc_sparsemix.numerics.structs import Random
+from pymc_sparsemix.numerics.variates import (
+    log_uniform,
+    log_uniform_between,
+    round_at_random,
+    shuffle,
+)
+from pymc_sparsemix.sampler.allocations import NEGLIGIBLE
+from pymc_sparsemix.sampler.partition import Partition
 
-if TYPE_CHECKING:
-    from pymc_sparsemix.coupling.outcomes.block import OutcomeBlock
-
-_THRESHOLDS = 0.002, 0.05  # between light and heavy; each series draws its own between these
+_LOWEST, _HIGHEST = 0.002, 0.05  # bounds on the threshold between light and heavy of a series
 _LEAST_FRACTION = 0.05
 _ENTRIES_PER_SERIES, _UNITS_PER_ATTEMPT = 30_000, 40
 _MUCH_OVERLAP = 0.1
 
 
-class Budding:
-    """A series of attempts, after which the allocations must be drawn."""
+@helper
+def _pick_pair(rng: Generator, logs: Floats, least: float, splitting: bool) -> tuple[int, int, int]:
+    """Pick a heavy component, and a light or another heavy one, or -1. Count the heavy ones."""
+    order, first, second, n_heavy = np.arange(len(logs)), -1, -1, 0
+    shuffle(rng, order, 0)
+    for k in order:
+        is_heavy = logs[k] > least
+        n_heavy += is_heavy
+        if is_heavy and first < 0:
+            first = k
+        elif is_heavy != splitting and second < 0:
+            second = k
+    return first, second, n_heavy
 
-    def __init__(self, block: "OutcomeBlock") -> None:
-        self.block, self.space, self.rng = block, block.space, block.space.random.rng
-        self.logs, known = self.space.weights.shared.logs, self.space.partition.known
-        self.least = np.logaddexp.reduce(self.logs) + self.rng.uniform(*np.log(_THRESHOLDS))
-        self.offsets = np.where((known >= 0) & (known != np.arange(block.K)[:, None]), -np.inf, 0)
-        self.prior = self.space.weights.prior_of_shares
-        self.rate = float(self.prior(np.array([0.0, -700]))[1][1])  # the slope of the prior's tail
-        live = live_components(self.space)
-        self.scores = np.full((block.K, block.n), -np.inf)
-        self.scores[live], priors = self._evaluate(live, block.matrix)
-        self.density = log_mixture(self.scores, self.offsets, self.logs) + priors
 
-    def _evaluate(self, components: Integers, matrix: Floats) -> tuple[Floats, float]:
-        block = self.block
-        totals = block.scorer.table(components, block.with_matrix(matrix))
-        return totals[:, : block.n], totals[0, block.n :].sum()
+@leaf
+def _share_weight(
+    rng: Generator, logs: Floats, least: float, power: float, pair: tuple[int, int], splitting: bool
+) -> tuple[float, float]:
+    """Divide the pair's weight anew. Give the second's share when split, and the split's log odds.
 
-    def attempt(self) -> None:
-        """Propose a split or a merge, each as often as the other."""
-        rng, logs, K = self.rng, self.logs, self.block.K
-        order, is_heavy = rng.permutation(K).tolist(), (logs > self.least).tolist()
-        heavy, light = [k for k in order if is_heavy[k]], [k for k in order if not is_heavy[k]]
-        splitting = rng.random() < 0.5
-        pair = np.array(heavy[:1] + (light[:1] if splitting else heavy[1:2]))
-        log_mass = np.logaddexp.reduce(logs[pair])
-        if len(pair) < 2 or log_mass <= self.least + math.log(2):
-            return
+    The second's log odds are uniform within a bound when split, and exponential below it.
+    """
+    first, second = pair
+    present = logs[second] - logs[first]
+    log_mass = logs[first] - log_sigmoid(-present)
+    if log_mass <= least + math.log(2):
+        return np.nan, np.nan
+    bound = math.log(math.expm1(log_mass - least))
+    apart = bound * (2 * rng.random() - 1) if splitting else present
+    together = present if splitting else -bound - rng.standard_exponential() / power
+    new = apart if splitting else together
+    logs[first], logs[second] = log_mass + log_sigmoid(-new), log_mass + log_sigmoid(new)
+    prior = (
+        log_sigmoid(apart) + log_sigmoid(-apart) - log_sigmoid(together) - log_sigmoid(-together)
+    )
+    log_odds = power * (prior + together + bound) + math.log(power * 2 * bound)
+    return math.exp(log_sigmoid(apart)), log_odds
 
-        # The second's log odds are uniform within a bound when split, and exponential below it.
-        bound = math.log(math.expm1(log_mass - self.least))
-        prior, rate = self.prior, self.rate
-        present = logs[pair[1]] - logs[pair[0]]
-        apart = rng.uniform(-bound, bound) if splitting else present
-        together = present if splitting else -bound - rng.exponential() / rate
-        of_split, of_merged = _log_shares(apart), _log_shares(together)
-        n_merged = len(heavy) - (not splitting)
-        fraction = _LEAST_FRACTION ** rng.random(self.block.matrix.shape[1])
-        split_over_merged = (
-            prior(of_split)[0]
-            - prior(of_merged)[0]
-            + math.log(rate * 2 * bound * (K - n_merged) / (n_merged + 1))
-            + rate * (together + bound)
-            + np.log(fraction).sum()
-        )
 
-        matrix, new_logs, shares = self.block.matrix.copy(), logs.copy(), np.exp(of_split)
-        first, gap = matrix[pair[0]], matrix[pair[1]] - matrix[pair[0]]
-        if splitting:
-            matrix[pair[1]] = first + shares[0] * fraction * gap
-            matrix[pair[0]] = first - shares[1] * fraction * gap
+@leaf
+def _part_or_join(
+    rng: Generator, first: Floats, second: Floats, share: float, splitting: bool
+) -> float:
+    """Move the pair's parameters, and give the log Jacobian of the split."""
+    log_jacobian = 0.0
+    for j in range(len(first)):
+        fraction, gap = _LEAST_FRACTION ** rng.random(), second[j] - first[j]
+        log_jacobian += math.log(fraction)
+        first[j] += -share * fraction * gap if splitting else share * gap
+        second[j] = first[j] + (fraction * gap if splitting else gap / fraction)
+    return log_jacobian
+
+
+@helper
+def _live(logs: Floats, lightest: float) -> tuple[Integers, Floats]:
+    """List the components that a unit could be in, and rule out the others' weights."""
+    live, kept, n_live = np.empty(len(logs), np.int64), logs.copy(), 0
+    for k in range(len(logs)):
+        if logs[k] > lightest:
+            live[n_live], n_live = k, n_live + 1
         else:
-            matrix[pair[0]] = mean = first + shares[1] * gap
-            matrix[pair[1]] = mean + gap / fraction
-        new_logs[pair] = log_mass + (of_split if splitting else of_merged)
-        scores = self.scores.copy()
-        scores[pair], priors = self._evaluate(pair, matrix)
-        density = log_mixture(scores, self.offsets, new_logs) + priors
-        ratio = density - self.density + (split_over_merged if splitting else -split_over_merged)
-        if -rng.exponential() < ratio:
-            self.block.matrix[...], logs[...] = matrix, new_logs
-            self.scores, self.density = scores, density
+            kept[k] = -np.inf
+    return live[:n_live], kept
 
 
-def _log_shares(log_odds: float) -> Floats:
-    return -np.logaddexp(0, [log_odds, -log_odds])
+@helper
+def attempt_series(
+    rng: Generator, outcomes: Outcomes, partition: Partition, weights: SharedWeights, length: int
+) -> None:
+    """Propose splits and merges, each as often as the other."""
+    logs, table, (K, n) = weights.logs, outcomes.table, (len(weights.logs), partition.n_rows)
+    least = log_total(logs) + log_uniform_between(rng, _LOWEST, _HIGHEST)
+    lightest, offsets = log_total(logs) - NEGLIGIBLE, np.zeros(table.shape)
+    bar_given_classes(partition, np.arange(K), offsets)
+    live, live_logs = _live(logs, lightest)
+    tabulate(outcomes, live)
+    present, trial = log_mixture(table, offsets, live_logs, n) + outcomes.priors[0], table.copy()
+    for _ in range(length):
+        splitting, new_logs, parameters = rng.random() < 0.5, logs.copy(), outcomes.unknowns.copy()
+        first, second, n_heavy = _pick_pair(rng, logs, least, splitting)
+        if first < 0 or second < 0:
+            continue
+        pair, matrix = (first, second), matrix_in(outcomes, parameters)
+        share, log_odds = _share_weight(rng, new_logs, least, share_power(weights), pair, splitting)
+        if math.isnan(share):
+            continue
+        n_merged = n_heavy - (not splitting)
+        log_odds += math.log((K - n_merged) / (n_merged + 1))
+        log_odds += _part_or_join(rng, matrix[first], matrix[second], share, splitting)
+        live_logs = _live(new_logs, lightest)[1]
+        scored = np.array(pair)[: 1 + (live_logs[second] > -np.inf)]
+        for k in scored:
+            copy(score_all(outcomes, k, parameters), trial[k])
+        proposed = log_mixture(trial, offsets, live_logs, n) + sum_of(trial[first, n : n + K + 1])
+        if log_uniform(rng) < proposed - present + (log_odds if splitting else -log_odds):
+            present = proposed
+            copy(parameters, outcomes.unknowns)
+            copy(new_logs, logs)
+            for k in scored:
+                keep(outcomes, k, trial[k])
+        else:
+            for k in scored:
+                copy(table[k], trial[k])
 
 
-@np.errstate(all="ignore")  # A proposal far out has no density, and is rejected.
-def bud(block: "OutcomeBlock") -> None:
-    """Make as many attempts as the terms can afford, or fewer if the clusters lie apart."""
-    most = min(_ENTRIES_PER_SERIES / block.terms.cost, 1 + block.n / _UNITS_PER_ATTEMPT)
-    mean = block.effort * most * min(1, block.overlap[0] / _MUCH_OVERLAP) ** 2
-    if n_attempts := int(mean + block.space.random.rng.random()):
-        series = Budding(block)
-        for _ in range(n_attempts):
-            series.attempt()
+@kernel
+def bud(
+    random: Random, outcomes: Outcomes, partition: Partition, weights: SharedWeights, percent: int
+) -> None:
+    """Make as many attempts as the terms can afford, or fewer if the clusters lie apart.
+
+    That happens in so many ``percent`` of the sweeps. The allocations must be drawn next.
+    """
+    if outcomes.searching[0] or 100 * random.rng.random() >= percent:
+        return
+    most = min(_ENTRIES_PER_SERIES / outcomes.cost, 1 + partition.n_rows / _UNITS_PER_ATTEMPT)
+    mean = effort(outcomes) * most * min(1.0, outcomes.overlap[0] / _MUCH_OVERLAP) ** 2
+    length = round_at_random(random.rng, mean)
+    if length:
+        attempt_series(random.rng, outcomes, partition, weights, length)

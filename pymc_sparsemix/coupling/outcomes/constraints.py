@@ -8,10 +8,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from numpy.random import Generator
 from numpy.typing import NDArray
 
 from pymc_sparsemix.coupling.graph import MixtureGraph
+from pymc_sparsemix.coupling.outcomes.judging import accepts
 from pymc_sparsemix.coupling.reader import Reader
 from pymc_sparsemix.numerics.linalg import Floats, Integers
 from pymc_sparsemix.numerics.program import Call
@@ -23,11 +23,6 @@ def total(terms: Sequence[NDArray[Any]]) -> float:
     """Add up log density terms. An undefined density counts as zero."""
     result = float(sum(term.sum() for term in terms))
     return -np.inf if np.isnan(result) else result
-
-
-def accepts(rng: Generator, proposed: float, current: float) -> bool:
-    """Decide by the Metropolis rule. From outside the support, any move is welcome."""
-    return current == -np.inf or bool(-rng.exponential() < proposed - current)
 
 
 class ParameterTerms:

@@ -10,20 +10,24 @@ A proposal that would be matched in another way is rejected, so the way back is 
 """
 
 import math
-from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
-import scipy
 from numpy.random import Generator
 
-from pymc_sparsemix.numerics import newton
-from pymc_sparsemix.numerics.jit import compiled, helper, kernel
+from pymc_sparsemix.numerics.jit import helper
 from pymc_sparsemix.numerics.linalg import (
     Floats,
     Integers,
+    add_outer,
+    add_square,
     cholesky,
+    copy,
     is_positive_definite,
+    solve_by_root,
 )
+from pymc_sparsemix.numerics.newton import usual_reach
+from pymc_sparsemix.numerics.structs import Struct
 
 _MOST_COORDINATES = 40  # of a proposal. With more, few would be accepted.
 _DEGREES = 12.0  # of freedom
@@ -37,184 +41,174 @@ _MOSTLY_ACTIVE = 0.07  # From this weight on, the summed move seldom leaves a co
 _LOCAL_CHANCE = 0.1  # of a short step, which gets the chain out of a place that the law neglects
 _RATE = 0.01  # at which the success of old proposals is forgotten
 
-
-class Law:
-    """The fit for ``n`` active components with ``d`` parameters each, and ``size`` coordinates.
-
-    Attributes
-    ----------
-    share : (1,) array
-        How much of the draw a proposal renews.
-    progress : (1,) array
-        What a proposal achieves on average, where an independent draw has 1.
-    """
-
-    def __init__(self, n: int, d: int, size: int) -> None:
-        self.n, self.d, self.size = n, d, size
-        self.mean, self.covariance, self.root = np.zeros(size), np.eye(size), np.eye(size)
-        self.age, self.misses, self.starts = np.zeros((3, 1), int)
-        self.share, self.progress = np.ones(1), np.zeros(1)
-
-    def compile(self) -> None:
-        """Compile the kernels now, and not in every worker."""
-        compiled(_distances, self.mean, self.covariance, self.root)
-        compiled(_propose, self.mean, self.root, self.mean, self.mean, 1.0, 1.0)
-        compiled(_include, self.mean, self.covariance, self.root, self.mean, 1.0, 1.0, 1.0)
-
-    def order(self, own: Floats) -> Integers:
-        """Match components, given their parameters (n, d), with those of the law."""
-        distances = _distances(self.mean, self.covariance, own)
-        return np.asarray(scipy.optimize.linear_sum_assignment(distances)[1])
-
-    def begin(self, guess: newton.Quadratic) -> None:
-        """Start from a local normal approximation."""
-        self.mean[...], self.covariance[...] = guess.points[0], guess.spread[0] @ guess.spread[0].T
-        self.age[0], self.misses[0], self.share[0], self.progress[0] = 0, 0, 1, 0
-        self.starts += 1
-        self.learn(self.mean.copy())
-
-    def learn(self, point: Floats) -> None:
-        """Take note of a visit. Later ones count for more."""
-        self.age += 1
-        rates = 2 / (self.age[0] + 1), 2 / (self.age[0] + _FIRST_WEIGHT * self.size)
-        reach = newton.usual_reach(self.size)
-        is_usual = _include(self.mean, self.covariance, self.root, point, *rates, reach)
-        self.misses[0] = 0 if is_usual else self.misses[0] + 1
-        is_due = self.starts[0] <= _MOST_RESTARTS and self.age[0] == _PATIENCE * self.starts[0]
-        if self.misses[0] == _MOST_MISSES or (is_due and self.progress[0] < _FAIR_PROGRESS):
-            self.age[0] = 0
-
-    def walk(
-        self,
-        density: Callable[[Floats], float],
-        point: Floats,
-        n_steps: int,
-        rng: Generator,
-        tuning: bool,
-    ) -> Floats:
-        """Make Metropolis-Hastings steps from a point whose components are in the law's `order`."""
-        noises = rng.standard_normal((n_steps, self.size))
-        chi_squares = rng.chisquare(_DEGREES + self.size, n_steps)
-        height, in_order = density(point), list(range(self.n))
-        for noise, chi_square in zip(noises, chi_squares, strict=True):
-            is_local = rng.random() < _LOCAL_CHANCE
-            share = self.share[0] * (0.01 ** rng.random() if is_local else 1)
-            moved, log_odds = _propose(self.mean, self.root, point, noise, chi_square, share)
-            new_height = density(moved)
-            accepted = (
-                -rng.exponential() < new_height - height - log_odds
-                and self.order(moved[: self.n * self.d].reshape(self.n, -1)).tolist() == in_order
-            )
-            if accepted:
-                point, height = moved, new_height
-            if tuning:
-                self._adapt(accepted, share, is_local)
-        return point
-
-    def _adapt(self, accepted: bool, share: float, is_local: bool) -> None:
-        rate = max(_RATE, 1 / (self.age[0] + 10))
-        self.progress[0] += rate * (accepted * (1 - math.sqrt(1 - share)) - self.progress[0])
-        if not is_local:
-            share *= math.exp(3 * rate * (accepted - _BEST_ACCEPTANCE))
-            self.share[0] = min(1, max(_LEAST_SHARE, share))
+TUNED = "means", "covariances", "roots", "ages", "misses", "starts", "shares", "progress"
 
 
-class LearnedProposals(dict[int, Law]):
-    """A `Law` for each number of components, of a ``matrix`` of this shape and ``s`` shared ones.
+class Laws(Struct):
+    """A law for each number of components from 1 to M. That number is the first index."""
 
-    They move only some of its ``columns``.
-    """
-
-    def __init__(self, shape: tuple[int, int], s: int, columns: Integers) -> None:
-        self.columns, (K, d) = columns, (shape[0], len(columns))
-        self.most_active = (_MOST_COORDINATES - s) // (shape[1] + 1)
-        counts = range(1, min(K, self.most_active) + 1) if d else ()
-        super().__init__({n: Law(n, d, n * (d + 1) + s - 1) for n in counts})
-        if counts:
-            self[1].compile()
-
-    def serve(self, counts: Integers) -> bool:
-        """Tell whether they renew all the filled components in most sweeps."""
-        sizes = [size for size in counts.tolist() if size]
-        law = self.get(len(sizes))
-        is_fair = law is not None and law.age[0] > 0 and law.progress[0] > _FAIR_PROGRESS
-        return bool(is_fair and min(sizes) > _MOSTLY_ACTIVE * sum(sizes))
-
-    @property
-    def tuned(self) -> dict[str, Floats]:
-        """What warm-up adapts."""
-        names = "mean", "covariance", "root", "age", "misses", "starts", "share", "progress"
-        return {f"{name} {n}": getattr(law, name) for n, law in self.items() for name in names}
+    columns: Integers  # those of a component's parameters that they move
+    n_shared: int
+    most_active: int  # components of a summed move
+    means: Floats  # (M + 1, S), of which each law uses the beginning
+    covariances: Floats  # (M + 1, S²)
+    roots: Floats  # (M + 1, S²)
+    ages: Integers  # visits; 0 if the law is still to begin
+    misses: Integers
+    starts: Integers
+    shares: Floats  # how much of the draw a proposal renews
+    progress: Floats  # what a proposal achieves on average, where an independent draw has 1
 
 
-@kernel
-def _distances(mean: Floats, covariance: Floats, own: Floats) -> Floats:
-    """Give the squared distance of each of the law's components from each of these."""
-    n, d = own.shape
-    result = np.empty((n, n))
+class Moments(NamedTuple):
+    """The views of one law."""
+
+    mean: Floats
+    covariance: Floats
+    root: Floats
+
+
+def new_laws(shape: tuple[int, int], n_shared: int, columns: Integers) -> Laws:
+    """Make room for components whose parameters are a matrix of this shape."""
+    most_active = (_MOST_COORDINATES - n_shared) // (shape[1] + 1)
+    M = min(shape[0], most_active) if len(columns) else 0
+    size = M * (len(columns) + 1) + n_shared
+    return Laws(
+        columns=columns,
+        n_shared=n_shared,
+        most_active=most_active,
+        means=np.zeros((M + 1, size)),
+        covariances=np.zeros((M + 1, size**2)),
+        roots=np.zeros((M + 1, size**2)),
+        ages=np.zeros(M + 1, np.int64),
+        misses=np.zeros(M + 1, np.int64),
+        starts=np.zeros(M + 1, np.int64),
+        shares=np.ones(M + 1),
+        progress=np.zeros(M + 1),
+    )
+
+
+@helper
+def moments_of(laws: Laws, n: int) -> Moments:
+    """Give the law for n components."""
+    size = n * (len(laws.columns) + 1) + laws.n_shared - 1
+    covariance, root = laws.covariances[n, : size * size], laws.roots[n, : size * size]
+    return Moments(laws.means[n, :size], covariance.reshape(size, size), root.reshape(size, size))
+
+
+@helper
+def serve(laws: Laws, counts: Integers) -> bool:
+    """Tell whether the laws renew all the filled components in most sweeps."""
+    n, least, total = 0, np.inf, 0
+    for size in counts:
+        if size:
+            n, least, total = n + 1, min(least, size), total + size
+    is_fair = n < len(laws.ages) and laws.ages[n] > 0 and laws.progress[n] > _FAIR_PROGRESS
+    return bool(is_fair and least > _MOSTLY_ACTIVE * total)
+
+
+@helper
+def match(law: Moments, point: Floats, n: int, d: int) -> Integers:
+    """Give each of the law's components one of the point's, the closest pairs first."""
+    distances, order = np.empty((n, n)), np.empty(n, np.int64)
     for place in range(n):
         for k in range(n):
             total = 0.0
             for j in range(d):
                 at = place * d + j
-                total += (own[k, j] - mean[at]) ** 2 / covariance[at, at]
-            result[place, k] = total if total < 1e100 else 1e100
+                total += (point[k * d + j] - law.mean[at]) ** 2 / law.covariance[at, at]
+            distances[place, k] = total if total < 1e100 else 1e100
+    for _ in range(n):
+        closest = 0, 0
+        for place in range(n):
+            for k in range(n):
+                closest = (place, k) if distances[place, k] < distances[closest] else closest
+        order[closest[0]] = closest[1]
+        for other in range(n):
+            distances[closest[0], other] = distances[other, closest[1]] = np.inf
+    return order
+
+
+@helper
+def is_in_order(law: Moments, point: Floats, n: int, d: int) -> bool:
+    """Tell whether the point's components are matched with the law's as they stand."""
+    result = True
+    for place, k in enumerate(match(law, point, n, d)):
+        result &= place == k
     return result
 
 
 @helper
-def _squared_distance(mean: Floats, root: Floats, point: Floats) -> float:
-    white, result = np.empty(len(mean)), 0.0
-    for a in range(len(mean)):
-        rest = point[a] - mean[a]
-        for b in range(a):
-            rest -= root[a, b] * white[b]
-        white[a] = rest / root[a, a]
-        result += white[a] ** 2
-    return result
+def _gaps(law: Moments, point: Floats) -> Floats:
+    gaps = np.empty(len(point))
+    for a in range(len(point)):
+        gaps[a] = point[a] - law.mean[a]
+    return gaps
 
 
-@kernel
-def _propose(
-    mean: Floats, root: Floats, point: Floats, noise: Floats, chi_square: float, share: float
-) -> tuple[Floats, float]:
+@helper
+def draw_share(rng: Generator, laws: Laws, n: int) -> float:
+    """Draw how much a proposal renews: mostly what warm-up has tuned, and sometimes less."""
+    return float(laws.shares[n] * (0.01 ** rng.random() if rng.random() < _LOCAL_CHANCE else 1.0))
+
+
+@helper
+def propose(rng: Generator, law: Moments, point: Floats, share: float) -> tuple[Floats, float]:
     """Give a proposal that is reversible under the law, and its log odds against the point there.
 
     The law is a normal one with a random variance, which is drawn given the point.
     """
-    size, moved = len(mean), np.empty(len(mean))
-    before = _DEGREES + _squared_distance(mean, root, point)
+    (mean, _, root), moved, size = law, np.empty(len(point)), len(point)
+    before = _DEGREES + solve_by_root(root, _gaps(law, point))
+    chi_square = 2 * rng.standard_gamma((_DEGREES + size) / 2)
     kept, added = math.sqrt(1 - share), math.sqrt(share * before / chi_square)
     for a in range(size):
         moved[a] = mean[a] + kept * (point[a] - mean[a])
-        for b in range(a + 1):
-            moved[a] += added * root[a, b] * noise[b]
-    after = _DEGREES + _squared_distance(mean, root, moved)
+    for b in range(size):
+        noise = added * rng.standard_normal()
+        for a in range(b, size):
+            moved[a] += root[a, b] * noise
+    after = _DEGREES + solve_by_root(root, _gaps(law, moved))
     return moved, (_DEGREES + size) / 2 * math.log(before / after)
 
 
-@kernel
-def _include(
-    mean: Floats,
-    covariance: Floats,
-    root: Floats,
-    point: Floats,
-    mean_rate: float,
-    rate: float,
-    reach: float,
-) -> bool:
-    """Move the moments towards a point, and tell whether it is within reach.
+@helper
+def note_proposal(laws: Laws, n: int, share: float, accepted: bool) -> None:
+    """Measure the law's progress, and tune its share."""
+    rate = max(_RATE, 1 / (laws.ages[n] + 10))
+    laws.progress[n] += rate * (accepted * (1 - math.sqrt(1 - share)) - laws.progress[n])
+    if share == laws.shares[n]:
+        share *= math.exp(3 * rate * (accepted - _BEST_ACCEPTANCE))
+        laws.shares[n] = min(1.0, max(_LEAST_SHARE, share))
 
-    One that is not counts as if it lay at that squared distance.
-    """
-    size, distance = len(mean), _squared_distance(mean, root, point)
-    factor = math.sqrt(reach / distance) if distance > reach else 1.0
-    gaps, work = np.empty(size), np.empty((size, size))
+
+@helper
+def begin(laws: Laws, n: int, point: Floats, root: Floats) -> None:
+    """Start from a local normal approximation, with this root of its covariance."""
+    law = moments_of(laws, n)
+    copy(point, law.mean)
+    copy(root, law.root)
+    law.covariance.fill(0.0)
+    add_square(root, 1.0, law.covariance)
+    laws.ages[n], laws.misses[n], laws.shares[n], laws.progress[n] = 1, 0, 1.0, 0.0
+    laws.starts[n] += 1
+
+
+@helper
+def learn(laws: Laws, n: int, point: Floats) -> None:
+    """Move the moments towards a visit. Later ones count for more, and far ones as if nearer."""
+    law, size, age = moments_of(laws, n), len(point), laws.ages[n] + 1
+    distance, reach = solve_by_root(law.root, _gaps(law, point)), usual_reach(size)
+    gaps, factor = _gaps(law, point), math.sqrt(reach / max(distance, reach))
+    rate, covariance = 2 / (age + _FIRST_WEIGHT * size), law.covariance
     for a in range(size):
-        gaps[a] = factor * (point[a] - mean[a])
-        mean[a] += mean_rate * gaps[a]
+        law.mean[a] += 2 / (age + 1) * factor * gaps[a]
         for b in range(a + 1):
-            covariance[a, b] += rate * (gaps[a] * gaps[b] - covariance[a, b])
-    if is_positive_definite(covariance, work):
-        cholesky(covariance, root, size)
-    return distance <= reach
+            covariance[a, b] *= 1 - rate
+    add_outer(gaps, rate * factor**2, covariance)
+    if is_positive_definite(covariance, np.empty((size, size))):
+        cholesky(covariance, law.root, size)
+    laws.misses[n] = 0 if distance <= reach else laws.misses[n] + 1
+    is_due = laws.starts[n] <= _MOST_RESTARTS and age == _PATIENCE * laws.starts[n]
+    has_failed = laws.misses[n] == _MOST_MISSES or (is_due and laws.progress[n] < _FAIR_PROGRESS)
+    laws.ages[n] = 0 if has_failed else age

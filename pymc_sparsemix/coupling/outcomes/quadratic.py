@@ -11,6 +11,7 @@ from pymc_sparsemix.numerics.jit import helper, kernel, leaf
 from pymc_sparsemix.numerics.linalg import Floats, copy, inverse_root, squared_length
 from pymc_sparsemix.numerics.structs import Random, Struct
 from pymc_sparsemix.sampler.move import Move
+from pymc_sparsemix.sampler.scores import Scores
 
 
 class Normals(Struct):
@@ -19,6 +20,8 @@ class Normals(Struct):
     matrix: Floats  # (K, d)
     origin: Floats  # (d,)
     priors: Floats  # (K, d + d²), natural parameters
+    steps: Floats  # (d,), over which the terms are read
+    read_at: Floats  # (s,), the shared unknowns at which they were read last
 
 
 @leaf
@@ -60,6 +63,24 @@ def draw_parameters(random: Random, normals: Normals, totals: Totals) -> None:
     """Draw x ~ N(H⁻¹h, H⁻¹) for each component, given its prior and its rows."""
     for k in range(len(normals.matrix)):
         _draw_component(random, normals, totals, k)
+
+
+@kernel
+def add_scores(normals: Normals, totals: Totals, scores: Scores) -> None:
+    """Add the units' scores under the live components, less those at the origin."""
+    statistics, origin, table = totals.statistics, normals.origin, scores.table
+    d, coefficients = len(origin), np.empty(statistics.shape[1])
+    for place in range(scores.n_live[0]):
+        for a in range(d):
+            coefficients[a] = normals.matrix[scores.live[place], a] - origin[a]
+        for a in range(d):
+            for b in range(d):
+                coefficients[d + a * d + b] = -coefficients[a] * coefficients[b] / 2
+        for i in range(len(statistics)):
+            score = 0.0
+            for j in range(len(coefficients)):
+                score += coefficients[j] * statistics[i, j]
+            table[place, i] += score
 
 
 @kernel

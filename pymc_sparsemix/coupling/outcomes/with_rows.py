@@ -4,20 +4,22 @@ The rows are then effects like any other, and their means and precisions are car
 parameters. What is left for the block of latent rows is its moves given the allocations.
 """
 
-from functools import partial
 from typing import cast
 
 import numpy as np
 
 from pymc_sparsemix.coupling.latent.block import LatentBlock
+from pymc_sparsemix.coupling.outcomes import effects
 from pymc_sparsemix.coupling.outcomes.user_parameters import UserParameters
+from pymc_sparsemix.coupling.scores import Scorer
 from pymc_sparsemix.coupling.selection import Selection
 from pymc_sparsemix.coupling.terms import Terms
 from pymc_sparsemix.families.gaussian.family import Gaussian
+from pymc_sparsemix.numerics.copying import copying
 from pymc_sparsemix.numerics.linalg import Floats, Integers
 from pymc_sparsemix.numerics.program import Call, fuse
 from pymc_sparsemix.sampler.block import Stage
-from pymc_sparsemix.sampler.sweep import runner
+from pymc_sparsemix.sampler.sweep import owned_calls
 from pymc_sparsemix.sampler.workspace import Workspace
 
 _IN_BOTH = "means", "precisions", "rows"
@@ -43,19 +45,38 @@ class RowsAndParameters(UserParameters):
     def set_rows(self, rows: Floats, offset: Floats) -> None:
         self.held.set_rows(rows, offset)
 
-    def hyperparameters(self) -> list[Stage]:
-        held = self.held
-        draws = runner(self.space, held.splitting().redraw())
-        moves = fuse([*held.load(), *held.summarise(), partial(draws, 1), *held.store()])
-        return [Stage(partial(self._let_move, moves), _IN_BOTH)]
+    def load(self) -> list[Call]:
+        return [self.held.read_point, *super().load()]
 
-    def _let_move(self, moves: Call) -> None:
-        self.store_effects()
-        in_both = *_IN_BOTH, *self.terms.shared.places
-        for part in in_both:
-            self.held.views[part][...] = self.views[part]
-        self.held.latent.prepared = False  # The allocations and the user's parameters have moved.
-        moves()
-        for part in in_both:
-            self.views[part][...] = self.held.views[part]
-        self.read_point()
+    def store(self) -> list[Call]:
+        return [*super().store(), self.held.scorer.check]
+
+    def permute(self) -> list[Call]:
+        return [*super().permute(), *self.held.permute()]
+
+    def adapt(self) -> None:
+        super().adapt()
+        self.held.adapt()
+
+    def hyperparameters(self) -> list[Stage]:
+        """Hand the state over to the held block, let that move, and take the state back."""
+        held, in_both = self.held, (*_IN_BOTH, *self.terms.shared.places)
+        calls = [
+            *self.store_effects(),
+            *(copying(self.views[part], held.views[part]) for part in in_both),
+            *self._show_views(held.scorer),
+            *held.load_views(),
+            *held.summarise(),
+            *owned_calls(self.space, held.splitting().redraw()),
+            *held.store_views(),
+            *(copying(held.views[part], self.views[part]) for part in in_both),
+            *self._show_views(self.scorer),
+            self.program(effects.load),
+        ]
+        return [Stage(fuse(calls), _IN_BOTH)]
+
+    def _show_views(self, scorer: Scorer) -> list[Call]:
+        """Copy what one block moves, and the other's terms take as given, into their inputs."""
+        inputs, names = scorer.terms.input_views(scorer.passes.floats), self.space.role.names
+        shown = [part for part in self.views if names.get(part) in inputs]
+        return [copying(self.views[part], inputs[names[part]]) for part in shown]

@@ -26,17 +26,23 @@ from pymc_sparsemix.numerics.linalg import (
     inverse_root,
     squared_length,
 )
-from pymc_sparsemix.numerics.structs import Random, Struct
+from pymc_sparsemix.numerics.structs import Random
 from pymc_sparsemix.numerics.variates import categorical, pick
 from pymc_sparsemix.sampler.partition import Partition
+from pymc_sparsemix.sampler.scores import Scores
 
 _MOST_ROWS = 1000
 
 
-class OtherScores(Struct):
-    """What the mixture's other blocks say of each row."""
-
-    scores: Floats  # (K, N padded), or empty if there are none
+@kernel
+def list_filled(partition: Partition, scores: Scores) -> None:
+    """Begin a table of what the mixture's other blocks say of each row in the filled components."""
+    n_live = 0
+    for k, n in enumerate(partition.counts):
+        if n:
+            scores.table[n_live].fill(0.0)
+            scores.live[n_live], n_live = k, n_live + 1
+    scores.n_live[0] = n_live
 
 
 @leaf
@@ -78,7 +84,7 @@ def _scan(
                 scores[place] = staying[k] + (c0 + (n - 1) / 2) * math.log(shrunk)
             else:
                 scores[place] = joining[k] - (c0 + (n + 1) / 2) * math.log(1 + distance)
-            scores[place] += other[k, i] if len(other) else 0.0
+            scores[place] += other[place, i] if other.size else 0.0
         chosen = np.int64(filled[categorical(rng, scores)])
         if chosen != home:
             add_outer(residuals[home], -0.5, rates[home])
@@ -97,11 +103,12 @@ def reallocate_collapsed(
     components: Components,
     stats: Statistics,
     hyper: Hyperparameters,
-    other: OtherScores,
+    other: Scores,
 ) -> None:
     """Move rows among the filled components, which stay filled, by their Student-t predictives.
 
-    The statistics, weights and precisions must be renewed afterwards.
+    The ``other`` table has no columns if there are no other blocks. The statistics, weights and
+    precisions must be renewed afterwards.
     """
     counts, means, (K, r) = stats.counts, components.means, components.means.shape
     scale, rates = square(hyper.scale_root), np.empty((K, r, r))
@@ -118,7 +125,7 @@ def reallocate_collapsed(
             )
             filled[place], place = k, place + 1
     scratch = np.empty((K, r, r)), np.empty((K, r)), np.empty(K), np.empty(K), np.empty(len(filled))
-    rows = data.values, partition.known, partition.allocations, other.scores
+    rows = data.values, partition.known, partition.allocations, other.table
     _scan(
         random.rng,
         rows,

@@ -2,13 +2,13 @@
 
 from typing import Any
 
-import numpy as np
-
 from pymc_sparsemix.families.gaussian import collapsed, pooling, split_merge
 from pymc_sparsemix.families.gaussian.core import Core
 from pymc_sparsemix.families.gaussian.selection import ALL, EMPTY, FILLED, select
 from pymc_sparsemix.numerics.program import Call, Program, bind
+from pymc_sparsemix.sampler.allocations import scoring
 from pymc_sparsemix.sampler.block import Splitting, Stage
+from pymc_sparsemix.sampler.scores import new_scores
 
 # Reallocating rows one by one pays while a row sways a covariance: up to this many times r².
 _MOST_SINGLE_ROWS = 10
@@ -54,21 +54,11 @@ class GaussianSplitting(Splitting):
         others = [part for part in space.splittings[1:] if part is not self]
         if space.weights.shared is None or not all(part.keeps_scores for part in others):
             return []
-        width = len(space.partition.allocations)
-        table = collapsed.OtherScores(scores=np.zeros((len(space.counts) if others else 0, width)))
-
-        def tabulate() -> None:
-            filled = np.flatnonzero(space.counts)
-            scores = np.zeros((len(filled), width))
-            for part in others:
-                part.block.add_scores(filled, scores)
-            table.scores[filled] = scores
-
-        move = [
-            Stage(self.core.bind(collapsed.reallocate_collapsed, table)),
-            Stage(space.summarise),
-        ]
-        return [Stage(tabulate), *move] if others else move
+        scores = new_scores(space.n_rows if others else 0, len(space.counts))
+        adding = [call for part in others for call in scoring(part.block, scores)]
+        tabulate = [bind(collapsed.list_filled, space.partition, scores), *adding] if others else []
+        move = self.core.bind(collapsed.reallocate_collapsed, scores)
+        return [Stage(call) for call in (*tabulate, move, space.summarise)]
 
     def redraw(self) -> list[Stage]:
         core, block = self.core, self.block

@@ -125,16 +125,16 @@ class Integrals:
         anatomy, effects, fit = self.anatomy, self.terms.effects, self.scorer.fit
         recorded = self.fitted and all(rv.name in anatomy.trace.posterior for rv in anatomy.own)
         start = Points(anatomy, effects.places)(draw) if recorded else self.terms.point
-        fit.anchors[...] = effects.pack(start)
+        fit.anchors[...] = effects.pack(start).T
         self._read(draw, len(self.names))
         for _ in range(1 if self.is_exact else _FIRST_ROUNDS // _ROUNDS):
             best = np.full(self.n, -np.inf)
-            anchors, widths = fit.anchors.copy(), np.ones_like(fit.anchors) * fit.scales
+            anchors, widths = fit.anchors.copy(), np.ones((self.n, 1)) * fit.scales
             for k in _by_weight(log_weights, self.least_weight):
-                scores = log_weights[k] + self._at_mode(k)[: self.n]
+                scores = log_weights[k] + self.scorer.under(k)[: self.n]
                 better = scores > best
-                best[better], anchors[better] = scores[better], fit.modes[better]
-                widths[better] = np.diagonal(fit.roots, axis1=1, axis2=2)[better]
+                best[better], anchors[:, better] = scores[better], fit.modes[:, better]
+                widths[better] = fit.roots.diagonal()[better]
             fit.anchors[...], fit.scales[...] = anchors, np.median(widths, axis=0)
 
     def _choose_rule(self, trials: list[tuple[int, Array]]) -> Rule:
@@ -167,15 +167,12 @@ class Integrals:
         self._count.set_value(np.float64(count))
         self.scorer.read(self.points(draw))
 
-    def _at_mode(self, k: int) -> Array:
-        return np.asarray(self.scorer.table([k], np.zeros(0))[0])
-
     def _integral(self, rule: Rule) -> Array:
         """Average each unit's score over the rule's nodes, under the last fit."""
         total = np.full(self.n, -np.inf)
         for start in range(0, len(rule.nodes), _NODES_AT_ONCE):
             nodes, log_weights = (each[start : start + _NODES_AT_ONCE] for each in rule)
-            scores = self.scorer.at_noises(nodes[:, None].repeat(self.n, axis=1))[:, : self.n]
+            scores = self.scorer.at_noises(nodes)[:, : self.n]
             total = np.logaddexp(total, _log_sum(scores + log_weights[:, None]))
         return total
 
@@ -183,7 +180,7 @@ class Integrals:
         """Give log weight plus log integral (K, N), and the sum of the entries of no unit."""
         table, rest = np.full(log_weights.shape, -np.inf), 0.0
         for k in _by_weight(log_weights, self.least_weight):
-            totals = self._at_mode(k)
+            totals = self.scorer.under(k)
             scores, rest = log_weights[k] + totals[: self.n], totals[self.n :].sum()
             is_doubtful = np.isinf(totals[: self.n]) | (
                 scores > table.max(axis=0) + _NEGLIGIBLE_SHARE

@@ -1,6 +1,7 @@
 """Choose the sweeps for each draw: as many as the larger classes take to forget their sizes.
 
-A pilot run measures that once, in warm-up, so the draws come from one fixed chain. The budget is
+That is measured once, in warm-up, so the draws come from one fixed chain: by a pilot run, or in a
+larger model, whose moves go on learning, from warm-up's own iterations. The budget is
 counted in `Block.work`, and never by the clock, so the seed still decides every draw.
 """
 
@@ -15,6 +16,7 @@ from pymc_sparsemix.numerics.structs import Struct
 from pymc_sparsemix.sampler.block import Stage
 from pymc_sparsemix.sampler.partition import Partition, count_sizeable
 from pymc_sparsemix.sampler.sweep import Sweep, runner
+from pymc_sparsemix.sampler.workspace import Workspace
 
 BUDGET = 12e6  # of work for each draw
 _SHORT, _LONG, _FEWEST_SWEEPS = 16, 100, 128  # A pilot takes so many budgets, and at least sweeps.
@@ -44,6 +46,21 @@ def _note_counts(record: _Record, partition: Partition) -> None:
     record.length[0] += 1
 
 
+def _most_sweeps(space: Workspace) -> int:
+    return int(BUDGET / sum(member.work() for member in space.members))
+
+
+def pace_from(space: Workspace, counts: list[Integers], sweeps: int) -> Pace:
+    """Judge by the counts of iterations of so many ``sweeps``, whose first quarter is burn-in."""
+    if len(counts) < _FEWEST_SWEEPS:
+        return Pace(sweeps)
+    memory = memory_of_classes(np.array(counts[len(counts) // 4 :]))
+    if memory < 2 * _DRAWS_PER_EFFECTIVE:
+        return Pace(sweeps)
+    wanted, most = int(sweeps * memory / _DRAWS_PER_EFFECTIVE), max(_most_sweeps(space), sweeps)
+    return Pace(min(wanted, most), wanted >= most)
+
+
 def choose_pace(sweep: Sweep, has_rivals: bool) -> Pace:
     """Run a pilot, whose first quarter is burn-in, and a longer one if that leaves doubt.
 
@@ -51,7 +68,7 @@ def choose_pace(sweep: Sweep, has_rivals: bool) -> Pace:
     modes, a count that stands still gets a long pilot, and if it still does, the whole budget.
     """
     space = sweep.space
-    most = int(BUDGET / sum(member.work() for member in space.members))
+    most = _most_sweeps(space)
     if most <= 1:
         return Pace(1, True)
     short, long = (max(budgets * most, _FEWEST_SWEEPS) for budgets in (_SHORT, _LONG))

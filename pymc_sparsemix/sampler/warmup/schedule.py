@@ -1,5 +1,6 @@
 """The order of warm-up: wait for moving rows, start, search, choose the pace."""
 
+from copy import deepcopy
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from pymc_sparsemix.numerics.linalg import Integers
 from pymc_sparsemix.sampler.sweep import Sweep, runner
 from pymc_sparsemix.sampler.warmup.modes import compared, distance
-from pymc_sparsemix.sampler.warmup.pace import Pace, choose_pace
+from pymc_sparsemix.sampler.warmup.pace import Pace, choose_pace, pace_from
 from pymc_sparsemix.sampler.warmup.search import Search
 from pymc_sparsemix.sampler.warmup.start import Start, follow_partition, is_subsampled
 from pymc_sparsemix.sampler.workspace import ALONG
@@ -31,6 +32,8 @@ class Warmup:
         self.search: Search | None = None
         self.rivalry: list[Integers] = []
         self.is_paced, self.pace = is_paced, Pace()
+        # In a larger model, the counts of the iterations after the search take a pilot's place.
+        self.watched: list[Integers] | None = [] if is_paced and self.space.constraints else None
 
     def advance(self, tune: bool) -> None:
         """Take the next step. If ``tune`` is over, whatever is left happens at once."""
@@ -46,9 +49,19 @@ class Warmup:
                 search.advance()
             self.search, self.rivalry = None if search.done else search, search.rivalry
         self.done = self.started and not self.search
-        if self.done and self.is_paced and (tune or self.iteration > 1):
+        has_pilot = self.is_paced and not self.space.constraints
+        if self.done and has_pilot and (tune or self.iteration > 1):
             has_rivals = search is not None and len(search.progress.finalists) > 1
             self.pace = choose_pace(self.sweep, has_rivals and not self.space.weights.keeps_filled)
+
+    def watch(self, tune: bool, sweeps: int) -> None:
+        """Note the counts before an iteration of so many sweeps, or choose the pace by them."""
+        if self.watched is None or not self.done:
+            return
+        if tune:
+            self.watched.append(self.space.counts.copy())
+        else:
+            self.pace, self.watched = pace_from(self.space, self.watched, sweeps), None
 
     def _begin(self, tune: bool) -> bool:
         space = self.space
@@ -93,10 +106,10 @@ class Warmup:
         """How far warm-up has come."""
         names = "iteration", "holds_partition", "started", "done", "checked", "rivalry", "pace"
         own = {name: getattr(self, name) for name in names}
-        return own | {"search": self.search and self.search.progress}
+        return own | {"search": self.search and self.search.progress, "watched": self.watched}
 
     @progress.setter
     def progress(self, progress: dict[str, Any]) -> None:
-        vars(self).update(progress)
+        vars(self).update(deepcopy(progress))
         if progress["search"]:
             self.search = Search(self.sweep, progress["search"])

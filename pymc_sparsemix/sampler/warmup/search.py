@@ -66,7 +66,7 @@ class Search:
 
     def advance(self) -> None:
         """Make one round. The start is judged anew, since a larger model may have moved."""
-        self.space.searching = True
+        self.space.searching[0] = True
         self.augment(1)
         best, (best_score, rounds, rounds_without_gain, finalists) = self._settle(), self.progress
         met = [*finalists, best]
@@ -100,12 +100,12 @@ class Search:
         )
         if self.done and not self.add_dense_groups():
             self._choose_among_finalists(best)
-        self.space.searching = False
+        self.space.searching[0] = False
 
     def add_dense_groups(self) -> bool:
         """Give dense groups components of their own while that pays, and tell whether it did."""
         space, added = self.space, False
-        space.searching = True
+        space.searching[0] = True
         blocks = [part.block for part in space.searchings if part.is_continuous]
         for _ in range(len(space.counts)):
             if not blocks or space.counts.all():
@@ -123,7 +123,7 @@ class Search:
                 space.restore(before.snapshot)
                 break
             added = True
-        space.searching = False
+        space.searching[0] = False
         return added
 
     def _choose_among_finalists(self, best: Mode) -> None:
@@ -131,7 +131,7 @@ class Search:
         modes = [best, *filter(best.differs_from, self.progress.finalists)]
         if len(modes) == 1:
             return
-        self.space.searching = True
+        self.space.searching[0] = True
         winner, *others = shortlist([self._rescore(mode) for mode in modes])
         self.space.restore(winner.snapshot)
         rivals = [mode for mode in others if mode.score > winner.score - _RIVAL_SCORE_GAP]

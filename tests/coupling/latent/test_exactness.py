@@ -9,12 +9,10 @@ from pymc.step_methods import CompoundStep
 from scipy import special, stats
 
 import pymc_sparsemix as smx
-from pymc_sparsemix.coupling.latent import block as latent_block
-from pymc_sparsemix.coupling.latent import interweaving
-from pymc_sparsemix.coupling.latent.collapsed_metropolis import POOLING
-from pymc_sparsemix.coupling.latent.rows import LatentRows
+from pymc_sparsemix.coupling.latent import interweaving, walks
+from pymc_sparsemix.coupling.latent.block import LatentBlock
+from pymc_sparsemix.coupling.latent.collapsed_metropolis import N_KINDS, POOLING
 from pymc_sparsemix.coupling.latent.split_merge import CollapsedSplitting
-from pymc_sparsemix.coupling.latent.splitting import LatentSplitting
 from pymc_sparsemix.sampler.block import Stage
 from pymc_sparsemix.sampler.split_merge import proposals
 from pymc_sparsemix.steps.companion import ConditionalUpdates
@@ -111,8 +109,14 @@ class TestGeweke:
     @pytest.mark.parametrize("move", ["allocations", "walk", "split-merge"])
     @pytest.mark.thorough
     def test_each_move(self, kind, move, monkeypatch):
-        use_stages(monkeypatch, functools.partial(stages_of, move), splits=False)
-        monkeypatch.setattr(LatentSplitting, "move_components", with_long_walks(kind))
+        def stages(space):
+            def sometimes_walk_far():  # also where the residuals are not constant
+                is_far = kind == "normal" or space.random.rng.random() < 0.3
+                space.blocks[0].latent.are_exact[0] = is_far
+
+            return [Stage(sometimes_walk_far)] * (move == "walk") + stages_of(move, space)
+
+        use_stages(monkeypatch, stages, splits=False)
         moving = {"allocations": ALLOCATIONS, "walk": SCALE_ROOT, "split-merge": COUNT}[move]
         assert geweke_z(kind, gibbs, moving=moving) < Z
 
@@ -127,9 +131,17 @@ def rows_alone(model):
     return made
 
 
+def accept_all(block):
+    def forget_the_residuals():
+        block.latent.are_exact[0], block.latent.residuals[...] = True, -np.inf
+
+    return Stage(forget_the_residuals)
+
+
 @pytest.mark.thorough
 def test_rows_that_accept_every_proposal_are_noticed(monkeypatch):
-    monkeypatch.setattr(latent_block.LatentBlock, "accepts", lambda _, ratios: np.isfinite(ratios))
+    right = LatentBlock.parameters
+    monkeypatch.setattr(LatentBlock, "parameters", lambda self: [accept_all(self), *right(self)])
     assert geweke_z("binomial", rows_alone, 600) > Z
 
 
@@ -137,11 +149,12 @@ def test_rows_that_accept_every_proposal_are_noticed(monkeypatch):
 @pytest.mark.parametrize("wrong", [False, True])
 def test_the_walks_move_of_the_pooling(wrong, monkeypatch):
     def stages(space):
-        (block,), part = space.blocks, space.splittings[1]
+        (block,), move = space.blocks, space.blocks[0].bind(walks.walk)
+        block.walks.is_allowed[...] = np.arange(N_KINDS) == POOLING
 
         def walk():
             roots = block.core.components.roots.copy()
-            part._walk(block.clusters(), [POOLING], 5)
+            move()
             if wrong:  # The empty components stay behind.
                 block.core.components.roots[...] = roots
 
@@ -156,23 +169,13 @@ def test_the_walks_move_of_the_pooling(wrong, monkeypatch):
     assert (geweke_z("normal", gibbs, 1000, SCALE_ROOT) > Z) == wrong
 
 
-def with_long_walks(kind, move=LatentSplitting.move_components):
-    """Also take the long walk where the residuals are not constant."""
-
-    def moved(part):
-        part.latent.messages_are_exact = kind == "normal" or part.block.rng.random() < 0.3
-        move(part)
-
-    return moved
-
-
 @pytest.mark.parametrize("move", ["allocations", "walk"])
+@pytest.mark.thorough
 def test_moves_that_ignore_the_residuals_are_noticed(move, monkeypatch):
-    use_stages(monkeypatch, functools.partial(stages_of, move), splits=False)
-    right = LatentRows._with_residuals
-    monkeypatch.setattr(
-        LatentRows, "_with_residuals", lambda *given: right(*given)._replace(residuals=np.zeros(N))
-    )
+    def stages(space):
+        return [accept_all(space.blocks[0]), *stages_of(move, space)]
+
+    use_stages(monkeypatch, stages, splits=False)
     assert geweke_z("binomial", gibbs, 600) > Z
 
 
@@ -182,17 +185,16 @@ def test_moves_that_ignore_the_residuals_are_noticed(move, monkeypatch):
 def test_shifts_and_stretches(move, wrong, monkeypatch):
     def stages(space):
         (block,) = space.blocks
-        return [
-            Stage(block.clusters),
-            Stage(np.errstate(all="ignore")(functools.partial(move, block))),
-        ]
+        call, owners = block.bind(move, 100), block.scorer.passes.owners
+
+        def without_the_likelihood():
+            right, owners[...] = owners.copy(), N + K
+            call()
+            owners[...] = right
+
+        return [Stage(without_the_likelihood if wrong else call)]
 
     use_stages(monkeypatch, stages, splits=False)
-    if wrong:
-        right = LatentRows.likelihoods
-        monkeypatch.setattr(
-            LatentRows, "likelihoods", lambda *given: [x / 50 for x in right(*given)]
-        )
     assert (geweke_z("binomial", gibbs, 800) > Z) == wrong
 
 
@@ -225,8 +227,8 @@ def test_poisson_effects_match_the_enumeration(move, monkeypatch):
     if move != "everything":
         use_stages(monkeypatch, functools.partial(stages_of, "split-merge"), splits=False)
     if "wrong" in move:
-        right = CollapsedSplitting._log_ratio
-        monkeypatch.setattr(CollapsedSplitting, "_log_ratio", lambda self: right(self) / 2)
+        right = CollapsedSplitting.weigh
+        monkeypatch.setattr(CollapsedSplitting, "weigh", lambda self: right(self) * 2)
     with pm.Model() as model:
         rows = smx.sparse_mixture("y", shape=6, K=K, prior=PRIOR_1, **PLAIN).values
         pm.Poisson("seen", pm.math.exp(rows), observed=COUNTS)

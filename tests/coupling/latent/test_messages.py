@@ -5,7 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import linalg, stats
 
-from pymc_sparsemix.coupling.latent import messages
+from pymc_sparsemix.coupling.latent import integrals, messages
+from pymc_sparsemix.families.gaussian.state import SPAN
+from pymc_sparsemix.numerics.lanes import padded
 
 
 @given(st.integers(0, 10**6), st.integers(1, 4), st.integers(1, 3))
@@ -19,7 +21,7 @@ def test_rows_seen_through_a_linear_map_of_any_rank(seed, r, rank):
     means, precisions = rng.normal(size=(3, r)), factors @ factors.mT
     anchors, H, h = rng.normal(size=(r, n)), np.empty((r, r, n)), np.empty((r, n))
     points = anchors.T + 0.1 * np.eye(r + 1, r, -1)[:, None]
-    gradients = np.einsum("nsj,pns->pnj", maps, seen - np.einsum("nsj,pnj->pns", maps, points))
+    gradients = np.einsum("nsj,pns->pjn", maps, seen - np.einsum("nsj,pnj->pns", maps, points))
     messages.make_messages(anchors, np.ascontiguousarray(gradients), 0.1, H, h)
     u, covariances = rng.gamma(3, 0.4, n), np.linalg.inv(precisions)
     known, at_zero = messages.Messages(H, h, u), stats.norm.logpdf(seen).sum(1) + r / 2 * np.log(u)
@@ -32,11 +34,13 @@ def test_rows_seen_through_a_linear_map_of_any_rank(seed, r, rank):
         [normal(means[k], covariances[k] / u[i], maps[i]).logpdf(seen[i]) for i in range(n)]
         for k in (2, 0)
     ]
-    found = messages.score(known, means, precisions, np.array([2, 0]))
-    np.testing.assert_allclose(found + at_zero, expected, atol=1e-7)
+    found, in_order = np.zeros((2, padded(n))), integrals.group(known, 0 * labels, 1)
+    integrals.add_scores(in_order, means, precisions, np.array([2, 0]), found)
+    np.testing.assert_allclose(found[:, :n] + at_zero, expected, atol=1e-7)
 
     center, spread = rng.normal(size=r), rng.uniform(0.5, 2, r)
-    evidence = messages.absorb(known, labels, precisions, center, spread)[0]
+    groups = integrals.group(known, labels, 3)
+    evidence = integrals.absorb(groups, precisions, center, (spread / SPAN) ** 2)[0]
     for k in range(2):
         m = np.sum(labels == k)
         joint = np.kron(np.diag(1 / u[labels == k]), covariances[k])
@@ -50,13 +54,8 @@ def test_rows_seen_through_a_linear_map_of_any_rank(seed, r, rank):
     np.testing.assert_allclose(evidence[2], 0, atol=1e-9)
 
     own = u[:, None, None] * precisions[labels]
-    noise, P = rng.normal(size=(r, n)), own + maps.mT @ maps
-    rows = messages.transport(known, labels, means, precisions, noise, True)
-    pulls = own @ means[labels, :, None] + maps.mT @ seen[..., None]
-    expected = np.linalg.solve(P, pulls) + np.linalg.solve(
-        np.linalg.cholesky(P).mT, noise.T[..., None]
-    )
-    np.testing.assert_allclose(rows.T, expected[..., 0], atol=1e-7)
-    np.testing.assert_allclose(
-        messages.transport(known, labels, means, precisions, rows, False), noise, atol=1e-7
-    )
+    P, pulls = own + maps.mT @ maps, own @ means[labels, :, None] + maps.mT @ seen[..., None]
+    centers, roots = messages.conditionals(known, labels, means, precisions)
+    np.testing.assert_allclose(centers.T, np.linalg.solve(P, pulls)[..., 0], atol=1e-7)
+    roots[range(r), range(r)] **= -1
+    np.testing.assert_allclose(np.tril(roots.transpose(2, 0, 1)), np.linalg.cholesky(P), atol=1e-7)

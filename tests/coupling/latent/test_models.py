@@ -137,5 +137,5 @@ def test_latent_rows_are_moved_in_any_units(unit):
     with pm.Model():
         rows = smx.sparse_mixture("y", shape=300, K=4, prior=smx.MixturePrior(0, 8 * unit)).values
         pm.Normal("seen", rows, unit, observed=np.random.default_rng(0).normal(0, unit, 300))
-        terms = smx.SparseMixtureGibbs().chains[0].space.blocks[0].latent.terms
+        terms = smx.SparseMixtureGibbs().chains[0].space.blocks[0].scorer.terms
     np.testing.assert_array_equal(terms.owners[terms.owners < 300], range(300))

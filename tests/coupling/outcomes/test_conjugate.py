@@ -82,8 +82,12 @@ def test_geweke(stale, monkeypatch):
     step = smx.SparseMixtureGibbs(model=model, rng=1)
     step.stop_tuning()
     if stale:  # It keeps the form that the terms had at first.
-        right = ConjugateParameters._read_terms
-        monkeypatch.setattr(ConjugateParameters, "_read_terms", functools.cache(right))
+        right = ConjugateParameters.read_terms
+        monkeypatch.setattr(
+            ConjugateParameters,
+            "read_terms",
+            lambda *given, always: functools.cache(right(*given, always)),
+        )
 
     def fitted(point):
         return (point["line"][point["y_allocations"][OWNERS]] * DESIGN).sum(axis=1)

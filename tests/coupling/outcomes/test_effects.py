@@ -12,10 +12,11 @@ from pytensor.raise_op import Assert
 from scipy import special, stats
 
 import pymc_sparsemix as smx
-from pymc_sparsemix.coupling.outcomes import budding, summed
-from pymc_sparsemix.coupling.scores import Scorer
-from pymc_sparsemix.mixing.block import SparseWeights
+from pymc_sparsemix.coupling.outcomes import budding, effects, summed
+from pymc_sparsemix.mixing.conditionals import SharedWeights
+from pymc_sparsemix.numerics.program import Program
 from pymc_sparsemix.sampler.block import Stage
+from pymc_sparsemix.sampler.scores import new_scores
 from tests.helpers import iterate
 from tests.monte_carlo import Z, paired_z
 from tests.sampler.moves import use_stages
@@ -70,28 +71,23 @@ def geweke_z(n, moving, tune=0):
     )  # The first step sets the anchors by its own effects.
 
 
-def use_move(monkeypatch, move):
+def use_move(monkeypatch, move, e0=E0, before=lambda block: None):
     def stages(space):
-        (block,) = space.blocks
-
-        def several_buds():
-            series = budding.Budding(block)
-            for _ in range(10):
-                series.attempt()
-
+        (block,), others, right = space.blocks, new_scores(N, K), space.weights.shared
+        fields = {name: getattr(right, name) for name in SharedWeights.__annotations__}
+        weights = SharedWeights(**fields | {"log_e0": np.log([e0])})
+        kernels = summed.list_heavy, summed.move_summed
+        summing = [*(block.program(each, weights, others, 100) for each in kernels), space.allocate]
         calls = {
-            "effects": [block._draw_effects],
-            "scoring": [functools.partial(summed.move_summed, block), space.allocate] * 2,
-            "learned": [functools.partial(summed.move_summed, block), space.allocate],
-            "budding": [np.errstate(all="ignore")(several_buds), space.allocate],
+            "effects": [block.program(effects.draw)],
+            "scoring": summing * 2,
+            "learned": [lambda: block.laws.progress.fill(0.35), *summing],
+            "budding": [*[block.program(budding.bud, weights, 100)] * 8, space.allocate],
         }
-        return [Stage(call) for call in calls[move]]
+        hold_overlap = functools.partial(block.outcomes.overlap.fill, 0.1)
+        return [Stage(call) for call in (lambda: before(block), hold_overlap, *calls[move])]
 
     use_stages(monkeypatch, stages, splits=False)
-    if move == "learned":
-        for name in ("_PROGRESS_OF_SCORING", "_SCORING_CHANCE"):
-            monkeypatch.setattr(summed, name, 0.0)
-        monkeypatch.setattr(summed, "_MOST_PROPOSALS", 6)
 
 
 MOVING = {"effects": slice(6, 8), "scoring": [0, *range(2, 9)], "budding": slice(8)}
@@ -112,21 +108,15 @@ def test_each_move(move, monkeypatch):
 @pytest.mark.thorough
 @pytest.mark.parametrize("move", ["scoring", "learned", "budding"])
 def test_a_wrong_prior_of_the_weights_is_noticed(move, monkeypatch):
-    use_move(monkeypatch, move)
-    right = SparseWeights.prior_of_shares
-
-    def wrong(weights, log_shares):
-        value, *derivatives = right(weights, log_shares)
-        return 10 * value, *derivatives
-
-    monkeypatch.setattr(SparseWeights, "prior_of_shares", wrong)
+    use_move(monkeypatch, move, e0=10 * E0)
     assert geweke_z(1000, MOVING[move], TUNE.get(move, 0)) > Z
 
 
 def test_effects_that_do_not_follow_their_noise_are_noticed(monkeypatch):
-    right = Scorer.noise_of
-    monkeypatch.setattr(Scorer, "noise_of", lambda *given: right(*given) / 2)
-    use_move(monkeypatch, "scoring")
+    def halve(block):
+        block.scorer.fit.noise[...] /= 2
+
+    use_move(monkeypatch, "scoring", before=halve)
     assert geweke_z(200, slice(None)) > Z
 
 
@@ -136,15 +126,43 @@ def test_scores_average_to_the_integral_over_the_effects():
     step = smx.SparseMixtureGibbs(model=model, permute=False)
     (block,) = (space := step.chains[0].space).blocks
     space.read(point)
-    block.scorer.table([2], block.unknowns)
+    block.scorer.under(2)
     nodes, weights = np.polynomial.hermite_e.hermegauss(30)
-    scores = block.scorer.at_noises(np.tile(nodes[:, None, None], (1, N, 1)))[:, :N]
+    scores = block.scorer.at_noises(nodes[:, None])[:, :N]
 
     grid = np.linspace(-8, 8, 4001)[:, None]
     each = stats.poisson.pmf(counts, np.exp(grid + point["b"][2] * WEEK)).reshape(-1, N, 2)
     prior = stats.norm.pdf(grid, point["a"][2], np.exp(point["tau_log__"]))
     expected = np.trapezoid(prior * each.prod(axis=-1), grid, axis=0)
     np.testing.assert_allclose(weights @ np.exp(scores) / weights.sum(), expected, rtol=1e-6)
+
+
+@pytest.mark.usefixtures("uncompiled")
+@pytest.mark.parametrize("distance", [1, 1e4])  # The second is beyond the closed form.
+def test_normal_effects_are_integrated_out_at_any_noise(distance):
+    rng, design = np.random.default_rng(0), np.c_[np.ones(3), [-1, 0, 2]]
+    seen = rng.normal(size=(N, 3))
+    with pm.Model() as model:
+        mix = smx.sparse_allocations("y", N, K=K)
+        a = pm.LogNormal("a", dims=mix.component_dim)[mix.allocations]
+        pm.Normal("seen", pm.Normal("u", a[:, None], [1, 2]) @ design.T, 0.5, observed=seen)
+    (block,) = (space := smx.SparseMixtureGibbs(model=model).chains[0].space).blocks
+    space.read(model.initial_point())
+    fit = block.scorer.fit
+    fit.anchors[...], fit.noise[...] = rng.normal(size=(2, 2, N)) * [[[distance]], [[1]]]
+    spread = design @ np.diag([1, 4]) @ design.T + np.eye(3) / 4
+    expected = stats.multivariate_normal.logpdf(seen, np.exp(0.5) * design.sum(axis=1), spread)
+    np.testing.assert_allclose(block.scorer.under(1)[:N], expected, atol=1e-7)
+    assert fit.is_closed == (distance == 1)
+
+
+@pytest.mark.parametrize("name", ["trajectories", "latent lines"])
+def test_no_python_stands_between_the_calls_of_a_sweep(name):
+    with pm.Model() as lines:
+        mix = smx.sparse_mixture("y", shape=(N, 2), K=K, prior=smx.MixturePrior([0, 0], [5, 5]))
+        pm.Normal("seen", mix.values[WHO, 0] + mix.values[WHO, 1] * WEEK, observed=WEEK)
+    step = smx.SparseMixtureGibbs(model=trajectories() if name == "trajectories" else lines)
+    assert all(isinstance(stage.call, Program) for stage in step.chains[0].sweep.stages)
 
 
 @pytest.mark.thorough

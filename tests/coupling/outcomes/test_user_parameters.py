@@ -12,8 +12,10 @@ import pytest
 from scipy import special, stats
 
 import pymc_sparsemix as smx
-from pymc_sparsemix.coupling.outcomes import user_parameters
+from pymc_sparsemix.coupling.outcomes import conditional, state, user_parameters
 from pymc_sparsemix.coupling.outcomes.block import OutcomeBlock
+from pymc_sparsemix.sampler.block import Stage
+from pymc_sparsemix.sampler.move import proposed_allocations
 from tests import reference
 from tests.helpers import blobs, ignoring_doubts, sample
 from tests.monte_carlo import Z, paired_z, worst_z
@@ -61,7 +63,22 @@ def by_quadrature():
 
 def only_split_merge(monkeypatch):
     monkeypatch.setattr("pymc_sparsemix.coupling.outcomes.block._ATTEMPTS", 1.0)
+    monkeypatch.setattr(user_parameters, "_LEAST_CHANCE", 1.0)
     use_stages(monkeypatch, lambda space: space.splittings[0].redraw(), splits=True)
+
+
+def weigh_by_the_terms_alone(part, right=user_parameters._Splitting.weigh):
+    space, outcomes, (propose,) = part.space, part.block.outcomes, right(part)
+
+    def weigh():
+        ratio = space.move.new_over_old[0] - part.block.density()
+        propose()
+        allocations = proposed_allocations(space.move, space.partition)
+        space.move.new_over_old[0] = ratio + state.density(
+            outcomes, allocations, outcomes.candidate
+        )
+
+    return [weigh]
 
 
 @pytest.mark.parametrize(
@@ -78,7 +95,7 @@ def test_partitions_match_quadrature(move, monkeypatch):
     if move != "everything":
         only_split_merge(monkeypatch)
     if "wrong" in move:
-        monkeypatch.setattr(user_parameters, "_log_proposal", lambda *_: 0.0)
+        monkeypatch.setattr(user_parameters._Splitting, "weigh", weigh_by_the_terms_alone)
     regressions().set_data("counts", COUNTS)
     thin = 1 if move == "everything" else 5
     assert (
@@ -133,11 +150,16 @@ def test_geweke(move, monkeypatch):
 
 
 def test_parameters_that_stop_at_their_mode_are_noticed(monkeypatch):
-    use_stages(monkeypatch, lambda space: space.blocks[0].parameters(), splits=False)
-    climb = user_parameters.newton.climb
-    monkeypatch.setattr(
-        user_parameters.newton, "metropolis", lambda f, points, _: climb(f, points, 3).points
-    )
+    def stages(space):
+        own, allocations = space.blocks[0].outcomes, space.partition.allocations
+
+        def climb():
+            fit = conditional.climb(own, allocations, own.unknowns, np.arange(K), 3)
+            own.matrix[...] = fit.points
+
+        return [Stage(climb)]
+
+    use_stages(monkeypatch, stages, splits=False)
     assert geweke_z(200) > Z
 
 

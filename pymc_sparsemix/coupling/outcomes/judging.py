@@ -1,0 +1,111 @@
+"""The terms' say in the moves of the allocations: step 2, splits and merges, and permutations."""
+
+import numpy as np
+from numpy.random import Generator
+
+from pymc_sparsemix.coupling.outcomes.state import (
+    Outcomes,
+    density,
+    matrix_in,
+    present_density,
+    tabulate,
+)
+from pymc_sparsemix.numerics.jit import helper, kernel
+from pymc_sparsemix.numerics.linalg import Integers, copy
+from pymc_sparsemix.numerics.structs import Random
+from pymc_sparsemix.numerics.variates import log_uniform
+from pymc_sparsemix.sampler.move import Move, proposed_allocations
+from pymc_sparsemix.sampler.partition import Partition
+from pymc_sparsemix.sampler.permutation import permute_first_axis
+from pymc_sparsemix.sampler.scores import Scores
+
+_RATE = 0.02  # at which warm-up forgets
+
+
+@kernel
+def accepts(rng: Generator, proposed: float, current: float) -> bool:
+    """Decide by the Metropolis rule. From outside the support, any move is welcome."""
+    return current == -np.inf or log_uniform(rng) < proposed - current
+
+
+@kernel
+def add_scores(outcomes: Outcomes, scores: Scores) -> None:
+    """Add the units' scores under the live components. A unit that all rule out is left free."""
+    live, n = scores.live[: scores.n_live[0]], outcomes.n
+    tabulate(outcomes, live)
+    own, table, best = outcomes.table, scores.table, np.empty(n)
+    best.fill(-np.inf)
+    for k in live:
+        for i in range(n):
+            best[i] = max(best[i], own[k, i])
+    for place, k in enumerate(live):
+        for i in range(n):
+            table[place, i] += own[k, i] if best[i] > -np.inf else 0.0
+
+
+@kernel
+def note_overlap(outcomes: Outcomes, partition: Partition) -> None:
+    """In warm-up, note how many units step 2 has moved."""
+    if outcomes.tuning[0] and not outcomes.searching[0]:
+        allocations, previous, n_moved = partition.allocations, partition.previous, 0
+        for i in range(partition.n_rows):
+            n_moved += allocations[i] != previous[i]
+        outcomes.overlap[0] += _RATE * (n_moved / partition.n_rows - outcomes.overlap[0])
+
+
+@helper
+def _unexplained(outcomes: Outcomes, allocations: Integers) -> float:
+    result, table = density(outcomes, allocations, outcomes.unknowns), outcomes.table
+    for i in range(outcomes.n if result > -np.inf else 0):
+        result -= table[allocations[i], i]
+    return result
+
+
+@kernel
+def judge_tied_rows(random: Random, outcomes: Outcomes, partition: Partition) -> None:
+    """Judge step 2 by what the table does not explain: all rows at once, or one by one.
+
+    Alone, a row can move although most proposals break a constraint. Together, rows that are linked
+    can move although neither may go first.
+    """
+    rng, proposed, current = random.rng, partition.allocations, partition.previous.copy()
+    before = _unexplained(outcomes, current)
+    if rng.random() < 0.5:
+        for i in range(partition.n_rows):
+            if current[i] != proposed[i]:
+                home, current[i] = current[i], proposed[i]
+                after = _unexplained(outcomes, current)
+                if accepts(rng, after, before):
+                    before = after
+                else:
+                    current[i] = home
+    elif accepts(rng, _unexplained(outcomes, proposed), before):
+        return
+    copy(current, proposed)
+
+
+@kernel
+def weigh(move: Move, outcomes: Outcomes, partition: Partition) -> None:
+    """Add the change of the terms in a split or merge that leaves the unknowns as they are."""
+    proposed = density(outcomes, proposed_allocations(move, partition), outcomes.unknowns)
+    move.new_over_old[0] += proposed - present_density(outcomes, partition)
+
+
+@kernel
+def judge_permutation(random: Random, outcomes: Outcomes, partition: Partition) -> None:
+    """Keep the permutation only if the terms accept it: components need not be exchangeable."""
+    destinations, present = partition.destinations, present_density(outcomes, partition)
+    allocations, parameters = partition.allocations.copy(), outcomes.unknowns.copy()
+    permute_first_axis(matrix_in(outcomes, parameters), destinations)
+    for i in range(len(allocations)):
+        allocations[i] = destinations[allocations[i]]
+    proposed = density(outcomes, allocations, parameters)
+    if proposed == -np.inf or not accepts(random.rng, proposed, present):
+        for k in range(len(destinations)):
+            destinations[k] = k
+
+
+@kernel
+def permute(outcomes: Outcomes, partition: Partition) -> None:
+    """Let the components' parameters follow their labels."""
+    permute_first_axis(outcomes.matrix, partition.destinations)

@@ -1,0 +1,56 @@
+"""One pass through the compiled terms, as kernels make it."""
+
+from typing import Any
+
+import numpy as np
+
+from pymc_sparsemix.numerics.jit import helper
+from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers, copy
+from pymc_sparsemix.numerics.structs import Struct
+
+
+class Passes(Struct):
+    """The compiled terms, with room for their inputs and their results."""
+
+    values: Any  # a C function of `floats`, `integers` and `out`; see `Terms.values`
+    gradients: Any  # another, which also gives the `slopes`
+    floats: Floats
+    integers: Integers
+    out: Floats
+    owners: Integers  # (entries,)
+    totals: Floats  # (N + K + 1,), the entries added up by their owners
+    labels: Integers  # (N,), the allocations; a view of the integers
+    parameters: Floats  # (P,), a view of the floats
+    effects: Floats  # (N, q), another
+    slopes: Floats  # (P,), the gradient by the parameters; a view of `out`
+    effect_slopes: Floats  # (N, q), another
+    # No error can be raised through C. So a pass that fails leaves its inputs for `Scorer.check`.
+    failed: Flags  # (1,)
+    failed_floats: Floats
+    failed_integers: Integers
+
+
+@helper
+def differentiate(passes: Passes, by_parameters: bool) -> None:
+    """Make one pass, for the gradient by the effects and maybe by the parameters."""
+    floats, integers, out, failed = passes.floats, passes.integers, passes.out, passes.failed
+    if not failed[0]:
+        out[0] = 0.0
+        function = passes.gradients if by_parameters else passes.values
+        function(floats.ctypes, integers.ctypes, out.ctypes)
+        if out[0] != 1.0:
+            failed[0] = True
+            copy(floats, passes.failed_floats)
+            copy(integers, passes.failed_integers)
+
+
+@helper
+def evaluate(passes: Passes, by_parameters: bool) -> None:
+    """Do the same, and add up the totals. An undefined density counts as zero."""
+    differentiate(passes, by_parameters)
+    out, owners, totals = passes.out, passes.owners, passes.totals
+    totals.fill(0.0)
+    for entry in range(len(owners)):
+        totals[np.uint64(owners[entry])] += out[entry + 1]
+    for i in range(len(totals)):
+        totals[i] = totals[i] if totals[i] < np.inf else -np.inf
