@@ -210,7 +210,7 @@ def _peer(by_hand, sampler):
 
 
 def _ours(model):
-    compiling = timed(sample, model, 5, 5)[1]
+    compiling = timed(sample, model, 5, 0)[1]
     idata, seconds = sample(model, **RUN)
     clusters = smx.identify(idata, progressbar=False)
     posterior = clusters.idata.posterior.to_dataset()

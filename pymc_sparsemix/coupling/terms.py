@@ -1,5 +1,6 @@
 """Some terms of a larger model: what the graph proves about them, and their compiled form."""
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -11,6 +12,7 @@ from pytensor.gradient import NullTypeGradError
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
+from pymc_sparsemix.coupling.distinct import Tabled, with_tables
 from pymc_sparsemix.coupling.flat import FlatFunction
 from pymc_sparsemix.coupling.graph import MixtureGraph
 from pymc_sparsemix.coupling.packing import Axes, Packing
@@ -22,6 +24,7 @@ from pymc_sparsemix.model.variables import Tensor
 from pymc_sparsemix.numerics.linalg import Floats, Integers
 
 _ROUNDS = 3
+_LOOK_UP = 0.2  # what an entry costs that is found in a table, against one that is computed
 
 
 class Terms:
@@ -98,8 +101,10 @@ class Terms:
     @cached_property
     def cost(self) -> int:
         """Roughly how many entries are evaluated to score all units once."""
-        q = self.effects.width
-        return len(self.owners) * (1 + (q + 1) * self.rounds if q else 1)
+        if q := self.effects.width:
+            return len(self.owners) * (1 + (q + 1) * self.rounds)
+        share = self._tabled.share if self._tabled else 1
+        return math.ceil(len(self.owners) * (_LOOK_UP + (1 - _LOOK_UP) * share))
 
     def is_current(self) -> bool:
         """Tell whether the data are still those on which the proofs rest."""
@@ -147,13 +152,17 @@ class Terms:
             start += packing.size
         for leaf, (is_float, span, shape) in self._places.items():
             cuts[leaf] = (self._floats if is_float else self._integers)[span].reshape(shape)
-        sources = set(ancestors([self._entries]))
+        self._cuts = cuts
+        self._flat_entries = self._on_vectors(self._entries)
+
+    def _on_vectors(self, entries: Tensor) -> Tensor:
+        sources = set(ancestors([entries]))
         swaps = {
             leaf: leaf.type.filter_variable(cut.astype(leaf.dtype))
-            for leaf, cut in cuts.items()
+            for leaf, cut in self._cuts.items()
             if leaf in sources
         }
-        self._flat_entries = graph_replace(self._entries, swaps) if swaps else self._entries
+        return graph_replace(entries, swaps) if swaps else entries
 
     def _value_of(self, leaf: Tensor, point: PointType) -> Any:
         return np.asarray(leaf.container.storage[0] if leaf in self._data else point[leaf.name])
@@ -195,10 +204,19 @@ class Terms:
         return FlatFunction(self._floats, self._integers, outputs, self.compile_kwargs)
 
     @cached_property
+    def _tabled(self) -> Tabled | None:
+        """Gradients go without tables, in whose unused cells they might be NaN."""
+        if not (self.key and self.n_parameters) or self.effects.width or self.is_conjugate:
+            return None
+        return with_tables(self.dependence, self.point, self.key, self.K)
+
+    @cached_property
     def values(self) -> FlatFunction:
         """A function that gives the entries, and the gradient of their sum by the effects."""
         if self.is_conjugate or not self.n_parameters:  # A second function would save little.
             return self.gradients
+        if self._tabled:
+            return self._compiled([self._on_vectors(self._tabled.entries)])
         of_effects = (self._gradients or [])[:1] if self.effects.width else []
         return self._compiled([self._flat_entries, *of_effects])
 

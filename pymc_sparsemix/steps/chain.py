@@ -89,8 +89,9 @@ class Chain:
         warmup.watch(tune, self.thin)
         if self.sweep.splits:
             space.move.tally.fill(0)
-        # The pilot that chose the pace was burn-in enough, so the rest of warm-up goes without.
-        sweeps = self.thin if tune else max(self.thin, warmup.pace.sweeps)
+        # A pilot that chose the pace was burn-in enough, so the rest of warm-up goes without.
+        has_had_pilot = tune and warmup.watched is None
+        sweeps = self.thin if has_had_pilot else max(self.thin, warmup.pace.sweeps)
         self.sweep.run(sweeps if warmup.started else 0)
         space.write(self.written)
         if tune:

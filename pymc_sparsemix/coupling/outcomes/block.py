@@ -24,7 +24,7 @@ from pymc_sparsemix.sampler.scores import Scores, new_scores
 from pymc_sparsemix.sampler.workspace import Workspace
 
 _ATTEMPTS = 0.25  # splits or merges in a sweep, where the moves with summed allocations help
-_WORK_PER_ENTRY = 300.0  # in a sweep, which makes some tens of passes
+_WORK_PER_ENTRY = 600.0  # in a sweep, which makes some tens of passes
 
 
 class OutcomeBlock(Block):
@@ -51,7 +51,7 @@ class OutcomeBlock(Block):
             "scales": self.scorer.fit.scales,
             "age": own.age,
         }
-        self.tuned["overlap"] = own.overlap
+        self.tuned |= {"overlap": own.overlap, "buds": own.buds}
         self._follow = self.program(effects.follow).repeat if self.scorer.rounds else None
         compiled(state.density, own, space.partition.allocations, own.unknowns)
 

@@ -39,6 +39,8 @@ _LOWEST, _HIGHEST = 0.002, 0.05  # bounds on the threshold between light and hea
 _LEAST_FRACTION = 0.05
 _ENTRIES_PER_SERIES, _UNITS_PER_ATTEMPT = 30_000, 40
 _MUCH_OVERLAP = 0.1
+# A series is longer or shorter, within bounds, as warm-up finds more or fewer accepted than this.
+_FAIR_ACCEPTANCE, _LEAST_FACTOR, _MOST_FACTOR = 0.003, 0.2, 3.0
 
 
 @helper
@@ -110,8 +112,8 @@ def _live(logs: Floats, lightest: float) -> tuple[Integers, Floats]:
 @helper
 def attempt_series(
     rng: Generator, outcomes: Outcomes, partition: Partition, weights: SharedWeights, length: int
-) -> None:
-    """Propose splits and merges, each as often as the other."""
+) -> int:
+    """Propose splits and merges, each as often as the other. Count those that are accepted."""
     logs, table, (K, n) = weights.logs, outcomes.table, (len(weights.logs), partition.n_rows)
     least = log_total(logs) + log_uniform_between(rng, _LOWEST, _HIGHEST)
     lightest, offsets = log_total(logs) - NEGLIGIBLE, np.zeros(table.shape)
@@ -119,6 +121,7 @@ def attempt_series(
     live, live_logs = _live(logs, lightest)
     tabulate(outcomes, live)
     present, trial = log_mixture(table, offsets, live_logs, n) + outcomes.priors[0], table.copy()
+    n_accepted = 0
     for _ in range(length):
         splitting, new_logs, parameters = rng.random() < 0.5, logs.copy(), outcomes.unknowns.copy()
         first, second, n_heavy = _pick_pair(rng, logs, least, splitting)
@@ -137,7 +140,7 @@ def attempt_series(
             copy(score_all(outcomes, k, parameters), trial[k])
         proposed = log_mixture(trial, offsets, live_logs, n) + sum_of(trial[first, n : n + K + 1])
         if log_uniform(rng) < proposed - present + (log_odds if splitting else -log_odds):
-            present = proposed
+            present, n_accepted = proposed, n_accepted + 1
             copy(parameters, outcomes.unknowns)
             copy(new_logs, logs)
             for k in scored:
@@ -145,6 +148,7 @@ def attempt_series(
         else:
             for k in scored:
                 copy(table[k], trial[k])
+    return n_accepted
 
 
 @kernel
@@ -159,6 +163,10 @@ def bud(
         return
     most = min(_ENTRIES_PER_SERIES / outcomes.cost, 1 + partition.n_rows / _UNITS_PER_ATTEMPT)
     mean = effort(outcomes) * most * min(1.0, outcomes.overlap[0] / _MUCH_OVERLAP) ** 2
-    length = round_at_random(random.rng, mean)
+    buds = outcomes.buds
+    factor = (buds[1] + 1) / (_FAIR_ACCEPTANCE * buds[0] + 1)
+    length = round_at_random(random.rng, mean * min(max(factor, _LEAST_FACTOR), _MOST_FACTOR))
     if length:
-        attempt_series(random.rng, outcomes, partition, weights, length)
+        n_accepted = attempt_series(random.rng, outcomes, partition, weights, length)
+        if outcomes.tuning[0]:
+            buds[0], buds[1] = buds[0] + length, buds[1] + n_accepted

@@ -31,7 +31,8 @@ from pymc_sparsemix.sampler.partition import Partition
 _DEGREES = 10.0  # of freedom of a proposal, whose tails must cover the target's
 _ROUNDS, _LAUNCH_ROUNDS = 6, 3
 _SURE = 30.0  # the most that a member's log odds may be
-_MOST_SAVED = 0.8  # share of the draws given the allocations, where learned proposals serve
+# The share of the draws given the allocations that is made in the search, and where laws serve.
+_SHARE_IN_SEARCH, _SHARE_IF_SERVED = 0.5, 0.1
 
 
 @kernel
@@ -40,8 +41,8 @@ def draw_parameters(
 ) -> None:
     """Move all components in so many ``percent`` of the sweeps; in fewer, if the laws serve."""
     rng, unknowns = random.rng, outcomes.unknowns
-    is_served = not outcomes.searching[0] and serve(laws, partition.counts)
-    if 100 * rng.random() < percent * (1 - _MOST_SAVED * is_served):
+    share = _SHARE_IF_SERVED if serve(laws, partition.counts) else 1.0
+    if 100 * rng.random() < percent * (_SHARE_IN_SEARCH if outcomes.searching[0] else share):
         given = Given(
             outcomes, partition.allocations, unknowns.copy(), np.arange(len(outcomes.matrix))
         )

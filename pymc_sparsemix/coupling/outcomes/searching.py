@@ -46,6 +46,7 @@ class ParameterSearching(Searching):
             self.space.partition,
             self.outcomes.unknowns,
         )
+        self._last: Quadratic | None = None
         # Compile now, and not in every worker.
         compiled(climb, self.outcomes, partition.allocations, unknowns, _SHARED, 1)
         compiled(launch, random, self.outcomes, partition, _SHARED, _SHARED, unknowns)
@@ -56,7 +57,8 @@ class ParameterSearching(Searching):
         return climb(self.outcomes, allocations, unknowns, components, _THOROUGH_ROUNDS)
 
     def _fit(self) -> Quadratic:
-        return self._climb(np.arange(len(self.space.counts), dtype=np.int64))
+        self._last = self._climb(np.arange(len(self.space.counts), dtype=np.int64))
+        return self._last
 
     def refitting(self) -> Stage:
         """Give a stage that now and then moves the shared unknowns uphill, in the search alone."""
@@ -88,7 +90,7 @@ class ParameterSearching(Searching):
         return self.block.density(parameters) + float(fit.log_volume.sum())
 
     def merge_gains(self, first: Integers, second: Integers) -> Floats:
-        fit = self._fit()
+        fit = self._last or self._fit()  # The search merges only a state that it has just scored.
         covariances = fit.spread @ fit.spread.mT
         gaps = fit.points[first] - fit.points[second]
         both = covariances[first] + covariances[second]

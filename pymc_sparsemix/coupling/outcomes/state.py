@@ -34,6 +34,7 @@ class Outcomes(Struct):
     is_tabulated: Flags  # (K + 1,)
     priors: Floats  # (1,), the sum of the entries of no unit
     overlap: Floats  # (1,), the share of the units that a sweep reallocates, as warm-up found it
+    buds: Floats  # (2,), the attempts of `budding` in warm-up, and how many were accepted
     tuning: Flags  # (1,)
     searching: Flags  # (1,)
 
@@ -58,6 +59,7 @@ def new_outcomes(scorer: Scorer, space: Workspace) -> Outcomes:
         is_tabulated=np.zeros(K + 1, bool),
         priors=np.zeros(1),
         overlap=np.full(1, 0.1),
+        buds=np.zeros(2),
         tuning=space.tuning,
         searching=space.searching,
     )

@@ -24,12 +24,14 @@ from pymc_sparsemix.coupling.outcomes.summed_density import (
     expand,
     is_allowed,
     log_density,
+    log_density_given,
     new_summed,
     present_point,
 )
 from pymc_sparsemix.mixing.conditionals import SharedWeights, log_total
 from pymc_sparsemix.numerics import newton
 from pymc_sparsemix.numerics.jit import helper, kernel
+from pymc_sparsemix.numerics.linalg import Floats
 from pymc_sparsemix.numerics.structs import Random
 from pymc_sparsemix.numerics.variates import (
     log_uniform,
@@ -47,6 +49,7 @@ _OVERLAP_PER_STEP, _ENTRIES_PER_SWEEP, _UNITS_PER_STEP = 0.03, 300_000, 100
 _FEWEST_STEPS, _MOST_STEPS, _PROGRESS_OF_SCORING = 0.1, 4.0, 0.35
 # Learned proposals go on until they have achieved so many independent draws, within bounds.
 _WANTED_PROGRESS, _MOST_PROPOSALS, _TRIALS = 2.0, 16.0, 2.0
+_NO_OVERLAP = 0.005
 _SCORING_CHANCE = 0.03  # of a scoring step where learned proposals do better
 
 
@@ -104,7 +107,7 @@ def move_summed(
             summed = new_summed(outcomes, partition, weights, others, in_order, columns, least)
             wanted = effort(outcomes) * min(_WANTED_PROGRESS / progress, _MOST_PROPOSALS)
             length = round_at_random(rng, wanted if is_learned else _TRIALS)
-            _walk(rng, summed, outcomes, weights, laws, length)
+            _walk(rng, summed, outcomes, partition, weights, laws, length)
     if is_learned:  # The parameters that those leave alone need this move as much as ever.
         mean = _SCORING_CHANCE + outcomes.overlap[0] * (len(columns) < d)
     else:
@@ -117,23 +120,36 @@ def move_summed(
 
 
 @helper
+def _height(
+    summed: Summed, outcomes: Outcomes, partition: Partition, point: Floats, holds: bool
+) -> tuple[float, Floats]:
+    if holds:
+        return log_density_given(summed, outcomes, partition, point), np.empty((0, 0))
+    return log_density(summed, outcomes, point)
+
+
+@helper
 def _walk(
     rng: Generator,
     summed: Summed,
     outcomes: Outcomes,
+    partition: Partition,
     weights: SharedWeights,
     laws: Laws,
     length: int,
 ) -> None:
-    """Make learned proposals, for components that are in the law's order."""
-    n, tuning = len(summed.active), outcomes.tuning[0]
+    """Make learned proposals, for components that are in the law's order.
+
+    Where the clusters lie apart, summing gains nothing, and the allocations are held.
+    """
+    n, tuning, holds = len(summed.active), outcomes.tuning[0], outcomes.overlap[0] < _NO_OVERLAP
     law, point = learned.moments_of(laws, n), present_point(summed, outcomes, weights)
-    height, totals = log_density(summed, outcomes, point)
+    height, totals = _height(summed, outcomes, partition, point, holds)
     for _ in range(length):
         share, accepted = learned.draw_share(rng, laws, n), False
         moved, log_odds = learned.propose(rng, law, point, share)
         if is_allowed(summed, moved) and learned.is_in_order(law, moved, n, summed.d):
-            new_height, new_totals = log_density(summed, outcomes, moved)
+            new_height, new_totals = _height(summed, outcomes, partition, moved, holds)
             accepted = log_uniform(rng) < new_height - height - log_odds
             if accepted:
                 point, height, totals = moved, new_height, new_totals

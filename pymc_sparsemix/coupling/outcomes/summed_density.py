@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_sparsemix.coupling.laplace import OPEN, score
-from pymc_sparsemix.coupling.outcomes.state import Outcomes, keep
+from pymc_sparsemix.coupling.outcomes.state import Outcomes, density, keep
 from pymc_sparsemix.coupling.outcomes.sums import bar_given_classes, log_mixture
 from pymc_sparsemix.mixing.conditionals import SharedWeights, log_total, normalise, share_power
 from pymc_sparsemix.numerics.jit import helper
@@ -101,11 +101,11 @@ def _parameters(summed: Summed, outcomes: Outcomes, point: Floats) -> Floats:
 def adopt(
     summed: Summed, outcomes: Outcomes, weights: SharedWeights, point: Floats, totals: Floats
 ) -> None:
-    """Make a point the chain's state, and keep the totals that `log_density` gave for it."""
+    """Make a point the chain's state, and keep any totals that `log_density` gave for it."""
     copy(_parameters(summed, outcomes, point), outcomes.unknowns)
     for a, log_share in enumerate(_log_shares(summed, point)):
         weights.logs[summed.active[a]] = summed.log_mass + log_share
-        if summed.is_whole:
+        if summed.is_whole and len(totals):
             keep(outcomes, summed.active[a], totals[a])
 
 
@@ -127,6 +127,17 @@ def log_density(summed: Summed, outcomes: Outcomes, point: Floats) -> tuple[floa
         copy(score(outcomes.scoring, summed.allocations, k, parameters), totals[a])
     priors = sum_of(totals[0, n:]) + summed.power * sum_of(log_shares)
     return log_mixture(totals, summed.offsets, log_shares, n) + priors, totals
+
+
+@helper
+def log_density_given(
+    summed: Summed, outcomes: Outcomes, partition: Partition, point: Floats
+) -> float:
+    """Give it with the allocations held instead, for which one pass is enough."""
+    result = density(outcomes, partition.allocations, _parameters(summed, outcomes, point))
+    for a, log_share in enumerate(_log_shares(summed, point)):
+        result += (summed.power + partition.counts[summed.active[a]]) * log_share
+    return result
 
 
 @helper

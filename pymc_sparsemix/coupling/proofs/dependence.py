@@ -6,6 +6,7 @@ a rule passes everything on to all its entries, so the proof can fail but cannot
 """
 
 from collections.abc import Mapping
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -79,7 +80,17 @@ class Dependence:
         held: str | None = None,
         trusts_zeros: bool = True,
     ) -> Integers:
-        """Label the entries, given the labels of some value variables by name.
+        """Label the entries, given the labels of some value variables by name; see `flow`."""
+        return np.array(self.flow(labels, point, held, trusts_zeros).labels_of(self.entries))
+
+    def flow(
+        self,
+        labels: Mapping[str, Integers],
+        point: PointType,
+        held: str | None = None,
+        trusts_zeros: bool = True,
+    ) -> "Flow":
+        """Label every tensor of the graph.
 
         The point supplies only shapes, except that the variable ``held`` keeps its value there.
         A constant factor of 0 stops a label, unless ``trusts_zeros`` is off. It does not stop a
@@ -90,12 +101,12 @@ class Dependence:
             for name, each in labels.items()
         }
         free = [value for name, value in self.free.items() if name != held]
-        flow = _Flow(self, self.values(point), sources, free)
+        flow = Flow(self, self.values(point), sources, free)
         if not trusts_zeros:
             flow.degrees = dict.fromkeys(flow.degrees, np.inf)
         for node in self.nodes:
             flow.visit(node)
-        return np.array(flow.labels_of(self.entries))
+        return flow
 
 
 def changed_structure(names: list[str]) -> SamplingError:
@@ -106,7 +117,7 @@ def changed_structure(names: list[str]) -> SamplingError:
     )
 
 
-class _Flow:
+class Flow:
     """One passage of labels through a graph.
 
     A tensor's value at the point can be relied on only if it does not depend on a free variable. As
@@ -128,9 +139,11 @@ class _Flow:
         self.degrees = degrees(graph.nodes, labels)
 
     def shape_of(self, variable: Variable) -> tuple[int, ...]:
+        """Give a tensor's shape at the point."""
         return np.shape(self.values[variable])
 
     def labels_of(self, variable: Variable) -> Integers:
+        """Give the label of each of its entries."""
         return np.broadcast_to(self.labels.get(variable, NOBODY), self.shape_of(variable))
 
     def visit(self, node: Apply) -> None:
@@ -146,6 +159,17 @@ class _Flow:
             everything = join(*(join_along(labels).item() for labels in given))
             results = [everything] * len(node.outputs)
         self.labels.update(zip(node.outputs, results, strict=True))
+
+    def rearranged(self, node: Apply, numbers: Integers) -> Integers:
+        """Move numbers as one of the `REARRANGEMENTS`, with a constant layout, moves its input."""
+        moving = copy(self)
+        moving.labels = {node.inputs[0]: numbers}
+        moving.visit(node)
+        return moving.labels_of(node.outputs[0])
+
+    def index_values(self, node: Apply) -> list[Any]:
+        """Give the index of a node that reads or writes a subtensor, at the point."""
+        return [self._index_value(part) for part in index_of(node)]
 
     def _by_rule(self, node: Apply) -> list[Integers] | None:
         """Label each output, or give None if no rule applies."""
@@ -249,7 +273,7 @@ class _Flow:
     def _gather(self, node: Apply) -> Integers:
         """Where an index varies, an entry depends on it and on all that it could pick."""
         source, indices = self.labels_of(node.inputs[0]), index_of(node)
-        values = [self._index_value(index) for index in indices]
+        values = self.index_values(node)
         axis, from_indices = 0, []
         for place, (index, value) in enumerate(zip(indices, values, strict=True)):
             if operations.is_integer(index) and index in self.depends_on_free:
@@ -264,7 +288,7 @@ class _Flow:
     def _scatter(self, node: Apply) -> list[Integers] | None:
         if not self.depends_on_free.isdisjoint(index_inputs(node)):
             return None
-        index = tuple(self._index_value(part) for part in index_of(node))
+        index = tuple(self.index_values(node))
         labels = np.array(self.labels_of(node.inputs[0]))
         if node.op.set_instead_of_inc:
             labels[index] = NOBODY

@@ -21,6 +21,8 @@ _WIDE_UNTIL, _SINGLE_UNTIL = 15, 60
 # The rest of a larger model gets this long to follow each round of the search.
 _ITERATIONS_PER_ROUND = 4
 
+_WATCHED = 600  # iterations, after which its pace is chosen anew
+
 
 class Warmup:
     """Acts before the sweeps of an iteration, until it is `done`."""
@@ -55,13 +57,19 @@ class Warmup:
             self.pace = choose_pace(self.sweep, has_rivals and not self.space.weights.keeps_filled)
 
     def watch(self, tune: bool, sweeps: int) -> None:
-        """Note the counts before an iteration of so many sweeps, or choose the pace by them."""
+        """Note the counts before an iteration, and now and then choose the pace by them.
+
+        An iteration has at least so many ``sweeps``.
+        """
         if self.watched is None or not self.done:
             return
-        if tune:
-            self.watched.append(self.space.counts.copy())
-        else:
-            self.pace, self.watched = pace_from(self.space, self.watched, sweeps), None
+        self.watched.append(self.space.counts.copy())
+        if not tune or len(self.watched) == _WATCHED:
+            before = self.pace._replace(sweeps=max(sweeps, self.pace.sweeps))
+            self.pace, self.watched = (
+                pace_from(self.space, self.watched, before),
+                [] if tune else None,
+            )
 
     def _begin(self, tune: bool) -> bool:
         space = self.space

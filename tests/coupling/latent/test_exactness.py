@@ -192,7 +192,7 @@ def test_shifts_and_stretches(move, wrong, monkeypatch):
             call()
             owners[...] = right
 
-        return [Stage(without_the_likelihood if wrong else call)]
+        return [Stage(without_the_likelihood if wrong else call)] * 4
 
     use_stages(monkeypatch, stages, splits=False)
     assert (geweke_z("binomial", gibbs, 800) > Z) == wrong

@@ -82,16 +82,18 @@ def use_move(monkeypatch, move, e0=E0, before=lambda block: None):
             "effects": [block.program(effects.draw)],
             "scoring": summing * 2,
             "learned": [lambda: block.laws.progress.fill(0.35), *summing],
+            "learned and held": [lambda: block.laws.progress.fill(0.35), *summing],
             "budding": [*[block.program(budding.bud, weights, 100)] * 8, space.allocate],
         }
-        hold_overlap = functools.partial(block.outcomes.overlap.fill, 0.1)
+        hold_overlap = functools.partial(block.outcomes.overlap.fill, 0 if "held" in move else 0.1)
         return [Stage(call) for call in (lambda: before(block), hold_overlap, *calls[move])]
 
     use_stages(monkeypatch, stages, splits=False)
 
 
 MOVING = {"effects": slice(6, 8), "scoring": [0, *range(2, 9)], "budding": slice(8)}
-MOVING["learned"], TUNE = MOVING["scoring"], {"learned": 400}
+TUNE = {"learned": 400, "learned and held": 400}
+MOVING |= dict.fromkeys(TUNE, MOVING["scoring"])
 
 
 def test_the_whole_sweep():
@@ -106,7 +108,7 @@ def test_each_move(move, monkeypatch):
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("move", ["scoring", "learned", "budding"])
+@pytest.mark.parametrize("move", ["scoring", *TUNE, "budding"])
 def test_a_wrong_prior_of_the_weights_is_noticed(move, monkeypatch):
     use_move(monkeypatch, move, e0=10 * E0)
     assert geweke_z(1000, MOVING[move], TUNE.get(move, 0)) > Z

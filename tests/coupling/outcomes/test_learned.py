@@ -15,6 +15,7 @@ from tests.monte_carlo import Z, paired_z
 def visit(laws, points):
     if not laws.ages[1]:
         learned.begin(laws, 1, points[0], np.eye(2))
+        laws.progress[1] = 1.0
     for point in points:
         learned.learn(laws, 1, point)
 
