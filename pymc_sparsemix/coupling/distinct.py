@@ -115,7 +115,7 @@ class _Rewrite:
             return self.coded.get(tensor)
         values = np.asarray(self.flow.values[tensor])
         if tensor in self.flow.depends_on_free_or_data:
-            table = self.copies.get(tensor, tensor).reshape((values.size, 1))
+            table = pt.reshape(self.copies.get(tensor, tensor), (values.size, 1))
             return _Coded(table, np.arange(values.size).reshape(values.shape), values.size)
         bits, codes = np.unique(values.ravel().view(f"V{values.itemsize}"), return_inverse=True)
         return _Coded(

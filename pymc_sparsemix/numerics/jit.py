@@ -128,7 +128,7 @@ def inlined(function: Function) -> Function:
 
 @cache
 def _announce() -> None:
-    _log.info("Compiling the sampler. This takes up to a minute, the first time only.")
+    _log.info("Compiling the sampler. This takes a minute or two, the first time only.")
 
 
 def compile_for(function: Any, *arguments: Any) -> tuple[Any, ...]:

@@ -46,9 +46,9 @@ class SparseMixtureGibbs(MixtureStep):
         dimension go along. It is left out where another variable depends on the parameters.
     thin : int, optional
         Sweeps for each recorded draw, warm-up included. Unless it is given, a table with
-        categorical, count or diagonal columns gets as many as warm-up finds it to need, within a
-        budget of work, and any other gets 1. For a small table with an outcome, ``"auto"`` raises
-        this to at most 10.
+        categorical, count or diagonal columns, or allocations with an outcome, get as many as
+        warm-up finds them to need, within a budget of work; any other mixture gets 1. A small table
+        with an outcome gets up to 10 in any case.
     threads : int, optional
         Threads for the passes over the rows, by default 1; the draws do not depend on it.
     model, rng, initial_point, compile_kwargs

@@ -52,9 +52,9 @@ def _pick_pair(rng: Generator, logs: Floats, least: float, splitting: bool) -> t
         is_heavy = logs[k] > least
         n_heavy += is_heavy
         if is_heavy and first < 0:
-            first = k
+            first = int(k)
         elif is_heavy != splitting and second < 0:
-            second = k
+            second = int(k)
     return first, second, n_heavy
 
 

@@ -48,6 +48,8 @@ class UserParameters(OutcomeBlock):
 class _Splitting(OutcomeSplitting):
     """Proposes new parameters for the pair."""
 
+    block: UserParameters
+
     def divide(self) -> Call:
         return fuse(self.block.bind(proposals.divide))
 

@@ -61,7 +61,7 @@ class RowsAndParameters(UserParameters):
     def hyperparameters(self) -> list[Stage]:
         """Hand the state over to the held block, let that move, and take the state back."""
         held, in_both = self.held, (*_IN_BOTH, *self.terms.shared.places)
-        calls = [
+        calls: list[Call] = [
             *self.store_effects(),
             *(copying(self.views[part], held.views[part]) for part in in_both),
             *self._show_views(held.scorer),

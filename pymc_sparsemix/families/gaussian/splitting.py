@@ -55,10 +55,10 @@ class GaussianSplitting(Splitting):
         if space.weights.shared is None or not all(part.keeps_scores for part in others):
             return []
         scores = new_scores(space.n_rows if others else 0, len(space.counts))
-        adding = [call for part in others for call in scoring(part.block, scores)]
-        tabulate = [bind(collapsed.list_filled, space.partition, scores), *adding] if others else []
-        move = self.core.bind(collapsed.reallocate_collapsed, scores)
-        return [Stage(call) for call in (*tabulate, move, space.summarise)]
+        calls: list[Call] = [bind(collapsed.list_filled, space.partition, scores)] if others else []
+        calls += [call for part in others for call in scoring(part.block, scores)]
+        calls += [self.core.bind(collapsed.reallocate_collapsed, scores), space.summarise]
+        return [Stage(call) for call in calls]
 
     def redraw(self) -> list[Stage]:
         core, block = self.core, self.block

@@ -52,6 +52,29 @@ def test_a_row_that_seldom_changes_its_class_does_not_count():
     assert pace.memory_of_classes(counts) < 2 * 1.5
 
 
+@pytest.mark.parametrize(("leading", "is_raised"), [(0.5, True), (0.9, False)])
+def test_a_slow_count_raises_a_larger_models_pace_only_if_it_is_in_doubt(leading, is_raised):
+    with pm.Model():
+        mix = smx.sparse_allocations("y", 20, K=2)
+        level = pm.Normal("level", dims=mix.component_dim)[mix.allocations]
+        pm.Logistic("seen", level, observed=np.arange(20.0))
+        space = smx.SparseMixtureGibbs().chains[0].space
+    counts = [[20, 0] if i % 200 < 200 * leading else [10, 10] for i in range(600)]
+    assert (pace.pace_from(space, counts, pace.Pace(2)).sweeps > 2) == is_raised
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("thin", [None, 1])
+def test_an_outcome_with_a_long_memory_gets_more_sweeps_unless_thin_is_given(thin, monkeypatch):
+    monkeypatch.setattr(pace, "memory_of_classes", lambda _: 4.5)
+    with pm.Model() as model:
+        mix = smx.sparse_allocations("y", 20, K=3)
+        level = pm.Normal("level", dims=mix.component_dim)[mix.allocations]
+        pm.Normal("seen", level, observed=np.linspace(-2, 2, 20))
+    stats = sample(model, 5, 400, sparse_mixture={"thin": thin}).sample_stats
+    assert "y_sweeps" not in stats if thin else (stats["y_sweeps"] == 3).all()
+
+
 def test_easy_tables_get_one_sweep_and_hard_ones_more():
     easy, hard = (paced(frame).trace.sample_stats for frame in (EASY, HARD))
     assert (easy["y_sweeps"] == 1).all()
