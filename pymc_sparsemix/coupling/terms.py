@@ -208,6 +208,8 @@ class Terms:
         """Gradients go without tables, in whose unused cells they might be NaN."""
         if not (self.key and self.n_parameters) or self.effects.width or self.is_conjugate:
             return None
+        if self.dependence.index_data:  # Tables could not follow a change in those.
+            return None
         return with_tables(self.dependence, self.point, self.key, self.K)
 
     @cached_property

@@ -27,7 +27,7 @@ from pymc_sparsemix.support.checks import quoted
 
 _log = logging.getLogger("pymc.sparsemix")
 
-_SHARE_WHEN_RELIEVED = 0.1  # of the iterations in which `ConditionalUpdates` still acts
+_SHARE_WHEN_RELIEVED = 0.1  # of the iterations in which a step still acts
 
 
 @dataclass_state
@@ -145,7 +145,7 @@ class RelievedNUTSState(BaseHMCState):
 
 
 class RelievedNUTS(pm.NUTS):
-    """NUTS, which rests if warm-up shows that other steps move all its variables well.
+    """NUTS, which sits most iterations out if warm-up shows that other steps move its variables.
 
     The mixture's step often does that for random effects and noise levels, and better than NUTS
     can given the allocations. In an iteration without NUTS, its counts are 0 and its other
@@ -189,7 +189,7 @@ class RelievedNUTS(pm.NUTS):
         """Update this step's variables once, or leave them."""
         if self.tune:
             self.relief.arrive(self._values(point))
-        if not self.relief.is_relieved:
+        if not self.relief.is_relieved or self.rng.random() < _SHARE_WHEN_RELIEVED:
             point, stats = super().step(point)
         else:
             kept = {"divergences": self.divergences, "step_size": self.step_size, "tune": self.tune}

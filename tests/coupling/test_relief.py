@@ -1,4 +1,4 @@
-"""NUTS rests only where the mixture's step does its work."""
+"""NUTS sits iterations out only where the mixture's step does its work."""
 
 import pickle
 
@@ -49,11 +49,11 @@ def levels():
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize(("scheme", "share"), [("auto", 0), ("paper", 1)])
+@pytest.mark.parametrize(("scheme", "share"), [("auto", 0.1), ("paper", 1)])
 def test_nuts_acts_as_often_as_the_scheme_needs(levels, scheme, share):
     trace = sample(levels, 300, 300, chains=2, cores=2, sparse_mixture={"scheme": scheme})
     acted = trace.sample_stats["n_steps"].values > 0
-    assert acted.mean() == share
+    assert acted.mean() == pytest.approx(share, abs=0.06)
     np.testing.assert_array_equal(np.isfinite(trace.sample_stats["energy"]), acted)
     assert not trace.sample_stats["diverging"].any()
 

@@ -4,6 +4,7 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_sparsemix.coupling.latent.collapsed_metropolis import (
+    ALLOCATIONS,
     POOLING,
     PRECISIONS,
     SCALE,
@@ -67,7 +68,7 @@ def _plan(rng: Generator, latent: LatentRows, walks: Walks) -> tuple[Integers, i
         return kinds[:n_kinds], _SHORT_WALK if chance < _PRECISIONS_CHANCE + _SCALE_CHANCE else 0
     often, n_free = 2 * repeats(latent, walks), 0
     for kind, is_allowed in enumerate(walks.is_allowed):
-        copies = often if kind in (PRECISIONS, SCALE, POOLING) else 1 if kind == SHRINKAGE else 2
+        copies = 1 if kind == SHRINKAGE else 2 if kind == ALLOCATIONS else often
         for _ in range(copies * is_allowed):
             kinds[n_kinds], n_kinds, n_free = kind, n_kinds + 1, n_free + (kind == POOLING)
     affordable = min(_CELLS_PER_WALK / (n * r * max(1, r // 2)), _MOST_MOVES_PER_FEATURE * r)
@@ -100,11 +101,7 @@ def walk(
     plan = Plan(kinds, length, walks.axes, walks.scores)
     collapsed_metropolis(random, partition, weights, components, hyper, prior, given, plan)
     placed = place(latent, clusters_of(partition, components), noise)
-    gains, chosen, residuals = (
-        np.zeros(len(counts)),
-        np.empty(len(before.labels), np.bool_),
-        latent.residuals,
-    )
+    gains, residuals = np.zeros(len(counts)), latent.residuals
     for i, k in enumerate(before.labels):
         gains[k] += placed.residuals[i] - residuals[i]
     is_each = len(kinds) == 1 and kinds[0] == PRECISIONS
@@ -114,6 +111,7 @@ def walk(
         if not is_kept[k]:
             copy(before.means[k], components.means[k])
             copy(roots[k], components.roots[k])
+    chosen = np.empty(len(before.labels), np.bool_)
     for i, k in enumerate(before.labels):
         chosen[i] = is_kept[k]
     adopt(latent, placed, chosen)

@@ -50,7 +50,7 @@ class Dependence:
         self.free = {value.name: value for value in model.value_vars}
         self.varying_shapes = operations.varying_shapes(self.nodes, self.free.values())
         indices = {each for node in self.nodes for each in operations.layout_inputs(node)}
-        self._index_data = [
+        self.index_data = [
             data for data in self.evaluate.shared if indices & descendants(self.nodes, [data])
         ]
 
@@ -58,7 +58,7 @@ class Dependence:
         """Describe the data as far as a proof can rest on them."""
         held = [(data, np.asarray(data.container.storage[0])) for data in self.evaluate.shared]
         return [
-            (values.shape, values.tobytes() if data in self._index_data else None)
+            (values.shape, values.tobytes() if data in self.index_data else None)
             for data, values in held
         ]
 

@@ -1,6 +1,6 @@
 """Choose the sweeps for each draw: as many as the larger classes take to forget their sizes.
 
-That is measured once, in warm-up, so the draws come from one fixed chain: by a pilot run, or in a
+That is measured in warm-up, so the draws come from one fixed chain: by a pilot run, or in a
 larger model, whose moves go on learning, from warm-up's own iterations. The budget is
 counted in `Block.work`, and never by the clock, so the seed still decides every draw.
 """

@@ -21,7 +21,7 @@ _WIDE_UNTIL, _SINGLE_UNTIL = 15, 60
 # The rest of a larger model gets this long to follow each round of the search.
 _ITERATIONS_PER_ROUND = 4
 
-_WATCHED = 600  # iterations, after which its pace is chosen anew
+_WATCHED = 600  # iterations, after which a larger model's pace is chosen anew
 
 
 class Warmup:
@@ -66,10 +66,8 @@ class Warmup:
         self.watched.append(self.space.counts.copy())
         if not tune or len(self.watched) == _WATCHED:
             before = self.pace._replace(sweeps=max(sweeps, self.pace.sweeps))
-            self.pace, self.watched = (
-                pace_from(self.space, self.watched, before),
-                [] if tune else None,
-            )
+            self.pace = pace_from(self.space, self.watched, before)
+            self.watched = [] if tune else None
 
     def _begin(self, tune: bool) -> bool:
         space = self.space
