@@ -65,12 +65,8 @@ class Scoring(Struct):
 @helper
 def _find_curvatures(passes: Passes, fit: Fit, slopes: Floats) -> Floats:
     """Take differences of gradients about the modes, where they are ``slopes``."""
-    effects, new_slopes, modes, (q, n) = (
-        passes.effects,
-        passes.effect_slopes,
-        fit.modes,
-        slopes.shape,
-    )
+    effects, new_slopes = passes.effects, passes.effect_slopes
+    modes, (q, n) = fit.modes, slopes.shape
     curvatures = np.empty((q, q, n))
     for b in range(q):
         step = fit.scales[b] * (1.0 if fit.is_quadratic else _STEP)

@@ -157,4 +157,5 @@ def pointer_to(function: Any, *arguments: Any) -> Any:
     """Give a `subroutine`, for arguments like these, as a value that a struct can hold."""
     if not COMPILES:
         return function
-    return numba.types.CompileResultWAP(function.overloads[compile_for(function, *arguments)])
+    signature = numba.types.void(*compile_for(function, *arguments))
+    return numba.types.CompileResultWAP(function.get_compile_result(signature))

@@ -39,7 +39,10 @@ def _better_mixing(trace: MixtureTrace) -> str:
         return f"Raise `tune` and `draws`, or leave out {how}: Gibbs mixes better."
     if trace.has_stat("paper_scheme"):
         return 'Use scheme="auto", which mixes better, or raise `tune` and `draws`.'
-    return more_sweeps(trace) or "Raise `tune` and `draws`."
+    longer, sweeps = "Raise `tune` and `draws`.", more_sweeps(trace)
+    if sweeps and trace.has_stat("outside_logp"):  # Its moves and its pace need a long warm-up.
+        return f"{longer} {sweeps}"
+    return sweeps or longer
 
 
 def _count_gap(census: Census) -> float:

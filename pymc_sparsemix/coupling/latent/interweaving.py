@@ -51,11 +51,8 @@ def _start(
     hyper: Hyperparameters,
     prior: Prior,
 ) -> _Start:
-    labels, gaps, means = (
-        partition.allocations[: partition.n_rows],
-        rows_of(latent),
-        components.means,
-    )
+    labels = partition.allocations[: partition.n_rows]
+    gaps, means = rows_of(latent), components.means
     for a in range(len(gaps)):
         for i, k in enumerate(labels):
             gaps[a, i] -= means[k, a]

@@ -76,9 +76,8 @@ def _share_weight(
     together = present if splitting else -bound - rng.standard_exponential() / power
     new = apart if splitting else together
     logs[first], logs[second] = log_mass + log_sigmoid(-new), log_mass + log_sigmoid(new)
-    prior = (
-        log_sigmoid(apart) + log_sigmoid(-apart) - log_sigmoid(together) - log_sigmoid(-together)
-    )
+    prior = log_sigmoid(apart) + log_sigmoid(-apart)
+    prior -= log_sigmoid(together) + log_sigmoid(-together)
     log_odds = power * (prior + together + bound) + math.log(power * 2 * bound)
     return math.exp(log_sigmoid(apart)), log_odds
 

@@ -41,11 +41,8 @@ class ParameterSearching(Searching):
     def __init__(self, block: OutcomeBlock, on_refit: Sequence[Call] = ()) -> None:
         super().__init__(block)
         self.on_refit, self.outcomes = on_refit, block.outcomes
-        random, partition, unknowns = (
-            self.space.random,
-            self.space.partition,
-            self.outcomes.unknowns,
-        )
+        random, partition = self.space.random, self.space.partition
+        unknowns = self.outcomes.unknowns
         self._last: Quadratic | None = None
         # Compile now, and not in every worker.
         compiled(climb, self.outcomes, partition.allocations, unknowns, _SHARED, 1)
