@@ -13,9 +13,11 @@ from pymc_sparsemix.numerics.program import Call, fuse
 from pymc_sparsemix.sampler.block import Splitting, Stage
 from pymc_sparsemix.sampler.workspace import Workspace
 
-# A split or merge costs several sweeps. So fewer are proposed, down to some share, if warm-up finds
-# them accepted less often than this. It starts out as if so many had been, at that rate.
-_FAIR_ACCEPTANCE, _LEAST_CHANCE, _FIRST_PROPOSALS = 0.02, 0.1, 5
+# A split or merge costs several sweeps. So fewer are proposed if warm-up finds them accepted less
+# often than this. It starts out as if so many had been, at that rate.
+_FAIR_ACCEPTANCE, _FIRST_PROPOSALS = 0.02, 5
+# Rare ones still end a spare class. So terms of so many entries get all, and any get this share.
+_AFFORDABLE_ENTRIES, _LEAST_CHANCE = 800, 0.1
 
 
 class UserParameters(OutcomeBlock):
@@ -36,7 +38,8 @@ class UserParameters(OutcomeBlock):
         super().adapt()
         self.tally += self.space.move.tally[0] + self.space.move.tally[1]
         chance = self.tally[1] / self.tally[0] / _FAIR_ACCEPTANCE
-        self.space.move.chance[0] = min(max(chance, _LEAST_CHANCE), 1)
+        affordable = _AFFORDABLE_ENTRIES / len(self.terms.owners)
+        self.space.move.chance[0] = min(max(chance, affordable, _LEAST_CHANCE), 1)
 
     def splitting(self) -> Splitting:
         return _Splitting(self)

@@ -23,7 +23,6 @@ _SHORT, _LONG, _FEWEST_SWEEPS = 16, 100, 128  # A pilot takes so many budgets, a
 _FEWEST_EFFECTIVE = 40  # draws, with which a short pilot will do
 _FEWEST_CHANGES = 40  # of the count, which show that a pilot can tell its memory
 _DRAWS_PER_EFFECTIVE = 1.5
-_CLEAR_LEAD = 0.75  # of the draws
 _COUNT_NOISE = 0.25  # the largest variance of a yes or no, beside which rare counts do not matter
 
 
@@ -52,16 +51,8 @@ def _most_sweeps(space: Workspace) -> int:
 
 
 def pace_from(space: Workspace, counts: list[Integers], pace: Pace) -> Pace:
-    """Raise a pace, if the counts of the iterations that were made at it ask for that.
-
-    Where one number of classes clearly leads, only its draws will be relabelled, and are judged.
-    """
-    if len(counts) < _FEWEST_SWEEPS:
-        return pace
-    judged = np.array(counts)
-    numbers = np.count_nonzero(judged, axis=1)
-    leads = numbers == np.bincount(numbers).argmax()
-    memory = memory_of_classes(judged[leads] if leads.mean() > _CLEAR_LEAD else judged)
+    """Raise a pace, if the counts of the iterations that were made at it ask for that."""
+    memory = memory_of_classes(np.array(counts)) if len(counts) >= _FEWEST_SWEEPS else 1.0
     if memory < 2 * _DRAWS_PER_EFFECTIVE:
         return pace
     wanted, most = int(pace.sweeps * memory / _DRAWS_PER_EFFECTIVE), _most_sweeps(space)

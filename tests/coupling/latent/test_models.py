@@ -78,6 +78,7 @@ class TestChoice:
         )
         assert trace.sample_stats["tree_depth"].max() <= 2
 
+    @pytest.mark.thorough
     def test_a_bound_that_no_row_can_meet_asks_for_initvals(self):
         with pm.Model() as model:
             rows = declare().values

@@ -176,6 +176,7 @@ class TestGraphs:
             smx.identify(idata)
         assert "a_weights" in pm.model_to_graphviz(model).source
 
+    @pytest.mark.thorough
     def test_variables_of_the_users_are_not_mistaken_for_parts(self):
         with pm.Model() as model:
             pm.Data("y_center", [40.0])

@@ -63,7 +63,6 @@ def by_quadrature():
 
 def only_split_merge(monkeypatch):
     monkeypatch.setattr("pymc_sparsemix.coupling.outcomes.block._ATTEMPTS", 1.0)
-    monkeypatch.setattr(user_parameters, "_LEAST_CHANCE", 1.0)
     use_stages(monkeypatch, lambda space: space.splittings[0].redraw(), splits=True)
 
 
@@ -187,6 +186,7 @@ def test_components_that_are_not_exchangeable_keep_their_own_priors():
     assert worst_z(found, expected) < Z
 
 
+@pytest.mark.thorough
 class TestLines:
     LINES = np.array([[-2.0, 1], [0, 1], [3, -1]])
 

@@ -52,8 +52,8 @@ def test_a_row_that_seldom_changes_its_class_does_not_count():
     assert pace.memory_of_classes(counts) < 2 * 1.5
 
 
-@pytest.mark.parametrize(("leading", "is_raised"), [(0.5, True), (0.9, False)])
-def test_a_slow_count_raises_a_larger_models_pace_only_if_it_is_in_doubt(leading, is_raised):
+@pytest.mark.parametrize(("leading", "is_raised"), [(0.5, True), (0.9, True), (1, False)])
+def test_a_slow_count_raises_a_larger_models_pace(leading, is_raised):
     with pm.Model():
         mix = smx.sparse_allocations("y", 20, K=2)
         level = pm.Normal("level", dims=mix.component_dim)[mix.allocations]
