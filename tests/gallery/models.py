@@ -57,7 +57,7 @@ def latent_rows(draws):
 # Latent rows
 
 
-@quick
+@thorough
 def rows_as_poisson_rates():
     pm.Poisson("seen", mixture().values, observed=[0, 1, 3, 4])
     draws = yield
