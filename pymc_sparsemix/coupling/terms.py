@@ -69,6 +69,8 @@ class Terms:
         self._entries = as_entries(graph.model, list(terms.values()), self.point)
         self.dependence = Dependence(graph.model, self._entries)
         self.names_read = self.dependence.evaluate.names
+        lengths = set(graph.model.dim_lengths.values())
+        self._has_index_data = not lengths.issuperset(self.dependence.index_data)
         self._premises, self.structure = self.dependence.premises(), self._find_structure()
         self.owners = self.structure.owners(self.n, self.K)
         self._flatten()
@@ -208,7 +210,7 @@ class Terms:
         """Gradients go without tables, in whose unused cells they might be NaN."""
         if not (self.key and self.n_parameters) or self.effects.width or self.is_conjugate:
             return None
-        if self.dependence.index_data:  # Tables could not follow a change in those.
+        if self._has_index_data:  # Tables could not follow a change in those.
             return None
         return with_tables(self.dependence, self.point, self.key, self.K)
 
