@@ -42,7 +42,6 @@ def mixed(paths):
             "classes": classes.nunique(),
             "components": " ".join(str(run.n_clusters) for run, _ in runs),
             "fit": np.mean([rand(classes, run.labels) for run, _ in runs]),
-            "merged": np.mean([rand(classes, run.merged().labels) for run, _ in runs]),
             "StepMix": rand(classes, theirs),
             "our seconds": np.median([took for _, took in runs]),
             "its seconds": seconds,
@@ -60,7 +59,6 @@ def wide(paths):
             "classes": classes.nunique(),
             "components": clusters.n_clusters,
             "fit": rand(classes, clusters.labels),
-            "merged": rand(classes, clusters.merged().labels),
             "mclust": rand(classes, theirs) if len(theirs) else np.nan,
             "seconds": seconds,
         }

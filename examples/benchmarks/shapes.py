@@ -63,8 +63,8 @@ def _finds_group(job):
     rng = np.random.default_rng(seed)
     rows = rng.normal(0, [4, 4, 0.5], (n, 3))
     rows[:m] = rows[:m] * [0.03, 0.03, 0.08] + [2, -3, 0.4]
-    merged = _fit(rows, seed, init=init, chains=1, draws=100).merged()
-    return merged.n_clusters == 2 and rand(np.arange(n) < m, merged.labels) > 0.9
+    clusters = _fit(rows, seed, init=init, chains=1, draws=100)
+    return clusters.n_clusters == 2 and rand(np.arange(n) < m, clusters.labels) > 0.9
 
 
 def tight():

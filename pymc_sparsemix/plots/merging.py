@@ -1,11 +1,14 @@
 """The tree in which components join."""
 
+from typing import cast
+
 import numpy as np
 
 from pymc_sparsemix.numerics.variates import spaced
 from pymc_sparsemix.plots.style import NEUTRAL, PLAIN, Axes, add_legend, looks, new_axes
 from pymc_sparsemix.posterior.clustering import Clustering
-from pymc_sparsemix.posterior.valleys import LIMITS, Tree, grow_tree
+from pymc_sparsemix.posterior.merging import Merging
+from pymc_sparsemix.posterior.valleys import Tree, grow_tree
 
 _CANDIDATES = 30
 
@@ -14,12 +17,13 @@ def plot_merging(clusters: Clustering, ax: Axes = None) -> Axes:
     """Draw the order in which the components of a typical draw join, and where merging stops.
 
     A join stands as high as the valley that it crosses is deep: 0 is no dip in the density, and 1
-    a complete gap. The rule may stop anywhere in the shaded band. ``clusters`` need not be merged.
+    a complete gap. The dashed line is where merging stopped. ``clusters`` need not be merged.
     """
     ax = new_axes(clusters, ax)
     merged = clusters if clusters._source else clusters.merged()
     source = clusters._unmerged
-    tree, names = _typical_tree(source, merged.n_clusters)
+    threshold = cast(Merging, merged._census).threshold
+    tree, names = _typical_tree(source, merged.n_clusters, threshold)
     lines = {place: [place] for place in range(len(names))}
     for first, second in tree.joins:
         lines[first] += lines.pop(second)
@@ -35,8 +39,7 @@ def plot_merging(clusters: Clustering, ax: Axes = None) -> Axes:
         ax.plot(x[pair].repeat(2), [y[pair[0]], depth, depth, y[pair[1]]], color=colour)
         x[pair[0]], y[pair[0]] = x[pair].mean(), depth
     below, above = np.r_[0, tree.depths, 1][made : made + 2]
-    stop = np.clip(LIMITS, below, above).mean()
-    ax.axhspan(*LIMITS, color=NEUTRAL, alpha=0.15, linewidth=0)
+    stop = threshold if below < threshold <= above else (below + above) / 2
     ax.axhline(stop, color="black", linestyle="--", linewidth=1)
     ax.set_xticks(range(len(order)), [str(names[place]) for place in order], **PLAIN)
     ax.set(xlabel="component", ylabel="depth of the valley between them", ylim=(-0.1, 1.05))
@@ -45,10 +48,10 @@ def plot_merging(clusters: Clustering, ax: Axes = None) -> Axes:
     return ax
 
 
-def _typical_tree(source: Clustering, count: int) -> tuple[Tree, list[object]]:
-    """Take the draw of middling support for this count, and name its components."""
+def _typical_tree(source: Clustering, count: int, threshold: float) -> tuple[Tree, list[object]]:
+    """Take a draw whose number of clusters comes nearest to this count, and name its components."""
     identified, trace = source._identified, source._trace
     some = spaced(len(identified.draws), _CANDIDATES)
     trees = [grow_tree(trace, draw) for draw in identified.draws[some]]
-    middle = np.argsort([tree.chances(trace.K)[count] for tree in trees])[len(trees) // 2]
-    return trees[middle], list(identified.names[identified.components[some[middle]].argsort()])
+    nearest = int(np.argmin([abs(tree.count(threshold) - count) for tree in trees]))
+    return trees[nearest], list(identified.names[identified.components[some[nearest]].argsort()])

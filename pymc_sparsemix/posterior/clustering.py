@@ -11,6 +11,7 @@ import pymc as pm
 from pymc_sparsemix.numerics.variates import spaced
 from pymc_sparsemix.posterior import (
     diagnostics,
+    misfit,
     models,
     partitions,
     prediction,
@@ -19,12 +20,12 @@ from pymc_sparsemix.posterior import (
     shares,
     workflow,
 )
-from pymc_sparsemix.posterior.merging import Merging
+from pymc_sparsemix.posterior.merging import THRESHOLD, Merging
 from pymc_sparsemix.posterior.relabelled import Relabelled
 from pymc_sparsemix.posterior.relevance import relevance
 from pymc_sparsemix.posterior.trace import Array, Indices, MixtureTrace, affordable
 from pymc_sparsemix.posterior.units.newcomers import memberships
-from pymc_sparsemix.support.checks import one_of, warn, whole_number
+from pymc_sparsemix.support.checks import one_of, positive_number, warn, whole_number
 from pymc_sparsemix.support.limits import require_memory
 from pymc_sparsemix.support.progress import showing
 from pymc_sparsemix.table.alignment import match_columns
@@ -57,11 +58,15 @@ class Clustering:
     """
 
     def __init__(
-        self, identified: Relabelled, progressbar: bool = True, source: "Clustering | None" = None
+        self,
+        identified: Relabelled,
+        progressbar: bool = True,
+        source: "Clustering | None" = None,
+        merging: Merging | None = None,
     ) -> None:
         self._identified, self._trace = identified, identified.trace
         self._progressbar, self._source, trace = progressbar, source, identified.trace
-        self._census = census = trace if source is None else source._merging
+        self._census = census = merging or trace
         self.trace = trace.idata
         self.n_clusters = int(identified.components.shape[1])
         self.n_draws = (
@@ -85,13 +90,20 @@ class Clustering:
         with showing(self._progressbar):
             return Merging(self._trace)
 
-    def merged(self, n_clusters: int | None = None) -> "Clustering":
+    def merged(
+        self, n_clusters: int | None = None, *, threshold: float = THRESHOLD
+    ) -> "Clustering":
         """Join components that no valley of the density separates, as in a skewed or curved group.
+
+        Real groups that overlap into one hill are joined too, so look at `plot_merging`.
 
         Parameters
         ----------
         n_clusters : int, optional
-            Join them until this many clusters are left. By default, the data choose.
+            Join them until this many clusters are left. By default, take the most probable number.
+        threshold : float
+            The depth from which a valley separates clusters: the share of the lower peak's density
+            that is lost at the pass. A lower one leaves more clusters.
 
         Returns
         -------
@@ -99,11 +111,16 @@ class Clustering:
             Its `components` list each cluster's members, and its ``n_clusters_posterior`` says how
             sure the merged number is. Means and covariances are those of the whole clusters.
         """
+        if positive_number("threshold", threshold) >= 1:
+            raise ValueError(f"`threshold` is a share of a peak, between 0 and 1, not {threshold}.")
         source = self._unmerged
-        count = None if n_clusters is None else whole_number("n_clusters", n_clusters)
+        merging = source._merging.up_to(threshold)
+        if n_clusters is None:
+            n_clusters = int(merging.probabilities.argmax())
         with showing(self._progressbar):
-            identified = source._merging.choose(source._identified, count)
-            result = Clustering(identified, self._progressbar, source)
+            is_whole = whole_number("n_clusters", n_clusters) == source.n_clusters
+            identified = source._identified if is_whole else merging.identify(int(n_clusters))
+            result = Clustering(identified, self._progressbar, source, merging)
         for message in result.warnings:
             warn(message)
         return result
@@ -424,6 +441,8 @@ class Clustering:
             By feature: the ``effect``, which is the share of its variance that lies between the
             clusters, with ``lower`` and ``upper``; the ``probability`` that it exceeds the
             threshold; the median ``shrinkage`` λ, if there is one; and the verdict ``relevant``.
+            With ``covariance="selective"``, ``probability`` is that of being among the features
+            that carry the clusters, and ``relevant`` says whether it exceeds ½.
         """
         self._trace.require_features("`relevance`")
         return relevance(self._identified, threshold, prob)
@@ -494,21 +513,17 @@ class Clustering:
         return lines, table, [note for note in notes if note], self.warnings
 
     def _hint(self) -> list[str]:
-        """Say what merging would do, if it judges by all that formed the clusters.
-
-        It looks for valleys in the density of observed measurements. Latent classes overlap without
-        any, and outcomes and covariates can tell apart what looks like one group.
-        """
-        trace = self._trace
+        """Mention merging if the components misfit, and it would join most of them."""
         if self._source:
             return [f"Merged from {self._source.n_clusters} components."]
-        is_measured = trace.name in trace.observed and "categorical" not in trace.profile.kinds
-        has_more = trace.has_outcome or trace.mixing.varies or trace.mixing.imposed
-        if self.n_clusters == 1 or has_more or not is_measured:
+        if not misfit.components_misfit(self._identified):
             return []
-        count = self._merging.choose(self._identified).components.shape[1]
-        hint = f"Some look like pieces of one group: `clusters.merged()` gives {count}."
-        return [] if count == self.n_clusters else [hint]
+        count = self._merging.probabilities.argmax()
+        hint = (
+            "The components are not normal, and many may be pieces of one group: "
+            f"`clusters.merged()` gives {count}. Judge by `plot_merging`."
+        )
+        return [hint] if 1 < count < self.n_clusters / 2 else []
 
     def __repr__(self) -> str:
         return report.as_text(*self._report())

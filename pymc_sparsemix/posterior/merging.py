@@ -2,25 +2,22 @@
 
 from collections.abc import Iterator
 from copy import copy
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from pymc_sparsemix.model.classifier import draw_rows
 from pymc_sparsemix.model.family import Parameters, average
-from pymc_sparsemix.numerics.categories import draw_categories
-from pymc_sparsemix.numerics.variates import spaced
-from pymc_sparsemix.posterior.prediction import probabilities
 from pymc_sparsemix.posterior.relabelled import Relabelled, match_clusters
 from pymc_sparsemix.posterior.trace import Array, Census, Indices, MixtureTrace
-from pymc_sparsemix.posterior.valleys import LIMITS, grow_tree
+from pymc_sparsemix.posterior.valleys import grow_tree
 from pymc_sparsemix.support.progress import watched
 
+THRESHOLD = 0.5  # the valley between two like normals whose means are 3.3 deviations apart
+
 _OPERATIONS, _FEWEST_DRAWS, _MOST_DRAWS = 1.5e8, 40, 400
-_TRIAL_ROWS = 4
+_ENOUGH = 0.05  # the share of the draws that suffices to describe a number of clusters
 
 
 class Merging(Census):
@@ -36,21 +33,15 @@ class Merging(Census):
         self.trace, self.draws, self.K = trace, draws.ravel(), trace.K
         self.size, (self.n_chains, self.n_draws) = draws.size, draws.shape
         self.trees = [grow_tree(trace, draw) for draw in watched(self.draws, "Merging components")]
-        self.chances = np.array([tree.chances(trace.K) for tree in self.trees])
+        self.threshold = THRESHOLD
+        self.n_filled = np.array([tree.count(THRESHOLD) for tree in self.trees])
 
-    @cached_property
-    def n_filled(self) -> Any:
-        """Each draw's number of clusters, at limits that fill their range alike in every chain."""
-        shares = (np.arange(self.size) % self.n_draws + 1) * (5**0.5 - 1) / 2 % 1
-        pairs = zip(self.trees, np.interp(shares, (0, 1), LIMITS), strict=True)
-        return np.array(
-            [len(tree.components) - np.sum(tree.depths < limit) for tree, limit in pairs]
-        )
-
-    @property
-    def chain_probabilities(self) -> Array:
-        """Each chain's probability of each number of clusters from 0 to K, over all limits."""
-        return np.asarray(self.chances.reshape(self.n_chains, self.n_draws, -1).mean(axis=1))
+    def up_to(self, threshold: float) -> "Merging":
+        """Cut all trees at another depth."""
+        other = copy(self)
+        other.threshold = threshold
+        other.n_filled = np.array([tree.count(threshold) for tree in self.trees])
+        return other
 
     def partitions(self, draws: Indices, rows: Any = slice(None)) -> Iterator[Any]:
         """Yield the merged allocations of the draws, which are places among the examined ones."""
@@ -66,27 +57,8 @@ class Merging(Census):
         fixed.n_filled = np.minimum(self.trace.n_filled[self.draws], n_clusters)
         return fixed
 
-    def choose(self, unmerged: Relabelled, n_clusters: int | None = None) -> Relabelled:
-        """Identify so many clusters, or else the most probable number that holds still.
-
-        A single cluster denies any structure, so it must be more likely than not. Tails shed
-        fragments here in one draw and there in the next. Those are counted, but make no cluster.
-        """
-        one, several = self.probabilities[1], self.probabilities[2:]
-        count = n_clusters or (1 if one > 0.5 else 2 + int(several.argmax()))
-        while count != unmerged.components.shape[1]:
-            merged = self._identify(count)
-            if count == 1 or merged.is_stable_across_draws():
-                return merged
-            if (larger := merged.without_fragments()).is_stable_across_draws():
-                return larger
-            if n_clusters or count <= len(self.trace.about["classes"]):
-                return merged
-            count -= 1
-        return unmerged
-
-    def _identify(self, n_clusters: int) -> "Merged":
-        """Relabel the draws in which the rule can stop here, or else all with as many."""
+    def identify(self, n_clusters: int) -> "Merged":
+        """Relabel the draws that have so many clusters, or else all that can be cut to as many."""
         least = max(1, len(self.trace.about["classes"]))
         filled = self.trace.n_filled[self.draws]
         if not least <= n_clusters <= filled.max():
@@ -94,10 +66,8 @@ class Merging(Census):
                 f"Merging can give {least} to {filled.max()} clusters here, not {n_clusters}: it "
                 "never splits a component, nor joins known classes. For more, raise `e0`."
             )
-        chances = self.chances[:, n_clusters]
-        chosen = np.flatnonzero(
-            chances > chances.max() / 10 if chances.mean() > 0.05 else filled >= n_clusters
-        )
+        fitting = self.n_filled == n_clusters
+        chosen = np.flatnonzero(fitting if fitting.mean() > _ENOUGH else filled >= n_clusters)
         groups = np.array([self.trees[m].cut(n_clusters, self.K) for m in chosen])
         firsts = (groups[:, None] == np.arange(n_clusters)[:, None]).argmax(axis=-1)
         return match_clusters(
@@ -118,24 +88,6 @@ class Merged(Relabelled):
             groups[..., None, :]
             == np.take_along_axis(groups, self.components[chosen], -1)[..., None]
         )
-
-    def is_stable_across_draws(self) -> bool:
-        """Tell whether most rows that a draw makes for a cluster belong to it in the others too."""
-        rng, densities, rows = np.random.default_rng(0), self.trace.densities, []
-        for m in spaced(len(self.draws), _FEWEST_DRAWS):
-            sources = draw_categories(self._shares(m).T.repeat(_TRIAL_ROWS, axis=1), rng)
-            rows.append(draw_rows(densities, sources, self.trace.parameters(self.draws[m]), rng))
-        overall = replace(self, trace=self.trace.with_overall_weights())
-        found = probabilities(overall, np.concatenate(rows)).argmax(axis=1)
-        found = found.reshape(len(rows), -1, _TRIAL_ROWS)
-        return bool((found == np.arange(found.shape[1])[:, None]).mean(axis=(0, 2)).min() > 0.5)
-
-    def without_fragments(self) -> "Merged":
-        """Drop the half of the draws in which a fragment most likely took a cluster's place."""
-        smallest = self.sizes.min(axis=1)
-        kept = smallest >= np.median(smallest)
-        draws, components, groups = self.draws[kept], self.components[kept], self.groups[kept]
-        return match_clusters(Merged(self.trace, draws, components, 0.0, groups), "assignment")
 
     def _shares(self, chosen: Any = slice(None)) -> Array:
         weights = self.members(chosen) * (

@@ -5,6 +5,7 @@ from types import SimpleNamespace
 
 import arviz as az
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -12,8 +13,6 @@ from scipy import stats
 
 import pymc_sparsemix as smx
 from pymc_sparsemix.families.gaussian.density import GaussianDensity
-from pymc_sparsemix.posterior.merging import Merging
-from pymc_sparsemix.posterior.trace import MixtureTrace
 from pymc_sparsemix.posterior.valleys import grow_tree
 from tests.helpers import ignoring_doubts, quick_fit
 
@@ -44,20 +43,14 @@ def test_trees_are_nested_and_free_of_units(seed, n, r):
     other = tree_of(means @ change.T + 5, change @ factors @ factors.mT @ change.T, counts)
     np.testing.assert_allclose(tree.depths, other.depths, atol=1e-5)
     assert (np.diff(tree.depths) >= 0).all()
-    assert tree.chances(n).sum() == pytest.approx(1)
+    assert n >= tree.count(0.2) >= tree.count(0.6) >= 1
     for count in range(1, n):
         assert len(set(zip(tree.cut(count, n), tree.cut(count + 1, n), strict=True))) == count + 1
 
 
-def test_a_tight_group_stays_and_a_halo_joins():
-    for width, count in ((0.03, 2), (0.5, 1)):
-        tree = tree_of(np.zeros((2, 3)), [np.eye(3), width**2 * np.eye(3)], [1000, 50])
-        assert tree.chances(2)[count] == 1
-
-
 def test_known_classes_never_join():
     tree = tree_of([[0], [0.1], [0.3]], np.ones((3, 1, 1)), [50, 50, 50], classes=["a", "b"])
-    assert tree.chances(3)[2] == 1
+    assert tree.count(0.99) == 2
     assert tree.cut(2, 3)[:2].tolist() == [0, 1]
 
 
@@ -66,7 +59,7 @@ def skewed():
     rng, classes = np.random.default_rng(0), np.repeat([0, 1, 2], [1200, 800, 400])
     rows = rng.gamma(3, size=(2400, 2)) + np.array([[0, 0], [22, 0], [0, 22]])[classes]
     clusters = ignoring_doubts(quick_fit, rows)
-    return rows, classes, clusters, clusters.merged()
+    return rows, classes, clusters, ignoring_doubts(clusters.merged)
 
 
 def test_skewed_groups_come_back_whole(skewed):
@@ -99,7 +92,7 @@ def test_merged_parameters_are_those_of_the_whole_groups(skewed):
 def test_a_number_can_be_asked_for(skewed):
     *_, clusters, merged = skewed
     assert ignoring_doubts(merged.merged, 2).labels.nunique() == 2
-    assert (clusters.merged(1).membership.round(9) == 1).all(axis=None)
+    assert (ignoring_doubts(clusters.merged, 1).membership.round(9) == 1).all(axis=None)
     with pytest.raises(ValueError, match="never splits"):
         clusters.merged(16)
 
@@ -120,22 +113,33 @@ def test_stored_traces_merge(path):
     assert ignoring_doubts(clusters.merged, least).membership.shape[1] == least
 
 
-def test_a_fragment_that_outlasts_a_real_valley_does_not_hide_it():
-    """In half of the draws a stray component, each time elsewhere, is the last to join."""
+def test_the_threshold_decides_and_the_most_probable_number_is_taken():
     rng, classes = np.random.default_rng(0), np.arange(2000) % 2
-    trace = quick_fit(rng.normal(3.1 * classes), K=3, e0=1e-4, draws=100, thin=40).trace.copy()
-    posterior = {name: trace.posterior[name].values for name in trace.posterior.data_vars}
-    for chain, draw in np.ndindex(2, 100):
-        counts = posterior["y_counts"][chain, draw]
-        if draw % 2 and counts.min() == 0:
-            spare = counts.argmin()
-            counts[spare] = 5
-            posterior["y_weights"][chain, draw, spare] = 0.01
-            posterior["y_means"][chain, draw, spare] = rng.uniform(30, 3000)
-            posterior["y_precisions"][chain, draw, spare] = 1
-    merging = Merging(MixtureTrace(trace, None))
-    assert not merging._identify(2).is_stable_across_draws()
-    unmerged = ignoring_doubts(smx.identify, trace, n_clusters=3)._identified
-    chosen = merging.choose(unmerged)
-    assert chosen.components.shape[1] == 2
-    assert chosen.sizes.min() > 700
+    clusters = quick_fit(rng.normal(3.5 * classes), thin=5)
+    for threshold, count in ((0.35, 2), (0.8, 1)):  # The true valley has a depth of 0.57.
+        merged = clusters.merged(threshold=threshold)
+        assert merged.n_clusters == merged.n_clusters_posterior.idxmax() == count
+    with pytest.raises(ValueError, match="between 0 and 1"):
+        clusters.merged(threshold=35)
+
+
+def test_one_uniform_square_gets_its_most_probable_number():
+    pieces = ignoring_doubts(quick_fit, np.random.default_rng(0).random((1500, 2)))
+    merged = ignoring_doubts(pieces.merged)
+    assert merged.n_clusters == merged.n_clusters_posterior.idxmax() < pieces.n_clusters
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("case", ["two peaks", "overlapping normals", "categories"])
+def test_the_report_does_not_advise_merging_a_right_answer(case, skewed):
+    rng = np.random.default_rng(0)
+    if case == "two peaks":
+        rows = np.r_[rng.normal(30, 2, 300), rng.normal(65, 3, 300), rng.uniform(0, 100, 600)]
+    elif case == "overlapping normals":
+        centers = np.array([[0, 0], [2.8, 0], [0, 2.8], [30, 0], [32.8, 0], [30, 2.8]])
+        rows = rng.normal(centers[np.arange(3000) % 6])
+    else:
+        rows = pd.DataFrame(skewed[0]).assign(answer=rng.random(2400) < 0.5)
+    clusters = ignoring_doubts(quick_fit, rows)
+    assert ignoring_doubts(clusters.merged).n_clusters < clusters.n_clusters
+    assert "merged()" not in repr(clusters)

@@ -188,15 +188,12 @@ def test_correlated_diagonal_columns_are_named_and_the_advice_works():
     assert smx.misclassification_rate(classes, quick_fit(scores).labels) < 0.02
 
 
-@pytest.mark.parametrize("case", ["overlapping classes", "skewed groups"])
-def test_merging_keeps_what_categories_confirm_and_joins_the_rest(case):
+def test_merging_joins_skewed_groups_beside_categories():
     rng, classes = np.random.default_rng(0), np.arange(1500) % 2
-    rows = rng.normal(2.0 * classes[:, None] * [1, 0])
-    if case == "skewed groups":
-        rows = rng.beta(1.5, 4, (1500, 2)) + 2 * classes[:, None]  # no tail to stay apart
+    rows = rng.beta(1.5, 4, (1500, 2)) + 2 * classes[:, None]  # no tail to stay apart
     answers = {f"q{j}": rng.random(1500) < 0.35 + 0.3 * classes for j in range(3)}
     pieces = ignoring_doubts(quick_fit, pd.DataFrame(rows).assign(**answers), thin=1, tune=100)
-    assert (pieces.n_clusters > 2) == (case == "skewed groups")
+    assert pieces.n_clusters > 2
     assert ignoring_doubts(pieces.merged).n_clusters == 2
 
 

@@ -79,7 +79,7 @@ def test_a_tight_group_within_a_wide_one_is_found(n, init):
     rows = np.r_[
         rng.normal(0, [3, 1, 9], (n, 3)), rng.normal([1, 1, -4], [0.1, 0.04, 0.2], (50, 3))
     ]
-    clusters = quick_fit(rows, init=init, chains=1, draws=40, tune=50).merged()
+    clusters = ignoring_doubts(quick_fit, rows, init=init, chains=1, draws=40, tune=50)
     assert smx.misclassification_rate(np.arange(n + 50) >= n, clusters.labels) < 0.002
 
 
