@@ -37,9 +37,9 @@ class SparseMixture:
     weights : (K,) tensor
         With covariates or groups, those at the mean covariates in a group without effect.
     means : (K, r) tensor or None
-        Of the continuous columns, if there are any.
+        Of the continuous columns, if there are any and ``covariance`` is not ``"selective"``.
     precisions : (K, r, r) tensor or None
-        Likewise; (K, r) with ``covariance="diagonal"``.
+        Likewise; (K, r) with ``covariance="diagonal"``. Equal ones are repeated.
     allocations : (N,) tensor or None
         Each row's component; None with ``marginalize=True``.
     component_dim : str
@@ -103,10 +103,12 @@ def sparse_mixture(
         hyperprior of eq. 3. The default is a number that falls with the size of the table;
         with ``covariance="full"`` it is the paper's, ``"gamma"`` for the standard prior and 0.01
         for the normal-gamma one.
-    covariance : {"adaptive", "full", "diagonal"}
+    covariance : {"adaptive", "full", "equal", "diagonal", "selective"}
         ``"full"`` is the paper's hierarchical Wishart prior. ``"adaptive"`` also learns its shape
-        c0, and so how alike the clusters' covariances are. ``"diagonal"`` makes features
-        independent within a cluster and switches irrelevant ones off, so they may outnumber rows.
+        c0, and so how alike the clusters' covariances are. ``"equal"`` gives them one covariance
+        matrix. ``"diagonal"`` makes features independent within a cluster and switches irrelevant
+        ones off, so they may outnumber rows. ``"selective"`` learns which features carry the
+        clusters, and regresses the others on them.
     prior : MixturePrior, optional
         The hyperparameters; by default ``MixturePrior.from_data(observed)``.
     dims : (str, str), optional
@@ -178,9 +180,9 @@ def sparse_mixture(
     if marginalize and table is not None and isinstance(families[0], Gaussian):
         families[0].start_at_groups(table.values, known)
     missing = None if table is None else np.isnan(table.values)
-    if e0 is None:  # A categorical column cannot misfit by itself, so it does not count.
-        r = sum(each.density.r for each in families if each.density.kind != "categorical")
-        e0 = default_e0(K, len(layout.index), r, choice.shrinks, paper=covariance == "full")
+    if e0 is None:
+        charge = sum(each.charge(len(layout.index)) for each in families)
+        e0 = default_e0(K, charge, choice.shrinks, paper=covariance == "full")
     baseline, inputs = sparse_mixing(e0, MixturePrior.a if prior is None else prior.a)
     mixing = with_predictors(baseline, model, layout, covariates, groups)
     # Otherwise the step checks, so that a model of a few new units can be declared.
@@ -200,6 +202,8 @@ def sparse_mixture(
     weights, means, precisions, allocations = map(
         parts.variables.get, ("weights", "means", "precisions", "allocations")
     )
+    if "precisions" in declaration.common:
+        (precisions,) = parts.per_component(["precisions"])
     return SparseMixture(
         name,
         values[:, 0] if layout.flat else values,
@@ -260,7 +264,7 @@ def sparse_allocations(
     model, name = _model_and_name(name)
     layout, K = read_units(model, name, n, dims), whole_number("K", K)
     check_size(K, 0, 0)
-    e0 = default_e0(K, len(layout.index), r=0) if e0 is None else e0
+    e0 = default_e0(K, charge=0) if e0 is None else e0
     baseline, inputs = sparse_mixing(e0, MixturePrior.a)
     named = take_named_columns(None, covariates=covariates, groups=groups)[1]
     mixing = with_predictors(baseline, model, layout, **named)

@@ -35,6 +35,8 @@ OPTIONS = [
     for covariance in ("full", "adaptive")
 ]
 
+EQUAL = OPTIONS[-1] | {"covariance": "equal"}
+
 
 def quick_or_slow(options, *more):
     """The plainest and the richest options are always tested, and the others as `thorough`."""
@@ -73,6 +75,8 @@ def draw_state(rng, prior, K, n, mean_prior, e0, covariance):
     G0 = prior.G0 * prior.c0 / state["c0"]
     state["scale"] = np.reshape(wishart(prior.g0, G0).rvs(random_state=rng), (r, r))
     state["precisions"] = wishart(state["c0"], state["scale"]).rvs(K, rng).reshape(K, r, r)
+    if covariance == "equal":
+        state["precisions"][1:] = state["precisions"][0]
     state["allocations"] = rng.choice(K, n, p=np.exp(state["log_weights"]))
     state["rows"] = draw_rows(rng, state)
     return state
@@ -104,7 +108,8 @@ def joint_logp(state, prior, mean_prior, e0, covariance):
         mu, sigma = prior.pooling
         logp += stats.lognorm.logpdf(state["c0"] - (r + 1) / 2, sigma, scale=np.exp(mu))
     logp += wishart(prior.g0, prior.G0 * prior.c0 / state["c0"]).logpdf(state["scale"])
-    logp += sum(wishart(state["c0"], state["scale"]).logpdf(q) for q in state["precisions"])
+    distinct = state["precisions"][: 1 if covariance == "equal" else K]
+    logp += sum(wishart(state["c0"], state["scale"]).logpdf(q) for q in distinct)
     scores = state["log_weights"] + component_densities(
         state["rows"], state["means"], state["precisions"]
     )
@@ -148,6 +153,8 @@ def to_point(state, prior, model):
         "y_nu_log__": np.log(state.get("nu", 1)),
         "y": state["rows"],
     }
+    if "y_precisions" in model.named_vars and model["y_precisions"].ndim == 2:  # They are equal.
+        point["y_precisions_cholesky__"] = point["y_precisions_cholesky__"][0]
     return {value.name: np.asarray(point[value.name]) for value in model.value_vars}
 
 
@@ -161,7 +168,10 @@ def from_point(point, prior, before):
         "y_means_standardised__": ("means", lambda v: prior.center + unit * v),
         "y_pooling_log__": ("c0", lambda v: (r + 1) / 2 + np.exp(v)),
         "y_scale_cholesky__": ("scale", lambda v: _unpack(v, unit)),
-        "y_precisions_cholesky__": ("precisions", lambda v: _unpack(v, 1 / unit)),
+        "y_precisions_cholesky__": (
+            "precisions",
+            lambda v: _unpack(v, 1 / unit) + np.zeros((len(before["means"]), 1, 1)),
+        ),
         "y_allocations": ("allocations", np.array),
         "y_imputed": ("imputed", np.array),
         "y_nu_log__": ("nu", np.exp),

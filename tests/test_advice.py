@@ -476,7 +476,9 @@ def test_advice_about_a_cluster_without_width():
     spiky = ignoring_doubts(quick_fit, rows, init=np.r_[CLASSES, [2] * 12], scheme="paper", thin=20)
     assert "Drop duplicated rows, or give the rounding" in str(spiky.warnings)
     prior = smx.MixturePrior.from_data(rows, resolution=0.5)
-    assert quick_fit(rows, prior=prior).n_clusters == 3
+    rounded = ignoring_doubts(quick_fit, rows, prior=prior)
+    assert rounded.n_clusters == 3
+    assert "no width" not in str(rounded.warnings)
     assert quick_fit(np.unique(rows, axis=0), e0=1e-9).n_clusters in (2, 3)
 
 

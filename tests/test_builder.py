@@ -142,22 +142,24 @@ def test_default_hyperparameters_are_the_papers(iris):
 
 
 @pytest.mark.parametrize(
-    ("n", "covariance", "own", "factor"),
+    ("n", "covariance", "own", "share"),
     [
-        (80, "adaptive", {}, 1),
-        (64, "adaptive", {}, 1.25),
-        (25, "adaptive", {}, 2),
-        (25, "adaptive", {"G0": 3.0}, 1),
-        (25, "full", {}, 1),
+        (200, "adaptive", {}, 0.4),
+        (80, "equal", {}, 0.5),
+        (25, "adaptive", {}, 0.6),
+        (25, "adaptive", {"G0": 3.0}, None),
+        (25, "adaptive", {"span": 3.0}, None),
+        (25, "full", {}, None),
     ],
 )
-def test_only_the_adaptive_default_widens_for_few_rows(n, covariance, own, factor):
+def test_the_default_expects_a_share_of_the_variance(n, covariance, own, share):
     rows = blobs(n, r=20)[0]
     prior = smx.MixturePrior.from_data(rows, **own)
     model = mixture_model(rows, prior=prior, covariance=covariance)
     at_c0 = {"y_pooling": prior.c0 - 10.5} if covariance == "adaptive" else {}
     rate = model["y_scale"].owner.inputs[-1].eval(at_c0)
-    np.testing.assert_allclose(rate, prior.G0 / factor)
+    expected = np.diag(prior.g0 / prior.c0 / (share * rows.var(axis=0))) if share else prior.G0
+    np.testing.assert_allclose(rate, expected)
 
 
 def test_names_become_coordinates():

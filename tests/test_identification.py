@@ -78,7 +78,7 @@ def test_the_trace_is_left_alone(iris_fit):
 def test_clusters_with_one_mean_are_told_apart():
     rng = np.random.default_rng(0)
     rows = rng.normal(size=(600, 2)) * np.repeat([1, 8], [400, 200])[:, None]
-    clusters = quick_fit(rows)
+    clusters = quick_fit(rows, thin=5)
     variances = clusters.idata.posterior["y_covariances"].values[..., 0, 0]
     assert variances[..., 0].max() < 2
     assert variances[..., 1].min() > 30

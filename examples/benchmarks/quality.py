@@ -13,10 +13,10 @@ from sklearn.mixture import BayesianGaussianMixture
 
 import pymc_sparsemix as smx
 
-SEEDS = range(5)
+SEEDS = range(3)
 
 
-def _data_sets(paths):
+def data_sets(paths):
     """Read the files given, or else the labelled data of the package. Peers need complete rows."""
     if paths:
         frames = {Path(path).stem: pd.read_csv(path) for path in paths}
@@ -64,16 +64,16 @@ def _beside_peers(name, rows, classes):
 
 
 def panel(paths):
-    """`fit` at its defaults, before and after merging, five seeds each, beside its peers."""
+    """`fit` at its defaults, before and after merging, three seeds each, beside its peers."""
     with ProcessPoolExecutor() as pool:
-        lines = list(pool.map(_beside_peers, *zip(*_data_sets(paths), strict=True)))
+        lines = list(pool.map(_beside_peers, *zip(*data_sets(paths), strict=True)))
     return _with_mean(lines, ["fit", "merged", "mclust", "clustCombi", "scikit-learn"])
 
 
 def starts(paths):
     """Whether starts from 1 group and from 15 agree on the count and the partition; two seeds."""
     with ProcessPoolExecutor() as pool:
-        for name, rows, _ in _data_sets(paths):
+        for name, rows, _ in data_sets(paths):
             runs = [pool.map(partial(_fit, rows, init=init), range(2)) for init in (1, 15)]
             pairs = zip(*runs, strict=True)
             apart = [(a, b) for a, b in pairs if a[0] != b[0] or rand(a[1], b[1]) < 0.9]
@@ -88,7 +88,7 @@ def priors(paths):
     }
     lines = []
     with ProcessPoolExecutor() as pool:
-        for name, rows, classes in _data_sets(paths):
+        for name, rows, classes in data_sets(paths):
             runs = {key: pool.map(partial(_fit, rows, **o), range(2)) for key, o in models.items()}
             scores = {key: np.mean([rand(classes, run[1]) for run in runs[key]]) for key in models}
             lines.append({"data": name} | scores)
@@ -140,7 +140,7 @@ def _with_outcome(job):
 
 def outcomes(paths):
     """Whether the start matters once the last column is made an outcome."""
-    tables = {name: rows for name, rows, _ in _data_sets(paths)}
+    tables = {name: rows for name, rows, _ in data_sets(paths)}
     with ProcessPoolExecutor() as pool:
         lines = pool.map(_with_outcome, [(rows, 1) for rows in tables.values()])
         return [{"data": name} | line for name, line in zip(tables, lines, strict=True)]

@@ -19,6 +19,7 @@ import efficiency  # noqa: E402
 import hierarchical  # noqa: E402
 import larger  # noqa: E402
 import pandas as pd  # noqa: E402
+import price  # noqa: E402
 import pymc as pm  # noqa: E402
 import quality  # noqa: E402
 import revision  # noqa: E402
@@ -36,6 +37,7 @@ BENCHMARKS = {
         *(scale.large, scale.plain, revision.against),
         *(efficiency.count, efficiency.nuts),
         *(quality.panel, quality.starts, quality.outcomes, quality.priors, quality.noise),
+        *(price.price, price.selection, price.selection_in_simulations),
         *(columns.mixed, columns.wide, columns.needles, scale.large_mixed),
         *(classes.seeds, classes.turnover, classes.many_rows),
         *(shapes.shapes, shapes.tight, shapes.merging, shapes.student),

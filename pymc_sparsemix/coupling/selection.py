@@ -179,7 +179,8 @@ def select_rows(graph: MixtureGraph, compile_kwargs: Any) -> Selection:
 
 
 def _select_whole(graph: MixtureGraph, held: set[Tensor], compile_kwargs: Any) -> Selection | None:
-    parts = [graph.free["means"], graph.free["precisions"]]
+    common = graph.declaration.common
+    parts = [graph.free[part] for part in ("means", "precisions") if part not in common]
     carried = {**graph.component_values, **dict.fromkeys(parts, 0)}
     terms = graph.terms_on([graph.latent_rows, graph.free["allocations"], *carried])
     effects = _find_few_effects(graph, terms, held)

@@ -8,7 +8,8 @@ from pytensor.graph.basic import Variable
 
 from pymc_sparsemix.families.gaussian.prior import MixturePrior
 from pymc_sparsemix.families.independent.diagonal import Diagonal
-from pymc_sparsemix.families.registry import KINDS, SHAPES
+from pymc_sparsemix.families.registry import KINDS, SHAPES, Maker
+from pymc_sparsemix.families.selective.family import Selective
 from pymc_sparsemix.model.family import Family
 from pymc_sparsemix.model.layout import Layout
 from pymc_sparsemix.support.checks import one_of, quoted
@@ -16,6 +17,9 @@ from pymc_sparsemix.support.limits import check_size
 from pymc_sparsemix.table.coding import warn_of_dummies, warn_of_missing_codes
 from pymc_sparsemix.table.kinds import read_table
 from pymc_sparsemix.table.pruning import useful_columns
+
+# The values of `covariance` that are no options of the Gaussian block.
+_OWN_FAMILIES: dict[str, Maker] = {"diagonal": Diagonal, "selective": Selective}
 
 
 @dataclass(frozen=True)
@@ -32,12 +36,14 @@ class Choice:
 
     def __post_init__(self) -> None:
         one_of("family", self.family, SHAPES)
-        one_of("covariance", self.covariance, ("adaptive", "full", "diagonal"))
+        one_of("covariance", self.covariance, ("adaptive", "full", "equal", *_OWN_FAMILIES))
         one_of("mean_prior", self.mean_prior, ("standard", "normal-gamma"))
-        if self.diagonal and (self.family != "gaussian" or self.prior is not None):
+        if self.covariance in _OWN_FAMILIES and (
+            self.family != "gaussian" or self.prior is not None
+        ):
             raise ValueError(
-                '`covariance="diagonal"` is Gaussian, and takes its prior from the data. Leave out '
-                "`family` and `prior`."
+                f'`covariance="{self.covariance}"` is Gaussian, and takes its prior from the data. '
+                "Leave out `family` and `prior`."
             )
 
     @property
@@ -56,10 +62,11 @@ class Choice:
         None is, if a prior, an offset or a dimension already counts on them.
         """
         if observed is None or isinstance(observed, Variable):
-            if self.kinds or self.diagonal:
+            if self.kinds or self.covariance in _OWN_FAMILIES:
+                option = "kinds" if self.kinds else f'covariance="{self.covariance}"'
                 raise ValueError(
-                    '`kinds` and `covariance="diagonal"` need the rows as a plain table, and not '
-                    "latent or in a tensor. Pass them as `observed`."
+                    f"`{option}` needs the rows as a plain table, and not latent or in a tensor. "
+                    "Pass them as `observed`."
                 )
             return observed, ()
         on_offer = ("continuous", *KINDS)
@@ -85,13 +92,12 @@ class Choice:
         check_size(K, 0 if self.diagonal else len(continuous), r)
         plain = dict(KINDS)
         found: list[Family] = []
-        if self.diagonal:
-            plain = {"continuous": Diagonal} | plain
+        if self.covariance in _OWN_FAMILIES:
+            plain = {"continuous": _OWN_FAMILIES[self.covariance]} | plain
         elif len(continuous):
             own = table if table is None or len(continuous) == r else table.select(continuous)
-            adaptive = self.covariance == "adaptive"
             found.append(
-                SHAPES[self.family](continuous, own, self.prior, K, self.shrinks, adaptive)
+                SHAPES[self.family](continuous, own, self.prior, K, self.shrinks, self.covariance)
             )
         elif self.prior is not None or self.family != "gaussian":
             raise ValueError("`prior` and `family` are for continuous columns. Leave them out.")
@@ -102,7 +108,7 @@ class Choice:
         return tuple(found)
 
     def _refuse_additions(self, kind: str, names: Any) -> None:
-        kind = "diagonal" if kind == "continuous" else kind
+        kind = self.covariance if kind == "continuous" else kind
         if self.has_offset or self.marginalize:
             raise ValueError(
                 f"`{'offset' if self.has_offset else 'marginalize'}` needs continuous columns with "

@@ -23,16 +23,15 @@ from pymc_sparsemix.sampler.workspace import Workspace
 from pymc_sparsemix.support.checks import one_of, positive_number
 
 
-def default_e0(K: int, n: int, r: int, shrinks: bool = True, paper: bool = False) -> float | str:
-    """Charge a cluster n^(-r / 3), within bounds; or, for the ``paper``'s model, take its e0.
+def default_e0(K: int, charge: float, shrinks: bool = True, paper: bool = False) -> float | str:
+    """Give a cluster the families' ``charge``, within bounds; or take the ``paper``'s e0.
 
-    Each of the r features is one more way to misfit the data, and more rows make a misfit plainer.
     A prior that ``shrinks`` the means puts spare components near the data, so it needs a smaller e0
     (Section 3.2).
     """
     if paper:
         return 0.01 if shrinks else "gamma"
-    exponent = (1.0 if shrinks else 0.7) * np.clip(r * np.log10(n) / 3, 2.5, 13)
+    exponent = (1.0 if shrinks else 0.7) * np.clip(charge, 2.5, 13)
     return float(15 / K * 10**-exponent)
 
 

@@ -12,8 +12,8 @@ from pymc_sparsemix.model.family import Density, Family, Tensor
 from pymc_sparsemix.model.mixing import Mixing
 
 # What a trace holds; see docs/architecture.md.
-PLAIN_FORMAT, BLOCKS_FORMAT, SUMMED_FORMAT, UNITS_FORMAT = 1, 2, 3, 4
-FORMAT_VERSION = UNITS_FORMAT  # the newest
+PLAIN_FORMAT, BLOCKS_FORMAT, SUMMED_FORMAT, UNITS_FORMAT, EQUAL_FORMAT = 1, 2, 3, 4, 5
+FORMAT_VERSION = EQUAL_FORMAT  # the newest
 
 
 class Part(NamedTuple):
@@ -83,6 +83,8 @@ class Declaration:
     @property
     def format_version(self) -> int:
         """The oldest format that can hold the trace."""
+        if "precisions" in self.common:
+            return EQUAL_FORMAT
         if self.mixing.varies or self.mixing.imposed or self.has_frequencies:
             return UNITS_FORMAT
         plain = [density.key for density in self.densities] == ["gaussian"]

@@ -49,7 +49,7 @@ class Density:
     key: ClassVar[str]  # the name under which traces refer to the class
     kind: ClassVar[str] = "continuous"  # of its columns
     axes: ClassVar[dict[str, int]]  # each part, and its number of axes in one component
-    common: ClassVar[tuple[str, ...]] = ()  # those that all components share, repeated for each
+    common: tuple[str, ...] = ()  # those that all components share, repeated for each
 
     def __init_subclass__(cls) -> None:
         if "key" in vars(cls):
@@ -63,11 +63,6 @@ class Density:
     def entries(self) -> list[tuple[int, str | None]]:
         """What its `means` are of: a column each, or one level of a categorical column."""
         return [(int(place), None) for place in self.places]
-
-    @property
-    def freedom(self) -> Integers:
-        """How many of each column's `means` are free."""
-        return np.ones(self.r, int)
 
     def graph(self, rows: Tensor, parameters: Parameters, missing: Flags | None) -> Tensor:
         """Compute the log density (N, K) of each row's seen cells in PyTensor."""
@@ -118,6 +113,10 @@ class Density:
         """Give the draws (draw, r) of how far the prior lets components differ in each column."""
         return None
 
+    def inclusion(self, parameters: Parameters) -> Floats | None:
+        """Give each column's probability of carrying clusters (draw, cluster), if it is learned."""
+        return None
+
     def derived(self, parameters: Parameters) -> dict[str, tuple[str, Floats]]:
         """Name further parts for the relabelled draws, each with a part of the same dimensions."""
         return {}
@@ -155,8 +154,12 @@ class Density:
         """Return warning messages about clusters with these draws (draw, cluster, ...)."""
         return []
 
-    def misfits(self, rows: Floats, labels: Integers) -> list[str]:
+    def misfits(self, rows: Floats, labels: Integers, features: "pd.Index") -> list[str]:
         """Return warning messages if some rows, in their clusters, plainly break an assumption."""
+        return []
+
+    def hidden_clusters(self) -> list[str]:
+        """Return warning messages for a fit with one cluster, if it could have missed some."""
         return []
 
 
@@ -206,6 +209,16 @@ class Family:
     paced = False  # whether they are quick too, but warm-up is to find how many a draw needs
     locations: tuple[str, ...] = ()  # parts with a constant support point that can start a chain
     cuttable: tuple[str, ...] = ()  # parts whose prior the block can drop, for `pm.do`
+
+    def charge(self, n_rows: int) -> float:
+        """Say by how many powers of ten the weights' default prior should oppose a cluster.
+
+        Each column is one more way to misfit the data, and more rows make a misfit plainer. A
+        categorical column cannot misfit by itself.
+        """
+        return (
+            0.0 if self.density.kind == "categorical" else self.density.r * math.log10(n_rows) / 3
+        )
 
     def declare(self, parts: "Parts") -> None:
         """Add the parameters and hyperparameters to the model."""

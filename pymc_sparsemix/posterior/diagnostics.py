@@ -233,7 +233,11 @@ def _misfits(identified: Relabelled) -> list[str]:
         return []
     rows = _some_rows(trace)
     cells, (labels,) = trace.residuals(last[0])[rows], trace.partitions(last, rows)
-    return [text for d in trace.densities for text in d.misfits(cells[:, d.columns], labels)]
+    return [
+        text
+        for d in trace.densities
+        for text in d.misfits(cells[:, d.columns], labels, trace.features[d.columns])
+    ]
 
 
 def _doubts_about_clusters(identified: Relabelled, census: Census) -> list[str]:
@@ -251,6 +255,8 @@ def _doubts_about_clusters(identified: Relabelled, census: Census) -> list[str]:
             f"The non-permutation rate is {identified.non_permutation_rate:.0%}: the clusters' "
             f"draws overlap, a sign of too many clusters. {remedy} a smaller `n_clusters`."
         )
+    if is_learned and identified.components.shape[1] == 1 and trace.name in trace.observed:
+        found += [text for density in trace.densities for text in density.hidden_clusters()]
     some = identified.parameters(spaced(len(identified.draws), 100))
     for density in trace.densities:
         found += density.concerns(some, trace.n_rows, trace.features[density.columns])

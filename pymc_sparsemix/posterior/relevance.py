@@ -23,4 +23,9 @@ def relevance(identified: Relabelled, threshold: float, prob: float) -> pd.DataF
     if (shrinkage := trace.shrinkage) is not None:
         table["shrinkage"] = np.median(shrinkage[identified.draws], axis=0)
     table["relevant"] = table["probability"] >= prob
+    for density in trace.densities:
+        if (inclusion := density.inclusion(identified.parameters())) is not None:
+            inclusion = inclusion * (weights.shape[1] > 1)  # A single cluster has any selection.
+            table.iloc[density.places, table.columns.get_loc("probability")] = inclusion
+            table.iloc[density.places, table.columns.get_loc("relevant")] = inclusion > 0.5
     return table

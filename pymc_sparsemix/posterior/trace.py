@@ -372,7 +372,15 @@ class MixtureTrace(Census):
 
     def parameters(self, draws: Any, components: Any = slice(None)) -> Parameters:
         """Return the weights and the blocks' parameters, of these draws and components."""
-        return {part: values[draws, components] for part, values in self.parts.items()}
+        at = np.broadcast_to(np.arange(self.size)[:, None], self.weights.shape)[draws, components]
+        # What the components of one draw have in common can be large, and is copied only once.
+        first = at[..., :1] if at.ndim and (at == at[..., :1]).all() else at
+        return {
+            part: np.broadcast_to(values[first, 0], at.shape + values.shape[2:])
+            if part in self.common
+            else values[draws, components]
+            for part, values in self.parts.items()
+        }
 
     @cached_property
     def profile(self) -> Profile:

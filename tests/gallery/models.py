@@ -110,15 +110,25 @@ def rows_tied_beyond_a_threshold():
     draws.observe(stats.norm.logpdf(ROWS, rows - np.maximum(rows[:, 3:] - 2, 0)))
 
 
-@thorough
-def rows_and_an_effect_of_the_class():
-    mix = mixture()
+def _effect_of_the_class(covariance):
+    mix = mixture(covariance=covariance)
     slope = pm.Normal("slope", dims=mix.component_dim)[mix.allocations]
     pm.Normal("seen", mix.values[WHO] + slope[WHO] * WEEK, 1.2, observed=VISITS)
     draws = yield
-    z, rows = latent_rows(draws)
+    z = draws.allocations()
+    rows = draws.draw("y", draws.gaussian_rows(z, equal=covariance == "equal"), N)
     slope = pick(draws.draw("slope", stats.norm(), K), z)
     draws.observe(stats.norm.logpdf(VISITS, rows[:, WHO] + slope[:, WHO] * WEEK, 1.2))
+
+
+@thorough
+def rows_and_an_effect_of_the_class():
+    yield from _effect_of_the_class("adaptive")
+
+
+@thorough
+def rows_of_equal_variance_and_an_effect_of_the_class():
+    yield from _effect_of_the_class("equal")
 
 
 # Observed rows

@@ -36,16 +36,16 @@ class Draws:
         self.variables[f"{name}_allocations"] = z
         return z
 
-    def gaussian_rows(self, z):
+    def gaussian_rows(self, z, equal=False):
         """Draw components of one feature under the default priors, and give the rows' law."""
         rng, scalar = self.rng, (SIZE, 1)
         shrinkage = rng.gamma(PRIOR.nu1, 1 / PRIOR.nu2, scalar)
         center = rng.normal(PRIOR.center, np.sqrt(PRIOR.M0[0]), scalar)
         means = self.draw("y_means", stats.norm(center, PRIOR.span * np.sqrt(shrinkage)), K)
-        c0 = 1 + rng.lognormal(*PRIOR.pooling, scalar)
-        scale = rng.gamma(PRIOR.g0, c0 / (PRIOR.G0[0] * PRIOR.c0))
-        precisions = self.draw("y_precisions", stats.gamma(c0, scale=1 / scale), K)
-        return stats.norm(pick(means, z), pick(precisions, z) ** -0.5)
+        c0 = PRIOR.c0 if equal else 1 + rng.lognormal(*PRIOR.pooling, scalar)
+        scale = rng.gamma(PRIOR.g0, c0 / (PRIOR.G0[0] * PRIOR.c0), scalar)
+        precisions = self.draw("y_precisions", stats.gamma(c0, scale=1 / scale), 1 if equal else K)
+        return stats.norm(pick(means, z), (precisions if equal else pick(precisions, z)) ** -0.5)
 
     @property
     def weights(self):

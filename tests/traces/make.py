@@ -37,5 +37,4 @@ if __name__ == "__main__":
     path = Path(__file__).parent / f"format{FORMAT_VERSION}-pymc{pm.__version__[0]}.nc"
     if path.exists():
         raise FileExistsError(path)
-    named = {"covariates": ["age", "arm"], "groups": "site", "frequencies": "count"}
-    quick_fit(patterns(), **named, n_clusters=2, draws=25).trace.to_netcdf(path)
+    quick_fit(blobs(30)[0], K=3, covariance="equal", draws=25).trace.to_netcdf(path)

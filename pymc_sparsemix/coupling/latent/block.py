@@ -167,6 +167,7 @@ class _Searching(GaussianSearching):
         typical, c0 = np.median(latent.H, axis=-1), hyper.c0[0]
         shares = np.linalg.solve(precisions + typical, typical).trace(0, 1, 2) / core.r
         sizes = self.space.counts / 2 * shares**2
+        sizes = sizes.sum(keepdims=True) if core.family.are_equal else sizes
         occam = np.log1p(sizes / c0).sum() + np.log1p(np.sum(c0 * sizes / (c0 + sizes)))
         # C0 has wandered in the directions that the rows leave open, so its prior is left out.
         result += latent.residuals.sum() + latent.passes.totals[-1]

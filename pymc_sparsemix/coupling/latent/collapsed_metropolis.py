@@ -207,6 +207,12 @@ def collapsed_metropolis(
             if gain == -np.inf:
                 continue
             _carry(roots, scale_root, new_scale, new_roots)
+        elif prior.are_equal:
+            scale = square(scale_root)
+            gain = _step(rng, roots[0], c0, c0 + len(labels) / 2, new_roots[0])
+            gain += _log_wishart(new_roots[0], c0, scale) - _log_wishart(roots[0], c0, scale)
+            for k in range(1, K):
+                copy(new_roots[0], new_roots[k])
         else:
             scale = square(scale_root)
             for k in range(K):
@@ -216,7 +222,7 @@ def collapsed_metropolis(
         proposed = absorb(groups, squares(new_roots), hyper.center, new_shrinkage)
         for k in range(K):
             gain += proposed[0][k] - found[0][k]
-        if kind == PRECISIONS:  # Each component decides for itself.
+        if kind == PRECISIONS and not prior.are_equal:  # Each component decides for itself.
             for k in range(K):
                 if log_uniform(rng) < gains[k] + proposed[0][k] - found[0][k]:
                     found[0][k] = proposed[0][k]

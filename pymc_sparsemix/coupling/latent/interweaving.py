@@ -97,15 +97,16 @@ def _likelihood(start: _Start, means: Floats, factors: Floats) -> tuple[Floats, 
 
 @helper
 def _factors(start: _Start, points: Floats) -> Floats:
-    factors = np.empty(len(points))
-    for k in range(len(points)):
-        factors[k] = math.exp(points[k, -1] + _log_width(start.components.roots[k]))
+    factors = np.ones(len(points))
+    if not start.prior.are_equal:
+        for k in range(len(points)):
+            factors[k] = math.exp(points[k, -1] + _log_width(start.components.roots[k]))
     return factors
 
 
 @helper
 def _target_of_each(start: _Start, points: Floats) -> tuple[Floats, Floats]:
-    """Take each component's mean and its log width as its point."""
+    """Take each component's mean as its point, and its log width if that is its own."""
     hyper, factors, r = start.hyper, _factors(start, points), len(start.gaps)
     values, gradients = _likelihood(start, points, factors)
     scale, power = square(hyper.scale_root), 2 * r * hyper.c0[0]
@@ -118,7 +119,7 @@ def _target_of_each(start: _Start, points: Floats) -> tuple[Floats, Floats]:
             values[k] -= away**2 / variance / 2
             gradients[k, a] -= away / variance
         values[k] = values[k] if values[k] < np.inf else -np.inf
-    return values, gradients
+    return values, gradients[:, : points.shape[1]].copy()
 
 
 @helper
@@ -161,12 +162,13 @@ def move_each(
     hyper: Hyperparameters,
     prior: Prior,
 ) -> None:
-    """Update each component's mean and its log width."""
+    """Update each component's mean, and its log width unless the precisions are equal."""
     start, (K, r) = _start(latent, partition, components, hyper, prior), components.means.shape
-    points = np.empty((K, r + 1))
+    points = np.empty((K, r if prior.are_equal else r + 1))
     for k in range(K):
         copy(components.means[k], points[k])
-        points[k, r] = -_log_width(components.roots[k])
+        if not prior.are_equal:
+            points[k, r] = -_log_width(components.roots[k])
     points = _metropolis_of_each(random.rng, start, points)
     for k in range(K):
         copy(points[k, :r], components.means[k])

@@ -1,7 +1,8 @@
 """Split or merge with the latent rows integrated out against their messages, and carried along.
 
-The first component keeps its precision, and a new one is drawn from its prior. The means are
-drawn from their conditionals, so the ratio is one of evidences, times the rows' residuals.
+The first component keeps its precision, and a new one is drawn from its prior unless all are equal.
+The means are drawn from their conditionals, so the ratio is one of evidences, times the rows'
+residuals.
 """
 
 import math
@@ -22,7 +23,7 @@ from pymc_sparsemix.coupling.latent.rows import (
 )
 from pymc_sparsemix.families.gaussian.means import add_noise
 from pymc_sparsemix.families.gaussian.precisions import square, squares
-from pymc_sparsemix.families.gaussian.state import Components, Hyperparameters
+from pymc_sparsemix.families.gaussian.state import Components, Hyperparameters, Prior
 from pymc_sparsemix.numerics.jit import kernel
 from pymc_sparsemix.numerics.linalg import Flags, Floats, copy
 from pymc_sparsemix.numerics.program import Call
@@ -86,6 +87,7 @@ def weigh(
     latent: LatentRows,
     components: Components,
     hyper: Hyperparameters,
+    prior: Prior,
     proposed: Proposed,
 ) -> None:
     """Propose the pair's parameters and its rows, and add their log ratio."""
@@ -93,7 +95,7 @@ def weigh(
     labels, given = proposed_allocations(move, partition), messages_of(latent)
     copy(components.means, proposed.means)
     copy(components.roots, proposed.roots)
-    if move.splitting[0]:
+    if move.splitting[0] and not prior.are_equal:
         wishart_root(rng, hyper.c0[0], square(hyper.scale_root), proposed.roots[pair[1]])
     precisions, K, center, shrinkage = (
         squares(proposed.roots),

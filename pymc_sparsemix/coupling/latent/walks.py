@@ -104,7 +104,7 @@ def walk(
     gains, residuals = np.zeros(len(counts)), latent.residuals
     for i, k in enumerate(before.labels):
         gains[k] += placed.residuals[i] - residuals[i]
-    is_each = len(kinds) == 1 and kinds[0] == PRECISIONS
+    is_each = len(kinds) == 1 and kinds[0] == PRECISIONS and not prior.are_equal
     is_kept, all_kept = np.empty(len(counts), np.bool_), log_uniform(rng) < sum_of(gains)
     for k in range(len(counts)):
         is_kept[k] = log_uniform(rng) < gains[k] if is_each else all_kept

@@ -1,7 +1,8 @@
 """Latent rows whose terms also depend on the allocations, or on further effects of the units.
 
 The rows are then effects like any other, and their means and precisions are carried like the user's
-parameters. What is left for the block of latent rows is its moves given the allocations.
+parameters. What is left for the block of latent rows is its moves given the allocations. A
+precision that all components share is moved by those alone.
 """
 
 from typing import cast
@@ -30,15 +31,18 @@ class RowsAndParameters(UserParameters):
     """Takes the place of a `LatentBlock`, which it holds."""
 
     def __init__(self, family: Gaussian, selection: Selection, space: Workspace) -> None:
+        self.in_both = tuple(part for part in _IN_BOTH if part not in family.density.common)
         super().__init__(selection, space, integrates=True, share=_SHARE)
         self.held = LatentBlock(family, cast(Terms, selection.on_rows), space)
         self.columns, self.rows = self.held.columns, self.held.rows
-        own = {part: self.views.pop(space.role.names[part]) for part in _IN_BOTH}
+        own = {part: self.views.pop(space.role.names[part]) for part in self.in_both}
         self.views = self.held.views | self.views | own
         self.tuned |= {f"held {name}": array for name, array in self.held.tuned.items()}
 
     def steady_columns(self) -> Integers:
         """Leave out the precisions, which follow C0 more closely than a fixed proposal can."""
+        if "precisions" not in self.in_both:
+            return super().steady_columns()
         precisions = self.terms.carried.places[self.space.role.names["precisions"]][0]
         return np.delete(super().steady_columns(), precisions)
 
@@ -60,7 +64,7 @@ class RowsAndParameters(UserParameters):
 
     def hyperparameters(self) -> list[Stage]:
         """Hand the state over to the held block, let that move, and take the state back."""
-        held, in_both = self.held, (*_IN_BOTH, *self.terms.shared.places)
+        held, in_both = self.held, (*self.in_both, *self.terms.shared.places)
         calls: list[Call] = [
             *self.store_effects(),
             *(copying(self.views[part], held.views[part]) for part in in_both),

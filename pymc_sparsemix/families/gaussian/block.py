@@ -38,6 +38,8 @@ class GaussianBlock(Block):
             "precisions": core.packed.precisions,
             **self.tails.views,
         }
+        if family.are_equal:
+            self.views["precisions"] = core.packed.precisions[0]
         if family.adaptive:
             self.views["pooling"] = core.packed.pooling.reshape(())
         if self.rounded:
@@ -50,8 +52,10 @@ class GaussianBlock(Block):
         return [*draws, Stage(fuse(self.summarise()))] if draws else []
 
     def parameters(self) -> list[Stage]:
+        are_equal = self.core.family.are_equal
+        draw = precisions.draw_equal_precisions if are_equal else precisions.draw_precisions
         return [
-            self.core.stage(precisions.draw_precisions, "precisions"),  # 1b
+            self.core.stage(draw, "precisions"),  # 1b
             Stage(self.core.bind(means.draw_means), ("means",), _move_means_a_little),  # 1c
         ]
 
@@ -83,7 +87,8 @@ class GaussianBlock(Block):
         return [self.core.bind(packing.follow_permutation)]
 
     def splitting(self) -> GaussianSplitting:
-        return GaussianSplitting(self, moves_single_rows=not self.tails.has_factors)
+        is_plain = not (self.tails.has_factors or self.core.family.are_equal)
+        return GaussianSplitting(self, moves_single_rows=is_plain)
 
     def searching(self) -> GaussianSearching:
         return GaussianSearching(self)

@@ -30,7 +30,7 @@ class Core:
         self.hyper = state.new_hyperparameters(r, family.prior.c0)
         self.components = state.new_components(K, r)
         self.stats, self.stripes = state.new_statistics(space.counts, n, r)
-        self.packed = state.new_packed(K, r, family.adaptive)
+        self.packed = state.new_packed(1 if family.are_equal else K, r, family.adaptive)
 
     def bind(self, kernel: Any, *more: Any) -> Program:
         """Tie a kernel to those structs, and to any ``more`` that it asks for."""

@@ -1,6 +1,6 @@
 """The Gaussian density of a block's columns: its PyTensor form, and the way to its compiled one."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
 import numpy as np
@@ -13,13 +13,15 @@ from pymc_sparsemix.families.gaussian import gaps, scores
 from pymc_sparsemix.families.gaussian.staleness import check_prior_fits
 from pymc_sparsemix.families.gaussian.state import Rows, new_rows
 from pymc_sparsemix.families.gaussian.transforms import log_root_diagonal
-from pymc_sparsemix.model.family import Density, Parameters, Scorer, Tensor, average
+from pymc_sparsemix.model.family import Columns, Density, Parameters, Scorer, Tensor, average
 from pymc_sparsemix.numerics.lanes import padded
 from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers
 from pymc_sparsemix.support.checks import quoted
 
 _FARTHEST = 1e120  # Squares of anything farther would overflow.
 _ROWS_PER_FEATURE = 2  # below which pure noise falls into clusters
+_MANY_FEATURES = 10  # from which their price can outweigh clear groups in a few of them
+_MANY_TIES = 10  # rows of a cluster, which do not share one value by chance
 _COLLAPSED = 1e-5  # A cluster's thinnest width, as a share of the span.
 
 _batched_dot = BatchedDot()  # What `@` compiles to, but far quicker to differentiate.
@@ -90,10 +92,15 @@ def laid_out(rows: Floats) -> Rows:
 
 
 class GaussianDensity(Density):
-    """N(μ_k, inverse Q_k)."""
+    """N(μ_k, inverse Q_k), with one Q for all components if ``about`` says that they are equal."""
 
     key = "gaussian"
     axes: ClassVar[dict[str, int]] = {"means": 1, "precisions": 2}
+
+    def __init__(self, columns: Columns, about: Mapping[str, Any]) -> None:
+        super().__init__(columns, about)
+        if about.get("equal"):
+            self.common = (*self.common, "precisions")
 
     @property
     def blur(self) -> Floats:
@@ -115,8 +122,10 @@ class GaussianDensity(Density):
         """Compute the log density (N,) of complete rows, each under its own component alone."""
         precisions, gaps = parameters["precisions"], rows - parameters["means"][allocations]
         peaks = (log_root_diagonal(precisions) - scores.LOG_ROOT_2PI).sum(-1)
-        distances = (gaps[:, :, None] * precisions[allocations] * gaps[:, None, :]).sum((1, 2))
-        return self.from_distances(peaks[allocations], distances, parameters, None)
+        if "precisions" not in self.common:
+            precisions, peaks = precisions[allocations], peaks[allocations]
+        distances = (gaps[:, :, None] * precisions * gaps[:, None, :]).sum((1, 2))
+        return self.from_distances(peaks, distances, parameters, None)
 
     def from_distances(
         self, peaks: Tensor, distances: Tensor, parameters: Parameters, missing: Flags | None
@@ -223,3 +232,25 @@ class GaussianDensity(Density):
                 "`prior=MixturePrior.from_data(data, resolution=...)`."
             )
         return found
+
+    def misfits(self, rows: Floats, labels: Integers, features: pd.Index) -> list[str]:
+        """Notice a cluster that sits on one value of a feature."""
+        by_cluster = pd.DataFrame(rows).groupby(labels)
+        is_flat = ((by_cluster.count() >= _MANY_TIES) & (by_cluster.nunique() == 1)).any()
+        if not is_flat.any():
+            return []
+        remedy = 'Compare `covariance="equal"`, under which no cluster is narrower than the rest.'
+        if "precisions" in self.common:
+            remedy = 'If it takes only a few values, name it as "categorical" in `kinds`.'
+        return [
+            f"All rows of a cluster have one value of {quoted(features[is_flat.to_numpy()])}, so "
+            f"it may owe more to ties, or to the end of a scale, than to a real group. {remedy}"
+        ]
+
+    def hidden_clusters(self) -> list[str]:
+        if self.r < _MANY_FEATURES:
+            return []
+        return [
+            f"Many features can hide clusters, since a cluster pays for each of the {self.r}. If "
+            'only some may matter, try `covariance="selective"`, which learns which.'
+        ]

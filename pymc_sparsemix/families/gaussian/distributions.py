@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 
 from pymc_sparsemix.families.gaussian.transforms import log_root_diagonal
 from pymc_sparsemix.model.declaration import Declaration
+from pymc_sparsemix.model.family import Family
+from pymc_sparsemix.model.parts import Parts
 from pymc_sparsemix.model.rows import at_allocations, core_shapes
 from pymc_sparsemix.model.variables import MixturePart, Tensor
 
@@ -143,4 +145,14 @@ class Imputed(MixturePart):
         return at_allocations(whole - seen, allocations).sum()
 
     def support_point(self, rv: Tensor, size: Tensor, *parameters: Tensor) -> Tensor:
-        return pt.constant(self.constants.prior.center[self.cells[1]])
+        return pt.constant(self.constants.typical_row[self.cells[1]])
+
+
+def declare_imputed(
+    family: Family, parts: Parts, rows: Tensor, allocations: Tensor, offset: Tensor
+) -> Tensor:
+    """Add a family's missing cells to the model."""
+    n_gaps = np.asarray(parts.declaration.missing)[:, family.density.columns].sum()
+    parts.model.add_coord(dim := f"{parts.name}_gap", range(n_gaps))
+    given = rows, allocations, *parts.per_component(family.density.axes), offset
+    return parts.add(Imputed, "imputed", *given, constants=family, dims=(dim,))

@@ -28,6 +28,13 @@ class _Clusters(NamedTuple):
     scatters: Floats
 
 
+def _pooled(clusters: _Clusters) -> _Clusters:
+    """Make one group that says as much about a common precision. Each mean uses up a row."""
+    n, masses, centroids, scatters = clusters
+    count = n.sum(keepdims=True) - (len(n) - 1)
+    return _Clusters(count, masses[:1], centroids[:1], scatters.sum(axis=0, keepdims=True))
+
+
 def _log_det(matrices: Floats) -> Floats:
     return np.linalg.slogdet(matrices)[1]  # type: ignore[no-any-return]
 
@@ -48,19 +55,19 @@ class Evidence:
         self.clusters = _Clusters(
             n, stats.masses[self.filled], stats.centroids[self.filled], scatters
         )
+        # The groups of rows that have one precision each.
+        self.sharing = _pooled(self.clusters) if core.family.are_equal else self.clusters
 
-    def _of_each(self, clusters: _Clusters, scale: Floats) -> Floats:
-        """Integrate out each cluster's precision and mean, the latter under a flat prior."""
-        (n, masses, _, scatters), c0, r = clusters, self.c0, len(scale)
+    def _of_each(self, n: Integers, scatters: Floats, scale: Floats) -> Floats:
+        """Integrate out each group's precision, given the rows' distances from their centroids."""
+        c0, r = self.c0, len(scale)
         shapes, steps = c0 + (n - 1) / 2, np.arange(r) / 2
         result = (log_gamma(shapes[:, None] - steps) - log_gamma(c0 - steps)).sum(axis=1)
-        result += c0 * _log_det(scale) - shapes * _log_det(scale + scatters / 2)
-        result -= r / 2 * np.log(masses)
-        return result  # type: ignore[no-any-return]
+        return result + c0 * _log_det(scale) - shapes * _log_det(scale + scatters / 2)  # type: ignore[no-any-return]
 
     def _of_means(self, scale: Floats) -> float:
         """Give the prior density of the centroids, with any λ and b0 integrated out."""
-        n, masses, centroids, scatters = self.clusters
+        (_, masses, centroids, _), (n, _, _, scatters) = self.clusters, self.sharing
         rates = (scale + scatters / 2).diagonal(0, 1, 2)
         errors = rates / (masses * (self.c0 + (n - 1) / 2))[:, None]
         if not self.core.family.shrinks:
@@ -75,11 +82,10 @@ class Evidence:
 
     def best_scale(self) -> Floats:
         """Approach the mode of C0 given the partition."""
-        c0, (n, _, _, scatters) = self.c0, self.clusters
+        c0, (n, _, centroids, scatters) = self.c0, self.sharing
         # The present C0 would bring its noise along, so it counts as one row only.
         scale = (c0 * scatters.sum(axis=0) + self.scale) / n.sum()
-        stats = self.core.stats
-        improve_scale(self.prior, c0, stats.counts, stats.centroids, stats.scatters, scale, _ROUNDS)
+        improve_scale(self.prior, c0, n, centroids, scatters, scale, _ROUNDS)
         return scale  # type: ignore[no-any-return]
 
     def adopt_best_scale(self) -> None:
@@ -91,7 +97,7 @@ class Evidence:
 
     def of_mode(self) -> float:
         """Score the partition, with C0 integrated out by Laplace's method."""
-        prior, c0, scale, (n, _, _, scatters) = self.prior, self.c0, self.scale, self.clusters
+        prior, c0, scale, (n, _, _, scatters) = self.prior, self.c0, self.scale, self.sharing
         r, halves, G0 = len(scale), (n - 1) / 2, prior.G0_times_c0 / c0
         if (scatters[n > r + 3].diagonal(0, 1, 2) <= prior.floor**2).any():
             return -np.inf  # Tied values make a singularity, which is no mode to look for.
@@ -100,7 +106,8 @@ class Evidence:
             scale = self.best_scale()
             result += prior.g0 * _log_det(scale / c0) - np.sum(G0 * scale)
             result -= r * (r + 1) / 4 * np.log1p(np.sum(c0 * halves / (c0 + halves)))
-        return float(result + self._of_each(self.clusters, scale).sum() + self._of_means(scale))
+        result -= r / 2 * np.log(self.clusters.masses).sum()  # the room that each mean has
+        return float(result + self._of_each(n, scatters, scale).sum() + self._of_means(scale))
 
     def merge_gains(self, first: Integers, second: Integers) -> Floats:
         """Score the merges of the closest of these pairs of components."""
@@ -111,14 +118,15 @@ class Evidence:
         a, b, gains = a[closest], b[closest], np.full(len(first), -np.inf)
         gaps, shares = centroids[b] - centroids[a], masses[b] / (masses[a] + masses[b])
         between = np.einsum("p,pi,pj->pij", masses[a] * shares, gaps, gaps)
-        merged = _Clusters(
-            n[a] + n[b],
-            masses[a] + masses[b],
-            centroids[a] + shares[:, None] * gaps,
-            scatters[a] + scatters[b] + between,
-        )
-        each = self._of_each(self.clusters, self.scale)
-        gains[closest] = self._of_each(merged, self.scale) - each[a] - each[b]
+        if self.core.family.are_equal:
+            together = self.sharing.counts + 1, self.sharing.scatters + between
+            before = self._of_each(self.sharing.counts, self.sharing.scatters, self.scale)
+        else:
+            together = n[a] + n[b], scatters[a] + scatters[b] + between
+            each = self._of_each(n, scatters, self.scale)
+            before = each[a] + each[b]
+        room = len(self.scale) / 2 * np.log(masses[a] * shares)
+        gains[closest] = self._of_each(*together, self.scale) - before + room
         return gains
 
 

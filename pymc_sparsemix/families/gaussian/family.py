@@ -28,13 +28,20 @@ from pymc_sparsemix.table.reading import Table
 # Tied rows can make the posterior improper towards a singular C0, so its prior ends at this
 # share of each feature's range.
 _FLOOR = 1e-6
+_VARIANCE_SHARE = 0.4  # as much as the paper's (R / 10)² is of a few hundred normal rows
+_WIDEST_SHARE = 0.6  # More would merge real clusters.
+# A cluster's mean already costs about what BIC charges, and unlike covariances cost more. This much
+# on top, 11 in log odds, still keeps the groups that BIC prefers by 30.
+_MOST_CHARGE = 6.0
+# Whoever asks for equal covariances vouches for the shape, so fewer features are charged for.
+_CHARGED_IF_EQUAL = 4
 
 
 @registered(SHAPES, "gaussian")
 class Gaussian(Family):
     """Gaussian components for the ``columns``, whose observed values are the ``table``.
 
-    The means have the normal-gamma prior if it ``shrinks``, and c0 is random if ``adaptive``.
+    The means have the normal-gamma prior if it ``shrinks``. ``covariance`` is the builder's.
     """
 
     density: GaussianDensity
@@ -49,7 +56,7 @@ class Gaussian(Family):
         prior: Any,
         K: int,
         shrinks: bool,
-        adaptive: bool,
+        covariance: str,
     ) -> None:
         extremes = extremes_of(table.values).tolist() if prior is None and table else None
         prior = _read_prior(prior, table, len(places_of(columns)))
@@ -57,15 +64,24 @@ class Gaussian(Family):
         if table is None:  # Latent rows were never recorded.
             prior = replace(prior, resolution=0)
         else:
-            prior = _widened(prior, len(table.index)) if adaptive else prior
+            prior = _by_deviation(prior, len(table.index)) if covariance != "full" else prior
             ranges = np.ptp(np.where(np.isnan(table.values), prior.center, table.values), axis=0)
             extent = np.where(ranges > 0, np.minimum(ranges, extent), extent)
-        self.prior, self.shrinks, self.adaptive = prior, shrinks, adaptive
+        self.prior, self.shrinks = prior, shrinks
+        self.adaptive, self.are_equal = covariance == "adaptive", covariance == "equal"
         self.typical_row, self.unit = prior.center, prior.span / SPAN  # Samplers measure in this.
         self.floor = _FLOOR * extent  # the least diagonal of the Cholesky factor of C0
         self.first_means = prior.center + np.outer((np.arange(K) + 0.5) / K - 0.5, prior.span) / 2
         about = {"span": prior.span.tolist(), "resolution": prior.resolution.tolist()}
+        about |= {"equal": True} if self.are_equal else {}
         self.density = self.density_type(columns, about | {"extremes": extremes, "unrounds": True})
+
+    def charge(self, n_rows: int) -> float:
+        """Limit the charge, unless there are few rows to each entry of a covariance."""
+        r, usual = self.density.r, super().charge(n_rows)
+        if self.are_equal:
+            usual *= min(1, _CHARGED_IF_EQUAL / r)
+        return max(min(usual, _MOST_CHARGE), r**2 / n_rows)
 
     def start_at_groups(self, rows: Floats, known: Integers) -> None:
         """Move the means' support point to k-means groups, since NUTS needs a good start."""
@@ -107,16 +123,15 @@ class Gaussian(Family):
         scale = parts.add(
             wishart, "scale", prior.g0, G0, transform=LogCholesky(unit), constants=self, dims=dims
         )
-        each: Any = {"size": (parts.K,), "dims": (parts.component_dim, *dims), "constants": self}
-        return parts.add(wishart, "precisions", c0, scale, transform=LogCholesky(1 / unit), **each)
+        each: Any = {"transform": LogCholesky(1 / unit), "dims": dims, "constants": self}
+        if not self.are_equal:
+            each |= {"size": (parts.K,), "dims": (parts.component_dim, *dims)}
+        return parts.add(wishart, "precisions", c0, scale, **each)
 
     def declare_gaps(
         self, parts: Parts, rows: Tensor, allocations: Tensor, offset: Tensor
     ) -> Tensor:
-        n_gaps = np.asarray(parts.declaration.missing)[:, self.density.columns].sum()
-        parts.model.add_coord(dim := f"{parts.name}_gap", range(n_gaps))
-        given = rows, allocations, *parts.per_component(self.density.axes), offset
-        return parts.add(distributions.Imputed, "imputed", *given, constants=self, dims=(dim,))
+        return distributions.declare_imputed(self, parts, rows, allocations, offset)
 
     def block(self, space: Workspace) -> GaussianBlock:
         return GaussianBlock(space, self, self.tails)
@@ -136,13 +151,14 @@ def _read_prior(prior: Any, table: Table | None, r: int) -> MixturePrior:
     return prior
 
 
-def _widened(prior: MixturePrior, n: int) -> MixturePrior:
-    """Expect wider clusters where the default G0 would outweigh the rows.
+def _by_deviation(prior: MixturePrior, n_rows: int) -> MixturePrior:
+    """Scale the default G0 by the variances, where they are known.
 
-    It pulls a cluster's width to a tenth of the range, with a force that grows as r². Against few
-    rows, that splits pure noise. A factor above 2 would merge real clusters.
+    The paper's pulls a cluster's width to a tenth of the range, which varies with the rows and the
+    tails. The pull grows as r², and against few rows it splits pure noise. So there the clusters
+    are expected to be wider.
     """
-    factor = min(len(prior.center) ** 2 / (5 * n), 2)
-    if factor > 1 and prior == replace(prior, G0=None):
-        return replace(prior, G0=prior.G0 / factor)
-    return prior
+    if prior.deviation is None or prior != replace(prior, G0=None):
+        return prior
+    share = np.clip(len(prior.center) ** 2 / (10 * n_rows), _VARIANCE_SHARE, _WIDEST_SHARE)
+    return replace(prior, G0=prior.g0 / prior.c0 / (share * prior.deviation**2))

@@ -38,8 +38,9 @@ def pack(packed: Packed, components: Components, hyper: Hyperparameters) -> None
     for j in range(r):
         packed.shrinkage[j] = math.log(hyper.shrinkage[j])
         checksum += packed.shrinkage[j] + hyper.center[j]
-    for k in range(K):
+    for k in range(len(precisions)):
         checksum += _write_root(roots[k], precisions[k])
+    for k in range(K):
         for j in range(r):
             checksum += means[k, j]
     if math.isnan(checksum + hyper.c0[0]):
@@ -56,7 +57,7 @@ def unpack(packed: Packed, components: Components, hyper: Hyperparameters) -> No
         hyper.shrinkage[j] = math.exp(packed.shrinkage[j])
     _read_root(hyper.scale_root, packed.scale)
     for k in range(len(roots)):
-        _read_root(roots[k], precisions[k])
+        _read_root(roots[k], precisions[k % len(precisions)])
 
 
 @kernel

@@ -73,6 +73,30 @@ def draw_precisions(
 
 
 @helper
+def pooled_rate(
+    scale: Floats, masses: Floats, centroids: Floats, scatters: Floats, means: Floats
+) -> Floats:
+    """Compute C0 + ½ Σ (y_i - μ_k)(y_i - μ_k)' over the rows of all groups."""
+    rate = scale.copy()
+    for k, mass in enumerate(masses):
+        if mass > 0:
+            posterior_rate(rate, mass, centroids[k], scatters[k], means[k], rate)
+    return rate
+
+
+@kernel
+def draw_equal_precisions(
+    random: Random, components: Components, stats: Statistics, hyper: Hyperparameters
+) -> None:
+    """Step 1b where the components share one precision: Q ~ W(c0 + N / 2, `pooled_rate`)."""
+    scale, roots = square(hyper.scale_root), components.roots
+    rate = pooled_rate(scale, stats.masses, stats.centroids, stats.scatters, components.means)
+    wishart_root(random.rng, hyper.c0[0] + stats.n_rows / 2, rate, roots[0])
+    for k in range(1, len(roots)):
+        copy(roots[0], roots[k])
+
+
+@helper
 def sum_precisions(components: Components) -> tuple[int, Floats]:
     """Count and add up the selected precisions."""
     n, result = 0, np.zeros(components.roots.shape[1:])
@@ -118,8 +142,11 @@ def redraw_scale(
 def draw_scale(
     random: Random, components: Components, hyper: Hyperparameters, prior: Prior
 ) -> None:
-    """Step 3a: C0 ~ W(g0 + K c0, G0 + Σ Q_k)."""
-    n, precision_sum = sum_precisions(components)
+    """Step 3a: C0 ~ W(g0 + K c0, G0 + Σ Q_k), in which equal precisions count once."""
+    if prior.are_equal:
+        n, precision_sum = 1, square(components.roots[0])
+    else:
+        n, precision_sum = sum_precisions(components)
     redraw_scale(random, hyper, prior, hyper.c0[0], n, precision_sum)
 
 

@@ -12,6 +12,10 @@ from pymc_sparsemix.table.reading import Table
 from pymc_sparsemix.table.rounding import find_resolution
 from pymc_sparsemix.table.screening import screen
 
+# Covariances count as equal once c0 is several times a cluster's rows. For 5,000 rows that lies
+# under three deviations above this mean, and unlike covariances about one below it.
+_POOLING_OF_OBSERVED = 3.0, 2.5
+
 
 @dataclass(frozen=True, eq=False)
 class MixturePrior:
@@ -32,8 +36,8 @@ class MixturePrior:
     g0 : float, default 0.5 + (r - 1) / 2
         Shape of the Wishart prior of C0.
     G0 : (r, r) array_like, default 100 g0 / c0 diag(1 / span²)
-        Rate of the Wishart prior of C0. With ``covariance="adaptive"`` and N observed rows, the
-        model divides the default by r² / 5N, held between 1 and 2.
+        Rate of the Wishart prior of C0. Unless ``covariance="full"``, the model takes the default
+        from ``deviation`` instead, if that is given.
     nu1, nu2 : float, default 0.5
         Shape and rate of the gamma prior of the shrinkage λ.
     M0 : (r, r) array_like, default diag((10 span)²)
@@ -43,13 +47,17 @@ class MixturePrior:
         With ``e0="gamma"``, e0 has the prior Gamma(a, a K).
     pooling : (float, float), default (1.5, 1.5)
         With ``covariance="adaptive"``, the mean and standard deviation of the normal prior of
-        log(c0 - (r + 1) / 2).
+        log(c0 - (r + 1) / 2). `from_data` takes (3, 2.5), which reaches equal covariances at little
+        cost; latent rows mix faster under the narrower one.
     resolution : (r,) array_like, default 0
         The step to which each feature was rounded. A cell then counts as the interval of that
         width around it. 0 means exact values.
     degrees : (float, float), default (2, 0.1)
         With ``family="student-t"``, the shape and rate of the gamma prior of the degrees of
         freedom (Juárez and Steel 2010).
+    deviation : (r,) array_like, optional
+        The standard deviations of the data. A cluster is expected to have 0.4 of their
+        variances, or r² / 10N of them up to 0.6.
     """
 
     center: Any
@@ -64,6 +72,7 @@ class MixturePrior:
     pooling: tuple[float, float] = (1.5, 1.5)
     resolution: Any = 0.0
     degrees: tuple[float, float] = (2.0, 0.1)
+    deviation: Any = None
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -73,6 +82,9 @@ class MixturePrior:
         resolution = _vector("resolution", self.resolution, r)
         if (span <= 0).any():
             raise ValueError(f"`span` must be positive for every feature, not {span}.")
+        deviation = None if self.deviation is None else _vector("deviation", self.deviation, r)
+        if deviation is not None and (deviation <= 0).any():
+            raise ValueError(f"`deviation` must be positive for every feature, not {deviation}.")
         if (resolution < 0).any():
             raise ValueError(f"`resolution` cannot be negative, but it is {resolution}.")
         if np.shape(self.pooling) != (2,) or not np.isfinite(self.pooling[0]):
@@ -91,6 +103,7 @@ class MixturePrior:
             "M0": np.inf if flat else _matrix("M0", M0, r),
             "pooling": (float(self.pooling[0]), positive_number("pooling[1]", self.pooling[1])),
             "resolution": resolution,
+            "deviation": deviation,
             "degrees": tuple(positive_number("degrees", value) for value in self.degrees),
         } | {name: positive_number(name, getattr(self, name)) for name in ("nu1", "nu2", "a")}
         for name, value in settled.items():
@@ -109,7 +122,7 @@ class MixturePrior:
 
     @classmethod
     def from_data(cls, y: Any, **overrides: Any) -> "MixturePrior":
-        """Take ``center``, ``span`` and ``resolution`` from the data, after checking them.
+        """Check the data, and take their ``center``, ``span``, ``deviation`` and ``resolution``.
 
         Parameters
         ----------
@@ -131,13 +144,16 @@ class MixturePrior:
                 "A `MixturePrior` describes continuous columns, and there are none. Leave it out."
             )
         screen(table)
-        found = {
+        found: dict[str, Any] = {
             "center": np.nanmedian(table.values, axis=0),
             "span": np.nanmax(table.values, axis=0) - np.nanmin(table.values, axis=0),
+            "pooling": _POOLING_OF_OBSERVED,
         }
+        if "span" not in overrides:  # A scale of the user's own is the only one.
+            found["deviation"] = np.nanstd(table.values, axis=0)
         if "resolution" not in overrides:
             found["resolution"] = find_resolution(table)
-        return cls(**(found | overrides))  # type: ignore[arg-type]
+        return cls(**(found | overrides))
 
 
 def _vector(argument: str, value: Any, r: int) -> NDArray[np.float64]:

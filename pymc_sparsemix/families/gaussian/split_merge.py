@@ -1,7 +1,8 @@
 """The Gaussian block's part in a split or merge.
 
 The precisions are integrated out, and must be drawn afterwards. New means are proposed from a
-normal close to their conditional, and C0 moves along as `groups` describes.
+normal close to their conditional, and C0 moves along as `groups` describes. Beside a single
+precision for all components, C0 weighs little and stays.
 """
 
 import math
@@ -20,6 +21,7 @@ from pymc_sparsemix.families.gaussian.means import add_noise, combine_with_prior
 from pymc_sparsemix.families.gaussian.precisions import (
     log_evidence,
     log_scale_prior,
+    pooled_rate,
     posterior_rate,
     square,
 )
@@ -139,38 +141,60 @@ def tally_halves(move: Move, candidate: Candidate, data: Rows) -> None:
 
 
 @helper
+def _log_weight_of_mean(
+    random: Random,
+    hyper: Hyperparameters,
+    groups: Groups,
+    g: int,
+    rate: Floats,
+    n: int,
+    draws: bool,
+) -> float:
+    """Give the prior density of a group's mean over that of its proposal, and perhaps draw it.
+
+    The proposal takes the precision that ``n`` rows with this ``rate`` lead one to expect.
+    """
+    r, center, shrinkage, mean = len(rate), hyper.center, hyper.shrinkage, groups.means[g]
+    root, precision, expected = np.empty((r, r)), np.zeros((r, r)), np.empty(r)
+    inverse_root(rate, root)
+    add_square(root, groups.masses[g] * (hyper.c0[0] + (n - r) / 2), precision)
+    result = -combine_with_prior(hyper, groups.centroids[g], precision, expected, root) / 2
+    if draws:
+        copy(expected, mean)
+        add_noise(random.rng, root, mean)
+    for i in range(r):
+        variance, error = SPAN**2 * shrinkage[i], mean[i] - expected[i]
+        result -= (math.log(variance) + (mean[i] - center[i]) ** 2 / variance) / 2
+        for j in range(r):
+            result += error * precision[i, j] * (mean[j] - expected[j]) / 2
+    return result
+
+
+@helper
 def _log_weight(
-    random: Random, hyper: Hyperparameters, prior: Prior, groups: Groups, draw_means: bool
+    random: Random, hyper: Hyperparameters, prior: Prior, groups: Groups, draws_means: bool
 ) -> float:
     """Compute the factors of the posterior that change, over the density of the proposed means."""
-    r, root, c0 = len(hyper.center), groups.scale_root, hyper.c0[0]
-    scale = square(root)
-    log_scale = log_determinant(root)
-    shrinkage = hyper.shrinkage
-    center = hyper.center
-    work, precision, expected = np.empty((r, r)), np.empty((r, r)), np.empty(r)
-    result = log_scale_prior(prior, c0, root) if prior.moves_scale else 0.0
-    for g in range(len(groups.counts) if prior.moves_scale else 2):
-        n, centroid, scatter = groups.counts[g], groups.centroids[g], groups.scatters[g]
-        mass, mean = groups.masses[g], groups.means[g]
-        if n and g < 2:
-            posterior_rate(scale, mass, centroid, scatter, centroid, work)
-            inverse_root(work, work)
-            precision.fill(0.0)
-            add_square(work, mass * (c0 + (n - r) / 2), precision)
-            result -= combine_with_prior(hyper, centroid, precision, expected, work) / 2
-            if draw_means:
-                copy(expected, mean)
-                add_noise(random.rng, work, mean)
-            for i in range(r):
-                variance, error = SPAN**2 * shrinkage[i], mean[i] - expected[i]
-                result -= (math.log(variance) + (mean[i] - center[i]) ** 2 / variance) / 2
-                for j in range(r):
-                    result += error * precision[i, j] * (mean[j] - expected[j]) / 2
-        if n:
-            posterior_rate(scale, mass, centroid, scatter, mean, work)
-            result += log_evidence(n, c0, log_scale, work)
-    return result
+    root, c0 = groups.scale_root, hyper.c0[0]
+    counts, masses, centroids, scatters, means = groups[:5]
+    scale, log_scale, result = square(root), log_determinant(root), 0.0
+    if prior.are_equal:
+        rate, n_rows = pooled_rate(scale, masses, centroids, scatters, centroids), int(counts.sum())
+        for g in range(2):
+            if counts[g]:
+                result += _log_weight_of_mean(random, hyper, groups, g, rate, n_rows, draws_means)
+        rate = pooled_rate(scale, masses, centroids, scatters, means)
+        return result + log_evidence(n_rows, c0, log_scale, rate)
+
+    rate = np.empty(scale.shape)
+    for g in range(len(counts) if prior.moves_scale else 2):
+        if counts[g] and g < 2:
+            posterior_rate(scale, masses[g], centroids[g], scatters[g], centroids[g], rate)
+            result += _log_weight_of_mean(random, hyper, groups, g, rate, counts[g], draws_means)
+        if counts[g]:
+            posterior_rate(scale, masses[g], centroids[g], scatters[g], means[g], rate)
+            result += log_evidence(counts[g], c0, log_scale, rate)
+    return result + log_scale_prior(prior, c0, root) if prior.moves_scale else result
 
 
 @helper
@@ -207,7 +231,7 @@ def weigh(
         counts[0], counts[1] = counts[0] + counts[1], 0
         centroids[1].fill(0.0)
         scatters[1].fill(0.0)
-    if prior.moves_scale:
+    if prior.moves_scale and not prior.are_equal:
         best, c0 = np.empty(new.scale_root.shape), hyper.c0[0]
         for turn in range(int(candidate.has_relative[0]), 2):
             groups = new if turn else old

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from pymc_sparsemix.families.gaussian import collapsed, pooling, split_merge
+from pymc_sparsemix.families.gaussian import collapsed, pooling, reshaping, split_merge
 from pymc_sparsemix.families.gaussian.core import Core
 from pymc_sparsemix.families.gaussian.selection import ALL, EMPTY, FILLED, select
 from pymc_sparsemix.numerics.program import Call, Program, bind
@@ -66,6 +66,7 @@ class GaussianSplitting(Splitting):
         stretch = []
         if {"pooling", "scale"} <= self.space.role.plain:
             stretch = [core.stage(pooling.stretch_pooling_and_scale, "pooling", "scale")]
+            stretch.append(core.stage(reshaping.reshape_scale, "scale"))
             of_scale = [core.stage(pooling.draw_pooling_and_scale, "pooling", "scale")]
         return [
             # Without the weights, the precisions and the empty components:

@@ -42,6 +42,7 @@ class Prior(Struct):
     pooling_mu: float
     pooling_sigma: float
     moves_scale: bool  # whether a split or merge may carry C0 along
+    are_equal: bool  # whether the components share one precision, of which each holds a copy
 
 
 class Hyperparameters(Struct):
@@ -98,7 +99,7 @@ class Packed(Struct):
     pooling: Floats  # (1,), or empty if c0 is fixed
     shrinkage: Floats  # (r,)
     scale: Floats  # (r (r + 1) / 2,)
-    precisions: Floats  # (K, r (r + 1) / 2)
+    precisions: Floats  # (K, r (r + 1) / 2), or one line if they are equal
 
 
 def new_prior(family: Any, moves_scale: bool, scale_is_cut: bool) -> Prior:
@@ -116,6 +117,7 @@ def new_prior(family: Any, moves_scale: bool, scale_is_cut: bool) -> Prior:
         pooling_mu=prior.pooling[0],
         pooling_sigma=prior.pooling[1],
         moves_scale=moves_scale,
+        are_equal=family.are_equal,
     )
 
 
@@ -170,12 +172,12 @@ def new_ranking(partition: Partition, data: Rows) -> Ranking:
     )
 
 
-def new_packed(K: int, r: int, adaptive: bool) -> Packed:
+def new_packed(n_precisions: int, r: int, adaptive: bool) -> Packed:
     """Make room for PyMC's form of the parameters."""
     triangle = r * (r + 1) // 2
     return Packed(
         pooling=np.zeros(int(adaptive)),
         shrinkage=np.zeros(r),
         scale=np.zeros(triangle),
-        precisions=np.zeros((K, triangle)),
+        precisions=np.zeros((n_precisions, triangle)),
     )

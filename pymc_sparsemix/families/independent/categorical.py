@@ -38,10 +38,6 @@ class CategoricalDensity(IndependentDensity):
         pairs = zip(self.places.tolist(), self.about["levels"], strict=True)
         return [(place, level) for place, levels in pairs for level in levels]
 
-    @property
-    def freedom(self) -> Integers:
-        return self.sizes - 1
-
     def by_column(self, values: Floats) -> Floats:
         """Add up the levels of each column, along the last axis."""
         return np.add.reduceat(values, self.starts, axis=-1)

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from numpy.random import Generator
@@ -82,7 +83,7 @@ class DiagonalDensity(IndependentDensity):
         squares = average(gaps**2 + self.variances(parameters), shares)
         return {"means": means + self.center, "precisions": 1 / (squares - means**2)}
 
-    def misfits(self, rows: Floats, labels: Integers) -> list[str]:
+    def misfits(self, rows: Floats, labels: Integers, features: pd.Index) -> list[str]:
         """Notice correlation within the clusters, from differences between two rows of one.
 
         The mean square product of two such differences is the sum of all squared correlations.

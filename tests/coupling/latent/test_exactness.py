@@ -43,9 +43,10 @@ def draw_data(rng, rows, kind):
 
 
 @functools.cache
-def model_of(kind):
+def model_of(kind, covariance):
+    options = OPTIONS | {"covariance": covariance}
     with pm.Model() as model:
-        rows = smx.sparse_mixture("y", shape=(N, R), K=K, prior=PRIOR, **OPTIONS).values
+        rows = smx.sparse_mixture("y", shape=(N, R), K=K, prior=PRIOR, **options).values
         seen = pm.Data(
             "seen_data", draw_data(np.random.default_rng(0), np.tile(PRIOR.center, (N, 1)), kind)
         )
@@ -67,12 +68,12 @@ def features(state, seen, kind):
     return np.array([*reference.features(state), *shapes, np.square(seen - mean).sum()])
 
 
-def geweke_z(kind, make_step, n=1500, moving=ROWS):
+def geweke_z(kind, make_step, n=1500, moving=ROWS, options=OPTIONS):
     """Start each run at an exact draw of everything, the data included."""
-    model, rng, changes = model_of(kind), np.random.default_rng(3), []
+    model, rng, changes = model_of(kind, options["covariance"]), np.random.default_rng(3), []
     step = make_step(model)
     step.stop_tuning()
-    for state in prior_states(*OPTIONS.values())[0][:n]:
+    for state in prior_states(*options.values())[0][:n]:
         model["seen_data"].set_value(
             seen := draw_data(rng, state["rows"], kind).astype(model["seen_data"].dtype)
         )
@@ -119,6 +120,10 @@ class TestGeweke:
         use_stages(monkeypatch, stages, splits=False)
         moving = {"allocations": ALLOCATIONS, "walk": SCALE_ROOT, "split-merge": COUNT}[move]
         assert geweke_z(kind, gibbs, moving=moving) < Z
+
+    @pytest.mark.thorough
+    def test_whole_sweep_with_equal_covariances(self, kind):
+        assert geweke_z(kind, gibbs, options=reference.EQUAL) < Z
 
     @pytest.mark.thorough
     def test_rows_alone(self, kind):

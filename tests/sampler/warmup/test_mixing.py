@@ -25,13 +25,16 @@ def test_crabs_from_either_extreme(init, mean_prior):
 
 @pytest.mark.parametrize("r", [1, 2, 20])
 def test_one_gaussian_is_one_cluster(r):
-    assert quick_fit(np.random.default_rng(r).normal(size=(300, r))).n_clusters == 1
+    clusters = ignoring_doubts(quick_fit, np.random.default_rng(r).normal(size=(300, r)))
+    assert clusters.n_clusters == 1
+    assert ["can hide clusters" in each for each in clusters.warnings] == [True] * (r == 20)
 
 
 @pytest.mark.parametrize("shape", [(40, 20), (60, 30)])
 @pytest.mark.thorough
 def test_noise_in_a_wide_table_is_one_cluster(shape):
-    assert quick_fit(np.random.default_rng(1).normal(size=shape)).n_clusters == 1
+    with pytest.warns(smx.SparseMixtureWarning, match="can hide clusters"):
+        assert quick_fit(np.random.default_rng(1).normal(size=shape)).n_clusters == 1
 
 
 @pytest.mark.thorough
@@ -67,8 +70,10 @@ def test_many_rows_with_gaps_and_labels():
 
 def test_a_hundred_thousand_rows_from_both_starts():
     rows, _ = smx.datasets.simulate(100_000, random_seed=1)
-    clusters = default_fit(rows, 1, draws=100, tune=100)
+    clusters = ignoring_doubts(default_fit, rows, 1, draws=100, tune=100)
     assert clusters.n_clusters_posterior[4] > 0.9
+    # In a noise feature, the shrunken means and their center can hold each other in place.
+    assert all(each.startswith("The clusters' means have") for each in clusters.warnings)
 
 
 @pytest.mark.slow

@@ -1,0 +1,124 @@
+"""The selective block in the sweep: which kernel runs when."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pymc_sparsemix.families.selective import evidence, parameters
+from pymc_sparsemix.families.selective.cells import UncertainCells
+from pymc_sparsemix.families.selective.searching import SelectiveSearching
+from pymc_sparsemix.families.selective.selection import select_features
+from pymc_sparsemix.families.selective.split_merge import SelectiveSplitting
+from pymc_sparsemix.families.selective.state import new_state
+from pymc_sparsemix.numerics.linalg import Floats, Integers
+from pymc_sparsemix.numerics.program import Call, Program, bind_by_type, fuse
+from pymc_sparsemix.sampler.block import Block, Stage
+from pymc_sparsemix.sampler.scores import Scores
+from pymc_sparsemix.sampler.workspace import Workspace
+
+if TYPE_CHECKING:
+    from pymc_sparsemix.families.selective.family import Selective
+
+_ROWS_PER_SWEEP, _FEWEST_PROPOSALS, _MOST_PROPOSALS = 20_000, 3, 30  # to change the selection
+
+
+class SelectiveBlock(Block):
+    """The overall normal has no say in the allocations, so it is drawn only on demand."""
+
+    def __init__(self, space: Workspace, family: "Selective") -> None:
+        super().__init__(space, family.density.columns)
+        n, r, self.family = space.n_rows, family.density.r, family
+        self.state = new_state(family, n, len(space.counts))
+        self.data, self.prior, self.selection, _, packed = self.state
+        self.rows = self.data.values[1:, :n].T
+        self.views = {part: getattr(packed, part) for part in family.density.axes}
+        self.views["equal"] = self.selection.are_equal.reshape(())  # type: ignore[assignment]
+        self.parts = tuple(self.views)
+        self.draws = space.role.plain.issuperset(self.parts)
+        if not self.draws and space.role.owned.intersection(self.parts):
+            raise ValueError(
+                'With `covariance="selective"`, one step must draw all parameters of the '
+                "components, and nothing else may depend on them or fix them. Choose the features "
+                "with it, and fit those with another `covariance`."
+            )
+        missing = space.mixture.missing
+        missing = np.zeros((n, r), bool) if missing is None else missing[:, self.columns]
+        self.has_gaps = bool(missing.any())
+        self.cells = None
+        if self.has_gaps or family.density.steps.any():
+            self.cells = UncertainCells(self, missing)
+            self.views |= self.cells.views
+        self.n_proposals = int(np.clip(_ROWS_PER_SWEEP // n, _FEWEST_PROPOSALS, _MOST_PROPOSALS))
+        self.tally = self.bind(evidence.summarise)
+        self._pack, self._draw_overall = map(self.bind, (parameters.pack, parameters.draw_overall))
+
+    def bind(self, kernel: Any, *more: Any) -> Program:
+        """Tie a kernel to the structs that it asks for."""
+        return bind_by_type(kernel, self.space.random, self.space.partition, *self.state, *more)
+
+    def augment(self) -> list[Stage]:
+        if not (self.cells and self.cells.is_rounded):
+            return []
+        return [Stage(fuse([self.cells.unround, *self.summarise()]), ("rounding",))]
+
+    def parameters(self) -> list[Stage]:
+        calls = [
+            self.bind(select_features, self.n_proposals),
+            self.bind(parameters.draw_components),
+        ]
+        return [Stage(fuse(calls), self.parts)]
+
+    def scoring(self, scores: Scores) -> list[Call]:
+        return [] if self.has_gaps else [self.bind(parameters.add_scores, scores)]
+
+    def add_scores(self, components: Integers, scores: Floats) -> None:
+        if self.cells and self.has_gaps:
+            self.cells.add_scores(components, scores)
+        else:
+            super().add_scores(components, scores)
+
+    def impute(self) -> list[Call]:
+        return [self.cells.impute] if self.cells and self.has_gaps else []
+
+    def add_up_rows(self) -> None:
+        """Renew the moments of all rows together."""
+        np.matmul(self.data.values, self.data.values.T, out=self.data.moments)
+
+    def summarise(self) -> list[Call]:
+        return [self.add_up_rows, self.tally] if self.cells else [self.tally]
+
+    def permute(self) -> list[Call]:
+        return [self.bind(parameters.follow_permutation)]
+
+    def work(self) -> float:
+        n, r = self.rows.shape
+        of_cells = 3.0 * r * r * (n + 10 * r) if self.cells else 0.0
+        return self.n_proposals * (10.0 * n + 5000) + 50 * n + of_cells
+
+    def splitting(self) -> SelectiveSplitting:
+        return SelectiveSplitting(self)
+
+    def searching(self) -> SelectiveSearching:
+        return SelectiveSearching(self)
+
+    # The exchange with PyMC
+
+    def set_rows(self, rows: Floats, offset: Floats) -> None:
+        self.rows[...] = self.family.density.standardise(rows)
+        if self.cells:
+            self.cells.record()
+        else:
+            self.add_up_rows()
+
+    def load(self) -> list[Call]:
+        of_cells: list[Call] = [self.cells.load] if self.cells else []
+        return [self.bind(parameters.unpack), *of_cells, *self.summarise()]
+
+    def renew_views(self) -> None:
+        """Write the parameters, and draw the overall normal unless the search can do without."""
+        self._pack()
+        if self.draws and (self.cells or not self.space.searching[0]):
+            self._draw_overall()
+
+    def store(self) -> list[Call]:
+        return [self.renew_views, self.cells.store] if self.cells else [self.renew_views]

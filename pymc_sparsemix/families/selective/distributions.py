@@ -1,0 +1,95 @@
+"""The random variables of a selective block."""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from numpy.random import Generator
+
+from pymc_sparsemix.families.gaussian.distributions import draw_wishart
+from pymc_sparsemix.families.gaussian.transforms import log_root_diagonal
+from pymc_sparsemix.families.selective.prior import DEGREES, STRENGTH
+from pymc_sparsemix.model.variables import MixturePart, Tensor
+from pymc_sparsemix.numerics.linalg import Floats
+
+
+class Subset(MixturePart):
+    """Flags for the features, given the probabilities that 1, 2, ..., r of them are set."""
+
+    signature, dtype = "(r)->(r)", "int64"
+    _print_name = ("Subset", r"\operatorname{Subset}")
+
+    def draw(self, rng: Generator, chances: Floats, size: Any) -> Any:
+        return (rng.permutation(len(chances)) <= rng.choice(len(chances), p=chances)).astype(int)
+
+    def log_density(self, value: Tensor, *parameters: Tensor) -> Tensor:
+        size, r = pt.cast(value.sum(-1), "float64"), np.float64(self.constants.density.r)
+        log_sets = pt.gammaln(r + 1) - pt.gammaln(size + 1) - pt.gammaln(r - size + 1)
+        return pt.log(pt.concatenate([[0.0], parameters[0]])[value.sum(-1)]) - log_sets
+
+    def support_point(self, rv: Tensor, size: Tensor, *parameters: Tensor) -> Tensor:
+        return pt.constant((np.arange(self.constants.density.r) == 0).astype("int64"))
+
+
+class Coin(MixturePart):
+    """1 with the given probability, and else 0."""
+
+    signature, dtype = "()->()", "int64"
+    _print_name = ("Bernoulli", r"\operatorname{Bernoulli}")
+
+    def draw(self, rng: Generator, chance: Floats, size: Any) -> Any:
+        return np.int64(rng.random() < chance)
+
+    def log_density(self, value: Tensor, *parameters: Tensor) -> Tensor:
+        return pt.log(pt.where(value, parameters[0], 1 - parameters[0]))
+
+    def support_point(self, rv: Tensor, size: Tensor, *parameters: Tensor) -> Tensor:
+        return pt.constant(np.int64(1))
+
+
+class InverseWishart(MixturePart):
+    """Matrices with a given scale. If they are equal, they are one draw, and count as one."""
+
+    signature = "(m,m),()->(m,m)"
+    _print_name = ("InverseWishart", r"\operatorname{InverseWishart}")
+
+    def draw(self, rng: Generator, scale: Floats, are_equal: Floats, size: Any) -> Any:
+        shape = np.array((DEGREES + (m := scale.shape[-1]) - 1) / 2)
+        found = np.linalg.inv(
+            draw_wishart(rng, shape, scale / 2, (1,) if are_equal.all() else size)
+        )
+        return np.broadcast_to((found + found.mT) / 2, (*size, m, m)).copy()
+
+    def log_density(self, value: Tensor, *parameters: Tensor) -> Tensor:
+        (scale, are_equal), m = parameters, value.type.shape[-1]
+        shape = (DEGREES + m - 1) / 2
+        density = (
+            2 * shape * log_root_diagonal(scale / 2).sum(-1)
+            - (2 * shape + m + 1) * log_root_diagonal(value).sum(-1)
+            - (scale * pt.linalg.inv(value)).sum((-2, -1)) / 2
+            - pt.gammaln(shape - np.arange(m) / 2).sum()
+            - m * (m - 1) / 4 * np.log(np.pi)
+        )
+        return density / pt.where(are_equal, density.size, 1)
+
+    def support_point(self, rv: Tensor, size: Tensor, *parameters: Tensor) -> Tensor:
+        return pt.broadcast_to(np.eye(rv.type.shape[-1]), rv.type.shape)
+
+
+class Mean(MixturePart):
+    """Normal about 0, with the covariance of the rows that it is the mean of, over a strength."""
+
+    signature = "(m,m)->(m)"
+    _print_name = ("Normal", r"\operatorname{Normal}")
+
+    def draw(self, rng: Generator, covariance: Floats, size: Any) -> Any:
+        noise = rng.standard_normal((*covariance.shape[:-1], 1))
+        return (np.linalg.cholesky(covariance / STRENGTH) @ noise)[..., 0]
+
+    def log_density(self, value: Tensor, *parameters: Tensor) -> Tensor:
+        covariance = parameters[0] / STRENGTH
+        pulls = (pt.linalg.inv(covariance) * value[..., None, :]).sum(-1)
+        return -(pulls * value / 2 + log_root_diagonal(covariance) + np.log(2 * np.pi) / 2).sum(-1)
+
+    def support_point(self, rv: Tensor, size: Tensor, *parameters: Tensor) -> Tensor:
+        return pt.zeros(rv.type.shape)
