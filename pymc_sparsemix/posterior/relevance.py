@@ -14,7 +14,8 @@ def relevance(identified: Relabelled, threshold: float, prob: float) -> pd.DataF
     trace, weights, means = identified.trace, identified.weights[..., None], identified.means
     center = (weights * means).sum(axis=1, keepdims=True)
     between = trace.profile.by_column((weights * (means - center) ** 2).sum(axis=1))
-    variances = trace.profile.variances(identified.parameters())
+    parameters = identified.parameters()
+    variances = trace.profile.variances(parameters)
     within = trace.profile.by_column((weights * variances).sum(axis=1))
     effects = between / (between + within)
     table = pd.DataFrame(describe(effects, prob), index=trace.features)
@@ -24,7 +25,7 @@ def relevance(identified: Relabelled, threshold: float, prob: float) -> pd.DataF
         table["shrinkage"] = np.median(shrinkage[identified.draws], axis=0)
     table["relevant"] = table["probability"] >= prob
     for density in trace.densities:
-        if (inclusion := density.inclusion(identified.parameters())) is not None:
+        if (inclusion := density.inclusion(parameters)) is not None:
             inclusion = inclusion * (weights.shape[1] > 1)  # A single cluster has any selection.
             table.iloc[density.places, table.columns.get_loc("probability")] = inclusion
             table.iloc[density.places, table.columns.get_loc("relevant")] = inclusion > 0.5

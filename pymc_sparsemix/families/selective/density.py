@@ -15,11 +15,10 @@ import scipy
 from numpy.random import Generator
 
 from pymc_sparsemix.families.gaussian.density import GaussianDensity, normal_terms
+from pymc_sparsemix.families.gaussian.scores import LOG_ROOT_2PI
 from pymc_sparsemix.model.family import Columns, Density, Parameters, Scorer, Tensor, average
 from pymc_sparsemix.numerics.lanes import padded
 from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers
-
-_LOG_ROOT_2PI = np.log(2 * np.pi) / 2
 
 
 def slots_of(selected: Tensor, n_slots: int) -> Tensor:
@@ -105,7 +104,7 @@ class SelectiveDensity(Density):
         root = np.linalg.cholesky(covariance[np.ix_(order, order)])
         gaps = (rows - mean).T[order]
         white = scipy.linalg.solve_triangular(root, gaps, lower=True, check_finite=False)[size:]
-        peak = -np.sum(np.log(root.diagonal()[size:]) + _LOG_ROOT_2PI)
+        peak = -np.sum(np.log(root.diagonal()[size:]) + LOG_ROOT_2PI)
         table[:, : len(rows)] += peak - np.einsum("ji,ji->i", white, white) / 2
         normal, own = self._in_selected(parameters)
         normal.scorer(rows[:, order[:size]], False)(own, table)
