@@ -4,6 +4,12 @@ A case gives our model, the count that NUTS is told, and a function that builds 
 That one orders its components by the last entry of its first variable.
 """
 
+import ast
+import os
+import subprocess
+import sys
+import tempfile
+import time
 from pathlib import Path
 
 import arviz as az
@@ -241,6 +247,34 @@ def hierarchical(paths):
     for path in paths:
         if Path(path).stem == "paquid":
             yield compare("cognition", *_cognition(path))
+
+
+def _wait_for(name, path):
+    """Time a case from its declaration to its report, and the longest pause between two steps."""
+    start, last, pauses = time.perf_counter(), {}, []
+
+    def note_time(trace, draw):
+        now = time.perf_counter()
+        pauses.append(now - last.get(draw.chain, now))
+        last[draw.chain] = now
+
+    model = (_cognition(path) if path else CASES[name]())[0]
+    idata = sample(model, **RUN, cores=2, callback=note_time)[0]
+    n_clusters = smx.identify(idata, progressbar=False).n_clusters
+    seconds = time.perf_counter() - start
+    return {"case": name, "clusters": n_clusters, "seconds": seconds, "longest step": max(pauses)}
+
+
+def waiting(paths):
+    """The whole job on two cores, in a new process whose PyTensor has never seen the model."""
+    cases = [(name, None) for name in CASES]
+    cases += [("cognition", path) for path in paths if Path(path).stem == "paquid"]
+    for name, path in cases:
+        code = f"import hierarchical; print(hierarchical._wait_for({name!r}, {path!r}))"
+        with tempfile.TemporaryDirectory() as folder:
+            environment = os.environ | {"PYTENSOR_FLAGS": f"base_compiledir={folder}"}
+            options = {"env": environment, "cwd": Path(__file__).parent, "text": True}
+            yield ast.literal_eval(subprocess.check_output([sys.executable, "-c", code], **options))
 
 
 def many_units():

@@ -32,7 +32,7 @@ BENCHMARKS = {
     for function in (
         *(speed.sweeps, speed.growth, speed.peak, speed.identification),
         *(larger.latent, larger.many_latent_rows, larger.random_effects, larger.own_components),
-        *(hierarchical.hierarchical, hierarchical.many_units),
+        *(hierarchical.hierarchical, hierarchical.waiting, hierarchical.many_units),
         *(covariates.recovery, covariates.cost_of_covariates, covariates.pooling, covariates.polca),
         *(scale.large, scale.plain, revision.against),
         *(efficiency.count, efficiency.nuts),
