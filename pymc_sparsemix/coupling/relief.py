@@ -4,6 +4,8 @@ import numpy as np
 
 from pymc_sparsemix.numerics.linalg import Floats
 
+SHARE_WHEN_RELIEVED = 0.1  # of the iterations in which a step still acts
+
 _FIRST_ITERATIONS = 150  # in which the step always acts, and tunes itself
 _LEAST_RATE = 0.01  # at which old iterations are forgotten
 _WANTED_PROGRESS = 0.3  # of the other steps in an iteration, where an independent draw has 1

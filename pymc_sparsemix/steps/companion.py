@@ -1,9 +1,9 @@
-"""The steps for what would otherwise go to NUTS, and what the mixture's step may move as well.
+"""The step for what would otherwise go to NUTS, and what the mixture's step moves as well.
 
 `SparseMixtureGibbs` moves latent rows and the components' own parameters together with the
 allocations. `ConditionalUpdates` claims them, so that NUTS does not, and updates them given the
 allocations. A step must claim a variable before it sees the model. So where the model turns out to
-be beyond it, it hands over to NUTS. `RelievedNUTS` takes the other continuous variables.
+be beyond it, it hands over to NUTS.
 """
 
 import logging
@@ -14,11 +14,9 @@ import pymc as pm
 from pymc.blocking import PointType, StatsType
 from pymc.step_methods import STEP_METHODS
 from pymc.step_methods.compound import Competence
-from pymc.step_methods.hmc.base_hmc import BaseHMCState
 from pymc.step_methods.state import dataclass_state
 
-from pymc_sparsemix.coupling.graph import mixtures_in
-from pymc_sparsemix.coupling.relief import Relief
+from pymc_sparsemix.coupling.relief import SHARE_WHEN_RELIEVED
 from pymc_sparsemix.model.variables import is_on_components, part_op
 from pymc_sparsemix.steps.chain import Chain, Options
 from pymc_sparsemix.steps.gibbs import SparseMixtureGibbs
@@ -26,8 +24,6 @@ from pymc_sparsemix.steps.step import MixtureStep, MixtureStepState, find_parts
 from pymc_sparsemix.support.checks import quoted
 
 _log = logging.getLogger("pymc.sparsemix")
-
-_SHARE_WHEN_RELIEVED = 0.1  # of the iterations in which a step still acts
 
 
 @dataclass_state
@@ -93,7 +89,7 @@ class ConditionalUpdates(MixtureStep):
         keys = [value.name for value in self.vars]
         if self.tune and self.left is not None and not self.relieved:
             self.relieved = not any(map(np.array_equal, (point[key] for key in keys), self.left))
-        if not self.relieved or self.rng.random() < _SHARE_WHEN_RELIEVED:
+        if not self.relieved or self.rng.random() < SHARE_WHEN_RELIEVED:
             point = super().step(point)[0]
         self.left = [point[key] for key in keys] if self.tune and not self.relieved else None
         return point, [{"diverging": False} if self.alone else {}]
@@ -137,75 +133,4 @@ def _chains_for(
     return chains, {model.values_to_rvs[value].name: reason for value, reason in obstacles.items()}
 
 
-@dataclass_state
-class RelievedNUTSState(BaseHMCState):
-    """With the point, this restores a chain exactly."""
-
-    watched: dict[str, Any]
-
-
-class RelievedNUTS(pm.NUTS):
-    """NUTS, which sits most iterations out if warm-up shows that other steps move its variables.
-
-    The mixture's step often does that for random effects and noise levels, and better than NUTS
-    can given the allocations. In an iteration without NUTS, its counts are 0 and its other
-    statistics NaN.
-    """
-
-    _state_class = RelievedNUTSState
-
-    def __new__(cls, *arguments: Any, **options: Any) -> Any:
-        """Make the step, or PyMC's own for a model without a mixture."""
-        if not mixtures_in(pm.modelcontext(options.get("model"))):
-            return pm.NUTS(*arguments, **options)
-        return super().__new__(cls, *arguments, **options)
-
-    def __init__(self, *arguments: Any, **options: Any) -> None:
-        super().__init__(*arguments, **options)
-        self.relief = Relief()
-        self._idle = {
-            name: {"f": np.nan, "i": 0, "b": False}.get(np.dtype(kind).kind)
-            for name, (kind, _) in self.stats_dtypes_shapes.items()
-        }
-
-    @property
-    def watched(self) -> dict[str, Any]:
-        """The relief's part of ``sampling_state``."""
-        return vars(self.relief)
-
-    @watched.setter
-    def watched(self, saved: dict[str, Any]) -> None:
-        vars(self.relief).update(saved)
-
-    def reset_tuning(self, start: Any = None) -> None:
-        """Begin a chain."""
-        super().reset_tuning(start)
-        self.relief = Relief()
-
-    def _values(self, point: PointType) -> Any:
-        return np.concatenate([point[value.name].ravel() for value in self.vars])
-
-    def step(self, point: PointType) -> tuple[PointType, StatsType]:
-        """Update this step's variables once, or leave them."""
-        if self.tune:
-            self.relief.arrive(self._values(point))
-        if not self.relief.is_relieved or self.rng.random() < _SHARE_WHEN_RELIEVED:
-            point, stats = super().step(point)
-        else:
-            kept = {"divergences": self.divergences, "step_size": self.step_size, "tune": self.tune}
-            stats = [{name: kept.get(name, idle) for name, idle in self._idle.items()}]
-        if self.tune:
-            self.relief.leave(self._values(point))
-        return point, stats
-
-    @staticmethod
-    def competence(var: Any, has_grad: bool) -> Competence:
-        """Claim what NUTS would, unless the model is at hand and has no mixture."""
-        model = pm.Model.get_context(error_if_none=False)
-        if model is not None and not mixtures_in(model):
-            return Competence.INCOMPATIBLE
-        return pm.NUTS.competence(var, has_grad)  # type: ignore[no-any-return]
-
-
 STEP_METHODS.append(ConditionalUpdates)
-STEP_METHODS.insert(STEP_METHODS.index(pm.NUTS), RelievedNUTS)  # PyMC takes the first of equals.

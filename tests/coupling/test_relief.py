@@ -11,8 +11,8 @@ from pymc.step_methods import CompoundStep
 
 import pymc_sparsemix as smx
 from pymc_sparsemix.coupling.relief import Relief
-from pymc_sparsemix.steps.companion import RelievedNUTS
-from tests.helpers import iterate, sample
+from pymc_sparsemix.steps.relieved_nuts import RelievedNUTS
+from tests.helpers import blobs, iterate, sample
 
 
 @pytest.mark.parametrize(
@@ -56,6 +56,23 @@ def test_nuts_acts_as_often_as_the_scheme_needs(levels, scheme, share):
     assert acted.mean() == pytest.approx(share, abs=0.06)
     np.testing.assert_array_equal(np.isfinite(trace.sample_stats["energy"]), acted)
     assert not trace.sample_stats["diverging"].any()
+
+
+@pytest.mark.usefixtures("uncompiled")
+def test_nuts_moves_and_reports_as_it_does_on_the_whole_density():
+    rows, classes = blobs(20)
+    with pm.Model() as model:
+        mix = smx.sparse_mixture("y", rows, K=3)
+        noise, level = pm.HalfNormal("noise"), pm.Normal("level", dims=mix.component_dim)
+        pm.Normal("seen", level[mix.allocations], noise, observed=classes)
+        pm.Potential("penalty", -3 * noise)
+        steps = [kind([noise], rng=1) for kind in (RelievedNUTS, pm.NUTS)]
+    point = model.initial_point() | {"level": np.array([0.5, -1, 2])}
+    runs = [[step.step(point) for _ in range(10)] for step in steps]
+    (ours, (our_stats,)), (theirs, (their_stats,)) = (run[-1] for run in runs)
+    assert point["noise_log__"] != ours["noise_log__"] == pytest.approx(theirs["noise_log__"])
+    for name in ("model_logp", "energy"):
+        assert our_stats[name] == pytest.approx(their_stats[name])
 
 
 @pytest.mark.thorough
