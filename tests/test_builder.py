@@ -162,6 +162,15 @@ def test_the_default_expects_a_share_of_the_variance(n, covariance, own, share):
     np.testing.assert_allclose(rate, expected)
 
 
+@pytest.mark.parametrize("covariance", ["adaptive", "equal", "full"])
+def test_the_default_expects_the_means_to_spread_as_the_rows_do(covariance):
+    rows = blobs()[0] * [1, 100]
+    shape, rate = mixture_model(rows, covariance=covariance)["y_shrinkage"].owner.inputs[-2:]
+    squared_range = np.ptp(rows, axis=0) ** 2
+    expected = squared_range if covariance == "full" else rows.var(axis=0)
+    np.testing.assert_allclose((shape / rate).eval() * squared_range, expected)
+
+
 def test_names_become_coordinates():
     frame = pd.DataFrame(blobs()[0], columns=["a", "b"], index=[f"r{i}" for i in range(60)])
     model = mixture_model(frame, dims=("bird", "trait"))

@@ -158,8 +158,8 @@ class Density:
         """Return warning messages if some rows, in their clusters, plainly break an assumption."""
         return []
 
-    def hidden_clusters(self) -> list[str]:
-        """Return warning messages for a fit with one cluster, if it could have missed some."""
+    def hidden_clusters(self, n_idle: int) -> list[str]:
+        """Return warning messages if so many columns that separate no clusters could hide some."""
         return []
 
 
@@ -209,6 +209,7 @@ class Family:
     paced = False  # whether they are quick too, but warm-up is to find how many a draw needs
     locations: tuple[str, ...] = ()  # parts with a constant support point that can start a chain
     cuttable: tuple[str, ...] = ()  # parts whose prior the block can drop, for `pm.do`
+    most_charged: float = math.inf  # features, that `charge` counts
 
     def charge(self, n_rows: int) -> float:
         """Say by how many powers of ten the weights' default prior should oppose a cluster.
@@ -216,9 +217,9 @@ class Family:
         Each column is one more way to misfit the data, and more rows make a misfit plainer. A
         categorical column cannot misfit by itself.
         """
-        return (
-            0.0 if self.density.kind == "categorical" else self.density.r * math.log10(n_rows) / 3
-        )
+        if self.density.kind == "categorical":
+            return 0.0
+        return min(self.density.r, self.most_charged) * math.log10(n_rows) / 3
 
     def declare(self, parts: "Parts") -> None:
         """Add the parameters and hyperparameters to the model."""

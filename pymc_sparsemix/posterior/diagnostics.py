@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_sparsemix.numerics.variates import spaced
-from pymc_sparsemix.posterior import convergence, larger_model
+from pymc_sparsemix.posterior import convergence, larger_model, relevance
 from pymc_sparsemix.posterior.backends import sampler_stats
 from pymc_sparsemix.posterior.convergence import FEWEST_DRAWS, Convergence, more_sweeps
 from pymc_sparsemix.posterior.partitions import coclustering
@@ -255,9 +255,12 @@ def _doubts_about_clusters(identified: Relabelled, census: Census) -> list[str]:
             f"The non-permutation rate is {identified.non_permutation_rate:.0%}: the clusters' "
             f"draws overlap, a sign of too many clusters. {remedy} a smaller `n_clusters`."
         )
-    if is_learned and identified.components.shape[1] == 1 and trace.name in trace.observed:
-        found += [text for density in trace.densities for text in density.hidden_clusters()]
-    some = identified.parameters(spaced(len(identified.draws), 100))
+    chosen = spaced(len(identified.draws), 100)
+    if is_learned and trace.name in trace.observed:
+        is_idle = relevance.effects_of(identified, chosen).mean(axis=0) < relevance.THRESHOLD
+        for density in trace.densities:
+            found += density.hidden_clusters(int(is_idle[density.columns].sum()))
+    some = identified.parameters(chosen)
     for density in trace.densities:
         found += density.concerns(some, trace.n_rows, trace.features[density.columns])
     return found + _misfits(identified)

@@ -182,7 +182,8 @@ class Workspace:
         except FloatingPointError:
             raise SamplingError(
                 f"The parameters of {self.mixture.name!r} overflowed. Check that the prior's "
-                "`center` and `span` suit the data, and that `initvals` are valid."
+                "`center` and `span` suit the data, and that `initvals` are valid. "
+                "Drop any column that is constant, or that follows from the others."
             ) from None
 
     def write(self, parts: Collection[str] | None = None) -> None:

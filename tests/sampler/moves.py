@@ -2,7 +2,7 @@
 
 import pytest
 
-from pymc_sparsemix.families.gaussian import means, pooling, precisions, selection
+from pymc_sparsemix.families.gaussian import means, pooling, precisions, selection, shrunken_means
 from pymc_sparsemix.sampler.block import Stage
 from tests.reference import OPTIONS, quick_or_slow
 
@@ -24,6 +24,8 @@ def stages_of(move, space):
             block.core.stage(means.draw_center, "center"),
             *empties,
         ],
+        "shift": [block.core.stage(shrunken_means.shift_center_and_means)],
+        "stretch": [block.core.stage(shrunken_means.stretch_shrinkage_and_means)],
         "pooling": [
             block.core.stage(pooling.stretch_pooling_and_scale, "pooling"),
             block.core.stage(precisions.draw_precisions),

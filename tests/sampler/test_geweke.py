@@ -17,7 +17,7 @@ K, N, R = 4, 7, 2
 PRIOR = reference.make_prior(R)
 
 # Places among `reference.features`, and those that each move exists to change.
-C0, COUNT, ALLOCATIONS, SCALE = 1, 2, 4, -4
+C0, COUNT, ALLOCATIONS, SHRINKAGE, CENTER, SCALE = 1, 2, 4, 7, 9, -4
 MOVING = {"split-merge": COUNT, "single rows": ALLOCATIONS, "hyperparameters": SCALE, "pooling": C0}
 
 
@@ -72,6 +72,18 @@ def test_whole_sweep(options, scheme):
 def test_each_move(options, move, monkeypatch):
     use_stages(monkeypatch, functools.partial(stages_of, move), splits=move == "split-merge")
     assert geweke_z(make_sweep(options, thin=5), options, MOVING[move]) < Z
+
+
+@pytest.mark.parametrize("wrong", [False, pytest.param(True, marks=pytest.mark.thorough)])
+@pytest.mark.parametrize(
+    ("move", "moving", "error"),
+    [("shift", CENTER, {"M0": np.inf}), ("stretch", SHRINKAGE, {"nu1": 0.5})],
+    ids=["shift", "stretch"],
+)
+def test_the_means_move_with_their_hyperparameters(move, moving, error, wrong, monkeypatch):
+    use_stages(monkeypatch, functools.partial(stages_of, move), splits=False)
+    prior = reference.make_prior(R, **error) if wrong else PRIOR
+    assert (geweke_z(make_sweep(OPTIONS[-1], prior, thin=3), OPTIONS[-1], moving) > Z) == wrong
 
 
 def test_a_move_that_does_nothing_is_noticed(monkeypatch):

@@ -196,7 +196,7 @@ def collapsed_metropolis(
         elif kind == SHRINKAGE:
             j, step = pick(rng, r), 3 * rng.standard_normal()
             new_shrinkage[j] *= math.exp(step)
-            gain = prior.nu1 * step - prior.nu2 * (new_shrinkage[j] - shrinkage[j])
+            gain = prior.nu1 * step - prior.nu2[j] * (new_shrinkage[j] - shrinkage[j])
         elif kind == SCALE:
             if rng.random() < _SHIFTING_SHARE:
                 length = 3 * math.sqrt(c0) * 0.3 ** rng.random()

@@ -28,8 +28,11 @@ class GaussianBlock(Block):
         super().__init__(space, family.density.columns)
         self.core = core = Core(space, family, tails.has_factors)
         self.rows, self.tails = core.rows, tails(core)
-        self.rounded = RoundedCells(core) if family.prior.resolution.any() else None
-        self.missing = MissingCells(core) if core.missing.any() else None
+        self.rounded, self.missing = None, None
+        if (steps := family.prior.resolution / family.unit).any():
+            self.rounded = RoundedCells(space, core.data, core.components, steps)
+        if core.missing.any():
+            self.missing = MissingCells(core.rows, core.missing, family.prior.center, family.unit)
         self.views = {
             "center": core.hyper.center,
             "shrinkage": core.packed.shrinkage,
@@ -48,7 +51,8 @@ class GaussianBlock(Block):
             self.views["imputed"] = self.missing.values
 
     def augment(self) -> list[Stage]:
-        draws = self.tails.augment([self.rounded.draw()] if self.rounded else [])
+        unrounding = [Stage(self.rounded.draw(), ("rounding",))] if self.rounded else []
+        draws = self.tails.augment(unrounding)
         return [*draws, Stage(fuse(self.summarise()))] if draws else []
 
     def parameters(self) -> list[Stage]:

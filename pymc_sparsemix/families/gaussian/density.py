@@ -247,10 +247,10 @@ class GaussianDensity(Density):
             f"it may owe more to ties, or to the end of a scale, than to a real group. {remedy}"
         ]
 
-    def hidden_clusters(self) -> list[str]:
-        if self.r < _MANY_FEATURES:
+    def hidden_clusters(self, n_idle: int) -> list[str]:
+        if n_idle < _MANY_FEATURES:
             return []
         return [
-            f"Many features can hide clusters, since a cluster pays for each of the {self.r}. If "
-            'only some may matter, try `covariance="selective"`, which learns which.'
+            f"Many features can hide clusters: a cluster pays for each, and {n_idle} of the "
+            f'{self.r} separate none. Try `covariance="selective"`, which learns which matter.'
         ]

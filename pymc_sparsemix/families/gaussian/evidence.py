@@ -3,6 +3,7 @@
 A rough answer here can cost a good start, but never the exactness of the sampler.
 """
 
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -10,8 +11,9 @@ import numpy as np
 
 from pymc_sparsemix.families.gaussian.core import Core
 from pymc_sparsemix.families.gaussian.groups import improve_scale
+from pymc_sparsemix.families.gaussian.pursuit import halve
 from pymc_sparsemix.families.gaussian.state import SPAN
-from pymc_sparsemix.numerics.linalg import Floats, Integers
+from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers
 from pymc_sparsemix.numerics.variates import log_gamma
 from pymc_sparsemix.sampler.block import Searching
 
@@ -40,15 +42,15 @@ def _log_det(matrices: Floats) -> Floats:
 
 
 class Evidence:
-    """Judges the clusters of a block that has just been swept."""
+    """Judges the clusters of a block that has just been swept, by default at its present c0."""
 
-    def __init__(self, core: Core) -> None:
+    def __init__(self, core: Core, c0: float | None = None) -> None:
         self.core = core
         self.prior = core.prior
         stats = core.stats
         root = core.hyper.scale_root
-        self.c0 = core.hyper.c0[0]
-        self.scale = root @ root.T
+        self.c0: Any = c0 or core.hyper.c0[0]
+        self.scale = root @ root.T * (self.c0 / core.hyper.c0[0])
         self.filled = np.flatnonzero(stats.counts)
         n, lower = stats.counts[self.filled], np.tril(stats.scatters[self.filled])
         scatters = lower + np.tril(lower, -1).swapaxes(1, 2)
@@ -77,8 +79,9 @@ class Evidence:
         center = np.average(np.broadcast_to(centroids, weights.shape), 1, weights, keepdims=True)
         logs = np.sum(np.log(weights) - weights * (centroids - center) ** 2, axis=1)
         logs -= np.log(weights.sum(axis=1))
-        prior = self.prior.nu1 * np.log(_SHRINKAGES) - self.prior.nu2 * _SHRINKAGES
-        return float(np.logaddexp.reduce(logs / 2 + prior[:, None]).sum())
+        grid = _SHRINKAGES[:, None]
+        prior = self.prior.nu1 * np.log(grid) - self.prior.nu2 * grid
+        return float(np.logaddexp.reduce(logs / 2 + prior).sum())
 
     def best_scale(self) -> Floats:
         """Approach the mode of C0 given the partition."""
@@ -89,11 +92,11 @@ class Evidence:
         return scale  # type: ignore[no-any-return]
 
     def adopt_best_scale(self) -> None:
-        """Move C0 to that mode. Degenerate data keep theirs."""
+        """Move C0 to that mode, and take this c0. Degenerate data keep theirs."""
         with suppress(np.linalg.LinAlgError):
             root = np.linalg.cholesky(self.best_scale())
             if (root.diagonal() >= self.prior.floor).all():
-                self.core.hyper.scale_root[...] = root
+                self.core.hyper.scale_root[...], self.core.hyper.c0[0] = root, self.c0
 
     def of_mode(self) -> float:
         """Score the partition, with C0 integrated out by Laplace's method."""
@@ -152,7 +155,14 @@ class GaussianSearching(Searching):
             is_filled = core.stats.counts[:, None] > 0
             np.copyto(core.components.means, core.stats.centroids, where=is_filled)
         if closely and core.prior.moves_scale:
-            Evidence(core).adopt_best_scale()
+            choices = [Evidence(core)]
+            if "pooling" in self.space.role.plain and choices[0].c0 < self.space.n_rows:
+                # c0 falls quickly by itself, but climbs too slowly for the search to wait.
+                choices.append(Evidence(core, self.space.n_rows + core.r))
+            max(choices, key=Evidence.of_mode).adopt_best_scale()
+
+    def halver(self) -> Callable[[Integers, int, int], Flags]:
+        return lambda members, *_: halve(self.block.rows[members], self.space.random.rng)
 
     def log_evidence(self) -> float:
         block = self.block

@@ -30,11 +30,10 @@ from pymc_sparsemix.table.reading import Table
 _FLOOR = 1e-6
 _VARIANCE_SHARE = 0.4  # as much as the paper's (R / 10)² is of a few hundred normal rows
 _WIDEST_SHARE = 0.6  # More would merge real clusters.
-# A cluster's mean already costs about what BIC charges, and unlike covariances cost more. This much
-# on top, 11 in log odds, still keeps the groups that BIC prefers by 30.
-_MOST_CHARGE = 6.0
-# Whoever asks for equal covariances vouches for the shape, so fewer features are charged for.
-_CHARGED_IF_EQUAL = 4
+# A cluster's mean already costs about what BIC charges, and unlike covariances cost more. So e0
+# charges for only so many features, which keeps the groups that BIC prefers by 30. Whoever asks for
+# equal covariances vouches for the shape, and pays for fewer.
+_CHARGED, _CHARGED_IF_EQUAL = 7, 4
 
 
 @registered(SHAPES, "gaussian")
@@ -60,15 +59,20 @@ class Gaussian(Family):
     ) -> None:
         extremes = extremes_of(table.values).tolist() if prior is None and table else None
         prior = _read_prior(prior, table, len(places_of(columns)))
-        extent = prior.span
+        extent, self.shrinkage_rates = prior.span, np.full(len(prior.span), prior.nu2)
         if table is None:  # Latent rows were never recorded.
             prior = replace(prior, resolution=0)
         else:
-            prior = _by_deviation(prior, len(table.index)) if covariance != "full" else prior
+            if covariance != "full" and prior.deviation is not None:
+                prior = _by_deviation(prior, len(table.index))
+                # The means spread about as far as the rows do. Room for more would make each
+                # cluster dearer, in every feature.
+                self.shrinkage_rates *= (prior.span / prior.deviation) ** 2
             ranges = np.ptp(np.where(np.isnan(table.values), prior.center, table.values), axis=0)
             extent = np.where(ranges > 0, np.minimum(ranges, extent), extent)
         self.prior, self.shrinks = prior, shrinks
         self.adaptive, self.are_equal = covariance == "adaptive", covariance == "equal"
+        self.most_charged = _CHARGED_IF_EQUAL if self.are_equal else _CHARGED
         self.typical_row, self.unit = prior.center, prior.span / SPAN  # Samplers measure in this.
         self.floor = _FLOOR * extent  # the least diagonal of the Cholesky factor of C0
         self.first_means = prior.center + np.outer((np.arange(K) + 0.5) / K - 0.5, prior.span) / 2
@@ -77,11 +81,8 @@ class Gaussian(Family):
         self.density = self.density_type(columns, about | {"extremes": extremes, "unrounds": True})
 
     def charge(self, n_rows: int) -> float:
-        """Limit the charge, unless there are few rows to each entry of a covariance."""
-        r, usual = self.density.r, super().charge(n_rows)
-        if self.are_equal:
-            usual *= min(1, _CHARGED_IF_EQUAL / r)
-        return max(min(usual, _MOST_CHARGE), r**2 / n_rows)
+        """Charge more where there are few rows to each entry of a covariance."""
+        return max(super().charge(n_rows), self.density.r**2 / n_rows)
 
     def start_at_groups(self, rows: Floats, known: Integers) -> None:
         """Move the means' support point to k-means groups, since NUTS needs a good start."""
@@ -101,7 +102,7 @@ class Gaussian(Family):
         shared: Any = {"transform": Standardised(prior.center, self.unit), "constants": self}
         center, spread = prior.center, prior.span
         if self.shrinks:
-            gamma = Gamma, "shrinkage", prior.nu1, prior.nu2
+            gamma = Gamma, "shrinkage", prior.nu1, self.shrinkage_rates
             shrinkage = parts.add(*gamma, size=spread.shape, transform=log_transform, dims=dims)
             center = parts.add(distributions.Center, "center", center, dims=dims, **shared)
             spread = pt.sqrt(shrinkage) * spread
@@ -152,13 +153,13 @@ def _read_prior(prior: Any, table: Table | None, r: int) -> MixturePrior:
 
 
 def _by_deviation(prior: MixturePrior, n_rows: int) -> MixturePrior:
-    """Scale the default G0 by the variances, where they are known.
+    """Scale the default G0 by the variances.
 
     The paper's pulls a cluster's width to a tenth of the range, which varies with the rows and the
     tails. The pull grows as r², and against few rows it splits pure noise. So there the clusters
     are expected to be wider.
     """
-    if prior.deviation is None or prior != replace(prior, G0=None):
+    if prior != replace(prior, G0=None):
         return prior
     share = np.clip(len(prior.center) ** 2 / (10 * n_rows), _VARIANCE_SHARE, _WIDEST_SHARE)
     return replace(prior, G0=prior.g0 / prior.c0 / (share * prior.deviation**2))

@@ -99,7 +99,7 @@ def draw_shrinkage(
             if selected[k]:
                 p -= 0.5
                 b += ((means[k, j] - hyper.center[j]) / SPAN) ** 2
-        hyper.shrinkage[j] = gig(random.rng, p, 2 * prior.nu2, max(b, _ROUNDING))
+        hyper.shrinkage[j] = gig(random.rng, p, 2 * prior.nu2[j], max(b, _ROUNDING))
 
 
 @kernel

@@ -39,7 +39,8 @@ class MixturePrior:
         Rate of the Wishart prior of C0. Unless ``covariance="full"``, the model takes the default
         from ``deviation`` instead, if that is given.
     nu1, nu2 : float, default 0.5
-        Shape and rate of the gamma prior of the shrinkage λ.
+        Shape and rate of the gamma prior of the shrinkage λ, for the means' variance λ span². Where
+        ``deviation`` applies, they describe that variance in units of deviation² instead.
     M0 : (r, r) array_like, default diag((10 span)²)
         Covariance of b0 about ``center``. ``numpy.inf`` gives the paper's flat prior, which has
         no prior predictive draws.
@@ -56,8 +57,8 @@ class MixturePrior:
         With ``family="student-t"``, the shape and rate of the gamma prior of the degrees of
         freedom (Juárez and Steel 2010).
     deviation : (r,) array_like, optional
-        The standard deviations of the data. A cluster is expected to have 0.4 of their
-        variances, or r² / 10N of them up to 0.6.
+        The standard deviations of the data. Unless ``covariance="full"``, they scale the prior of
+        λ, and a cluster is expected to have 0.4 of their variances, or r² / 10N of them up to 0.6.
     """
 
     center: Any

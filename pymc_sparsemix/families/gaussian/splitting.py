@@ -2,7 +2,13 @@
 
 from typing import Any
 
-from pymc_sparsemix.families.gaussian import collapsed, pooling, reshaping, split_merge
+from pymc_sparsemix.families.gaussian import (
+    collapsed,
+    pooling,
+    reshaping,
+    shrunken_means,
+    split_merge,
+)
 from pymc_sparsemix.families.gaussian.core import Core
 from pymc_sparsemix.families.gaussian.selection import ALL, EMPTY, FILLED, select
 from pymc_sparsemix.numerics.program import Call, Program, bind
@@ -68,6 +74,10 @@ class GaussianSplitting(Splitting):
             stretch = [core.stage(pooling.stretch_pooling_and_scale, "pooling", "scale")]
             stretch.append(core.stage(reshaping.reshape_scale, "scale"))
             of_scale = [core.stage(pooling.draw_pooling_and_scale, "pooling", "scale")]
+        with_means = [
+            core.stage(shrunken_means.shift_center_and_means, "center", "means"),
+            core.stage(shrunken_means.stretch_shrinkage_and_means, "shrinkage", "means"),
+        ]
         return [
             # Without the weights, the precisions and the empty components:
             *self.single_rows(),
@@ -78,6 +88,7 @@ class GaussianSplitting(Splitting):
             *of_scale,
             shrinkage,
             center,
+            *(stage for stage in with_means if self.space.role.plain.issuperset(stage.parts)),
             # With everything:
             Stage(core.bind(select, EMPTY)),
             *block.parameters(),

@@ -34,7 +34,7 @@ class Prior(Struct):
     """The constants, in the paper's notation."""
 
     nu1: float
-    nu2: float
+    nu2: Floats  # (r,)
     M0_inverse: Floats  # (r, r)
     g0: float
     G0_times_c0: Floats  # (r, r)
@@ -109,7 +109,7 @@ def new_prior(family: Any, moves_scale: bool, scale_is_cut: bool) -> Prior:
     flat = np.ndim(prior.M0) == 0
     return Prior(
         nu1=prior.nu1,
-        nu2=prior.nu2,
+        nu2=family.shrinkage_rates.copy(),
         M0_inverse=0 * area if flat else np.ascontiguousarray(np.linalg.inv(prior.M0 / area)),
         g0=counts * prior.g0,
         G0_times_c0=np.ascontiguousarray(counts * prior.G0 * area * prior.c0),

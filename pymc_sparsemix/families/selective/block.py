@@ -4,8 +4,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pymc_sparsemix.families.gaussian.cells import MissingCells, RoundedCells
 from pymc_sparsemix.families.selective import evidence, parameters
-from pymc_sparsemix.families.selective.cells import UncertainCells
+from pymc_sparsemix.families.selective.normals import WholeNormals
 from pymc_sparsemix.families.selective.searching import SelectiveSearching
 from pymc_sparsemix.families.selective.selection import select_features
 from pymc_sparsemix.families.selective.split_merge import SelectiveSplitting
@@ -43,11 +44,15 @@ class SelectiveBlock(Block):
             )
         missing = space.mixture.missing
         missing = np.zeros((n, r), bool) if missing is None else missing[:, self.columns]
-        self.has_gaps = bool(missing.any())
-        self.cells = None
-        if self.has_gaps or family.density.steps.any():
-            self.cells = UncertainCells(self, missing)
-            self.views |= self.cells.views
+        self.normals = normals = WholeNormals(self, missing)
+        self.rounded, self.missing, density = None, None, family.density
+        if (steps := density.steps / density.unit).any():
+            self.rounded = RoundedCells(space, normals.data, normals.components, steps)
+            self.views["rounding"] = self.rounded.state.errors
+        if missing.any():
+            self.missing = MissingCells(self.rows, missing, density.center, density.unit)
+            self.views["imputed"] = self.missing.values
+        self.rows_change = bool(self.rounded or self.missing)
         self.n_proposals = int(np.clip(_ROWS_PER_SWEEP // n, _FEWEST_PROPOSALS, _MOST_PROPOSALS))
         self.tally = self.bind(evidence.summarise)
         self._pack, self._draw_overall = map(self.bind, (parameters.pack, parameters.draw_overall))
@@ -57,9 +62,10 @@ class SelectiveBlock(Block):
         return bind_by_type(kernel, self.space.random, self.space.partition, *self.state, *more)
 
     def augment(self) -> list[Stage]:
-        if not (self.cells and self.cells.is_rounded):
+        if not self.rounded:
             return []
-        return [Stage(fuse([self.cells.unround, *self.summarise()]), ("rounding",))]
+        calls: list[Call] = [self.renew_views, self.normals.expand_filled, self.rounded.draw()]
+        return [Stage(fuse([*calls, *self.summarise()]), ("rounding",))]
 
     def parameters(self) -> list[Stage]:
         calls = [
@@ -69,30 +75,30 @@ class SelectiveBlock(Block):
         return [Stage(fuse(calls), self.parts)]
 
     def scoring(self, scores: Scores) -> list[Call]:
-        return [] if self.has_gaps else [self.bind(parameters.add_scores, scores)]
+        return [] if self.missing else [self.bind(parameters.add_scores, scores)]
 
     def add_scores(self, components: Integers, scores: Floats) -> None:
-        if self.cells and self.has_gaps:
-            self.cells.add_scores(components, scores)
+        if self.missing:
+            self.normals.add_scores(components, scores)
         else:
             super().add_scores(components, scores)
 
     def impute(self) -> list[Call]:
-        return [self.cells.impute] if self.cells and self.has_gaps else []
+        return [self.normals.impute] if self.missing else []
 
     def add_up_rows(self) -> None:
         """Renew the moments of all rows together."""
         np.matmul(self.data.values, self.data.values.T, out=self.data.moments)
 
     def summarise(self) -> list[Call]:
-        return [self.add_up_rows, self.tally] if self.cells else [self.tally]
+        return [self.add_up_rows, self.tally] if self.rows_change else [self.tally]
 
     def permute(self) -> list[Call]:
         return [self.bind(parameters.follow_permutation)]
 
     def work(self) -> float:
         n, r = self.rows.shape
-        of_cells = 3.0 * r * r * (n + 10 * r) if self.cells else 0.0
+        of_cells = 3.0 * r * r * (n + 10 * r) if self.rows_change else 0.0
         return self.n_proposals * (10.0 * n + 5000) + 50 * n + of_cells
 
     def splitting(self) -> SelectiveSplitting:
@@ -105,20 +111,24 @@ class SelectiveBlock(Block):
 
     def set_rows(self, rows: Floats, offset: Floats) -> None:
         self.rows[...] = self.family.density.standardise(rows)
-        if self.cells:
-            self.cells.record()
-        else:
+        if self.rounded:
+            self.rounded.record()
+        if not self.rows_change:
             self.add_up_rows()
 
     def load(self) -> list[Call]:
-        of_cells: list[Call] = [self.cells.load] if self.cells else []
-        return [self.bind(parameters.unpack), *of_cells, *self.summarise()]
+        calls: list[Call] = [self.bind(parameters.unpack)]
+        if self.rounded:
+            calls.append(self.rounded.load())
+        if self.missing:
+            calls.append(self.missing.load)
+        return [*calls, *self.summarise()]  # The moments depend on the selection.
 
     def renew_views(self) -> None:
         """Write the parameters, and draw the overall normal unless the search can do without."""
         self._pack()
-        if self.draws and (self.cells or not self.space.searching[0]):
+        if self.draws and (self.rows_change or not self.space.searching[0]):
             self._draw_overall()
 
     def store(self) -> list[Call]:
-        return [self.renew_views, self.cells.store] if self.cells else [self.renew_views]
+        return [self.renew_views, self.missing.store] if self.missing else [self.renew_views]

@@ -24,14 +24,13 @@ from pymc_sparsemix.table.reading import Table
 from pymc_sparsemix.table.rounding import find_resolution
 from pymc_sparsemix.table.screening import screen_ranges
 
-_CHARGED = 5  # features, about as many as get selected
-
 
 class Selective(Family):
     """The components' covariances are equal or independent, each with prior probability ½."""
 
     density: SelectiveDensity
     paced = True
+    most_charged = 5  # about as many as get selected
 
     def __init__(self, columns: Columns, table: Table) -> None:
         screen_ranges(table)
@@ -48,8 +47,7 @@ class Selective(Family):
 
     def charge(self, n_rows: int) -> float:
         """Charge for a few features, but at least 100 r: in each, noise may look clustered."""
-        r = self.density.r
-        return max(super().charge(n_rows) * min(1, _CHARGED / r), math.log10(100 * r))
+        return max(super().charge(n_rows), math.log10(100 * self.density.r))
 
     def declare(self, parts: Parts) -> None:
         density, covariance, m = self.density, pt.constant(self.covariance), self.density.n_slots

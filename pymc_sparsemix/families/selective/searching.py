@@ -59,7 +59,12 @@ class SelectiveSearching(Searching):
         if np.count_nonzero(self.space.counts) == 1:  # Its mode holds every selection.
             sets = scipy.special.comb(block.rows.shape[1], block.selection.size[0])
             result += np.log(sets * block.family.density.n_slots)
-        return float(result + (block.cells.log_evidence() if block.cells else 0.0))
+        if block.rounded:  # The draws of the rounded cells must not count.
+            block.normals.expand_filled()
+            r = block.rows.shape[1]
+            result += evidence.log_evidence_of_one(block.data, block.prior, block.selection, r)
+            result -= block.rounded.log_density()
+        return float(result)
 
     def merge_gains(self, first: Integers, second: Integers) -> Floats:
         prior, selection, gains = self.block.prior, self.block.selection, np.zeros(len(first))
@@ -101,5 +106,5 @@ class SelectiveSearching(Searching):
     def take_rows(self, other: Any, rows: Integers) -> None:
         self.block.rows[...] = other.rows[rows]
         self.block.add_up_rows()
-        if self.block.cells:
-            self.block.cells.take_rows(other.cells, rows)
+        if self.block.rounded:
+            self.block.rounded.take_rows(other.rounded, rows)

@@ -1,6 +1,7 @@
 """The moves of latent rows, by Geweke's test and against enumeration, inside larger models."""
 
 import functools
+from types import SimpleNamespace
 
 import numpy as np
 import pymc as pm
@@ -13,6 +14,7 @@ from pymc_sparsemix.coupling.latent import interweaving, walks
 from pymc_sparsemix.coupling.latent.block import LatentBlock
 from pymc_sparsemix.coupling.latent.collapsed_metropolis import N_KINDS, POOLING
 from pymc_sparsemix.coupling.latent.split_merge import CollapsedSplitting
+from pymc_sparsemix.families.gaussian import state as gaussian_state
 from pymc_sparsemix.sampler.block import Stage
 from pymc_sparsemix.sampler.split_merge import proposals
 from pymc_sparsemix.steps.companion import ConditionalUpdates
@@ -148,6 +150,24 @@ def test_rows_that_accept_every_proposal_are_noticed(monkeypatch):
     right = LatentBlock.parameters
     monkeypatch.setattr(LatentBlock, "parameters", lambda self: [accept_all(self), *right(self)])
     assert geweke_z("binomial", rows_alone, 600) > Z
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("move", ["walk", "split-merge"])
+@pytest.mark.parametrize("wrong", [False, True])
+def test_moves_under_equal_covariances(move, wrong, monkeypatch):
+    def stages(space):
+        space.blocks[0].latent.are_exact[0] = True
+        return stages_of(move, space)
+
+    def as_if_unlike(family, *flags, usual=gaussian_state.new_prior):
+        return usual(SimpleNamespace(**vars(family) | {"are_equal": False}), *flags)
+
+    if wrong:
+        monkeypatch.setattr(gaussian_state, "new_prior", as_if_unlike)
+    use_stages(monkeypatch, stages, splits=False)
+    moving = SCALE_ROOT if move == "walk" else COUNT
+    assert (geweke_z("normal", gibbs, moving=moving, options=reference.EQUAL) > Z) == wrong
 
 
 @pytest.mark.thorough

@@ -45,6 +45,12 @@ def test_whole_sweep(scheme):
 
 
 @pytest.mark.thorough
+def test_a_precision_drawn_from_one_cluster_alone_is_noticed(monkeypatch):
+    monkeypatch.setattr(precisions, "draw_equal_precisions", precisions.draw_precisions)
+    assert geweke.geweke_z(geweke.make_sweep(EQUAL, scheme="paper", thin=10), EQUAL) > Z
+
+
+@pytest.mark.thorough
 @pytest.mark.parametrize("wrong", [False, True])
 def test_split_merge(wrong, monkeypatch):
     if wrong:  # The rows' factor counts twice.

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from pymc.exceptions import SamplingError
 from scipy import stats
 
 import pymc_sparsemix as smx
@@ -172,11 +173,16 @@ class TestDegenerate:
             clusters = quick_fit(rows, random_seed=seed)
         assert smx.misclassification_rate(classes[1:], clusters.labels[1:]) < 0.02
 
-    def test_unscreened_degenerate_columns_stay_finite_and_are_reported(self, seed):
+    @pytest.mark.parametrize("covariance", ["full", "adaptive"])
+    def test_unscreened_degenerate_columns_are_reported(self, seed, covariance):
         rows = blobs(seed=seed)[0]
         rows = np.column_stack([rows, rows[:, 0], np.ones(60)])
-        with pytest.warns(smx.SparseMixtureWarning) as caught:
-            assert_finite(
-                quick_fit(rows, prior=smx.MixturePrior(np.zeros(4), 15), random_seed=seed)
-            )
-        assert any("no width" in str(warning.message) for warning in caught)
+        options = {"prior": smx.MixturePrior(np.zeros(4), 15), "covariance": covariance}
+        try:
+            clusters = ignoring_doubts(quick_fit, rows, random_seed=seed, **options)
+        except SamplingError as error:  # A large pooling can take them beyond floating point.
+            message = str(error) if covariance == "adaptive" else ""
+            assert "Drop any column that is constant" in message
+            return
+        assert_finite(clusters)
+        assert "no width" in str(clusters.warnings)

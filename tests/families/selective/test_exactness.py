@@ -11,6 +11,7 @@ from scipy import special, stats
 import pymc_sparsemix as smx
 from pymc_sparsemix.coupling.graph import mixtures_in
 from pymc_sparsemix.families.selective import state
+from pymc_sparsemix.families.selective.normals import WholeNormals
 from pymc_sparsemix.families.selective.prior import DEGREES, SHARE, STRENGTH, size_chances
 from pymc_sparsemix.model.classifier import Classifier
 from pymc_sparsemix.support.compat import UNCOMPILED
@@ -137,14 +138,26 @@ def test_a_wrong_prior_is_noticed(monkeypatch):
 
 
 @pytest.mark.thorough
-def test_the_parameters_predict_new_rows_as_the_evidence_does():
+@pytest.mark.parametrize("case", ["gaps", "rounded"])
+def test_cells_drawn_about_the_wrong_means_are_noticed(case, monkeypatch):
+    def shifted(self, right=WholeNormals.expand_filled):
+        right(self)
+        self.components.means[...] += 1
+
+    monkeypatch.setattr(WholeNormals, "expand_filled", shifted)
+    assert z_score(run(case), case) > Z
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("too_wide", [None, "own_covariances", "overall_covariance"])
+def test_the_parameters_predict_new_rows_as_the_evidence_does(too_wide):
     """This sees the draws of the components and of the overall normal, and the density."""
     declaration, scale = mixtures_in(model_of("exact"))[0], scale_of(ROWS)
     classify, densities = Classifier(declaration, NEW), []
     for point in run("exact", 8000):
         named = {"weights": special.softmax(point["y_weights_logs__"])}
         for part in declaration.densities[0].axes:
-            value = point[f"y_{part}"]
+            value = point[f"y_{part}"] * (1.5 if part == too_wide else 1)
             named[part] = np.stack([value] * K) if part in declaration.common else value
         densities.append(np.exp(classify(named)[1]))
 
@@ -155,7 +168,7 @@ def test_the_parameters_predict_new_rows_as_the_evidence_does():
     filled = [np.r_[ROWS, np.nan_to_num(NEW[1:], nan=value)] for value in grid]
     logs = log_evidence(np.r_[ROWS, NEW[:1]][None]), log_evidence(np.array(filled)) + np.log(step)
     expected = np.exp(np.array(logs) - log_evidence(ROWS[None])) / ROWS.std(axis=0).prod()
-    assert worst_z(densities / expected, 1) < Z
+    assert (worst_z(densities / expected, 1) > Z) == bool(too_wide)
 
 
 @pytest.mark.usefixtures("uncompiled")

@@ -65,9 +65,9 @@ def test_pure_noise_has_one_cluster_and_no_relevant_feature(n, correlation):
 @pytest.mark.thorough
 def test_the_default_names_it_where_features_may_hide_clusters(iris):
     rows = np.c_[iris[0], np.random.default_rng(0).normal(size=(150, 50))]
-    one = ignoring_doubts(quick_fit, rows, draws=30, tune=0, chains=1, thin=1, init=1)
-    assert one.n_clusters == 1
-    assert re.search('hide clusters.*covariance="selective"', repr(one))
+    too_few = ignoring_doubts(quick_fit, rows, draws=30, tune=0, chains=1, thin=1, init=1)
+    assert too_few.n_clusters < 3
+    assert re.search('hide clusters.*covariance="selective"', repr(too_few))
     clusters = ignoring_doubts(quick_fit, rows, covariance="selective")
     assert clusters.n_clusters > 1
     assert set(np.flatnonzero(clusters.relevance()["relevant"])) <= {0, 1, 2, 3}

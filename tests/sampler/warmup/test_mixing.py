@@ -41,7 +41,7 @@ def test_noise_in_a_wide_table_is_one_cluster(shape):
 def test_real_clusters_in_a_wide_table_are_found():
     classes = np.arange(60) % 2
     rows = np.random.default_rng(1).normal(size=(60, 30)) + classes[:, None] * 10 / np.sqrt(30)
-    clusters = quick_fit(rows)
+    clusters = quick_fit(rows, thin=5)
     assert clusters.n_clusters == 2
     assert smx.misclassification_rate(classes, clusters.labels) == 0
 
@@ -70,10 +70,8 @@ def test_many_rows_with_gaps_and_labels():
 
 def test_a_hundred_thousand_rows_from_both_starts():
     rows, _ = smx.datasets.simulate(100_000, random_seed=1)
-    clusters = ignoring_doubts(default_fit, rows, 1, draws=100, tune=100)
+    clusters = default_fit(rows, 1, draws=100, tune=100)
     assert clusters.n_clusters_posterior[4] > 0.9
-    # In a noise feature, the shrunken means and their center can hold each other in place.
-    assert all(each.startswith("The clusters' means have") for each in clusters.warnings)
 
 
 @pytest.mark.slow

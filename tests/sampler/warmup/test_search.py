@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import pymc_sparsemix as smx
+from pymc_sparsemix.families.gaussian.pursuit import halve
 from pymc_sparsemix.sampler.warmup.dense_groups import densest_group
 from pymc_sparsemix.sampler.warmup.modes import present_mode
 from pymc_sparsemix.sampler.warmup.search import Search, best_merge
@@ -69,8 +70,34 @@ def test_many_clusters_in_many_features_are_found_from_either_extreme(init):
 
 def test_splits_that_pay_only_in_pairs_are_found_from_one_group():
     rows, classes = smx.datasets.simulate(1000, random_seed=0, n_noise=15)
-    clusters = quick_fit(rows, init=1, chains=1, draws=50, tune=50, thin=4)
+    with pytest.warns(smx.SparseMixtureWarning, match="17 of the 19 separate none"):
+        clusters = quick_fit(rows, init=1, chains=1, draws=50, tune=50, thin=4)
     assert smx.misclassification_rate(classes, clusters.labels) < 0.08
+
+
+@pytest.mark.parametrize("share", [0.5, 0.15])
+def test_a_cut_finds_groups_that_no_feature_and_no_variance_shows(share):
+    rng = np.random.default_rng(0)
+    classes, rows = rng.random(1500) < share, rng.normal(size=(1500, 12))
+    rows[:, 0] += 4.5 * classes
+    rows = (rows / rows.std(axis=0)) @ rng.normal(size=(12, 12))
+    errors = [smx.misclassification_rate(classes, halve(rows, rng)) for _ in range(6)]
+    assert min(errors) < 0.04
+
+
+@pytest.mark.parametrize("rows", [np.ones((1, 3)), np.ones((40, 3)), np.eye(3)[[0, 1] * 20]])
+def test_degenerate_clusters_can_be_cut(rows):
+    assert halve(rows, np.random.default_rng(0)).shape == (len(rows),)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("init", [1, 15])
+def test_faint_groups_of_one_covariance_are_found_from_either_start(init):
+    rng = np.random.default_rng(0)
+    classes, rows = rng.choice(3, 1500, p=[0.5, 0.3, 0.2]), rng.normal(size=(1500, 12))
+    rows[:, :2] += 3.4 * np.array([[0, 0], [1, 0], [0.5, 0.9]])[classes]
+    rows = (rows / rows.std(axis=0)) @ (np.eye(12) + rng.normal(0, 0.3, (12, 12)))
+    assert quick_fit(rows, init=init, chains=1, draws=100, thin=5).n_clusters == 3
 
 
 @pytest.mark.parametrize(("n", "init"), [(1500, 1), (1500, 15), (6000, 1)])
