@@ -88,5 +88,11 @@ class SparseMixing(Mixing):
             declared = {"e0": float(draws[0])}
         return n_clusters_prior(n, K, **declared) if declared else None
 
+    def in_words(self, K: int) -> str:
+        if self.imposed or not (declared := self.about.get("e0")):
+            return ""
+        value = "has a gamma prior" if declared["e0"] == "gamma" else f"= {declared['e0']:.2g}"
+        return f"K = {K}, and e0 {value}."
+
     def block(self, space: Workspace) -> SparseWeights:
         return SparseWeights(space, (self.about["e0"] or {}).get("a", np.nan), self.imposed)

@@ -86,6 +86,10 @@ class Mixing:
         """Give the prior of the number of clusters, if the trace and its draws tell it."""
         return None
 
+    def in_words(self, K: int) -> str:
+        """State the prior for the report, as far as the trace tells it."""
+        return ""
+
     def block(self, space: Workspace) -> Weights:
         """Make one chain's state."""
         raise NotImplementedError

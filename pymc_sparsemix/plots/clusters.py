@@ -21,7 +21,7 @@ from pymc_sparsemix.posterior.clustering import Clustering
 from pymc_sparsemix.posterior.trace import Array
 
 _MOST_ROWS, _FEWEST_EACH = 5000, 100
-_SURE, _MARGIN = 0.9, 0.1
+_SURE, _MARGIN, _MOST_WIDENING = 0.9, 0.05, 0.5
 _RADIUS = np.sqrt(-2 * np.log(0.05))  # holds 95% of a bivariate normal
 
 
@@ -44,9 +44,12 @@ def plot_clusters(clusters: Clustering, ax: Axes = None, *, features: Any = None
         curves["total"] = _densities(clusters, ax, chosen[0], rows[:_MOST_ROWS, 0])
         rows = np.column_stack([rows, np.full(len(rows), -0.03 * ax.get_ylim()[1])])
     else:
-        _ellipses(clusters, ax, chosen)
-        # The rows set the scale, since a tiny cluster's ellipse can be vast.
+        outlines = _ellipses(clusters, ax, chosen)
+        # A tiny cluster's ellipse can be vast, so ellipses widen the rows' range only so far.
         low, high = np.nanmin(rows, axis=0), np.nanmax(rows, axis=0)
+        room = _MOST_WIDENING * (high - low)
+        low = np.clip(outlines.min(axis=0), low - room, low)
+        high = np.clip(outlines.max(axis=0), high, high + room)
         ax.axis(np.ravel([low - _MARGIN * (high - low), high + _MARGIN * (high - low)], "F"))
     dots = {"s": 18 if len(rows) < 1000 else 6, "linewidths": 0.8}
     for c, look in enumerate(looks(clusters)):
@@ -72,8 +75,9 @@ def _choose_rows(clusters: Clustering) -> NDArray[np.int64]:
     return order[shown]
 
 
-def _ellipses(clusters: Clustering, ax: Axes, chosen: list[int]) -> None:
-    identified, angles = clusters._identified, np.linspace(0, 2 * np.pi, 100)
+def _ellipses(clusters: Clustering, ax: Axes, chosen: list[int]) -> Array:
+    """Draw the ellipses, and return the points (n, 2) of the mean ones."""
+    identified, angles, outlines = clusters._identified, np.linspace(0, 2 * np.pi, 100), []
     circle = _RADIUS * np.array([np.cos(angles), np.sin(angles)])
     profile = identified.trace.profile
     means = identified.means[..., profile.starts[chosen]]
@@ -83,7 +87,9 @@ def _ellipses(clusters: Clustering, ax: Axes, chosen: list[int]) -> None:
             curve = means[m, c, :, None] + np.linalg.cholesky(covariances[m, c]) @ circle
             ax.plot(*curve, color=colour, alpha=0.15, linewidth=0.7)
         root = np.linalg.cholesky(covariances[:, c].mean(axis=0))
-        ax.plot(*(means[:, c].mean(axis=0)[:, None] + root @ circle), color=colour, linewidth=1.4)
+        outlines.append(means[:, c].mean(axis=0)[:, None] + root @ circle)
+        ax.plot(*outlines[-1], color=colour, linewidth=1.4)
+    return np.hstack(outlines).T
 
 
 def _densities(clusters: Clustering, ax: Axes, j: int, values: Array) -> Any:

@@ -125,6 +125,20 @@ class Clustering:
             warn(message)
         return result
 
+    def renamed(self, names: Any) -> "Clustering":
+        """Give the same result with names of your own, which every table and plot then shows.
+
+        Parameters
+        ----------
+        names : list or dict
+            A name for each cluster in their order, or a dict from present names to new ones. All
+            names become text. The trace is not changed, and does not keep them.
+        """
+        merging = self._census if isinstance(self._census, Merging) else None
+        with showing(self._progressbar):
+            identified = self._identified.renamed(names)
+            return Clustering(identified, self._progressbar, self._source, merging)
+
     @cached_property
     def components(self) -> pd.Series:
         """For each cluster, a list of those before merging that lie mostly in it."""
@@ -507,6 +521,7 @@ class Clustering:
         notes = [
             report.kinds_of(trace),
             report.predictors_of(trace),
+            trace.mixing.in_words(trace.K),
             report.draws_of(trace, identified.chains_left_out),
         ]
         lines, table = [title, *self._hint()], report.table_of(identified)

@@ -1,6 +1,7 @@
 """The identified draws: which components of which draws make up each cluster."""
 
-from dataclasses import dataclass, fields, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -14,6 +15,7 @@ from pymc_sparsemix.posterior.backends import follows_posterior
 from pymc_sparsemix.posterior.own_parameters import OwnParameters, own_parameters, variances_near
 from pymc_sparsemix.posterior.relabel import classify_draws, is_permutation
 from pymc_sparsemix.posterior.trace import Array, Indices, MixtureTrace
+from pymc_sparsemix.support.checks import quoted
 from pymc_sparsemix.support.compat import container, groups
 
 
@@ -25,6 +27,7 @@ class Relabelled:
     draws: Indices
     components: Indices
     non_permutation_rate: float
+    given_names: tuple[Any, ...] = field(default=(), kw_only=True)  # the user's, if any
 
     def take(self, values: Any) -> Any:
         """Relabel an array (draw, K, ...) to (identified draw, cluster, ...)."""
@@ -72,7 +75,9 @@ class Relabelled:
 
     @cached_property
     def names(self) -> pd.Index:
-        """The clusters' names: their ranks by weight, or known classes and unused names."""
+        """The clusters' names: the user's, their ranks by weight, or known classes and new ones."""
+        if self.given_names:
+            return pd.Index(self.given_names, name="cluster")
         classes, n = self.trace.about["classes"], self.components.shape[1]
         if not classes:
             return pd.RangeIndex(n, name="cluster")
@@ -82,6 +87,26 @@ class Relabelled:
             fresh = iter(range(int(max(classes)) + 1, int(max(classes)) + 1 + n))
         names = [classes[k] if k < len(classes) else next(fresh) for k in self.components[0]]
         return pd.Index(names, name="cluster")
+
+    def renamed(self, names: Any) -> "Relabelled":
+        """Take a name for each cluster, or a mapping from some of the present names to new ones."""
+        old = self.names
+        if isinstance(names, Mapping | pd.Series):
+            if unknown := [name for name in dict(names) if name not in old]:
+                raise ValueError(f"There is no cluster {quoted(unknown)}. They are {quoted(old)}.")
+            names = [names.get(name, name) for name in old]
+        if not pd.api.types.is_list_like(names, allow_sets=False) or len(names) != len(old):
+            raise ValueError(
+                f"`names` must list a name for each of the {len(old)} clusters, or be a dict "
+                f"from their present names, {quoted(old)}, to new ones."
+            )
+        new = pd.Index([str(name) for name in names])
+        if new.has_duplicates:
+            raise ValueError(
+                f"Several clusters would be called {quoted(new[new.duplicated()].unique())}. Give "
+                "each its own name; to pool their rows, use `clusters.labels.map(names)`."
+            )
+        return replace(self, given_names=tuple(new))
 
     @cached_property
     def rectangle(self) -> Indices:
@@ -212,7 +237,7 @@ def match_clusters(unmatched: Identified, method: str) -> Identified:
     orders = classes[unique].argsort(axis=1)
     weights = np.take_along_axis(unmatched.weights[unique], orders, axis=1).mean(axis=0)
     orders = orders[:, np.argsort(-weights, kind="stable")]
-    by_draw = {field.name: getattr(unmatched, field.name) for field in fields(unmatched)}
+    by_draw = {each.name: getattr(unmatched, each.name) for each in fields(unmatched)}
     changes: Any = {
         key: value[unique] for key, value in by_draw.items() if isinstance(value, np.ndarray)
     }

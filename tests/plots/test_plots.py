@@ -51,6 +51,21 @@ def test_plots_show_the_right_numbers_and_names(iris_fit):
         smx.plot_weights(iris_fit.trace)
 
 
+def test_plots_show_the_users_names(iris_fit):
+    names = ["a", r"$\bad$", "_c"]  # Matplotlib would read one as TeX, and hide another.
+    for plot in (smx.plot_clusters, smx.plot_profiles, smx.plot_occupancy, smx.plot_point_process):
+        ax = np.ravel(plot(iris_fit.renamed(names)))[-1]
+        ax.figure.canvas.draw()
+        assert [text.get_text() for text in ax.get_legend().get_texts()][:3] == names
+
+
+def test_an_ellipse_that_reaches_beyond_the_rows_is_shown_whole():
+    ax = smx.plot_clusters(quick_fit(np.random.default_rng(0).uniform(size=(40, 2)), K=1))
+    outline, (low, high) = ax.lines[-1].get_xydata(), ax.viewLim.get_points()
+    assert outline.max() > 1.1
+    assert ((low < outline) & (outline < high)).all()
+
+
 def test_a_sample_of_many_rows_keeps_a_small_cluster_whole():
     rows = np.random.default_rng(0).normal(size=(12_000, 2))
     rows[:20] += 12

@@ -10,7 +10,7 @@ from scipy import stats
 import pymc_sparsemix as smx
 from pymc_sparsemix.posterior import partitions
 from pymc_sparsemix.support import progress
-from tests.helpers import blobs, quick_fit
+from tests.helpers import blobs, ignoring_doubts, quick_fit
 from tests.monte_carlo import Z
 from tests.reference import set_partitions
 
@@ -99,6 +99,7 @@ def test_the_report_keeps_names_as_plain_text():
     assert repr(clusters).startswith("2 clusters in 60 rows, with posterior probability 100%")
     assert "&lt;script&gt;" in clusters._repr_html_()
     assert "<script>" not in clusters._repr_html_()
+    assert "K = 15, and e0 = 1e-12." in repr(clusters)
 
 
 def test_long_work_gets_a_bar_and_loses_no_item(monkeypatch):
@@ -109,3 +110,31 @@ def test_long_work_gets_a_bar_and_loses_no_item(monkeypatch):
         assert list(progress.watched([1, 2], "hidden")) == [1, 2]
     assert list(progress.watched([1, 2], "shown")) == [1, 2]
     assert started == ["shown"]
+
+
+def test_names_reach_every_answer_and_leave_the_original_alone(iris_fit):
+    names = {0: "large", 1: "1", 2: "small"}
+    named = iris_fit.renamed({0: "large", 2: "small"})
+    assert named.labels.tolist() == iris_fit.labels.map(names).tolist()
+    assert named.profiles().equals(iris_fit.profiles().rename(columns=names))
+    assert named.idata.posterior["y_component"].values.tolist() == [*names.values()]
+    assert named.predict(smx.datasets.load_iris()[0]).isin(names.values()).all()
+    assert repr(named).count("small") == 1
+    assert iris_fit.labels.isin(names).all()
+    merged = ignoring_doubts(named.merged, 2).renamed(["a", "b"])
+    assert sorted(merged.components.sum()) == ["1", "large", "small"]
+    assert merged.n_clusters_posterior.equals(iris_fit.merged().n_clusters_posterior)
+
+
+@pytest.mark.parametrize(
+    ("names", "message"),
+    [
+        ({3: "x"}, "no cluster '3'"),
+        (["a", "b"], "each of the 3"),
+        ("abc", "each of the 3"),
+        (["a", "b", "a"], "would be called 'a'"),
+    ],
+)
+def test_names_that_do_not_fit_are_refused(iris_fit, names, message):
+    with pytest.raises(ValueError, match=message):
+        iris_fit.renamed(names)

@@ -154,6 +154,9 @@ class Regression(Mixing):
             logits = logits + parameters["group_effects"].T[self.units.groups]
         return logits - log_total(logits)
 
+    def in_words(self, K: int) -> str:
+        return self.baseline.in_words(K)
+
     def block(self, space: Workspace) -> RegressionWeights:
         baseline = self.baseline.block(space)
         return RegressionWeights(space, baseline, self.terms, self.units.groups, self.G)
