@@ -89,7 +89,7 @@ class SparseMixing(Mixing):
         return n_clusters_prior(n, K, **declared) if declared else None
 
     def in_words(self, K: int) -> str:
-        if self.imposed or not (declared := self.about.get("e0")):
+        if K == 1 or self.imposed or not (declared := self.about.get("e0")):
             return ""
         value = "has a gamma prior" if declared["e0"] == "gamma" else f"= {declared['e0']:.2g}"
         return f"K = {K}, and e0 {value}."

@@ -118,7 +118,7 @@ def more_sweeps(trace: MixtureTrace) -> str | None:
     cause = "The budget of work ran out at" if _largest(trace, "at_budget") else "Warm-up chose"
     return (
         f"{cause} {sweeps} sweep{'s' * (sweeps != 1)} a draw. For {_MORE} times as many, pass "
-        f"`thin={_MORE * sweeps}` to `fit` or to the step."
+        f"`thin={_MORE * sweeps}` to `fit`, or in the dict `sparse_mixture` to `pm.sample`."
     )
 
 

@@ -212,7 +212,8 @@ def _mixing_concern(identified: Relabelled, census: Census, measures: pd.Series)
     if census is trace and _missed_rival(trace):
         return (
             "Warm-up found another way to group the rows that is about as probable, and the draws "
-            "never visit it. Run more `chains`, which may settle on either, and compare them."
+            "never visit it. Run more `chains`, which may settle on either, and compare them by "
+            "`plot_n_clusters`."
         )
     if census is not trace or np.ptp(counts) == 0 or census.n_draws < FEWEST_DRAWS:
         return None
@@ -221,7 +222,8 @@ def _mixing_concern(identified: Relabelled, census: Census, measures: pd.Series)
     if len(set(modes)) > 1 or lead.mean() < 2.5 * lead.std() / np.sqrt(ess(lead)):
         return (
             f"{first} and {second} clusters are too close to call in this run. Look at both with "
-            f"`identify(clusters.trace, n_clusters=...)`. {remedy}"
+            f"`identify(clusters.trace, n_clusters=...)`. {remedy} If they stay close, the data "
+            "support both."
         )
     return None
 

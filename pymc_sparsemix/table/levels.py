@@ -3,6 +3,7 @@
 import numbers
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterable
 from typing import Any
 
@@ -72,25 +73,29 @@ def levels_of(column: pd.Series, subject: str) -> list[str]:
     ordered = isinstance(column.dtype, pd.CategoricalDtype) or dtypes.is_numeric_dtype(column.dtype)
     names = distinct_names(column.drop_duplicates().sort_values())[1] if ordered else sorted(seen)
     levels = [name for name in dict.fromkeys(names) if name in seen]
-    warn_of_odd_levels(levels, subject)
+    warn_of_odd_levels(levels, column, subject)
     return levels
 
 
-def warn_of_odd_levels(levels: list[str], subject: str) -> None:
+def warn_of_odd_levels(levels: list[str], column: pd.Series, subject: str) -> None:
     """Name the levels that look like other spellings of one, or like marks for a gap."""
-    _warn_of_spellings(levels, subject)
+    _warn_of_spellings(levels, column, subject)
     _warn_of_marks(levels, subject)
 
 
-def _warn_of_spellings(levels: list[str], subject: str) -> None:
-    first_spellings: dict[str, str] = {}
-    usual = {level: first_spellings.setdefault(folded(level), level) for level in levels}
-    if changes := {level: first for level, first in usual.items() if level != first}:
-        alike = [level for level in levels if level in changes or level in changes.values()]
-        warn(  # The escapes show what the eye cannot tell apart.
-            f"{subject} has the categories {quoted(alike)}, which differ only in case, spaces or "
-            f"Unicode form. If they mean the same, unify them with `.replace({changes!a})`."
-        )
+def _warn_of_spellings(levels: list[str], column: pd.Series, subject: str) -> None:
+    if len({*map(folded, levels)}) == len(levels):
+        return
+    counts = Counter(map(level_name, column.dropna()))
+    commonest: dict[str, str] = {}
+    for level in sorted(levels, key=lambda level: -counts[level]):
+        commonest.setdefault(folded(level), level)
+    changes = {level: usual for level in levels if (usual := commonest[folded(level)]) != level}
+    alike = [level for level in levels if level in changes or level in changes.values()]
+    warn(  # The escapes show what the eye cannot tell apart.
+        f"{subject} has the categories {quoted(alike)}, which differ only in case, spaces or "
+        f"Unicode form. If they mean the same, unify them with `.replace({changes!a})`."
+    )
 
 
 def _warn_of_marks(levels: list[str], subject: str) -> None:

@@ -219,7 +219,7 @@ def _list_groups(groups: pd.DataFrame) -> tuple[str | None, list[int | str]]:
     is_ordered = dtypes.is_numeric_dtype(column.dtype) or column.dtype == "category"
     names = [*map(level_name, distinct.sort_values() if is_ordered else distinct)]
     names = list(dict.fromkeys(names if is_ordered else sorted(names)))
-    warn_of_odd_levels(names, subject)
+    warn_of_odd_levels(names, column, subject)
     are_numbers = dtypes.infer_dtype(distinct.tolist()) in ("integer", "floating")
     are_whole = are_numbers and all(each % 1 == 0 for each in distinct)
     name = str(column.name)

@@ -155,3 +155,19 @@ def test_items_coded_as_numbers_are_pointed_to_categories():
     with pytest.warns(smx.SparseMixtureWarning, match='`kinds="categorical"`'):
         mixture_model(items)
     assert smx.misclassification_rate(CLASSES, quick_fit(items, kinds="categorical").labels) < 0.02
+
+
+def test_the_commoner_spelling_is_kept():
+    with pytest.warns(smx.SparseMixtureWarning, match=re.escape("{'Male': 'male'}")):
+        look_at(FRAME.assign(c=np.resize(["male", "female"] * 9 + ["Male"], len(FRAME))))
+
+
+def test_each_tied_column_gets_the_advice_that_fits_it():
+    rng = np.random.default_rng(0)
+    amount = np.where(rng.random(400) < 0.4, 0, rng.gamma(4, size=400).round(1))
+    frame = pd.DataFrame({"item": rng.integers(-2, 3, 400), "amount": amount})
+    with pytest.warns(smx.SparseMixtureWarning) as caught:
+        smx.MixturePrior.from_data(frame)
+    (message,) = (str(each.message) for each in caught)
+    assert re.search("codes or items.*apply to 'item'. If 0 means none.*to 'amount'.$", message)
+    assert "For counts" not in message

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import pymc_sparsemix as smx
 from pymc_sparsemix.table.kinds import read_table
-from tests.helpers import blobs, quick_fit
+from tests.helpers import blobs, ignoring_doubts, quick_fit
 
 ROWS, CLASSES = blobs()
 FRAME = pd.DataFrame(ROWS, columns=["a", "b"])
@@ -102,9 +102,8 @@ def test_useless_columns_are_dropped_and_the_result_is_the_clean_tables(named):
 def test_a_prior_of_ones_own_keeps_every_column_continuous():
     rows = np.c_[ROWS, np.arange(60) % 2]
     prior = smx.MixturePrior([6, 6, 0.5], [18, 18, 1], resolution=[0, 0, 1])
-    assert (
-        quick_fit(rows, prior=prior, draws=30, chains=1).trace.posterior["y_means"].shape[-1] == 3
-    )
+    clusters = ignoring_doubts(quick_fit, rows, prior=prior, draws=30, chains=1)
+    assert clusters.trace.posterior["y_means"].shape[-1] == 3
 
 
 @pytest.mark.thorough
