@@ -1,13 +1,9 @@
 """Latent classes that overlap: how fast they mix, and how far seeds agree."""
 
-import os
-import subprocess
-import sys
 import time
 from pathlib import Path
 
 import arviz as az
-import columns
 import numpy as np
 import pandas as pd
 from common import mixture
@@ -76,37 +72,7 @@ def _changes_a_second(frame):
     return sum(np.count_nonzero(np.diff(each)) for each in states) / _SECONDS
 
 
-def _cpu_seconds(n):
-    for size, length in ((300, {"draws": 5, "tune": 5}), (n, {})):  # The first compiles.
-        (frame, kinds), start = columns.simulate_mixed(size), time.process_time()
-        smx.fit(frame, kinds=kinds, random_seed=1, progressbar=False, **length).labels  # noqa: B018
-    return time.process_time() - start
-
-
-def _in_both(other, expression):
-    """Evaluate an expression of this module's names under our checkout, and under the other."""
-    here = Path(__file__).parent
-    command = [sys.executable, "-c", f"import classes; print(eval({expression!r}, vars(classes)))"]
-    for root in (here.parents[1], other):
-        paths = os.pathsep.join([str(root), str(here), os.environ.get("PYTHONPATH", "")])
-        options = {
-            "env": os.environ | {"PYTHONPATH": paths},
-            "cwd": root,
-            "stdout": subprocess.PIPE,
-        }
-        yield float(subprocess.run(command, check=True, **options).stdout)
-
-
-def turnover(paths, other):
-    """Classes of a tenth of the rows that come or go in a CPU second, beside --against."""
-    paths = [str(Path(path).resolve()) for path in paths]
-    for name in _tables(paths) if other else ():
-        ours, theirs = _in_both(other, f"_changes_a_second(_tables({paths!r})[{name!r}])")
-        yield {"data": name, "this": ours, "other": theirs, "ratio": ours / theirs}
-
-
-def many_rows(other):
-    """CPU seconds of `fit` on 100,000 rows in 20 columns of all kinds, beside --against."""
-    if other:
-        ours, theirs = _in_both(other, "_cpu_seconds(100_000)")
-        yield {"this": ours, "other": theirs, "ratio": ours / theirs}
+def turnover(paths):
+    """Classes of a tenth of the rows that come or go in a CPU second."""
+    for name, frame in _tables(paths).items():
+        yield {"data": name, "changes": _changes_a_second(frame)}

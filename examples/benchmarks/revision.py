@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 from common import timed
+from scale import IRIS
 
-_START = "import pymc_sparsemix as smx; smx.fit(smx.datasets.load_iris()[0], random_seed=1).labels"
 _FITS = """
 import re, pymc_sparsemix as smx
 rows = smx.datasets.simulate({n}, random_seed=1)[0]
@@ -38,11 +38,11 @@ def against(other):
 
         def first_run():
             shutil.rmtree(cache)
-            return both(_START)
+            return both(IRIS)
 
         for what, run, turns in [
             ("first run, s", first_run, 2),
-            ("cached start, s", lambda: both(_START), 5),
+            ("cached start, s", lambda: both(IRIS), 5),
         ]:
             yield line(what, *np.min([[took for _, took in run()] for _ in range(turns)], axis=0))
         for n, seeds, turns in [(1000, 5, 2), (100_000, 4, 2), (1_000_000, 1, 1)]:

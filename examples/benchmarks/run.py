@@ -34,12 +34,12 @@ BENCHMARKS = {
         *(larger.latent, larger.many_latent_rows, larger.random_effects, larger.own_components),
         *(hierarchical.hierarchical, hierarchical.waiting, hierarchical.many_units),
         *(covariates.recovery, covariates.cost_of_covariates, covariates.pooling, covariates.polca),
-        *(scale.large, scale.plain, revision.against),
+        *(scale.first_fit, scale.large, scale.plain, revision.against),
         *(efficiency.count, efficiency.nuts),
         *(quality.panel, quality.starts, quality.outcomes, quality.priors, quality.noise),
         *(price.price, price.selection, price.selection_in_simulations),
         *(columns.mixed, columns.wide, columns.needles, scale.large_mixed),
-        *(classes.seeds, classes.turnover, classes.many_rows),
+        *(classes.seeds, classes.turnover),
         *(shapes.shapes, shapes.tight, shapes.merging, shapes.student),
     )
 }

@@ -4,10 +4,12 @@ import contextlib
 import os
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
 import psutil
+from common import timed
 
 _JOB = """
 import logging, time, pymc as pm, pymc_sparsemix as smx
@@ -22,6 +24,7 @@ start = time.perf_counter()
 labels = {labels}
 print(time.perf_counter() - start, len(set(labels)))
 """
+IRIS = "import pymc_sparsemix as smx; smx.fit(smx.datasets.load_iris()[0], random_seed=1).labels"
 _FIT = "smx.fit(rows, random_seed=1, progressbar=False).labels"
 _ROWS = "rows = smx.datasets.simulate({n}, random_seed=1)[0]"
 
@@ -46,6 +49,16 @@ def _job(what, n, labels, data=_ROWS):
         "GB": most / 1e9,
         "clusters": int(clusters),
     }
+
+
+def first_fit():
+    """Seconds of a process that fits Iris: the first ever, which compiles, and the next."""
+    with tempfile.TemporaryDirectory() as cache:
+        environment = os.environ | {"NUMBA_CACHE_DIR": cache}
+        options = {"env": environment, "check": True, "capture_output": True}
+        for run in ("first", "next"):
+            seconds = timed(subprocess.run, [sys.executable, "-c", IRIS], **options)[1]
+            yield {"run": run, "seconds": seconds}
 
 
 def large():
