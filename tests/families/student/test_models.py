@@ -20,7 +20,11 @@ def heavy(n, seed=0):
 def fitted():
     rows, classes = heavy(1500)
     rows[::50, 0] = np.nan
-    return rows, classes, quick_fit(rows, family="student-t")
+    return (
+        rows,
+        classes,
+        smx.fit(rows, family="student-t", cores=1, random_seed=1, progressbar=False),
+    )
 
 
 def test_heavy_tails_make_no_clusters(fitted):
