@@ -65,6 +65,7 @@ def test_marginal_model_sums_the_allocations_out_with_gaps_too():
 
 
 @pytest.mark.parametrize("e0", [1e-8, 1e-20])
+@pytest.mark.thorough
 def test_a_tiny_e0_leaves_the_density_precise(e0):
     options = OPTIONS[0] | {"e0": e0}
     state = draw_state(options)

@@ -47,7 +47,13 @@ def beside_a_gaussian():
     ), expected
 
 
-@pytest.mark.parametrize("scheme", ["paper", "auto", "split-merge"])
+@pytest.mark.parametrize(
+    "scheme",
+    [
+        "auto",
+        *(pytest.param(name, marks=pytest.mark.thorough) for name in ("paper", "split-merge")),
+    ],
+)
 @pytest.mark.parametrize("case", [alone, beside_a_gaussian])
 def test_partitions_match_the_enumeration(case, scheme, monkeypatch):
     model, expected = case()
@@ -68,6 +74,7 @@ def test_a_wrong_factor_is_noticed(monkeypatch):
 
 
 @pytest.mark.parametrize("with_gaussian", [False, True])
+@pytest.mark.thorough
 def test_clusters_are_found_from_either_start_and_identified(with_gaussian, tmp_path):
     rng, rates = np.random.default_rng(0), np.array([3.0, 25, 80])
     classes = np.repeat([0, 1, 2], [90, 60, 30])

@@ -148,8 +148,9 @@ def geweke(move, e0, slope_scale=1.5, n=4000, spoil=lambda states: None):
     return paired_z(changes, MOVING[move])
 
 
-@pytest.mark.parametrize("e0", [0.05, pytest.param(1.0, marks=pytest.mark.thorough)])
+@pytest.mark.parametrize("e0", [0.05, 1.0])
 @pytest.mark.parametrize("move", MOVING)
+@pytest.mark.thorough
 def test_each_move_keeps_the_joint_distribution(move, e0):
     assert geweke(move, e0) < Z
 

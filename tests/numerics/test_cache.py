@@ -69,6 +69,7 @@ def test_an_edit_to_a_file_of_constants_leaves_the_old_code_unused(name, tmp_pat
     assert jit.cache_folder.__wrapped__() != before
 
 
+@pytest.mark.thorough
 def test_a_cache_that_cannot_be_written_is_done_without(tmp_path):
     (tmp_path / "file").touch()
     assert cache_hits(launch(tmp_path / "file" / "below")) == 0

@@ -40,6 +40,7 @@ def in_a_new_process(before, environment, **options):
     return pickle.loads(output)
 
 
+@pytest.mark.thorough
 def test_without_the_compiler_fit_makes_the_same_draws():
     found, labels = in_a_new_process("", {"NUMBA_DISABLE_JIT": "1"})
     np.testing.assert_allclose(found, means(), rtol=1e-6)

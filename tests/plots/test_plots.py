@@ -108,6 +108,7 @@ def test_the_count_is_drawn_with_its_prior_and_each_chain(e0):
     np.testing.assert_allclose(dots.get_ydata()[there], shares)
 
 
+@pytest.mark.thorough
 def test_a_prior_that_is_not_known_is_not_drawn(iris_fit):
     old = az.from_netcdf(Path(__file__).parents[1] / "traces" / "format1-pymc6.nc")
     for clusters in (iris_fit.merged(), ignoring_doubts(smx.identify, old)):
@@ -117,6 +118,7 @@ def test_a_prior_that_is_not_known_is_not_drawn(iris_fit):
 
 
 @pytest.mark.parametrize("kind", ["continuous", "count"])
+@pytest.mark.thorough
 def test_the_total_density_holds_all_the_probability(kind):
     values = np.random.default_rng(0).poisson(np.repeat([4, 40], 150))
     jitter = np.random.default_rng(1).random(300) * (kind == "continuous")

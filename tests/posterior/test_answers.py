@@ -38,6 +38,7 @@ def naive_loss(a, b, loss):
 
 @pytest.mark.parametrize("loss", ["vi", "binder"])
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.thorough
 def test_point_estimate_is_the_best_of_all_partitions(loss, seed):
     rng = np.random.default_rng(seed)
     noisy = np.where(rng.random((25, 6)) < 0.3, rng.integers(4, size=(25, 6)), [0, 0, 0, 1, 1, 2])

@@ -70,6 +70,7 @@ def test_one_poor_entry_is_found_among_thousands(fault):
         assert mixing_of(draws).chains_differ
 
 
+@pytest.mark.thorough
 def test_slow_parameters_are_named_and_more_sweeps_cure_them():
     rows = blobs(400, r=1, gap=3.0)[0]
     slow = ignoring_doubts(quick_fit, rows, K=2, e0=2, draws=500, thin=1)

@@ -152,6 +152,7 @@ def sampled(model, **options):
 
 
 @pytest.mark.parametrize("recorded", [True, False])
+@pytest.mark.thorough
 def test_a_random_offset_comes_from_the_trace_or_the_model(recorded, tmp_path):
     with pm.Model() as model:
         beta = pm.Normal("beta", [[3.0, -2.0]], 0.2)

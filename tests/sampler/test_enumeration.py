@@ -88,6 +88,7 @@ def test_blocks_assembled_by_hand():
     assert z_score(idata.posterior["y_allocations"][0], exact(*OPTIONS[-1].values())) < Z
 
 
+@pytest.mark.thorough
 def test_the_reference_agrees_with_brute_force():
     rng, labels, weights = np.random.default_rng(0), [], []
     for _ in range(6000):

@@ -62,7 +62,7 @@ def geweke_z(sweep, options, moving=ALLOCATIONS):
     return paired_z(change, moving)
 
 
-@pytest.mark.parametrize("scheme", ["paper", "auto"])
+@pytest.mark.parametrize("scheme", [pytest.param("paper", marks=pytest.mark.thorough), "auto"])
 @pytest.mark.parametrize("options", list(map(reference.quick_or_slow, OPTIONS)))
 def test_whole_sweep(options, scheme):
     assert successive_z(make_sweep(options, scheme=scheme, thin=2), options, 20_000) < Z

@@ -89,6 +89,7 @@ class TestChoice:
         start = {"y": np.full(ROWS.shape, 501.0)}
         assert sample(model, 2, 2, initvals=start).posterior["y"].min() > 500
 
+    @pytest.mark.thorough
     def test_options_for_nuts_do_not_change_the_sampler(self):
         with pm.Model() as model:
             pm.Normal("seen", declare().values, 0.5, observed=ROWS)

@@ -69,6 +69,7 @@ def test_outcome_with_a_parameter_for_each_component():
     assert_follows(sampled_partitions(model), expected(factor=outcome_evidence))
 
 
+@pytest.mark.thorough
 def test_a_term_that_ties_rows_together(caplog):
     with pm.Model() as model:
         mix = declare()
@@ -90,6 +91,7 @@ def test_potentials_on_the_weights_and_means():
     assert_follows(run(model, 4000, thin=1), expected(narrower, e0=1.2))
 
 
+@pytest.mark.thorough
 def test_potentials_on_the_precisions_and_hyperparameters():
     options = {"mean_prior": "normal-gamma", "e0": "gamma"}
     with pm.Model() as model:
@@ -113,6 +115,7 @@ def test_one_block_by_nuts():
 
 @pytest.mark.usefixtures("uncompiled")
 class TestGraphs:
+    @pytest.mark.thorough
     def test_a_tight_potential_is_reached_and_explored(self):
         with pm.Model() as model:
             pm.Potential("pin", -0.5 * (((declare().means - 2) / 0.02) ** 2).sum())

@@ -244,6 +244,7 @@ class TestLines:
 
 
 @pytest.mark.parametrize("init", [1, 6])
+@pytest.mark.thorough
 def test_clusters_that_differ_only_in_an_outcome_are_found_and_not_scrambled(init):
     rng, classes = np.random.default_rng(0), blobs(150)[1]
     with pm.Model() as model:

@@ -139,6 +139,7 @@ def test_other_codes_for_an_unknown_class_get_a_warning(labels):
 @pytest.mark.parametrize("seed", SEEDS)
 class TestDegenerate:
     @pytest.mark.parametrize("r", [1, 2, 5])
+    @pytest.mark.thorough
     def test_identical_rows_over_a_long_run(self, seed, r):
         rows = np.vstack([np.random.default_rng(seed).normal(size=(100, r)), np.full((10, r), 3.0)])
         clusters = ignoring_doubts(quick_fit, rows, thin=30, random_seed=seed)

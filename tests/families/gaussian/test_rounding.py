@@ -96,6 +96,7 @@ def test_a_sweep_from_an_exact_draw_keeps_correlated_cells_exact(family):
 
 
 @pytest.mark.parametrize("gaps", [0, 0.7])
+@pytest.mark.thorough
 def test_rounding_does_not_inflate_a_variance(gaps):
     rng = np.random.default_rng(0)
     rows = np.c_[rng.normal(2.3, 0.55, 5000).round(), rng.normal(size=5000)]

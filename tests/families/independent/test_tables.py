@@ -188,6 +188,7 @@ def test_correlated_diagonal_columns_are_named_and_the_advice_works():
     assert smx.misclassification_rate(classes, quick_fit(scores).labels) < 0.02
 
 
+@pytest.mark.thorough
 def test_merging_joins_skewed_groups_beside_categories():
     rng, classes = np.random.default_rng(0), np.arange(1500) % 2
     rows = rng.beta(1.5, 4, (1500, 2)) + 2 * classes[:, None]  # no tail to stay apart

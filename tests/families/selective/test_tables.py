@@ -53,7 +53,8 @@ def test_the_usual_answers_follow(fitted):
 
 
 @pytest.mark.parametrize("correlation", [0, 1])
-@pytest.mark.parametrize("n", [pytest.param(40, marks=pytest.mark.thorough), 150])
+@pytest.mark.parametrize("n", [40, 150])
+@pytest.mark.thorough
 def test_pure_noise_has_one_cluster_and_no_relevant_feature(n, correlation):
     rng = np.random.default_rng(n)
     rows = rng.normal(size=(n, 50)) + correlation * rng.normal(size=(n, 1))

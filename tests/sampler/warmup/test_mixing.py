@@ -24,6 +24,7 @@ def test_crabs_from_either_extreme(init, mean_prior):
 
 
 @pytest.mark.parametrize("r", [1, 2, 20])
+@pytest.mark.thorough
 def test_one_gaussian_is_one_cluster(r):
     clusters = ignoring_doubts(quick_fit, np.random.default_rng(r).normal(size=(300, r)))
     assert clusters.n_clusters == 1
@@ -46,6 +47,7 @@ def test_real_clusters_in_a_wide_table_are_found():
     assert smx.misclassification_rate(classes, clusters.labels) == 0
 
 
+@pytest.mark.thorough
 def test_clusters_from_too_few_rows_come_with_a_warning():
     noise = np.random.default_rng(1).normal(size=(26, 20))
     clusters = ignoring_doubts(quick_fit, noise, covariance="full")
@@ -68,6 +70,7 @@ def test_many_rows_with_gaps_and_labels():
     assert smx.misclassification_rate(classes, clusters.labels) < 0.06
 
 
+@pytest.mark.thorough
 def test_a_hundred_thousand_rows_from_both_starts():
     rows, _ = smx.datasets.simulate(100_000, random_seed=1)
     clusters = default_fit(rows, 1, draws=100, tune=100)

@@ -22,6 +22,7 @@ def chain_at(rows, init, **options):
 
 
 @pytest.mark.parametrize("mean_prior", ["standard", "normal-gamma"])
+@pytest.mark.thorough
 def test_scores_of_modes_give_the_odds_that_a_long_chain_finds(mean_prior):
     rows, classes = blobs(60, gap=4.5)
     scores = []
@@ -57,6 +58,7 @@ def test_a_cluster_of_tied_values_is_no_mode():
 
 
 @pytest.mark.parametrize("init", [1, 15])
+@pytest.mark.thorough
 def test_many_clusters_in_many_features_are_found_from_either_extreme(init):
     rng, classes = np.random.default_rng(0), np.arange(240) % 8
     mixing = np.eye(16) + rng.normal(0, 0.3, (16, 16))
@@ -68,6 +70,7 @@ def test_many_clusters_in_many_features_are_found_from_either_extreme(init):
     assert smx.misclassification_rate(classes, step.chains[0].space.allocations) < 0.02
 
 
+@pytest.mark.thorough
 def test_splits_that_pay_only_in_pairs_are_found_from_one_group():
     rows, classes = smx.datasets.simulate(1000, random_seed=0, n_noise=15)
     with pytest.warns(smx.SparseMixtureWarning, match="17 of the 19 separate none"):
