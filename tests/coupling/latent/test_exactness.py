@@ -23,7 +23,7 @@ from tests.helpers import iterate
 from tests.monte_carlo import Z, paired_z
 from tests.sampler.moves import use_stages
 from tests.sampler.test_enumeration import PLAIN, z_score
-from tests.sampler.test_geweke import ALLOCATIONS, COUNT, PRIOR, K, N, R, prior_states
+from tests.sampler.test_geweke import ALLOCATIONS, COUNT, PRIOR, K, N, R
 
 OPTIONS = reference.OPTIONS[-1]
 SCALE_ROOT, ROWS = -2, -1  # places among the `features`
@@ -75,7 +75,8 @@ def geweke_z(kind, make_step, n=1500, moving=ROWS, options=OPTIONS):
     model, rng, changes = model_of(kind, options["covariance"]), np.random.default_rng(3), []
     step = make_step(model)
     step.stop_tuning()
-    for state in prior_states(*options.values())[0][:n]:
+    for _ in range(n):
+        state = reference.draw_state(rng, PRIOR, K, N, *options.values())
         model["seen_data"].set_value(
             seen := draw_data(rng, state["rows"], kind).astype(model["seen_data"].dtype)
         )
@@ -85,7 +86,7 @@ def geweke_z(kind, make_step, n=1500, moving=ROWS, options=OPTIONS):
             - features(state, seen, kind)
         )
     changes = np.array(changes[1:])  # The first step sets the anchors by its own rows.
-    assert np.mean(changes[:, -1] != 0) > 0.3
+    assert np.count_nonzero(changes[:, -1]) > 450
     return paired_z(changes, moving)
 
 
@@ -121,7 +122,7 @@ class TestGeweke:
 
         use_stages(monkeypatch, stages, splits=False)
         moving = {"allocations": ALLOCATIONS, "walk": SCALE_ROOT, "split-merge": COUNT}[move]
-        assert geweke_z(kind, gibbs, moving=moving) < Z
+        assert geweke_z(kind, gibbs, 6000, moving) < Z
 
     @pytest.mark.thorough
     def test_whole_sweep_with_equal_covariances(self, kind):
@@ -167,7 +168,7 @@ def test_moves_under_equal_covariances(move, wrong, monkeypatch):
         monkeypatch.setattr(gaussian_state, "new_prior", as_if_unlike)
     use_stages(monkeypatch, stages, splits=False)
     moving = SCALE_ROOT if move == "walk" else COUNT
-    assert (geweke_z("normal", gibbs, moving=moving, options=reference.EQUAL) > Z) == wrong
+    assert (geweke_z("normal", gibbs, 6000, moving, reference.EQUAL) > Z) == wrong
 
 
 @pytest.mark.thorough
