@@ -377,6 +377,7 @@ def test_advice_about_precision_and_flat_priors():
 
 
 @pytest.mark.parametrize(("rows", "wanted"), [(blobs(300, r=6, gap=0)[0], 2), (ROWS, 1), (ROWS, 5)])
+@pytest.mark.thorough
 def test_the_call_that_imposes_a_number_gives_that_number(rows, wanted):
     with pytest.raises(ValueError, match="impose exactly") as caught:
         smx.identify(quick_fit(rows, e0=1e-9, draws=30).trace, n_clusters=wanted)

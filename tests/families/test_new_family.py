@@ -65,6 +65,7 @@ def test_partitions_match_the_enumeration(case, scheme, monkeypatch):
     )
 
 
+@pytest.mark.thorough
 def test_a_wrong_factor_is_noticed(monkeypatch):
     use_split_merge_alone(monkeypatch)
     right = PoissonSplitting.gain

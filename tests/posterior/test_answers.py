@@ -54,6 +54,7 @@ def test_point_estimate_is_the_best_of_all_partitions(loss, seed):
     assert found.bounds["coarsest"].nunique() <= found.bounds["finest"].nunique()
 
 
+@pytest.mark.thorough
 def test_partition_and_coclustering_need_no_stored_allocations(iris, iris_fit):
     kept = quick_fit(iris[0], draws=500, thin=10, keep_allocations=True)
     S = kept.trace.posterior["y_allocations"].values.reshape(-1, 150)

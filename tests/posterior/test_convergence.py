@@ -128,6 +128,7 @@ class TestHinderedCounts:
 
 @pytest.mark.usefixtures("uncompiled")
 @pytest.mark.parametrize("gap", [0, 8])
+@pytest.mark.thorough
 def test_a_deterministic_that_switches_with_the_labels_is_named(gap):
     with pm.Model(coords={"site": range(4)}) as model:
         mix = smx.sparse_allocations("y", 60, K=4, e0=1e-4)

@@ -55,6 +55,7 @@ def test_each_move(options, move, monkeypatch):
     assert z_score(labels, exact(*options.values())) < Z
 
 
+@pytest.mark.thorough
 def test_a_wrong_e0_is_noticed():
     labels = run(mixture_model(Y, K=K, prior=PRIOR, **(PLAIN | {"e0": 0.5})), n=20_000)
     assert z_score(labels, exact(*PLAIN.values())) > Z

@@ -62,8 +62,9 @@ def geweke_z(sweep, options, moving=ALLOCATIONS):
     return paired_z(change, moving)
 
 
-@pytest.mark.parametrize("scheme", [pytest.param("paper", marks=pytest.mark.thorough), "auto"])
-@pytest.mark.parametrize("options", list(map(reference.quick_or_slow, OPTIONS)))
+@pytest.mark.thorough
+@pytest.mark.parametrize("scheme", ["paper", "auto"])
+@pytest.mark.parametrize("options", OPTIONS, ids=reference.option_id)
 def test_whole_sweep(options, scheme):
     assert successive_z(make_sweep(options, scheme=scheme, thin=2), options, 20_000) < Z
 
@@ -99,6 +100,7 @@ def test_many_sweeps_from_each_exact_draw(options):
     assert geweke_z(make_sweep(options, thin=200), options) < Z
 
 
+@pytest.mark.thorough
 def test_a_wrong_prior_is_noticed():
     sweep = make_sweep(OPTIONS[-1], prior=reference.make_prior(R, nu1=2.0))
     assert successive_z(sweep, OPTIONS[-1], 6000) > Z

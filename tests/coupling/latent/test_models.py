@@ -119,6 +119,7 @@ class TestChoice:
         assert clusters.labels.tolist() == [["near", "new 1"][c] for c in CLASSES]
         np.testing.assert_allclose(clusters.summary()["level", "mean"], [0, 3], atol=0.4)
 
+    @pytest.mark.thorough
     def test_the_sampling_state_restores_both_steps(self):
         with pm.Model() as model:
             pm.Poisson("seen", pt.exp(declare().values / 5), observed=np.exp(ROWS / 5).round())

@@ -111,6 +111,7 @@ def test_geweke(stale, monkeypatch):
 
 
 @pytest.mark.parametrize("labels", [None, ["a", None, "a", None, None, None]])
+@pytest.mark.thorough
 def test_features_and_an_outcome_divide_rows_together(labels, monkeypatch):
     def stages(space):
         rest = [stage for stage in paper_sweep(space) if "allocations" not in stage.parts]
@@ -151,6 +152,7 @@ def test_only_quadratic_terms_count_as_conjugate(form):
     ("unit", "likelihood"),
     [(1e-6, pm.Normal), (30, pm.Normal), (1e9, pm.Normal), (1e9, pm.Logistic)],
 )
+@pytest.mark.thorough
 def test_parameters_are_carried_in_any_units(unit, likelihood):
     rng, classes = np.random.default_rng(0), np.arange(40) % 2
     with pm.Model() as model:

@@ -62,6 +62,7 @@ def test_split_merge(wrong, monkeypatch):
 
 
 @pytest.mark.parametrize("wrong", [False, pytest.param(True, marks=pytest.mark.thorough)])
+@pytest.mark.thorough
 def test_reshaping_the_scale(wrong, monkeypatch):
     prior, options = reference.make_prior(3, pooling=(3.0, 0.5)), reference.OPTIONS[1]
 

@@ -58,6 +58,7 @@ def exact():
 
 @pytest.mark.usefixtures("uncompiled")
 @pytest.mark.parametrize(("scheme", "step"), [("auto", STEP), ("paper", STEP), ("auto", STEP / 2)])
+@pytest.mark.thorough
 def test_partitions_match_the_enumeration_and_a_wrong_step_does_not(scheme, step):
     model = mixture_model(
         Y, K=small.K, prior=reference.make_prior(1, resolution=step), **small.PLAIN
