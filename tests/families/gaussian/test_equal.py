@@ -61,7 +61,7 @@ def test_split_merge(wrong, monkeypatch):
     assert (z > Z) == wrong
 
 
-@pytest.mark.parametrize("wrong", [False, pytest.param(True, marks=pytest.mark.thorough)])
+@pytest.mark.parametrize("wrong", [False, True])
 @pytest.mark.thorough
 def test_reshaping_the_scale(wrong, monkeypatch):
     prior, options = reference.make_prior(3, pooling=(3.0, 0.5)), reference.OPTIONS[1]

@@ -20,11 +20,8 @@ def heavy(n, seed=0):
 def fitted():
     rows, classes = heavy(1500)
     rows[::50, 0] = np.nan
-    return (
-        rows,
-        classes,
-        smx.fit(rows, family="student-t", cores=1, random_seed=1, progressbar=False),
-    )
+    clusters = smx.fit(rows, family="student-t", cores=1, random_seed=1, progressbar=False)
+    return rows, classes, clusters
 
 
 def test_heavy_tails_make_no_clusters(fitted):
