@@ -15,15 +15,15 @@ from pymc_sparsemix.mixing.sparse import ALL_FILLED, default_e0, sparse_mixing
 from pymc_sparsemix.model.assembly import assemble
 from pymc_sparsemix.model.declaration import Declaration
 from pymc_sparsemix.model.family import Tensor
-from pymc_sparsemix.model.layout import read_layout, read_units
+from pymc_sparsemix.model.layout import read_layout, read_units, unit_labels
 from pymc_sparsemix.model.repeats import Repeats, refuse_what_cannot_repeat, warn_of_value_counts
+from pymc_sparsemix.model.units import Units
 from pymc_sparsemix.support.checks import whole_number
 from pymc_sparsemix.support.limits import check_size
 from pymc_sparsemix.table.alignment import encode_labels
 from pymc_sparsemix.table.companions import take_named_columns
 
 
-@dataclass(frozen=True)
 class SparseMixture:
     """The tensors of a mixture, for use in the rest of the model.
 
@@ -31,28 +31,40 @@ class SparseMixture:
     ----------
     name : str
         The mixture's name in the model and in the trace.
-    values : (N, r) tensor
-        The rows, observed or latent. Latent rows with a one-dimensional shape are (N,).
-        Categories are numbered from 0. Only gaps in columns with full covariances are filled in.
     weights : (K,) tensor
         With covariates or groups, those at the mean covariates in a group without effect.
     means : (K, r) tensor or None
         Of the continuous columns, if there are any and ``covariance`` is not ``"selective"``.
     precisions : (K, r, r) tensor or None
         Likewise; (K, r) with ``covariance="diagonal"``. Equal ones are repeated.
-    allocations : (N,) tensor or None
-        Each row's component; None with ``marginalize=True``.
     component_dim : str
         Name of the dimension of length K. `identify` relabels every variable that has it.
     """
 
-    name: str
-    values: Tensor
-    weights: Tensor
-    means: Tensor
-    precisions: Tensor
-    allocations: Tensor | None
-    component_dim: str
+    def __init__(self, units: Units) -> None:
+        self._units, parts = units, units.parts
+        self.name, self.component_dim = parts.name, parts.component_dim
+        self.weights, self.means, self.precisions = map(
+            parts.variables.get, ("weights", "means", "precisions")
+        )
+        if "precisions" in parts.declaration.common:
+            (self.precisions,) = parts.per_component(["precisions"])
+
+    @property
+    def values(self) -> Tensor:
+        """The rows (N, r), observed or latent; (N,) if their ``shape`` had one dimension.
+
+        Categories are numbered from 0. Only gaps in columns with full covariances are filled in.
+        """
+        return self._units.values()
+
+    @property
+    def allocations(self) -> Tensor | None:
+        """Each row's component (N,); None with ``marginalize=True``.
+
+        Asking for them puts them in the trace, however many rows there are.
+        """
+        return None if self._units.declaration.marginalize else self._units.allocations()
 
 
 @dataclass(frozen=True)
@@ -84,6 +96,7 @@ def sparse_mixture(
     covariates: Any = None,
     groups: Any = None,
     frequencies: Any = None,
+    keep_allocations: bool = False,
 ) -> SparseMixture:
     """Declare a sparse finite mixture in the current `pm.Model`.
 
@@ -139,6 +152,9 @@ def sparse_mixture(
     frequencies : (N,) array_like or column name, optional
         How often each row occurred. The model has the repeated rows, and `identify` answers for
         those that were given.
+    keep_allocations : bool
+        Make the allocations and the missing cells variables of the model, and so of its trace, even
+        beyond 1,000 observed rows. No result needs them, and PyMC's checks of them take long.
 
     Returns
     -------
@@ -197,22 +213,12 @@ def sparse_mixture(
         known=known if classes else None,
         missing=missing if np.any(missing) else None,
         has_frequencies=repeats is not None,
+        has_labels=repeats.indexed if repeats else unit_labels(model, layout)[1],
     )
-    parts, values = assemble(model, declaration, layout, inputs, offset, classes, repeats)
-    weights, means, precisions, allocations = map(
-        parts.variables.get, ("weights", "means", "precisions", "allocations")
-    )
-    if "precisions" in declaration.common:
-        (precisions,) = parts.per_component(["precisions"])
-    return SparseMixture(
-        name,
-        values[:, 0] if layout.flat else values,
-        weights,
-        means,
-        precisions,
-        allocations,
-        parts.component_dim,
-    )
+    units = assemble(model, declaration, layout, inputs, offset, classes, repeats)
+    if keep_allocations and not marginalize:
+        units.record()
+    return SparseMixture(units)
 
 
 def sparse_allocations(
@@ -268,9 +274,9 @@ def sparse_allocations(
     baseline, inputs = sparse_mixing(e0, MixturePrior.a)
     named = take_named_columns(None, covariates=covariates, groups=groups)[1]
     mixing = with_predictors(baseline, model, layout, **named)
-    parts, _ = assemble(model, Declaration(name, K, mixing, families=()), layout, inputs)
-    weights, allocations = parts.variables["weights"], parts.variables["allocations"]
-    return SparseAllocations(name, weights, allocations, parts.component_dim)
+    units = assemble(model, Declaration(name, K, mixing, families=()), layout, inputs)
+    weights, dim = units.parts.variables["weights"], units.parts.component_dim
+    return SparseAllocations(name, weights, units.allocations(), dim)
 
 
 def _model_and_name(name: str) -> tuple[pm.Model, str]:

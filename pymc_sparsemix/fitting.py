@@ -5,7 +5,6 @@ import os
 from typing import Any
 
 import pymc as pm
-import pytensor
 from pytensor.graph.basic import Variable
 
 from pymc_sparsemix.builder import sparse_mixture
@@ -122,18 +121,17 @@ def fit(
         "progressbar": progressbar,
     }
     with pm.Model(model=None) as model:
-        mixture = sparse_mixture(_NAME, data, **options)
-        if mixture.allocations is not None:
+        sparse_mixture(_NAME, data, keep_allocations=keep_allocations, **options)
+        if not options.get("marginalize"):
             families = mixtures_in(model)[0].families
-            n_rows = mixture.allocations.type.shape[0]
+            n_rows = model[_NAME].type.shape[0]
             defaults = {"threads": max(1, cores // chains)}
             if all(family.compiled for family in families):
                 defaults["thin"] = affordable_sweeps(n_rows, frame.shape[1], _MOST_THINNING)
             in_python = not all(family.compiled or family.paced for family in families)
             if in_python and frame.size < _CELLS_FOR_THREADS:
                 request["cores"] = 1
-            with pytensor.config.change_flags(cxx=""):  # Nothing here is worth a C compiler.
-                idata = _sample(model, defaults | step_options, request, keep_allocations)
+            idata = _sample(model, defaults | step_options, request, keep_allocations)
         elif step_options:
             raise TypeError(f"With `marginalize=True` NUTS samples. Drop {quoted(step_options)}.")
         else:  # `identify` has convergence checks that are free of labels.

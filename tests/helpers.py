@@ -1,9 +1,11 @@
 import warnings
+from unittest import mock
 
 import numpy as np
 import pymc as pm
 
 import pymc_sparsemix as smx
+from pymc_sparsemix.model.rows import Allocations
 
 QUIET = {"progressbar": False, "compute_convergence_checks": False}
 
@@ -28,6 +30,12 @@ def mixture_model(data, **options):
     with pm.Model() as model:
         smx.sparse_mixture("y", data, **options)
     return model
+
+
+def log_density(model, **options):
+    """Compile the density without Jacobians, which is otherwise taken for an optimiser's."""
+    with mock.patch.object(Allocations, "refuse_optimiser"):
+        return model.compile_logp(jacobian=False, **options)
 
 
 def blobs(n=60, r=2, gap=12.0, seed=0):

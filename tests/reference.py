@@ -147,7 +147,7 @@ def to_point(state, prior, model):
         "y_pooling_log__": np.log(state["c0"] - (r + 1) / 2),
         "y_scale_cholesky__": _pack(state["scale"], unit),
         "y_precisions_cholesky__": _pack(state["precisions"], 1 / unit),
-        "y_allocations": state["allocations"].astype("int8"),
+        "y_allocations": state["allocations"],
         "y_imputed": state.get("imputed"),
         "y_rounding": state.get("rounding"),
         "y_nu_log__": np.log(state.get("nu", 1)),

@@ -212,7 +212,6 @@ def pull(tensor):
 
 PRIOR, EYES = smx.MixturePrior.from_data(ROWS), np.tile(np.eye(2), (3, 1, 1))
 GAPPY = np.where(np.arange(120).reshape(60, 2) == 7, np.nan, ROWS)
-Z8 = CLASSES.astype("int8")
 
 # The advice, and two ways to write a model; either may return a function that alters it.
 MODELS = [
@@ -261,13 +260,8 @@ MODELS = [
     ),
     (
         "with `pm.observe` instead",
-        lambda: (declare(), doing(y_allocations=Z8)),
-        lambda: (declare(), observing(y_allocations=Z8)),
-    ),
-    (
-        "without `prune_vars`",
-        lambda: (declare(offset=pm.Normal("b")), doing(True, b=1.0)),
-        lambda: (declare(offset=pm.Normal("b")), doing(b=1.0)),
+        lambda: (declare(), doing(y_allocations=CLASSES)),
+        lambda: (declare(), observing(y_allocations=CLASSES)),
     ),
     (
         "Pass them as `observed`",
@@ -290,13 +284,8 @@ MODELS = [
     ),
     (
         "Leave out `labels`",
-        lambda: (declare(labels=CLASSES), observing(y_allocations=Z8)),
-        lambda: (declare(), observing(y_allocations=Z8)),
-    ),
-    (
-        'astype("int64")',
-        lambda: pull(pt.mul(declare().allocations, np.int8(100)) / 100),
-        lambda: pull(pt.mul(declare().allocations.astype("int64"), np.int8(100)) / 100),
+        lambda: (declare(labels=CLASSES), observing(y_allocations=CLASSES)),
+        lambda: (declare(), observing(y_allocations=CLASSES)),
     ),
     ("Build the model anew", lambda: (declare(GAPPY), observing(y=ROWS)), declare),
     (
@@ -501,7 +490,7 @@ def test_advice_about_overlapping_draws_and_wide_tables():
 SQUARE = np.random.default_rng(0).normal(size=(120, 2)) + 10 * np.array(
     [[0, 0], [0, 1], [1, 0], [1, 1]] * 30
 )
-STARTS = [{"y_allocations": (SQUARE[:, j] > 5).astype("int8")} for j in range(2)]
+STARTS = [{"y_allocations": (SQUARE[:, j] > 5).astype(int)} for j in range(2)]
 
 
 def test_chains_of_the_papers_scheme_are_pointed_to_the_other():

@@ -11,7 +11,7 @@ from scipy import special, stats
 import pymc_sparsemix as smx
 from pymc_sparsemix.families.gaussian.transforms import LogCholesky
 from tests import reference
-from tests.helpers import blobs, mixture_model
+from tests.helpers import blobs, log_density, mixture_model
 from tests.monte_carlo import Z
 from tests.reference import OPTIONS, option_id
 
@@ -25,7 +25,7 @@ def draw_state(options, seed=0):
 
 
 def logp(model, state):
-    return model.compile_logp(jacobian=False)(reference.to_point(state, PRIOR, model))
+    return log_density(model)(reference.to_point(state, PRIOR, model))
 
 
 @pytest.mark.parametrize("options", OPTIONS, ids=option_id)

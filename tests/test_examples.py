@@ -26,12 +26,15 @@ def run(*arguments, folder):
     return process.stdout
 
 
+def run_blocks(blocks, folder):
+    code = "\n".join(["import matplotlib; matplotlib.use('Agg')", *blocks, "print('finished')"])
+    (folder / "examples").symlink_to(ROOT / "examples")
+    assert run("-c", code, folder=folder).endswith("finished\n")
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page(page, tmp_path):
-    blocks = BLOCK.findall(page.read_text("utf-8"))
-    code = "\n".join(["import matplotlib; matplotlib.use('Agg')", *blocks, "print('finished')"])
-    (tmp_path / "examples").symlink_to(ROOT / "examples")
-    assert run("-c", code, folder=tmp_path).endswith("finished\n")
+    run_blocks(BLOCK.findall(page.read_text("utf-8")), tmp_path)
 
 
 @pytest.mark.parametrize(

@@ -88,7 +88,7 @@ def test_chains_with_different_partitions_of_one_size_are_reported():
     rows = np.random.default_rng(0).normal(size=(200, 2)) + 10 * np.array(
         [[0, 0], [0, 1], [1, 0], [1, 1]] * 50
     )
-    starts = [{"y_allocations": (rows[:, j] > 5).astype("int8")} for j in range(2)]
+    starts = [{"y_allocations": (rows[:, j] > 5).astype(int)} for j in range(2)]
     model = mixture_model(rows, K=3, e0=1e-20)
     idata = sample(model, chains=2, initvals=starts, sparse_mixture={"scheme": "paper"})
     with pytest.warns(smx.SparseMixtureWarning) as caught:
@@ -159,3 +159,28 @@ def test_cheapest_orders_match_scipy(seed, n_draws, n_clouds):
     costs[:, 0, 1:] = costs[:, 1:, 0] = np.inf if seed % 2 else 1.0
     expected = np.reshape([linear_sum_assignment(table)[1] for table in costs], (-1, n_clouds))
     np.testing.assert_array_equal(cheapest_orders(costs), expected)
+
+
+@pytest.mark.parametrize("form", ["fixed", "shape"])
+def test_the_allocations_tell_components_apart_that_no_parameter_does(form, uncompiled):
+    classes = np.arange(45) % 3
+    with pm.Model() as model:
+        mix = smx.sparse_allocations("y", 45, K=4)
+        level = pm.Normal(
+            "level", 5, 10, **({"shape": 4} if form == "shape" else {"dims": "y_component"})
+        )
+        seen = np.random.default_rng(0).normal(5 * classes, 0.7)
+        pm.Normal("seen", level[mix.allocations], 0.7, observed=seen)
+    values = np.array([0, 5, 10, 15.0])
+    if form == "fixed":
+        trace = sample(pm.do(model, {"level": values}), 60, 40, chains=2)
+    else:  # The chains number the classes differently.
+        starts = [{"level": np.roll(values, i), "y_allocations": classes + i} for i in range(2)]
+        trace = sample(model, 60, 40, chains=2, initvals=starts)
+    clusters = ignoring_doubts(smx.identify, trace, n_clusters=3)
+    assert clusters.membership.max(axis=1).min() > 0.95
+    assert smx.misclassification_rate(classes, clusters.labels) == 0
+
+
+def test_names_can_be_given_one_after_another(iris_fit):
+    assert list(iris_fit.renamed({0: "x"}).renamed({1: "y"}).membership) == ["x", "y", "2"]

@@ -12,8 +12,8 @@ BASE = {"numerics", "support"}
 
 # Each may import only those before it, so none import each other.
 MAY_IMPORT = {
-    "numerics": set(),
     "support": set(),
+    "numerics": {"support"},
     "table": {"support"},
     "datasets": BASE,
     "sampler": BASE,

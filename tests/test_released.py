@@ -1,50 +1,64 @@
-"""The released interface. Lines of released.txt are added with a release, and never changed."""
+"""Programs that follow the released manual keep running, and released traces keep opening.
 
-import ast
-import functools
-import inspect
+The manual is read from the repository's history. What a trace of each format must say is tested
+beside the feature that brought the format.
+"""
+
+import subprocess
 from pathlib import Path
 
+import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
+import xarray as xr
 
 import pymc_sparsemix as smx
-from pymc_sparsemix.support.compat import group
+from pymc_sparsemix.model.declaration import FORMAT_VERSION
+from pymc_sparsemix.support.compat import group, groups
 from tests.helpers import blobs, ignoring_doubts, sample
+from tests.test_examples import BLOCK, PAGES, ROOT, run_blocks
 
-LINES = Path(__file__).with_name("released.txt").read_text("utf-8").splitlines()
+RELEASED = "606dcb1"
 
 
-@pytest.mark.parametrize("line", LINES, ids=lambda line: line.partition("(")[0])
-def test_released_names_take_their_arguments(line):
-    name, bracket, rest = line.partition("(")
-    found = functools.reduce(getattr, name.split("."), smx)
-    assert name.split(".")[0] in smx.__all__
-    if not bracket:
-        return
-    signature = inspect.signature(found.__init__ if inspect.isclass(found) else found)
-    now = {key: value for key, value in signature.parameters.items() if key != "self"}
-    then = ast.parse(f"def f({rest}: ...").body[0].args
-    positional = [argument.arg for argument in then.args]
-    assert list(now)[: len(positional)] == positional
-    assert all(now[key].kind is now[key].POSITIONAL_OR_KEYWORD for key in positional)
-    defaults = dict(zip(positional[::-1], then.defaults[::-1], strict=False))
-    defaults |= {
-        a.arg: default for a, default in zip(then.kwonlyargs, then.kw_defaults, strict=True)
-    }
-    assert {key: now[key].default for key in defaults} == {
-        k: ast.literal_eval(v) for k, v in defaults.items()
-    }
-    required = [
-        key for key, p in now.items() if p.default is p.empty and p.kind is not p.VAR_KEYWORD
-    ]
-    assert set(required) <= set(positional)
-    assert not then.kwarg or any(p.kind is p.VAR_KEYWORD for p in now.values())
+def git(*arguments):
+    return subprocess.run(
+        ["git", *arguments], cwd=ROOT, capture_output=True, encoding="utf-8"
+    ).stdout
+
+
+def released_programs():
+    """Give the code of each released page, unless today's manual runs the very same."""
+    today = [BLOCK.findall(page.read_text("utf-8")) for page in PAGES]
+    for name in git("ls-tree", "--name-only", RELEASED, "README.md", "docs/").split():
+        blocks = BLOCK.findall(git("show", f"{RELEASED}:{name}")) if name.endswith(".md") else []
+        if blocks and blocks not in today:
+            yield name, blocks
+
+
+@pytest.mark.slow
+@pytest.mark.examples
+def test_the_released_manual_runs(tmp_path_factory):
+    if not git("rev-parse", "--verify", "--quiet", RELEASED):
+        pytest.skip("This copy lacks the repository's history.")
+    for name, blocks in released_programs():
+        run_blocks(blocks, tmp_path_factory.mktemp(Path(name).stem))
+
+
+@pytest.mark.parametrize("pymc", [5, 6])
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_a_stored_trace_opens_whole(version, pymc):
+    path = ROOT / "tests" / "traces" / f"format{version}-pymc{pymc}.nc"
+    clusters = ignoring_doubts(smx.identify, az.from_netcdf(path))
+    for name, stored in groups(az.from_netcdf(path)).items():
+        xr.testing.assert_identical(group(clusters.trace, name), stored)
+    assert clusters.idata.posterior.attrs["sparsemix_format_version"] == version
+    np.testing.assert_allclose(clusters.membership.sum(axis=1), 1)
 
 
 @pytest.mark.usefixtures("uncompiled")
-def test_released_variables_and_attributes():
+def test_the_variables_and_attributes_that_the_manual_names():
     rows = blobs()[0]
     rows[3, 0] = np.nan
     with pm.Model() as model:

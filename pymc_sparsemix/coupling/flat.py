@@ -71,7 +71,7 @@ class FlatFunction:
         def call_back(*_: Any) -> None:
             try:
                 (result,) = function(floats, integers)
-            except BaseException:  # Nothing can be raised through C.
+            except Exception:  # Nothing can be raised through C.
                 return
             out[: len(result)] = result
 

@@ -16,10 +16,9 @@ from pytensor.tensor import TensorVariable
 
 from pymc_sparsemix.coupling.data_check import DataCheck
 from pymc_sparsemix.model.declaration import Declaration
-from pymc_sparsemix.model.narrow import may_wrap
 from pymc_sparsemix.model.rows import declared_offset
 from pymc_sparsemix.model.variables import Tensor, part_op
-from pymc_sparsemix.support.checks import quoted, warn
+from pymc_sparsemix.support.checks import quoted
 from pymc_sparsemix.support.compat import UNCOMPILED
 
 _COMPILED: WeakKeyDictionary[pm.Model, dict[Any, Any]] = WeakKeyDictionary()
@@ -33,7 +32,7 @@ class MixtureGraph:
     free : dict
         The value variable of each part that is sampled, by whichever step.
     hidden : set
-        The latent parts that ``prune_vars=True`` removed. The step draws them for its own use.
+        The latent parts that are no variables of the model. The step draws them for its own use.
     inputs : dict
         As functions of value variables: the ``"rows"`` less their offset, the ``"offset"``, and
         every part that is fixed, observed or computed, each as PyMC's point would hold it.
@@ -51,6 +50,8 @@ class MixtureGraph:
         self.model, self.declaration = model, declaration
         names = {part: declaration.variable_name(part) for part in declaration.parts}
         self.parts = {part: model[name] for part, name in names.items() if name in model.named_vars}
+        if "allocations" in self.parts:  # Then the counts merely follow from those.
+            self.parts.pop("counts", None)
         self.intact = {part: rv for part, rv in self.parts.items() if self._is_ours(rv)}
         self.free = {
             part: model.rvs_to_values[rv]
@@ -62,7 +63,6 @@ class MixtureGraph:
         )
         self.hidden = ({"allocations", "imputed"} & names.keys()) - self.parts.keys()
         self._refuse_surgery()
-        self._warn_of_wrapping()
         self.inputs = self._find_inputs()
         self.outside = self._find_dependents()
         self.effects = [
@@ -102,16 +102,14 @@ class MixtureGraph:
         name = self.declaration.name
         replaced = self.parts.keys() - self.intact.keys()
         for part in ("rows", "allocations", "imputed"):
-            if part in replaced or (part in self.hidden and not replaced):
+            if part in replaced:
                 raise ValueError(
-                    f"The {part} of mixture {name!r} were replaced or removed, as by `pm.do`. Fix "
-                    "them with `pm.observe` instead, and fix other variables without `prune_vars`."
+                    f"The {part} of mixture {name!r} were replaced, as by `pm.do`. Fix them with "
+                    "`pm.observe` instead."
                 )
+        unobserved = self.model.deterministics + self.model.free_RVs
         for summary in (f"{name}_counts", f"{name}_n_clusters"):
-            if (
-                summary in self.model.named_vars
-                and self.model[summary] not in self.model.deterministics
-            ):
+            if summary in self.model.named_vars and self.model[summary] not in unobserved:
                 raise ValueError(
                     f"{summary!r} follows from the allocations, and cannot be fixed. To see the "
                     "draws that have a number of clusters, pass it to `identify` as `n_clusters`."
@@ -132,15 +130,6 @@ class MixtureGraph:
                     f"The transform of {self.parts[part].name!r} was changed, and the Gibbs step "
                     "needs its own. Sample the original model, or use `marginalize=True`."
                 )
-
-    def _warn_of_wrapping(self) -> None:
-        model, allocations = self.model, self.parts.get("allocations")
-        outputs = model.basic_RVs + model.potentials + model.deterministics
-        if allocations is not None and may_wrap(outputs, allocations):
-            warn(
-                f"The model does arithmetic on {allocations.name!r} in {allocations.dtype}, which "
-                'can overflow. Write `mix.allocations.astype("int64")` there.'
-            )
 
     def _find_inputs(self) -> dict[str, Tensor]:
         declaration = self.declaration
@@ -241,6 +230,11 @@ class MixtureGraph:
         outside = {
             part: terms for part, value in self.free.items() if (terms := self.terms_on([value]))
         }
+        if "counts" in outside:
+            raise ValueError(
+                f"{quoted(outside['counts'])} depends on the counts of {self.declaration.name!r}, "
+                "and so on its allocations. Declare the mixture with `keep_allocations=True`."
+            )
         if "imputed" in outside:
             raise ValueError(
                 f"{quoted(outside['imputed'])} depends on the imputed cells of "

@@ -33,8 +33,6 @@ class Coupling:
     ----------
     moved : set
         What the step may change beyond the parts that it owns.
-    notice : str or None
-        Names any terms that force slow moves on the step. The second step tells of ``obstacles``.
     obstacles : dict
         Why the step cannot move the ``"rows"`` or the ``"carried"`` parameters, if so.
     leaves_behind : bool
@@ -49,7 +47,8 @@ class Coupling:
         self, graph: MixtureGraph, asked: set[str], scheme: str, threads: int, compile_kwargs: Any
     ) -> None:
         declaration = graph.declaration
-        self._owned = (asked | graph.hidden) - ALONG
+        self._graph = graph
+        self._owned = asked - ALONG
         allocates = "allocations" in self._owned
         self._wanted = ALONG if allocates and scheme == "auto" else ALONG & asked
         self._names = {part: str(value.name) for part, value in graph.free.items()}
@@ -80,8 +79,6 @@ class Coupling:
         if (on_parameters := ParameterTerms(graph, self._owned, compile_kwargs)).readers:
             self._more_blocks.append(partial(ConstraintBlock, on_parameters))
 
-        self.notice = None if self.obstacles else _notice(graph, on_parameters, self._tying)
-
         is_tabulated = not (self._tying or self.obstacles)
         is_alone = graph.outside.keys() == {"allocations"} and graph.latent_rows is None
         self.can_be_paced = is_whole and is_tabulated and is_alone and not self.leaves_behind
@@ -105,6 +102,23 @@ class Coupling:
             threads=threads,
             more_blocks=self._more_blocks,
         )
+
+    def notice(self, in_the_way: frozenset[str]) -> str | None:
+        """Name any terms that force slow moves on the step. The second step tells of obstacles."""
+        if self.obstacles:
+            return None
+        outside, parts = self._graph.outside, in_the_way & self._owned
+        if names := sorted({name for part in parts for name in outside[part]}):
+            return (
+                f"{quoted(names)} depends on the parameters of {self.mixture.name!r}, so "
+                "split-merge is off. That is exact, but it may mix slowly."
+            )
+        if self._tying:
+            return (
+                f"{quoted(self._tying)} may depend on the allocations of several rows, so each "
+                "change is judged by the whole density. That is exact, but it may be slow."
+            )
+        return None
 
     def _name_unknowns(self, terms: Terms) -> None:
         keys = {*terms.carried.places, *terms.shared.places, *terms.effects.places}
@@ -153,18 +167,3 @@ def _cheap_sweeps(graph: MixtureGraph) -> int:
     if is_compiled and graph.outside.keys() == {"allocations"} and graph.latent_rows is None:
         return affordable_sweeps(graph.n_rows, declaration.r, _MOST_SWEEPS)
     return 1
-
-
-def _notice(graph: MixtureGraph, on_parameters: ParameterTerms, tying: Any) -> str | None:
-    if on_parameters.readers.keys() & graph.declaration.per_component:
-        return (
-            f"{quoted(on_parameters.names)} depends on the parameters of "
-            f"{graph.declaration.name!r}, so split-merge is off. That is exact, but it may mix "
-            "slowly."
-        )
-    if tying:
-        return (
-            f"{quoted(tying)} may depend on the allocations of several rows, so each change is "
-            "judged by the whole density. That is exact, but it may be slow."
-        )
-    return None

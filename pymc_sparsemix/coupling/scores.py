@@ -10,6 +10,8 @@ from pymc_sparsemix.coupling.passes import Passes
 from pymc_sparsemix.coupling.terms import Terms
 from pymc_sparsemix.numerics.jit import pointer_to
 from pymc_sparsemix.numerics.linalg import Floats
+from pymc_sparsemix.support.checks import quoted
+from pymc_sparsemix.support.interrupts import signals_held
 
 
 class Scorer:
@@ -82,8 +84,9 @@ class Scorer:
         if passes.failed[0]:
             passes.failed[0] = False
             self._longest.function(passes.failed_floats, passes.failed_integers)
-            raise KeyboardInterrupt  # Nothing else fails the first time only.
+            raise RuntimeError(f"The density of {quoted(self.terms.names)} failed to compute.")
 
+    @signals_held()
     def under(self, k: int) -> Floats:
         """Make a new fit with all units in component k, at the last parameters; give the totals."""
         self.fit.is_known[0] = False
@@ -93,6 +96,7 @@ class Scorer:
         self.check()
         return self.passes.totals.copy()
 
+    @signals_held()
     def at_noises(self, noises: Floats) -> Floats:
         """Repeat the last evaluation at each of M noises (M, q), the same for all units."""
         spread = (noise[:, None].repeat(self.terms.n, axis=1) for noise in noises)

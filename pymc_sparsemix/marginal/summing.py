@@ -26,6 +26,7 @@ from pymc_sparsemix.model.changes import guarded
 from pymc_sparsemix.model.copying import ModelCopy
 from pymc_sparsemix.model.declaration import SUMMED_FORMAT, Declaration
 from pymc_sparsemix.model.rows import log_memberships
+from pymc_sparsemix.model.units import record_allocations
 from pymc_sparsemix.model.variables import MixturePart, Tensor, log_total, part_op, unmark
 from pymc_sparsemix.support.checks import quoted
 from pymc_sparsemix.support.compat import UNCOMPILED
@@ -74,6 +75,9 @@ def marginalize(model: pm.Model | None = None, name: str | None = None) -> pm.Mo
         names = matches
     for each in names:
         declarations = {declaration.name: declaration for declaration in mixtures_in(model)}
+        if f"{each}_allocations" not in model.named_vars:
+            model = ModelCopy(model).add_all()
+            record_allocations(model, declarations[each])
         model = _Marginal(model, declarations[each]).build()
     return model
 
@@ -114,7 +118,7 @@ class _Marginal(ModelCopy):
             op = part_op(variable)
             if variable in self.dependents:
                 self._add_stand_in(variable, terms)
-            elif variable is self.allocations or _reads(source, variable, self.allocations):
+            elif variable.name != self.name and self._goes_with_allocations(variable):
                 continue
             elif op and op.declaration.name == self.name and variable in source.free_RVs:
                 transform = source.rvs_to_transforms[variable]
@@ -125,6 +129,10 @@ class _Marginal(ModelCopy):
         if self.needs_sum:
             self._add_sum(terms)
         return self.model
+
+    def _goes_with_allocations(self, variable: Tensor) -> bool:
+        is_theirs = variable.name in (self.allocations.name, f"{self.name}_checksum")
+        return is_theirs or _reads(self.source, variable, self.allocations)
 
     def _add_stand_in(self, variable: Tensor, terms: Terms) -> None:
         """Keep a variable's values, and leave its density to the sum."""
@@ -142,8 +150,9 @@ class _Marginal(ModelCopy):
     def _add_sum(self, terms: Terms) -> None:
         model, name = self.model, self.name
         table = terms.table(dict(model.named_vars))
-        parameters = [self.of(each) for each in self.allocations.owner.inputs[2:]]
-        scores = log_memberships(self.declaration, *parameters) + table.units
+        scores = (
+            log_memberships(self.of(self.allocations), model.named_vars.get(name)) + table.units
+        )
         seen = [each.name for each in self.dependents if each in self.source.observed_RVs]
         totals = log_total(scores)
         dims = self.source.named_vars_to_dims[self.allocations.name][0], f"{name}_component"
@@ -159,9 +168,9 @@ class _Marginal(ModelCopy):
 
 def _free_allocations(model: pm.Model, declaration: Declaration) -> Tensor:
     key = declaration.variable_name("allocations")
-    if key not in model.named_vars or model[key] not in model.free_RVs:
+    if model[key] not in model.free_RVs:
         raise ValueError(
-            f"{key!r} was observed, replaced or removed, so there is nothing to sum out. "
+            f"{key!r} was observed or replaced, so there is nothing to sum out. "
             "Marginalize the model as it was declared, and fix other variables afterwards."
         )
     if other := [each.density for each in declaration.families if not isinstance(each, Gaussian)]:
@@ -193,7 +202,8 @@ def _dependents(model: pm.Model, declaration: Declaration, allocations: Tensor) 
     name, found = declaration.name, []
     gaps = model.named_vars.get(declaration.variable_name("imputed"))
     for factor in model.basic_RVs + model.potentials:
-        if factor in (allocations, gaps) or not _reads(model, factor, allocations):
+        is_ours = factor.name == name or factor in (allocations, gaps)
+        if is_ours or not _reads(model, factor, allocations):
             continue
         if gaps is not None and _reads(model, factor, gaps):
             raise ValueError(
@@ -211,7 +221,7 @@ def _dependents(model: pm.Model, declaration: Declaration, allocations: Tensor) 
 
 def _for_nuts(model: pm.Model, old: Declaration) -> Declaration:
     """Give the declaration that ``marginalize=True`` would have made."""
-    parts = {key: part for key, part in old.parts.items() if key not in ("allocations", "imputed")}
+    parts = {key: part for key, part in old.parts.items() if key not in ("counts", "imputed")}
     if "rounding" in parts:
         parts["rounding"] = parts["rounding"]._replace(transform=Interval(-0.5, 0.5))
     families = tuple(map(copy.copy, old.families))

@@ -87,6 +87,8 @@ class SparseWeights(Weights):
 class _Splitting(Splitting):
     """The weights are integrated out."""
 
+    collapsed = frozenset({"weights"})
+
     def weigh(self) -> list[Call]:
         return [bind(conditionals.weigh_sizes, self.space.move, self.block.shared)]
 

@@ -7,6 +7,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import scipy
 from numpy.random import Generator
+from pymc.logprob.transform_value import TransformedValue
 from pymc.logprob.transforms import Transform
 
 from pymc_sparsemix.model.changes import guarded
@@ -37,8 +38,9 @@ class SparseDirichlet(MixturePart):
                 "components do, so their log prior density is lost. Leave them out with "
                 "`var_names`, or sample with a larger `e0`, such as 0.1.",
             )
-        # PyTensor cancels this log against the transform's exp, so underflow does no harm.
         logs = pt.log(value)
+        if isinstance(getattr(value.owner, "op", None), TransformedValue):  # The value underflows.
+            logs = value.owner.inputs[1] - log_total(value.owner.inputs[1])
         density = pt.gammaln(K * e0) - K * pt.gammaln(e0) + e0 * logs.sum(-1) - bounded_sum(logs)
         return pt.where((e0 > 0) & pt.isclose(value.sum(-1), 1), density, -np.inf)
 

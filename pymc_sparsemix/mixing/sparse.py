@@ -70,6 +70,15 @@ class SparseMixing(Mixing):
         dims = (parts.component_dim,)
         parts.add(SparseDirichlet, "weights", e0, transform=LogWeights(), dims=dims)
 
+    def check_maximum(self, name: str) -> None:
+        e0 = (self.about["e0"] or {}).get("e0", 1)
+        if e0 == "gamma" or e0 < 1:
+            raise ValueError(
+                f"The density of mixture {name!r} has no maximum for `pm.find_MAP` to find: with "
+                "an e0 below 1, it grows without bound as a weight goes to 0. Use `pm.sample`, or "
+                "pass `e0=1` and a small `K`."
+            )
+
     def inputs_of(self, weights: Tensor) -> dict[str, Tensor]:
         return {"e0": pt.log(weights.owner.inputs[-1])}
 

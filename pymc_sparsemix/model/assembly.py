@@ -3,9 +3,7 @@
 import json
 from typing import Any
 
-import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_sparsemix.model.changes import pinned
@@ -15,7 +13,7 @@ from pymc_sparsemix.model.layout import Layout, add_dims
 from pymc_sparsemix.model.offset import read_offset, recorded_offset
 from pymc_sparsemix.model.parts import Parts
 from pymc_sparsemix.model.repeats import Repeats
-from pymc_sparsemix.model.rows import Allocations, Rows
+from pymc_sparsemix.model.units import Units
 
 
 def assemble(
@@ -26,8 +24,8 @@ def assemble(
     offset: Any = None,
     classes: list[Any] | None = None,
     repeats: Repeats | None = None,
-) -> tuple[Parts, Tensor]:
-    """Add the mixture to the model. Return its parts, and its rows with any gaps filled."""
+) -> Units:
+    """Add the mixture to the model, but for what `Units` adds on demand."""
     name, shift = declaration.name, read_offset(offset, layout)
     of_lines = {"lines": repeats.describe(layout, declaration.mixing)} if repeats else {}
 
@@ -67,28 +65,4 @@ def assemble(
     if repeats:
         shift = repeats.record(model, name, shift)
     shift = shift - sum(errors) if errors else shift  # See `declared_offset`.
-    parameters = [*parts.per_component(declaration.axes), shift]
-    size, dims = (layout.length,), layout.dims
-    if declaration.r:
-        rows = parts.add(Rows, "rows", *parameters, size=size, dims=dims, observed=layout.observed)
-    else:
-        rows = pt.zeros((layout.length, 0))
-    if declaration.marginalize:
-        return parts, rows
-    allocations = parts.add(Allocations, "allocations", rows, *parameters, size=size, dims=dims[:1])
-    counts = pt.zeros(declaration.K, "int64")[allocations].inc(pt.ones_like(allocations, "int64"))
-    counts = pm.Deterministic(f"{name}_counts", counts, dims=parts.component_dim)
-    pm.Deterministic(f"{name}_n_clusters", (counts > 0).sum())
-    return parts, _with_gaps_filled(parts, rows, allocations, shift)
-
-
-def _with_gaps_filled(parts: Parts, rows: Tensor, allocations: Tensor, shift: Tensor) -> Tensor:
-    filled, missing = rows, parts.declaration.missing
-    for family in parts.declaration.families:
-        columns = family.density.columns
-        if missing is not None and missing[:, columns].any():
-            gap_rows, places = np.nonzero(missing[:, columns])
-            cells = family.declare_gaps(parts, rows[:, columns], allocations, shift[:, columns])
-            if cells is not None:
-                filled = filled[gap_rows, family.density.places[places]].set(cells)
-    return filled
+    return Units(parts, shift)

@@ -13,6 +13,7 @@ from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import toposort
 
+from pymc_sparsemix.model.factors import mark_as_deliberate
 from pymc_sparsemix.model.variables import Tensor
 
 
@@ -100,6 +101,7 @@ def without_transforms(model: pm.Model) -> pm.Model:
     for variable in plain.variables():
         if variable in model.free_RVs:
             plain.add_free(variable, plain.of(variable), None)
+            mark_as_deliberate(plain.model.rvs_to_values[plain.of(variable)])
         else:
             plain.add(variable)
     return plain.model

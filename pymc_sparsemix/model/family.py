@@ -221,6 +221,9 @@ class Family:
             return 0.0
         return min(self.density.r, self.most_charged) * math.log10(n_rows) / 3
 
+    def check_sampled(self, rows: Floats) -> None:
+        """Refuse observed rows, which have no offset, if their posterior would be improper."""
+
     def declare(self, parts: "Parts") -> None:
         """Add the parameters and hyperparameters to the model."""
         raise NotImplementedError
@@ -229,10 +232,8 @@ class Family:
         """Add the part "rounding" if cells are rounded, and return what it adds to all rows."""
         return None
 
-    def declare_gaps(
-        self, parts: "Parts", rows: Tensor, allocations: Tensor, offset: Tensor
-    ) -> Tensor | None:
-        """Add the block's missing cells as a variable, or give None if it integrates them out."""
+    def declare_gaps(self, parts: "Parts", allocations: Tensor, offset: Tensor) -> Tensor | None:
+        """Make the block's missing cells the part "imputed", or give None to integrate them out."""
         raise ValueError(
             f"Columns of the family {self.density.key!r} cannot have gaps. Drop those rows."
         )

@@ -51,6 +51,9 @@ class Mixing:
     def check_units(self, name: str, n: int) -> None:
         """Refuse to be sampled with the ``n`` units that the mixture has now."""
 
+    def check_maximum(self, name: str) -> None:
+        """Refuse an optimiser, if the density of the weights has no maximum."""
+
     def for_units(self, units: Predictors) -> "Mixing":
         """Give the same mixing for other units."""
         return self

@@ -11,9 +11,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_sparsemix.model.declaration import Declaration, Part
 from pymc_sparsemix.model.family import Density
 from pymc_sparsemix.model.layout import Layout
-from pymc_sparsemix.model.narrow import NarrowIntegers
 from pymc_sparsemix.model.variables import MixturePart, Tensor, mark_component_length
-from pymc_sparsemix.sampler.partition import allocation_dtype
 from pymc_sparsemix.support.compat import call_random
 
 
@@ -49,7 +47,7 @@ class Parts:
             for part in names
         ]
 
-    def add(
+    def make(
         self,
         kind: type[MixturePart],
         part: str,
@@ -57,25 +55,37 @@ class Parts:
         size: tuple[Any, ...] | None = None,
         transform: Any = None,
         constants: Any = None,
-        **options: Any,
     ) -> Tensor:
-        """Declare a part. Its operation gets the ``constants``, and PyMC the ``options``."""
+        """Declare a part, but leave it out of the model. Its operation gets the ``constants``."""
         declaration = self.declaration
         if part in declaration.parts:
             raise ValueError(
                 f"Two families of mixture {self.name!r} have a part {part!r}. Start the names of a "
                 "new family's parts with its key."
             )
-        dtype = allocation_dtype(self.K) if part == "allocations" else kind.dtype
         # Plain Python floats would become float32 constants where they fit.
         exact = [np.float64(value) if isinstance(value, float) else value for value in parameters]
-        rv = call_random(kind(declaration, part, constants, dtype=dtype), *exact, size=size)
-        rv = NarrowIntegers.replacing(rv) if part == "allocations" else rv
+        rv = call_random(kind(declaration, part, constants), *exact, size=size)
         sources = set(ancestors([rv], self.variables.values()))
         parents = frozenset(name for name, parent in self.variables.items() if parent in sources)
         declaration.parts[part] = Part(transform, parents, len(size or ()))
-        name = declaration.variable_name(part)
-        self.variables[part] = self.model.register_rv(
-            rv, name, default_transform=transform, **options
+        self.variables[part] = rv
+        return rv
+
+    def add(
+        self,
+        kind: type[MixturePart],
+        part: str,
+        *parameters: Any,
+        dims: tuple[str, ...] | None = None,
+        observed: Tensor | None = None,
+        **options: Any,
+    ) -> Tensor:
+        """`make` a part, and add it to the model."""
+        return self.model.register_rv(
+            self.make(kind, part, *parameters, **options),
+            self.declaration.variable_name(part),
+            default_transform=options.get("transform"),
+            dims=dims,
+            observed=observed,
         )
-        return self.variables[part]

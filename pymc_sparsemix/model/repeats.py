@@ -33,7 +33,8 @@ class Repeats:
         self, observed: Any, frequencies: Any, labels: Any, covariates: Any, groups: Any
     ) -> None:
         self._lines = lines = checked_frame(observed, "observed")
-        index, indexed = lines.index, is_indexed(observed)
+        self.indexed = indexed = is_indexed(observed)
+        index = lines.index
         given = aligned(frequencies, "frequencies", index, indexed)
         self._frequencies = read_frequencies(given, lines.shape[1])
         if (name := given.columns[0]) in lines and lines[name].equals(given[name]):

@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 from numpy.random import Generator
 from pymc.distributions.distribution import _support_point
 from pymc.logprob.abstract import _logprob
+from pytensor.graph.basic import Apply
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
@@ -66,6 +67,13 @@ class MixturePart(RandomVariable):
         """Return a value of positive density, from which samplers can start."""
         raise NotImplementedError
 
+    def given_rows(self, node: Apply, rows: Tensor, parameters: list[Tensor]) -> Tensor:
+        """Give the variable of ``node`` anew, conditional on the rows with these parameters."""
+        raise NotImplementedError
+
+    def refuse_optimiser(self, value: Tensor) -> None:
+        """Raise if this variable makes a search for the density's maximum meaningless."""
+
 
 class Gamma(MixturePart):
     """By shape and rate, as for e0 (eq. 3) and the shrinkage λ (eq. 6)."""
@@ -101,7 +109,11 @@ def log_total(logs: Tensor) -> Tensor:
 
 
 @_logprob.register(MixturePart)
-def _(op: MixturePart, values: Any, rng: Any, size: Any, *parameters: Any, **_: Any) -> Tensor:
+def _(
+    op: MixturePart, values: Any, rng: Any, size: Any, *parameters: Any, **options: Any
+) -> Tensor:
+    if not options.get("use_jacobian", True):  # as `pm.find_MAP` asks
+        op.refuse_optimiser(values[0])
     return op.log_density(values[0], *parameters)
 
 

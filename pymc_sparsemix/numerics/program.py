@@ -5,6 +5,7 @@ compiles nothing more, and it holds no lock that chains in other threads would w
 addresses cannot be had, Python makes the same calls.
 """
 
+import time
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import cached_property, partial
@@ -18,10 +19,12 @@ from pymc_sparsemix.numerics.jit import compile_for, compiled, kernel
 from pymc_sparsemix.numerics.linalg import Integers
 from pymc_sparsemix.numerics.numba_private import as_word, call_address
 from pymc_sparsemix.numerics.structs import Struct
+from pymc_sparsemix.support.interrupts import answer
 
 Call = Callable[[], Any]
 
 _ALWAYS, _NO_SWITCH = -1, np.zeros(1, np.int64)
+_SECONDS_AT_ONCE = 0.25
 
 
 @kernel
@@ -62,6 +65,22 @@ class _Bound(NamedTuple):
         return call if self.case == _ALWAYS else partial(_call_if, switch, self.case, call)
 
 
+class _InPieces:
+    """Repeats compiled calls, and comes back to Python in time to answer Ctrl-C."""
+
+    def __init__(self, execute: Callable[[int], None], calls: list[_Bound]) -> None:
+        self.execute, self.at_once = execute, 1
+        self.calls = calls  # The addresses alone would not keep the structs alive.
+
+    def __call__(self, repeats: int) -> None:
+        while repeats > 0:
+            answer()
+            piece, began = min(repeats, self.at_once), time.perf_counter()
+            self.execute(piece)
+            self.at_once = 1 + int(piece * _SECONDS_AT_ONCE / (time.perf_counter() - began + 1e-6))
+            repeats -= piece
+
+
 class Program:
     """Kernels that return nothing, each with its arguments: structs and whole numbers."""
 
@@ -76,9 +95,7 @@ class Program:
                 table = np.array([call.as_words() for call in self.calls])
                 given = table, np.array([call.case for call in self.calls], np.int64), self.switch
                 compile_for(_execute, *given, 1)
-                run: Any = partial(_execute, *given)
-                run.calls = self.calls  # The addresses alone would not keep the structs alive.
-                return run  # type: ignore[no-any-return]
+                return _InPieces(partial(_execute, *given), self.calls)
         return partial(_in_python, [call.in_python(self.switch) for call in self.calls])
 
     def __call__(self) -> None:
@@ -89,6 +106,7 @@ class Program:
 def _in_python(calls: list[Call], repeats: int) -> None:
     for _ in range(repeats):
         for call in calls:
+            answer()
             call()
 
 

@@ -21,6 +21,7 @@ from pymc_sparsemix.posterior import (
     workflow,
 )
 from pymc_sparsemix.posterior.merging import THRESHOLD, Merging
+from pymc_sparsemix.posterior.offsets import without_offset
 from pymc_sparsemix.posterior.relabelled import Relabelled
 from pymc_sparsemix.posterior.relevance import relevance
 from pymc_sparsemix.posterior.trace import Array, Indices, MixtureTrace, affordable
@@ -268,6 +269,7 @@ class Clustering:
         rows: Any = None,
         *,
         model: pm.Model | None = None,
+        offset: Any = None,
         covariates: Any = None,
         groups: Any = None,
     ) -> pd.DataFrame:
@@ -276,12 +278,15 @@ class Clustering:
         Parameters
         ----------
         rows : array_like or DataFrame, optional
-            Their features. A frame's columns are matched by name, and rows may have gaps. If the
-            mixture has an offset and no ``model`` is passed, subtract it from the rows first.
+            Their features. A frame's columns are matched by name, and rows may have gaps.
+            Beside a ``model``, they are matched with its units by their index, if both have one.
         model : Model, optional
             The sampled model, declared anew on the new units; without ``rows``, by default the one
             in context. All that it observes of a unit counts, and the unit's latent row and random
             effects are integrated out. The other variables take their draws from the trace.
+        offset : array_like, optional
+            That of the ``rows``. After a fit with an offset it is required, unless the ``model``
+            computes it; 0 says that it is already subtracted.
         covariates, groups : optional
             Those of the ``rows``, if the fit had any. By default they are looked up among the
             columns of ``rows`` by their names. A ``model`` brings its own.
@@ -294,56 +299,66 @@ class Clustering:
         identified, trace = self._identified, self._trace
         if rows is not None and model is None:
             table, trace = self._read_units(rows, covariates, groups)
+            residuals = without_offset(trace, table, offset)
             with showing(self._progressbar):
-                values = prediction.probabilities(replace(identified, trace=trace), table.values)
+                values = prediction.probabilities(replace(identified, trace=trace), residuals)
             return pd.DataFrame(values, index=table.index, columns=identified.names)
         _refuse_without_rows(covariates=covariates, groups=groups)
+        if rows is None:
+            _refuse_without_rows(offset=offset)
         if (model := models.find_model(trace, model)) is None:
             raise TypeError(
                 "Pass the features of new units as `rows`, or the model declared anew on them "
                 "as `model=`. The fitted units' probabilities are in `membership`."
             )
         given = None if rows is None else self._read(rows)
-        identified = identified.for_units(predictors.of_model(trace, model))
         with showing(self._progressbar):
-            values = memberships(identified, model, given.values if given else None)
-        index = given.index if given else models.index_of_units(trace, model)
-        return pd.DataFrame(values, index=index, columns=identified.names)
+            return memberships(identified, model, given, offset)
 
     def predict(
         self,
         rows: Any = None,
         *,
         model: pm.Model | None = None,
+        offset: Any = None,
         covariates: Any = None,
         groups: Any = None,
     ) -> pd.Series:
         """Give new units their most probable cluster; see `predict_proba`."""
-        found = self.predict_proba(rows, model=model, covariates=covariates, groups=groups)
-        return _most_probable(found)
+        return _most_probable(
+            self.predict_proba(
+                rows, model=model, offset=offset, covariates=covariates, groups=groups
+            )
+        )
 
-    def score_samples(self, rows: Any, *, covariates: Any = None, groups: Any = None) -> pd.Series:
-        """Give new rows their log posterior predictive density, over all numbers of clusters."""
+    def score_samples(
+        self, rows: Any, *, offset: Any = None, covariates: Any = None, groups: Any = None
+    ) -> pd.Series:
+        """Give new rows their log posterior predictive density, over all numbers of clusters.
+
+        The arguments are those of `predict_proba`.
+        """
         table, trace = self._read_units(rows, covariates, groups)
         with showing(self._progressbar):
-            values = prediction.log_density(trace, table.values)
+            values = prediction.log_density(trace, without_offset(trace, table, offset))
         return pd.Series(values, index=table.index, name="log_density")
 
     def outlyingness(
-        self, rows: Any = None, *, covariates: Any = None, groups: Any = None
+        self, rows: Any = None, *, offset: Any = None, covariates: Any = None, groups: Any = None
     ) -> pd.Series:
         """Score how far each row lies from its component, under ``family="student-t"``.
 
         The score is the distance from the component's centre, in units of its scale and as a root
         mean square over the features. An ordinary row has about 1, and few exceed 3 unless the
-        tails are heavy. Without ``rows``, the fitted rows are scored.
+        tails are heavy. Without ``rows``, the fitted rows are scored; the other arguments are
+        those of `predict_proba`.
         """
         with showing(self._progressbar):
             if rows is not None:
                 table, trace = self._read_units(rows, covariates, groups)
-                values = prediction.outlyingness(trace, table.values)
+                values = prediction.outlyingness(trace, without_offset(trace, table, offset))
                 return pd.Series(values, index=table.index, name="outlyingness")
-            _refuse_without_rows(covariates=covariates, groups=groups)
+            _refuse_without_rows(offset=offset, covariates=covariates, groups=groups)
             trace = self._trace
             values = trace.lines.average(
                 prediction.outlyingness(trace, None),

@@ -30,9 +30,11 @@ from pymc_sparsemix.posterior.models import (
     misfit,
     shared_draws,
     start_of,
+    was_observed,
 )
 from pymc_sparsemix.posterior.trace import MixtureTrace
 from pymc_sparsemix.posterior.units.anatomy import Anatomy
+from pymc_sparsemix.posterior.units.levels import check_levels
 from pymc_sparsemix.support.checks import quoted
 
 
@@ -104,7 +106,7 @@ class Dependents:
         replaced = _rows_and_allocations(trace, model) if has_rows or new_units else []
         outputs = {trace.name: model[trace.name]} if has_rows else {}
         outputs |= _outcomes(trace, model)
-        fresh = _own_names(trace, model, refuses_potentials=True) if new_units else []
+        fresh = _own_names(trace, model, are_simulated=True) if new_units else []
         adds_offset = bool(replaced and trace.about["has_offset"])
         found = cls(trace, model, outputs, replaced, rng, fresh=fresh, adds_offset=adds_offset)
         found._refuse_unfollowed_data()
@@ -233,7 +235,7 @@ def _outcomes(trace: MixtureTrace, model: pm.Model) -> dict[str, Tensor]:
     def is_ours(rv: Tensor) -> bool:
         return (op := part_op(rv)) is not None and op.declaration.name == trace.name
 
-    return {rv.name: rv for rv in model.basic_RVs if rv.name in trace.observed and not is_ours(rv)}
+    return {rv.name: rv for rv in model.basic_RVs if was_observed(trace, rv) and not is_ours(rv)}
 
 
 def _offset_of(rows: Tensor) -> Tensor:
@@ -243,7 +245,7 @@ def _offset_of(rows: Tensor) -> Tensor:
     return offset
 
 
-def _own_names(trace: MixtureTrace, model: pm.Model, refuses_potentials: bool = False) -> list[str]:
+def _own_names(trace: MixtureTrace, model: pm.Model, are_simulated: bool = False) -> list[str]:
     """Name the user's variables that a new unit draws for itself."""
     is_shared = (
         not rv.ndim or trace.component_dim in model.named_vars_to_dims.get(rv.name, ())
@@ -259,7 +261,9 @@ def _own_names(trace: MixtureTrace, model: pm.Model, refuses_potentials: bool = 
     anatomy = Anatomy(trace, fitted, wanted)
     names = [each.name for each in fitted.potentials]
     bearing = [name for name in names if anatomy.reads_units(anatomy.evidence[name])]
-    if bearing and refuses_potentials:
+    if are_simulated:
+        check_levels(anatomy)
+    if bearing and are_simulated:
         raise ValueError(
             f"New units cannot be drawn, since the potential {quoted(bearing)} bears on them and "
             "gives no way to draw. Write it as a distribution, such as `pm.Censored` or "

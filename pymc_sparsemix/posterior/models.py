@@ -13,6 +13,7 @@ from pymc_sparsemix.coupling.reader import Reader
 from pymc_sparsemix.model.copying import ModelCopy, without_transforms
 from pymc_sparsemix.model.declaration import Declaration
 from pymc_sparsemix.model.variables import Tensor, part_op
+from pymc_sparsemix.posterior.lines import Lines
 from pymc_sparsemix.posterior.trace import MixtureTrace
 from pymc_sparsemix.support.checks import quoted
 from pymc_sparsemix.support.compat import UNCOMPILED, initial_point
@@ -38,6 +39,16 @@ def about_of(trace: MixtureTrace, model: pm.Model) -> dict[str, Any]:
     return dict(json.loads(model.coords[f"{trace.name}_about"][0]))
 
 
+def as_declared(name: str) -> str:
+    """Give the name of an observed variable, which PyMC changes if it has gaps."""
+    return name.removesuffix("_observed")
+
+
+def was_observed(trace: MixtureTrace, rv: Tensor) -> bool:
+    """Tell whether the sampled model observed a variable, with or without gaps."""
+    return as_declared(rv.name) in map(as_declared, map(str, trace.observed))
+
+
 def find_model(trace: MixtureTrace, model: pm.Model | None) -> pm.Model | None:
     """Check the model that was passed, or look for the trace's model in the context."""
     found = pm.Model.get_context(error_if_none=False) if model is None else model
@@ -46,7 +57,7 @@ def find_model(trace: MixtureTrace, model: pm.Model | None) -> pm.Model | None:
         op is not None
         and (op.declaration.K, op.declaration.r) == (trace.K, trace.r)
         and "summed" not in about_of(trace, found)
-        and all(rv.name in trace.observed or rv.name == trace.name for rv in found.observed_RVs)
+        and all(was_observed(trace, rv) or rv.name == trace.name for rv in found.observed_RVs)
     ):
         return found
     if model is not None:
@@ -163,6 +174,14 @@ def index_of_units(trace: MixtureTrace, model: pm.Model) -> pd.Index:
     if labels is None or len(labels) != n:
         return pd.RangeIndex(n)
     return decode_index(np.asarray(labels), about["row_labels"])
+
+
+def lines_of(trace: MixtureTrace, model: pm.Model) -> Lines:
+    """Give the lines of the table on which the model was declared."""
+    if not (about := about_of(trace, model).get("lines")):
+        return Lines(index_of_units(trace, model))
+    index = decode_index(np.asarray(model.coords[f"{trace.name}_line"]), about["labels"])
+    return Lines(index, model[f"{trace.name}_frequencies"].get_value().astype(int), about)
 
 
 def shared_draws(trace: MixtureTrace, model: pm.Model, name: str, shape: Any = None) -> Any:

@@ -9,6 +9,8 @@ import pymc as pm
 
 from pymc_sparsemix.posterior.dependents import Dependents
 from pymc_sparsemix.posterior.trace import Array, MixtureTrace
+from pymc_sparsemix.table.alignment import align_offset
+from pymc_sparsemix.table.reading import Table
 
 
 @dataclass(frozen=True)
@@ -60,6 +62,19 @@ def offsets_in(trace: MixtureTrace, model: pm.Model) -> Offsets:
         return Offsets(lambda _: 0.0, vary=False)
     evaluate = Dependents.of_offset(trace, model, None)
     return Offsets(lambda draw: evaluate(draw, {})["offset"], vary=True)
+
+
+def without_offset(trace: MixtureTrace, table: Table, offset: Any) -> Array:
+    """Subtract from new rows the offset that came with them. After a fit with one, it must."""
+    if offset is None:
+        if trace.about["has_offset"]:
+            raise TypeError(
+                f"Mixture {trace.name!r} was fitted with an offset. Pass that of these rows as "
+                "`offset=`, or `offset=0` if it is already subtracted."
+            )
+        return table.values
+    offset = align_offset(offset, table.index, trace.features, table.indexed)
+    return table.values - _checked(offset, table.values)
 
 
 def _checked(offset: Any, rows: Array | None) -> Array:

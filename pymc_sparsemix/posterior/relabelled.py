@@ -18,6 +18,8 @@ from pymc_sparsemix.posterior.trace import Array, Indices, MixtureTrace
 from pymc_sparsemix.support.checks import quoted
 from pymc_sparsemix.support.compat import container, groups
 
+_NOT_RELABELLED = ("allocations", "n_clusters", "responsibilities", "checksum")
+
 
 @dataclass(frozen=True)
 class Relabelled:
@@ -92,9 +94,11 @@ class Relabelled:
         """Take a name for each cluster, or a mapping from some of the present names to new ones."""
         old = self.names
         if isinstance(names, Mapping | pd.Series):
-            if unknown := [name for name in dict(names) if name not in old]:
+            as_text = old.astype(str)  # Renaming makes text of the names that it leaves.
+            if unknown := [name for name in dict(names) if str(name) not in as_text]:
                 raise ValueError(f"There is no cluster {quoted(unknown)}. They are {quoted(old)}.")
-            names = [names.get(name, name) for name in old]
+            changes = {str(name): new for name, new in names.items()}
+            names = [changes.get(name, name) for name in as_text]
         if not pd.api.types.is_list_like(names, allow_sets=False) or len(names) != len(old):
             raise ValueError(
                 f"`names` must list a name for each of the {len(old)} clusters, or be a dict "
@@ -165,7 +169,7 @@ class Relabelled:
         """Wrap the draws for ArviZ. Every variable on the component dimension is relabelled."""
         trace, kept = self.trace, self.rectangle
         name, dim = trace.name, trace.component_dim
-        spent = [f"{name}_{part}" for part in ("allocations", "n_clusters", "responsibilities")]
+        spent = [f"{name}_{part}" for part in _NOT_RELABELLED]
         posterior = self.gather(trace.posterior.drop_vars(spent, errors="ignore"))
         posterior = posterior.assign_coords({dim: self.names.tolist()})
         parameters = dict(self.parameters(kept)) | {"weights": self.weights[kept]}
@@ -207,6 +211,26 @@ def relabel(trace: MixtureTrace, n_clusters: int, method: str) -> Relabelled:
     return match_clusters(Relabelled(trace, draws, filled, 0.0), method)
 
 
+def _overlaps(unmatched: Relabelled) -> Array:
+    """Give the shares (draw, cluster, cluster) of each cluster's rows in those of one fixed draw.
+
+    They tell apart components whose parameters are fixed, many, or not on the component dimension.
+    """
+    n = unmatched.components.shape[1]
+    partitions = unmatched.trace.partitions
+
+    def clusters(m: int) -> Indices:
+        (allocations,) = partitions(unmatched.draws[m : m + 1])
+        return np.asarray(unmatched.members(m).argmax(axis=0)[allocations])
+
+    pivot = clusters(len(unmatched.draws) // 3)
+    pairs = [
+        np.bincount(n * clusters(m) + pivot, minlength=n * n) for m in range(len(unmatched.draws))
+    ]
+    counts = np.reshape(pairs, (-1, n, n))
+    return np.asarray(counts / np.maximum(counts.sum(axis=-1, keepdims=True), 1))
+
+
 def match_clusters(unmatched: Identified, method: str) -> Identified:
     """Put the clusters of all draws in one order, the heaviest first."""
     trace = unmatched.trace
@@ -214,7 +238,14 @@ def match_clusters(unmatched: Identified, method: str) -> Identified:
     n_clusters = unmatched.components.shape[1]
     blocks = [density.points(parameters, method == "assignment") for density in trace.densities]
     own = unmatched.own.draws
-    if not (blocks or own.size):  # Nothing but their weights tells the components apart.
+    has_points = bool(blocks or own.size)
+    if (
+        trace.has_outcome
+        and trace.allocations is not None
+        and (method == "assignment" or not has_points)
+    ):
+        own = np.concatenate([own, _overlaps(unmatched)], axis=-1)
+    elif not has_points:  # Nothing but their weights tells the components apart.
         own = unmatched.weights[..., None]
     points = np.concatenate([*blocks, own], axis=-1)
 

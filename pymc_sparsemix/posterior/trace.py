@@ -20,7 +20,6 @@ from pymc_sparsemix.numerics.variates import spaced
 from pymc_sparsemix.posterior.backends import as_container, sampler_stats, without_unfilled_draws
 from pymc_sparsemix.posterior.lines import Lines
 from pymc_sparsemix.posterior.profile import Profile
-from pymc_sparsemix.sampler.partition import allocation_dtype
 from pymc_sparsemix.support.checks import quoted
 from pymc_sparsemix.support.compat import group
 from pymc_sparsemix.support.progress import watched
@@ -33,7 +32,7 @@ Indices = NDArray[np.intp]
 _MARK = "_format_version"
 _OF_EVERY_MIXTURE = (
     *("allocations", "imputed", "counts", "n_clusters"),
-    *("recorded_offset", "responsibilities"),
+    *("recorded_offset", "responsibilities", "checksum"),
 )
 # What a trace that lists no parts can have besides.
 _UNLISTED = ("shrinkage", "center", "means", "pooling", "scale", "precisions")
@@ -305,9 +304,9 @@ class MixtureTrace(Census):
         """The allocations (draw, N), if they or their probabilities were recorded."""
         if "summed" not in self.about:
             return self.draws(f"{self.name}_allocations", 1)
-        rng, dtype = np.random.default_rng(0), allocation_dtype(self.K)
+        rng = np.random.default_rng(0)
         shares = (each.T.astype(float) for each in self._required("responsibilities", 2))
-        return np.array([draw_categories(each / each.sum(axis=0), rng) for each in shares], dtype)
+        return np.array([draw_categories(each / each.sum(axis=0), rng) for each in shares])
 
     @cached_property
     def rows(self) -> Array | None:

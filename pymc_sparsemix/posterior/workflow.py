@@ -16,7 +16,6 @@ from pymc_sparsemix.posterior.dependents import Dependents
 from pymc_sparsemix.posterior.offsets import offsets_of
 from pymc_sparsemix.posterior.trace import Indices, MixtureTrace
 from pymc_sparsemix.posterior.units.likelihood import log_likelihoods
-from pymc_sparsemix.sampler.partition import allocation_dtype
 from pymc_sparsemix.support.checks import quoted, whole_number
 from pymc_sparsemix.support.compat import container
 from pymc_sparsemix.support.limits import require_memory
@@ -124,7 +123,7 @@ def replicates(
             values = {name: given[name] + offsets(draw)}
         results.add(values | ({key: given[key]} if new_units else {}))
     variables = {
-        each: ((trace.row_dim,) if each == key else trace.observed[each].dims, array)
+        each: ((trace.row_dim,) if each == key else _dims_of(trace, each, array.ndim - 1), array)
         for each, array in results.arrays.items()
     }
     dataset = _dataset(variables, chosen, groups)
@@ -134,6 +133,13 @@ def replicates(
     if new_units:  # ArviZ expects something observed for each variable among the replicates.
         groups["predictions"], dataset = dataset[[key]], dataset.drop_vars(key)
     return container(**groups | {"posterior_predictive": dataset})
+
+
+def _dims_of(trace: MixtureTrace, name: str, ndim: int) -> tuple[Any, ...]:
+    """Name an outcome's dimensions. With gaps in one model only, the trace has another for it."""
+    if name in trace.observed:
+        return trace.observed[name].dims
+    return tuple(f"{name}_dim_{axis}" for axis in range(ndim))
 
 
 def _refuse_other_units(trace: MixtureTrace, model: pm.Model, n: int) -> None:
@@ -154,7 +160,7 @@ def _draw_units(
     if key in trace.observed and not new_units:
         allocations = trace.observed[key].values
     rows = draw_rows(trace.densities, allocations, parameters, rng)
-    return {trace.name: rows, key: allocations.astype(allocation_dtype(trace.K))}
+    return {trace.name: rows, key: allocations.astype(np.int64)}
 
 
 def _has_the_same_data(trace: MixtureTrace, model: pm.Model, replicates: xr.Dataset) -> bool:
@@ -193,7 +199,7 @@ def predictions(
     others = None if model is None else Dependents.of_new_rows(trace, model, n, rng)
     offset = align_offset(offset, table.index, trace.features, table.indexed)
     offsets = offsets_of(trace, model, table.values, offset)
-    cells = n + sum(
+    cells = 8 * n + sum(
         8 * n * max(1, trace.observed[key].size // trace.n_rows)
         for key in (others.names if others else ())
     )
@@ -204,7 +210,7 @@ def predictions(
         if classifier is None or offsets.vary:
             classifier = Classifier(trace, table.values - shift)
         allocations = draw_categories(classifier(parameters)[0], rng)
-        values = {key: allocations.astype(allocation_dtype(trace.K))}
+        values = {key: allocations.astype(np.int64)}
         if others and others.names:
             rows = classifier.impute(allocations, parameters, rng)
             values |= others(draw, values | {name: rows + shift})

@@ -195,6 +195,14 @@ class Splitting:
     def __init__(self, block: Any) -> None:
         self.block, self.space = block, block.space
 
+    @property
+    def collapsed(self) -> frozenset[str]:
+        """The parts that the moves integrate out or change, by default all of the block's.
+
+        Split-merge runs only if the step owns all of them, and no other term reads any.
+        """
+        return frozenset(self.block.views)
+
     def gain(self, first: Integers, second: Integers) -> float:
         """Give the block's log density with these two sets of rows apart, less that together."""
         raise NotImplementedError

@@ -50,11 +50,6 @@ def remember_allocations(partition: Partition) -> None:
     copy(partition.allocations, partition.previous)
 
 
-def allocation_dtype(K: int) -> str:
-    """Give the smallest signed type that holds a component's number."""
-    return "int8" if K <= 128 else "int16"
-
-
 def count_sizeable(sizes: Any) -> Any:
     """Count the clusters along the last axis that hold over 2% of the rows, and over two rows.
 

@@ -53,17 +53,24 @@ def runner(space: Workspace, stages: list[Stage]) -> Callable[[int], None]:
     return repeater(owned_calls(space, stages))
 
 
+def _not_plain(space: Workspace) -> frozenset[str]:
+    needed = space.mixture.per_component.union(*(part.collapsed for part in space.splittings))
+    return needed - space.role.plain
+
+
 class Sweep:
     """All that one step does to one mixture in an iteration.
 
-    Moves that integrate out or relabel components need the step to own every part that has an
-    entry for each, and no other variable to depend on those in a way that they cannot follow.
+    A move may integrate out or relabel a part only if that is *plain*: the step owns it, and no
+    other term reads it. ``in_the_way`` has the parts that keep split-merge off for that reason.
     """
 
     def __init__(self, space: Workspace, scheme: str, permute: bool) -> None:
-        whole = space.role.plain >= space.mixture.per_component
         self.space = space
-        self.splits = scheme == "auto" and whole and len(space.splittings) == len(space.members)
+        self.in_the_way = _not_plain(space) if scheme == "auto" else frozenset()
+        self.splits = (
+            scheme == "auto" and not self.in_the_way and len(space.splittings) == len(space.members)
+        )
         self.searches = self.splits and len(space.searchings) == len(space.members)
         self.augmenting = space.each("augment")
         self.moves = [Stage(call) for call in split_or_merge(space)] if self.splits else []

@@ -18,7 +18,7 @@ from pymc_sparsemix.numerics.structs import Random
 from pymc_sparsemix.sampler.allocations import allocation_draw
 from pymc_sparsemix.sampler.block import Block, Splitting, Stage, Weights
 from pymc_sparsemix.sampler.move import Move, new_move
-from pymc_sparsemix.sampler.partition import allocation_dtype, count_rows, new_partition
+from pymc_sparsemix.sampler.partition import count_rows, new_partition
 
 # What a larger model can add to the parts: latent rows, and the user's parameters of components.
 ALONG = frozenset({"rows", "carried"})
@@ -79,8 +79,8 @@ class Workspace:
             if part in role.names
         ]
         self._allocations_key = role.names.get("allocations")
-        self._allocations_type = np.dtype(allocation_dtype(mixture.K))
-        self._summarised: bytes | None = None  # The allocations that the blocks have summarised.
+        self._given: dict[str, Any] = {}  # the parts that are fixed, observed or computed
+        self._is_summarised = False  # whether the blocks' statistics are those of the allocations
 
     def each(self, method: str) -> list[Any]:
         """Collect the calls or stages that a method of `Block` gives, the weights' first."""
@@ -144,14 +144,14 @@ class Workspace:
             )
         for block in self.blocks:
             block.set_rows(rows[:, block.columns], inputs["offset"][:, block.columns])
-        self._summarised = None
-        for part in inputs.keys() & self.views.keys():
-            if np.isnan(inputs[part]).any() or (part != "weights" and np.isinf(inputs[part]).any()):
+        self._is_summarised = False
+        self._given = {part: inputs[part] for part in inputs.keys() & self.views.keys()}
+        for part, values in self._given.items():
+            if np.isnan(values).any() or (part != "weights" and np.isinf(values).any()):
                 raise SamplingError(
                     f"The value given for the {part} of {name!r} is outside its support. Keep "
                     "scalars positive and matrices positive definite."
                 )
-            self.views[part][...] = inputs[part]
         if "allocations" in inputs:
             self.set_allocations(inputs["allocations"])
 
@@ -161,18 +161,19 @@ class Workspace:
         if allocations.min() < 0 or allocations.max() >= K:
             raise SamplingError(f"Allocations must lie between 0 and K - 1 = {K - 1}.")
         self.allocations[...] = np.where(known < 0, allocations, known)
+        self._is_summarised = False
 
     def read(self, point: PointType) -> None:
         """Load the point, and renew the statistics if it makes that necessary."""
         self.point = point
         for _, name, view in self._free:
             view[...] = point[name]
-        key = self._allocations_key
-        is_summarised = key is not None and point[key].tobytes() == self._summarised
-        if key and not is_summarised:
+        for part, values in self._given.items():  # Warm-up may have changed the working form.
+            self.views[part][...] = values
+        if (key := self._allocations_key) and not np.array_equal(point[key], self.allocations):
             self.set_allocations(point[key])
         self.load()
-        if not is_summarised or self.mixture.missing is not None:
+        if not self._is_summarised or self.mixture.missing is not None:
             self.summarise()
 
     def store(self) -> None:
@@ -187,15 +188,17 @@ class Workspace:
             ) from None
 
     def write(self, parts: Collection[str] | None = None) -> None:
-        """Put copies of the allocations and of these parts, or of all, into the point."""
+        """Put the allocations or their counts, and these parts or all, into the point."""
         self.store()
         point = self.point
         for part, name, view in self._free:
             if parts is None or part in parts:
                 point[name] = view.copy()
         if key := self._allocations_key:
-            point[key] = self.allocations.astype(self._allocations_type)
-            self._summarised = point[key].tobytes()
+            point[key] = self.allocations.astype(np.int64)
+        if key := self.role.names.get("counts"):
+            point[key] = self.counts.copy()
+        self._is_summarised = True
 
     def present(self) -> PointType:
         """Give the views of the free parts, under their keys in the point."""

@@ -18,6 +18,7 @@ from pymc_sparsemix.sampler.sweep import Sweep
 from pymc_sparsemix.sampler.warmup.schedule import Warmup
 from pymc_sparsemix.sampler.warmup.start import Start, read_init
 from pymc_sparsemix.sampler.workspace import Workspace
+from pymc_sparsemix.steps.hidden import Hidden
 from pymc_sparsemix.support.checks import quoted
 from pymc_sparsemix.support.compat import UNCOMPILED
 
@@ -42,14 +43,16 @@ class Chain:
         self, graph: MixtureGraph, owned: set[str], options: Options, compile_kwargs: Any
     ) -> None:
         self.declaration, self.options, self.n = graph.declaration, options, graph.n_rows
-        self.check_data, self.has_hidden = graph.check_data, bool(graph.hidden)
+        self.check_data = graph.check_data
         self.check_data()
+        self.hidden_parts, owned = graph.hidden, owned | graph.hidden
         self.input_parts = list(graph.inputs)
         self.inputs = Reader(graph.model, list(graph.inputs.values()), compile_kwargs)
+        self.keys = [*(value.name for value in graph.free.values()), *self.inputs.names]
         coupling = Coupling(graph, owned, options.scheme, options.threads, compile_kwargs)
         self.mixture = coupling.mixture
         self.role = coupling.role
-        self.obstacles, self.notice = coupling.obstacles, coupling.notice
+        self.obstacles = coupling.obstacles
         self.has_outcome = "allocations" in self.role.owned and "allocations" in graph.outside
         self.written = self.role.owned | coupling.moved
         self.written |= self.declaration.per_component if options.permute else set()
@@ -59,12 +62,13 @@ class Chain:
         self.is_paced = options.thin is None and can_be_paced
         self.reset(np.random.default_rng(0))  # Compile now, and not in every worker.
         splits = self.sweep.splits
+        self.notice = coupling.notice(self.sweep.in_the_way)
         self.is_hindered = options.scheme == "auto" and (coupling.leaves_behind or not splits)
         self.stats = self._list_statistics()
         self.thin = max(options.thin or 1, coupling.sweeps)
 
     def __getstate__(self) -> dict[str, Any]:
-        compiled = ("space", "sweep", "warmup")
+        compiled = ("space", "sweep", "warmup", "hidden")
         return {name: value for name, value in vars(self).items() if name not in compiled}
 
     def reset(self, rng: Generator) -> None:
@@ -72,6 +76,7 @@ class Chain:
         self.space = Workspace(self.mixture, self.role, rng)
         self.sweep = Sweep(self.space, self.options.scheme, self.options.permute)
         self.warmup = Warmup(self.sweep, self.start, self.is_paced)
+        self.hidden = Hidden(self.space, self.hidden_parts, self.keys)
         self.inputs.forget()
 
     def step(self, point: PointType, tune: bool) -> None:
@@ -82,8 +87,8 @@ class Chain:
             space.set_inputs(dict(zip(self.input_parts, self.inputs(point), strict=True)))
         space.read(point)
         space.tuning[0] = tune
-        if self.has_hidden and warmup.started:  # Other steps see the allocations summed out.
-            space.allocate()
+        if warmup.started:
+            self.hidden.follow(point)
         if not warmup.done:
             warmup.advance(tune)
         warmup.watch(tune, self.thin)
@@ -94,6 +99,7 @@ class Chain:
         sweeps = self.thin if has_had_pilot else max(self.thin, warmup.pace.sweeps)
         self.sweep.run(sweeps if warmup.started else 0)
         space.write(self.written)
+        self.hidden.note(point)
         if tune:
             for member in space.members:
                 member.adapt()
@@ -151,11 +157,13 @@ class Chain:
     def progress(self) -> dict[str, Any]:
         """All that the next step depends on, apart from the point and the generator."""
         tuned = [member.tuned for member in self.space.members]
-        return deepcopy({"warmup": self.warmup.progress, "tuned": tuned})
+        hidden = self.hidden.progress
+        return deepcopy({"warmup": self.warmup.progress, "tuned": tuned, "hidden": hidden})
 
     @progress.setter
     def progress(self, progress: dict[str, Any]) -> None:
         self.warmup.progress = progress["warmup"]
+        self.hidden.progress = progress["hidden"]
         for member, arrays in zip(self.space.members, progress["tuned"], strict=True):
             for name, values in arrays.items():
                 member.tuned[name][...] = values

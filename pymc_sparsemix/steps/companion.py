@@ -19,7 +19,6 @@ from pymc.step_methods.state import dataclass_state
 from pymc_sparsemix.coupling.relief import SHARE_WHEN_RELIEVED
 from pymc_sparsemix.model.variables import is_on_components, part_op
 from pymc_sparsemix.steps.chain import Chain, Options
-from pymc_sparsemix.steps.gibbs import SparseMixtureGibbs
 from pymc_sparsemix.steps.step import MixtureStep, MixtureStepState, find_parts
 from pymc_sparsemix.support.checks import quoted
 
@@ -53,9 +52,6 @@ class ConditionalUpdates(MixtureStep):
         if not vars:  # It is being unpickled.
             return step
         chains, obstacles = _chains_for(model, vars, compile_kwargs)
-        step.alone = all(
-            _is_claimed(model.values_to_rvs[value]) for value in model.continuous_value_vars
-        )
         if obstacles:
             if reasons := sorted({reason for reason in obstacles.values() if reason}):
                 _log.warning(
@@ -70,9 +66,6 @@ class ConditionalUpdates(MixtureStep):
                 **options,
             )
         MixtureStep.__init__(step, chains, list(vars), None)
-        if step.alone:  # ArviZ, and programs written for NUTS, look for this statistic.
-            step.stats_dtypes = [{"diverging": bool}]
-            step.stats_dtypes_shapes = {"diverging": (bool, [])}
         return step
 
     def __init__(self, *arguments: Any, **options: Any) -> None:
@@ -92,7 +85,7 @@ class ConditionalUpdates(MixtureStep):
         if not self.relieved or self.rng.random() < SHARE_WHEN_RELIEVED:
             point = super().step(point)[0]
         self.left = [point[key] for key in keys] if self.tune and not self.relieved else None
-        return point, [{"diverging": False} if self.alone else {}]
+        return point, [{}]
 
     @staticmethod
     def competence(var: Any, has_grad: bool) -> Competence:
@@ -104,13 +97,6 @@ class ConditionalUpdates(MixtureStep):
             else op.part == "rows" and not op.declaration.marginalize
         )
         return Competence.IDEAL if ours and has_grad else Competence.INCOMPATIBLE
-
-
-def _is_claimed(rv: Any) -> bool:
-    return any(
-        step.competence(rv, True) == Competence.IDEAL
-        for step in (SparseMixtureGibbs, ConditionalUpdates)
-    )
 
 
 def _chains_for(

@@ -14,15 +14,6 @@ from pymc_sparsemix.support.checks import one_of, whole_number
 
 _log = logging.getLogger("pymc.sparsemix")
 
-_SLOW_CHECKS = 5000  # rows, from which PyMC's own checks take ten seconds or more
-
-
-class _Default(int):
-    """A default that can be told from the same number given on purpose."""
-
-
-_AT_LEAST_ONE = _Default(1)
-
 
 class SparseMixtureGibbs(MixtureStep):
     """The Gibbs sampler for sparse mixtures.
@@ -49,8 +40,8 @@ class SparseMixtureGibbs(MixtureStep):
         categorical, count or diagonal columns, or allocations with an outcome, get as many as
         warm-up finds them to need, within a budget of work; any other mixture gets 1. A small table
         with an outcome gets up to 10 in any case.
-    threads : int, optional
-        Threads for the passes over the rows, by default 1; the draws do not depend on it.
+    threads : int
+        Threads for the passes over the rows; the draws do not depend on it.
     model, rng, initial_point, compile_kwargs
         As for PyMC's own steps.
     """
@@ -64,16 +55,15 @@ class SparseMixtureGibbs(MixtureStep):
         scheme: str = "auto",
         init: Any = None,
         permute: bool = True,
-        thin: int | None = _AT_LEAST_ONE,
-        threads: int | None = None,
+        thin: int | None = None,
+        threads: int = 1,
         model: pm.Model | None = None,
         rng: Any = None,
         initial_point: Any = None,
         compile_kwargs: Any = None,
     ) -> None:
         scheme = one_of("scheme", scheme, ("auto", "paper"))
-        thin = None if thin is None or isinstance(thin, _Default) else whole_number("thin", thin)
-        threads = 1 if threads is None else threads
+        thin = None if thin is None else whole_number("thin", thin)
         threads, chains, variables = whole_number("threads", threads), [], []
         for graph, owned in find_parts(pm.modelcontext(model), vars):
             permutes = (
@@ -87,12 +77,6 @@ class SparseMixtureGibbs(MixtureStep):
                 _log.warning(chain.notice)
             variables += [value for part, value in graph.free.items() if part in owned]
         super().__init__(chains, variables, rng)
-        # `pm.sample` gives its own steps a point, and `fit` does not.
-        if initial_point is not None and (n := max(chain.n for chain in chains)) >= _SLOW_CHECKS:
-            _log.info(
-                f"PyMC's own checks take long on {n:,} allocations, and mean nothing there. "
-                "`compute_convergence_checks=False` turns them off; `identify` has its own."
-            )
 
     @staticmethod
     def competence(var: Any, has_grad: bool) -> Competence:

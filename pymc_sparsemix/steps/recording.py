@@ -43,14 +43,15 @@ class Recording:
         self.counts = np.empty((chains, draws, *model[f"{name}_weights"].type.shape), np.int64)
         self.stats = {stat: np.empty((chains, draws), kind) for stat, kind in stats.items()}
 
-    def record(self, chain: int, draw: int, point: PointType, stats: dict[str, Any]) -> None:
+    def record(
+        self, chain: int, draw: int, point: PointType, counts: NDArray[Any], stats: dict[str, Any]
+    ) -> None:
         """Keep one draw."""
         for stat, values in self.stats.items():
             values[chain, draw] = stats[stat]
         for key, values in self.values.items():
             values[chain, draw] = point[key]
-        allocations = point[f"{self.name}_allocations"]
-        self.counts[chain, draw] = np.bincount(allocations, minlength=self.counts.shape[-1])
+        self.counts[chain, draw] = counts
 
     def trace(self, chains: list[int], draws: int, **attributes: Any) -> Any:
         """Make a trace of the first ``draws`` of these chains."""

@@ -1,6 +1,6 @@
 """NUTS for the other continuous variables of a model with a mixture."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
@@ -15,21 +15,18 @@ from pymc.util import get_value_vars_from_user_vars
 from pytensor.graph.traversal import ancestors
 
 from pymc_sparsemix.coupling.graph import mixtures_in
-from pymc_sparsemix.coupling.reader import Reader
 from pymc_sparsemix.coupling.relief import SHARE_WHEN_RELIEVED, Relief
+from pymc_sparsemix.model.layout import by_position
 from pymc_sparsemix.model.variables import Tensor
-from pymc_sparsemix.support.compat import UNCOMPILED
+
+# NUTS knows these only for its own variables given all others, where they tell nothing.
+_OF_THE_WHOLE_MODEL = ("model_logp", "energy")
 
 
-def _divide_density(model: pm.Model, values: list[Tensor]) -> tuple[Tensor, Tensor]:
-    """Add up the terms of the log density that depend on these values, and the others."""
-    own, others = pt.zeros(()), pt.zeros(())
-    for term in model.logp(sum=False):
-        if set(values).isdisjoint(ancestors([term])):
-            others += term.sum()
-        else:
-            own += term.sum()
-    return own, others
+def _density_of(model: pm.Model, values: list[Tensor]) -> Tensor:
+    """Add up the terms of the log density that depend on these values."""
+    terms = [term for term in model.logp(sum=False) if set(values) & set(ancestors([term]))]
+    return pt.sum([by_position(term).sum() for term in terms])
 
 
 @dataclass_state
@@ -46,11 +43,16 @@ class RelievedNUTS(pm.NUTS):
     can given the allocations. In an iteration without NUTS, its counts are 0 and its other
     statistics NaN.
 
-    Only the terms that depend on its variables are compiled. The mixture's own take longest to
-    compile, and are needed only to report the whole log density.
+    Only the terms that depend on its variables are compiled, since the mixture's own take
+    longest. So it reports no ``lp`` and no ``energy``.
     """
 
     _state_class = RelievedNUTSState
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
+        name: kind
+        for name, kind in pm.NUTS.stats_dtypes_shapes.items()
+        if name not in _OF_THE_WHOLE_MODEL
+    }
 
     def __new__(cls, *arguments: Any, **options: Any) -> Any:
         """Make the step, or PyMC's own for a model without a mixture."""
@@ -70,7 +72,7 @@ class RelievedNUTS(pm.NUTS):
         model = pm.modelcontext(model)
         values = get_value_vars_from_user_vars(vars, model)
         point = model.initial_point() if initial_point is None else initial_point
-        own, others = _divide_density(model, values)
+        own = _density_of(model, values)
         sources = set(ancestors([own])).difference(values)
         given = {value: point[value.name] for value in model.value_vars if value in sources}
         density = ValueGradFunction(
@@ -80,7 +82,6 @@ class RelievedNUTS(pm.NUTS):
         super().__init__(
             values, model=model, initial_point=point, logp_dlogp_func=density, **options
         )
-        self._other_terms = Reader(model, [others], {"mode": UNCOMPILED})
         self.relief = Relief()
         self._idle = {
             name: {"f": np.nan, "i": 0, "b": False}.get(np.dtype(kind).kind)
@@ -109,11 +110,11 @@ class RelievedNUTS(pm.NUTS):
         if self.tune:
             self.relief.arrive(self._values(point))
         if not self.relief.is_relieved or self.rng.random() < SHARE_WHEN_RELIEVED:
-            point, stats = super().step(point)
-            with np.errstate(all="ignore"):  # NumPy also computes the branches that are not taken.
-                (others,) = self._other_terms(point)
-            stats[0]["model_logp"] += others
-            stats[0]["energy"] -= others
+            # PyMC would move all that it is given, if our terms read no other variable.
+            needed = {name: point[name] for name in (*self.var_names, *self.shared)}
+            moved, (found,) = super().step(needed)
+            point = point | moved
+            stats = [{name: found[name] for name in found if name not in _OF_THE_WHOLE_MODEL}]
         else:
             kept = {"divergences": self.divergences, "step_size": self.step_size, "tune": self.tune}
             stats = [{name: kept.get(name, idle) for name, idle in self._idle.items()}]

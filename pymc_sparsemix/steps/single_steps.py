@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 import pymc as pm
 
 from pymc_sparsemix.coupling.graph import MixtureGraph
+from pymc_sparsemix.model.units import record_allocations
 from pymc_sparsemix.sampler.workspace import PER_CELL
 from pymc_sparsemix.steps.chain import Chain, Options
 from pymc_sparsemix.steps.step import MixtureStep, find_parts
@@ -31,8 +32,10 @@ class _SingleStep(MixtureStep):
         rng: Any = None,
         compile_kwargs: Any = None,
     ) -> None:
-        chains, variables = [], []
-        for graph, _ in find_parts(pm.modelcontext(model), mixture):
+        model, chains, variables = pm.modelcontext(model), [], []
+        for graph, _ in find_parts(model, mixture):  # They pass the allocations on to each other.
+            record_allocations(model, graph.declaration)
+        for graph, _ in find_parts(model, mixture):
             self._check(graph)
             owned = [part for part in self.parts if part in graph.free]
             chains.append(Chain(graph, set(owned), Options(permute=not self.parts), compile_kwargs))
@@ -103,8 +106,7 @@ class PermutationStep(_SingleStep):
             name for part in graph.declaration.per_component for name in graph.outside.get(part, ())
         }
         obstacles |= {
-            graph.parts[part].name
-            for part in graph.declaration.per_component - graph.free.keys() - graph.hidden
+            graph.parts[part].name for part in graph.declaration.per_component - graph.free.keys()
         }
         if obstacles:
             raise ValueError(

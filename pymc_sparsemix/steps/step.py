@@ -16,6 +16,7 @@ from pymc_sparsemix.coupling.graph import MixtureGraph, mixtures_in
 from pymc_sparsemix.model.variables import part_op
 from pymc_sparsemix.steps.chain import Chain
 from pymc_sparsemix.support.checks import quoted
+from pymc_sparsemix.support.interrupts import signals_held
 from pymc_sparsemix.support.limits import require_memory
 
 
@@ -111,9 +112,10 @@ class MixtureStep(BlockedStep):
             self._begin_chain()
         point = point.copy()
         stats: dict[str, Any] = {}
-        for chain in self.chains:
-            chain.step(point, self.tune)
-            stats |= chain.measure()
+        with signals_held():
+            for chain in self.chains:
+                chain.step(point, self.tune)
+                stats |= chain.measure()
         return point, [stats]
 
     @property

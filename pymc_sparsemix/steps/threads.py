@@ -4,6 +4,7 @@ The sweeps release Python's lock. So threads are as parallel as processes, and t
 start-up nor messages.
 """
 
+import threading
 import time
 from collections.abc import Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
@@ -19,6 +20,7 @@ from rich.progress import BarColumn, Progress, TextColumn, TimeRemainingColumn
 from pymc_sparsemix.posterior.backends import largest_block
 from pymc_sparsemix.steps.recording import Recording
 from pymc_sparsemix.steps.step import MixtureStep
+from pymc_sparsemix.support.interrupts import answer, stop_at
 
 _REFRESH = 0.2  # seconds between updates of the progress bars
 
@@ -35,7 +37,6 @@ class ThreadedChains:
             self.idle.put(step)
         self.iterations = [0] * len(starts)
         self.filled = [0] * len(starts)
-        self.stopped = False
 
     def sample(self, random_seed: Any, progressbar: bool) -> Any:
         """Run all chains and return their trace. An interrupt keeps what has been drawn."""
@@ -57,7 +58,9 @@ class ThreadedChains:
         columns = TextColumn("{task.description}"), BarColumn(), TimeRemainingColumn(False, True)
         bars = Progress(*columns, auto_refresh=False, disable=not progressbar)
         tasks = [bars.add_task("", total=self.tune + self.recording.draws) for _ in rngs]
-        with ThreadPoolExecutor(self.n_threads) as pool, bars:
+        stop = threading.Event()
+        pool = ThreadPoolExecutor(self.n_threads, initializer=stop_at, initargs=[stop])
+        with bars:
             try:
                 jobs = {pool.submit(self._run, chain, rng) for chain, rng in enumerate(rngs)}
                 while jobs:
@@ -70,7 +73,8 @@ class ThreadedChains:
                         )
                     bars.refresh()
             finally:
-                self.stopped = True
+                stop.set()
+                pool.shutdown(wait=False, cancel_futures=True)
 
     def _status(self, chain: int) -> str:
         draws = self.iterations[chain] - self.tune
@@ -83,12 +87,11 @@ class ThreadedChains:
         try:
             step.set_rng(rng)
             for draw in range(-self.tune, self.recording.draws):
-                if self.stopped:
-                    return
+                answer()
                 step.tune = draw < 0
                 point, (stats,) = step.step(point)
                 if draw >= 0:
-                    self.recording.record(chain, draw, point, stats)
+                    self.recording.record(chain, draw, point, step.chains[0].space.counts, stats)
                 self.filled[chain] = stats[f"{self.recording.name}_filled"]
                 self.iterations[chain] += 1
         finally:

@@ -8,7 +8,7 @@ MOST_COMPONENTS = 1000
 MOST_FEATURES = 1000  # with full covariances
 MOST_COLUMNS = 50_000
 MOST_LEVELS = 100
-MOST_CELLS, MOST_LEVELS_IN_ALL = 100_000_000, 200_000  # of categorical, count or diagonal columns
+MOST_CELLS, MOST_LEVELS_IN_ALL = 100_000_000, 200_000  # of independent columns, or repeated rows
 
 _BYTES_PER_CELL = 70  # at the peak of a fit with two chains
 

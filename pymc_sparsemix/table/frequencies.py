@@ -5,7 +5,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pymc_sparsemix.support.checks import quoted
-from pymc_sparsemix.support.limits import require_memory
+from pymc_sparsemix.support.limits import MOST_CELLS, require_memory
 from pymc_sparsemix.table.companions import refuse_gaps, single_column
 from pymc_sparsemix.table.reading import as_numbers
 
@@ -38,11 +38,16 @@ def read_frequencies(frame: pd.DataFrame, n_columns: int) -> NDArray[np.int64]:
         )
     if not whole.any():
         raise ValueError(f"{subject} is 0 in every row, so there is nothing to fit. Check it.")
-    require_memory(
-        _BYTES_PER_CELL * whole.sum() * n_columns,
-        f"A table of {whole.sum():,.0f} rows, which is what {subject} adds up to,",
+    cells, remedy = (
+        whole.sum() * n_columns,
         f"Pass the counts of a random sample. {FOR_SURVEY_WEIGHTS}",
     )
+    table = f"A table of {whole.sum():,.0f} rows, which is what {subject} adds up to,"
+    if cells > MOST_CELLS:
+        raise ValueError(
+            f"{table} has {cells:,.0f} cells, and the limit is {MOST_CELLS:,}. {remedy}"
+        )
+    require_memory(_BYTES_PER_CELL * cells, table, remedy)
     return whole.astype(np.int64)
 
 

@@ -108,6 +108,11 @@ class Coding:
         ]:
             raise ValueError(f"The covariate {quoted(constant)} is constant. Drop it.")
         terms = self.expand(covariates)
+        if terms.shape[1] >= n:
+            raise ValueError(
+                f"The covariates have {terms.shape[1]} terms, and there are only {n} rows, so some "
+                "follow from the others. Pass far fewer covariates than rows."
+            )
         if (involved := dependent_columns(terms, np.arange(terms.shape[1]))).size:
             names = dict.fromkeys(self._terms[j][1] for j in involved)
             raise ValueError(

@@ -75,7 +75,7 @@ def test_binary_visits_are_evaluated_once_for_each_kind_and_component():
         pm.Bernoulli("seen", logit_p=a + b * age, observed=seen)
     (block,) = (space := smx.SparseMixtureGibbs(model=model).chains[0].space).blocks
     point = model.initial_point() | {name: rng.normal(size=K) for name in "ab"}
-    point["y_allocations"] = z = rng.integers(K, size=100).astype("int8")
+    point["y_allocations"] = z = rng.integers(K, size=100)
     space.read(point)
     chances = stats.logistic.cdf(point["a"][z[who]] + point["b"][z[who]] * age)
     priors = stats.norm.logpdf([point["a"], point["b"]]).sum()

@@ -54,12 +54,12 @@ def test_nuts_acts_as_often_as_the_scheme_needs(levels, scheme, share):
     trace = sample(levels, 300, 300, chains=2, cores=2, sparse_mixture={"scheme": scheme})
     acted = trace.sample_stats["n_steps"].values > 0
     assert acted.mean() == pytest.approx(share, abs=0.06)
-    np.testing.assert_array_equal(np.isfinite(trace.sample_stats["energy"]), acted)
+    np.testing.assert_array_equal(np.isfinite(trace.sample_stats["acceptance_rate"]), acted)
     assert not trace.sample_stats["diverging"].any()
 
 
 @pytest.mark.usefixtures("uncompiled")
-def test_nuts_moves_and_reports_as_it_does_on_the_whole_density():
+def test_nuts_moves_as_it_does_on_the_whole_density():
     rows, classes = blobs(20)
     with pm.Model() as model:
         mix = smx.sparse_mixture("y", rows, K=3)
@@ -71,7 +71,7 @@ def test_nuts_moves_and_reports_as_it_does_on_the_whole_density():
     runs = [[step.step(point) for _ in range(10)] for step in steps]
     (ours, (our_stats,)), (theirs, (their_stats,)) = (run[-1] for run in runs)
     assert point["noise_log__"] != ours["noise_log__"] == pytest.approx(theirs["noise_log__"])
-    for name in ("model_logp", "energy"):
+    for name in ("energy_error", "tree_size"):
         assert our_stats[name] == pytest.approx(their_stats[name])
 
 

@@ -58,6 +58,17 @@ def latent_rows(draws):
 
 
 @thorough
+def rows_with_a_prior_on_their_common_deviation():
+    mix = mixture(covariance="equal")
+    pm.Normal("seen", mix.values, 0.8, observed=ROWS)
+    pm.Potential("mine", pm.logp(pm.Normal.dist(1.2, 0.2), mix.precisions[0, 0, 0] ** -0.5))
+    draws = yield
+    law = draws.gaussian_rows(draws.allocations(), equal=True)
+    draws.observe(stats.norm.logpdf(ROWS, draws.draw("y", law, N), 0.8))
+    draws.observe(stats.norm.logpdf(draws.variables["y_precisions"] ** -0.5, 1.2, 0.2))
+
+
+@thorough
 def rows_as_poisson_rates():
     pm.Poisson("seen", mixture().values, observed=[0, 1, 3, 4])
     draws = yield
@@ -199,7 +210,7 @@ def no_cluster_of_one():
     z, dim = allocations()
     pm.Normal("seen", pm.Normal("a", 0, 1.5, dims=dim)[z], observed=SEEN)
     pm.Potential("least", pt.where(pt.eq(pm.modelcontext(None)["y_counts"], 1).any(), -np.inf, 0))
-    draws = yield {"y_allocations": np.zeros(N, "int8")}
+    draws = yield {"y_allocations": np.zeros(N, int)}
     z = draws.allocations()
     draws.observe(stats.norm.logpdf(SEEN, pick(draws.draw("a", stats.norm(0, 1.5), K), z)))
     draws.require((z[..., None] == np.arange(K)).sum(axis=1) != 1)

@@ -113,7 +113,7 @@ def somewhere(model, seed=0):
 def enumerated(model, point):
     """Give the log of the sum over all allocations, and each unit's probabilities."""
     every, density = (
-        np.array(list(itertools.product(range(K), repeat=N)), "int8"),
+        np.array(list(itertools.product(range(K), repeat=N)), int),
         density_of(model),
     )
     logs = np.array([density(point | {"y_allocations": z}) for z in every])
@@ -201,7 +201,7 @@ def test_what_cannot_be_marginalised_is_refused():
     with pytest.raises(ValueError, match="one of the model's mixtures, 'y'"):
         smx.marginalize(model, "x")
     with pytest.raises(ValueError, match="nothing to sum out"):
-        smx.marginalize(pm.observe(model, {"y_allocations": np.zeros(N, "int8")}))
+        smx.marginalize(pm.observe(model, {"y_allocations": np.zeros(N, int)}))
     with pm.Model(), pytest.raises(ValueError, match="has categorical ones"):  # noqa: PT012
         smx.sparse_mixture("y", np.array(list("abcabcab")), K=K)
         smx.marginalize()

@@ -356,3 +356,9 @@ def test_a_single_cluster_has_no_coefficients_and_all_the_shares():
     np.testing.assert_allclose(found.shares(), 1)
     assert found.entropy == 1
     assert "y_slopes" not in mixture_model(FRAME[FEATURES], covariates=[]).named_vars
+
+
+def test_more_covariates_than_rows_are_refused():
+    rng = np.random.default_rng(0)
+    with pytest.raises(ValueError, match=r"45 terms, and there are only 30 rows"):
+        smx.fit(rng.normal(size=30), covariates=rng.normal(size=(30, 45)))

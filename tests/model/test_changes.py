@@ -6,7 +6,6 @@ import pickle
 import cloudpickle
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 import pytest
 from pymc.model.transform.optimization import freeze_dims_and_data
 
@@ -101,7 +100,7 @@ def test_labels_for_other_rows_are_refused():
 
 
 def test_allocations_that_contradict_the_labels_are_refused():
-    given = {"y_allocations": CLASSES.astype("int8")}
+    given = {"y_allocations": CLASSES}
     with pytest.raises(ValueError, match="Leave out `labels`"):
         sample(pm.observe(mixture_model(ROWS, K=3, labels=LABELS), given))
 
@@ -166,7 +165,7 @@ def test_do_on_the_scale_frees_the_pooling_from_its_prior():
 
 @pytest.mark.parametrize("prune", [False, True])
 def test_do_on_the_allocations_is_never_ignored(prune):
-    model = pm.do(mixture_model(ROWS), {"y_allocations": CLASSES.astype("int8")}, prune_vars=prune)
+    model = pm.do(mixture_model(ROWS), {"y_allocations": CLASSES}, prune_vars=prune)
     with pytest.raises(ValueError, match=r"pm\.observe"):
         sample(model)
 
@@ -194,39 +193,11 @@ def test_a_potential_on_the_weights_value_variable_is_refused():
             smx.SparseMixtureGibbs()
 
 
-@pytest.mark.parametrize(
-    "compute",
-    [
-        lambda z: z * 20,
-        lambda z: 20 * z + 3,
-        lambda z: z + 120,
-        lambda z: -120 - z,
-        lambda z: z**3,
-        lambda z: z[np.array([1, 1, 0])] * 20,
-        lambda z: z[:, None] * 100,
-        lambda z: z.repeat(2) * 20,
-        lambda z: np.int8(20) * z,
-    ],
-)
-def test_arithmetic_on_the_allocations_does_not_wrap(compute):
-    with pm.Model():
-        z = smx.sparse_mixture("y", ROWS).allocations
-    labels = np.full(60, 14)
-    np.testing.assert_array_equal(compute(z).eval({z: labels.astype("int8")}), compute(labels))
-
-
-def test_arithmetic_that_escapes_the_widening_gets_a_warning():
-    with pm.Model():
-        z = smx.sparse_mixture("y", ROWS).allocations
-        pm.Deterministic("safe", pt.mul(z.astype("int64"), 20) + z * 20)
-        smx.SparseMixtureGibbs()
-        pm.Deterministic("cell", pt.mul(z, 20))
-        with pytest.warns(smx.SparseMixtureWarning, match='astype."int64"'):
-            smx.SparseMixtureGibbs()
-
-
-def test_the_allocations_can_be_observed_by_their_tensor():
+def test_allocations_in_bytes_are_still_taken():
     with pm.Model() as model:
         mix = smx.sparse_mixture("y", ROWS, K=3)
-    other = (np.arange(60) % 4 == 1).astype("int8")
+    other = (np.arange(60) % 4 == 1).astype(np.int8)
     np.testing.assert_array_equal(labels_of(pm.observe(model, {mix.allocations: other})), other)
+    np.testing.assert_array_equal(
+        labels_of(model, initvals={"y_allocations": CLASSES.astype(np.int8)}), CLASSES
+    )

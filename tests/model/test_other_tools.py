@@ -12,17 +12,11 @@ from pymc.sampling.forward import vectorize_over_posterior
 
 import pymc_sparsemix as smx
 from pymc_sparsemix.support.compat import group
-from tests.helpers import blobs, ignoring_doubts, mixture_model, quick_fit, sample
+from tests.helpers import blobs, mixture_model, sample
 from tests.monte_carlo import Z
 
 ROWS, CLASSES = blobs(30, r=1)
 DEPRECATIONS = pytest.mark.filterwarnings("ignore:`find_MAP` will")
-
-
-def nutpie(model):
-    import nutpie
-
-    return nutpie.compile_pymc_model(model)
 
 
 TOOLS = {
@@ -36,8 +30,6 @@ TOOLS = {
         compute_convergence_checks=False,
     ),
     "map": lambda model: pm.find_MAP(model=model, progressbar=False),
-    "nutpie": nutpie,
-    "nutpie by name": lambda model: sample(model, nuts_sampler="nutpie"),
 }
 
 
@@ -46,10 +38,11 @@ def test_smc_is_pointed_to_the_marginal_model(uncompiled):
         TOOLS["smc"](mixture_model(ROWS, K=2, e0=1))
 
 
-@pytest.mark.parametrize("tool", ["nutpie", "nutpie by name"])
-def test_external_samplers_stop_at_the_allocations(tool, uncompiled):
-    with pytest.raises((TypeError, ValueError)):
-        TOOLS[tool](mixture_model(ROWS, K=2))
+@pytest.mark.parametrize("n", [30, 1200])
+def test_nutpie_is_refused_a_mixture_that_is_not_summed_out(n, uncompiled):
+    """A large table has no variable for its allocations, and yet is no model for NUTS."""
+    with pytest.raises(ValueError, match=r"NUTS alone|nuts_sampler='nutpie'.*cannot be used"):
+        sample(mixture_model(blobs(n)[0], K=2), nuts_sampler="nutpie")
 
 
 @DEPRECATIONS
@@ -146,11 +139,3 @@ def test_importing_the_package_leaves_the_warning_filters_alone():
         "print([f for f in warnings.filters if f not in before])"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
-
-
-def test_slow_convergence_checks_are_announced(caplog, uncompiled):
-    rows = blobs(5000)[0]
-    with caplog.at_level("INFO", "pymc.sparsemix"):
-        ignoring_doubts(quick_fit, rows, K=3, draws=2, tune=0, chains=1)
-        sample(mixture_model(rows, K=3), 2, 0)
-    assert caplog.text.count("`compute_convergence_checks=False`") == 1

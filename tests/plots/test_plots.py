@@ -136,3 +136,23 @@ def test_empty_components_do_not_set_the_scale(iris_fit):
 
 def test_many_clusters_have_colours_of_their_own():
     assert len({to_hex(colour) for colour in colours(16)}) == 16
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"covariance": "selective"},
+        {"covariance": "selective", "n_clusters": 2},
+        {"mean_prior": "standard", "n_clusters": 2},
+    ],
+    ids=str,
+)
+def test_fits_without_a_shrinkage_or_without_empty_components(options):
+    rows, classes = blobs(r=3)
+    frame = pd.DataFrame(rows).assign(kind=np.where(classes, "rare", "common"))
+    clusters = ignoring_doubts(quick_fit, frame, draws=50, tune=50, **options)
+    for plot in PLOTS:
+        assert np.ravel(plot(clusters))[0].has_data()
+    medians = [line.get_xdata() for line in smx.plot_shrinkage(clusters).lines[4::5]]
+    np.testing.assert_allclose(np.mean(medians[:3], axis=1), (6 / np.ptp(rows, axis=0)) ** 2, 0.3)
+    assert np.isfinite(medians).all()

@@ -62,9 +62,14 @@ def geweke_z(sweep, options, moving=ALLOCATIONS):
     return paired_z(change, moving)
 
 
-@pytest.mark.thorough
-@pytest.mark.parametrize("scheme", ["paper", "auto"])
-@pytest.mark.parametrize("options", OPTIONS, ids=reference.option_id)
+@pytest.mark.parametrize(
+    ("options", "scheme"),
+    [
+        reference.quick_or_slow(options, scheme)
+        for options in OPTIONS
+        for scheme in ("paper", "auto")
+    ],
+)
 def test_whole_sweep(options, scheme):
     assert successive_z(make_sweep(options, scheme=scheme, thin=2), options, 20_000) < Z
 

@@ -40,7 +40,9 @@ def test_chains_and_seeds_differ_and_a_step_can_be_reused(model):
 
 
 def test_threads_do_not_change_the_draws():
-    model = mixture_model(smx.datasets.simulate(30_000, random_seed=1)[0], K=6)
+    model = mixture_model(
+        smx.datasets.simulate(30_000, random_seed=1)[0], K=6, keep_allocations=True
+    )
     one, three = (sample(model, 5, 5, sparse_mixture={"threads": n}).posterior for n in (1, 3))
     np.testing.assert_array_equal(one["y_means"], three["y_means"])
     np.testing.assert_array_equal(one["y_allocations"], three["y_allocations"])
@@ -61,7 +63,7 @@ def test_the_trace_has_the_promised_variables_and_no_warm_up(model):
     ]
     assert {f"y_{part}" for part in parts} <= set(posterior.data_vars)
     assert posterior.sizes["draw"] == 30
-    assert posterior["y_allocations"].dtype == np.int8
+    assert posterior["y_allocations"].dtype == np.int64
     counts = [np.bincount(S, minlength=6) for S in posterior["y_allocations"].values[0]]
     np.testing.assert_array_equal(posterior["y_counts"][0], counts)
     np.testing.assert_array_equal(posterior["y_n_clusters"], idata.sample_stats["y_filled"])

@@ -104,3 +104,9 @@ def test_counts_that_would_be_clustered_are_named():
     assert '`counts.reset_index()` with `frequencies="count"`' in str(caught[0].message)
     model = mixture_model(counts.reset_index(), frequencies="count", kinds="categorical")
     assert model["y_frequencies"].get_value().sum() == len(REPEATED.dropna())
+
+
+def test_too_many_cells_are_refused_before_any_row_is_repeated(monkeypatch):
+    monkeypatch.setattr("pymc_sparsemix.model.repeats.repeated", None)
+    with pytest.raises(ValueError, match=r"100,000,002 cells, and the limit.*random sample"):
+        smx.fit([["a", "x"], ["b", "y"]], frequencies=[25_000_000, 25_000_001])

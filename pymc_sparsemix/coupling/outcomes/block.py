@@ -175,6 +175,7 @@ class OutcomeSplitting(Splitting):
     """Evaluates the terms before and after a split or merge."""
 
     block: OutcomeBlock
+    collapsed = frozenset()  # What it changes, it judges by all terms that read it.
 
     def __init__(self, block: OutcomeBlock) -> None:
         super().__init__(block)

@@ -101,6 +101,7 @@ class _Splitting(Splitting):
     """The pair's parameters are integrated out, and drawn if the move is accepted."""
 
     block: ConjugateParameters
+    collapsed = frozenset({"carried"})
     keeps_scores = True
 
     def advise(self) -> Call:

@@ -7,6 +7,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from numpy.random import Generator
 from numpy.typing import NDArray
+from pytensor.graph.basic import Apply
 
 from pymc_sparsemix.families.gaussian.transforms import log_root_diagonal
 from pymc_sparsemix.model.declaration import Declaration
@@ -111,7 +112,10 @@ class Wishart(MixturePart):
 
 
 class Imputed(MixturePart):
-    """The missing cells, row by row, given the cells seen and the allocations."""
+    """The missing cells, row by row, given the cells seen and the allocations.
+
+    Forward draws have seen no cell, and only the density is `given_rows`.
+    """
 
     _print_name = ("Conditional", r"\operatorname{Conditional}")
 
@@ -147,12 +151,16 @@ class Imputed(MixturePart):
     def support_point(self, rv: Tensor, size: Tensor, *parameters: Tensor) -> Tensor:
         return pt.constant(self.constants.typical_row[self.cells[1]])
 
+    def given_rows(self, node: Apply, rows: Tensor, parameters: list[Tensor]) -> Tensor:
+        rng, size, _, *others = node.inputs
+        own = rows[:, self.constants.density.columns]
+        return self.make_node(rng, size, own, *others).outputs[1]
 
-def declare_imputed(
-    family: Family, parts: Parts, rows: Tensor, allocations: Tensor, offset: Tensor
-) -> Tensor:
-    """Add a family's missing cells to the model."""
-    n_gaps = np.asarray(parts.declaration.missing)[:, family.density.columns].sum()
-    parts.model.add_coord(dim := f"{parts.name}_gap", range(n_gaps))
-    given = rows, allocations, *parts.per_component(family.density.axes), offset
-    return parts.add(Imputed, "imputed", *given, constants=family, dims=(dim,))
+
+def declare_imputed(family: Family, parts: Parts, allocations: Tensor, offset: Tensor) -> Tensor:
+    """Make a family's missing cells a part of the mixture."""
+    missing = np.asarray(parts.declaration.missing)[:, family.density.columns]
+    parts.model.add_coord(f"{parts.name}_gap", range(missing.sum()))
+    unseen = pt.full(missing.shape, np.float64(np.nan))
+    given = unseen, allocations, *parts.per_component(family.density.axes), offset
+    return parts.make(Imputed, "imputed", *given, constants=family)

@@ -10,7 +10,7 @@ from pymc.distributions.transforms import log as log_transform
 from pymc_sparsemix.families.gaussian import distributions
 from pymc_sparsemix.families.gaussian.block import GaussianBlock
 from pymc_sparsemix.families.gaussian.density import GaussianDensity
-from pymc_sparsemix.families.gaussian.prior import MixturePrior
+from pymc_sparsemix.families.gaussian.prior import MixturePrior, nearly_flat
 from pymc_sparsemix.families.gaussian.staleness import extremes_of
 from pymc_sparsemix.families.gaussian.state import SPAN
 from pymc_sparsemix.families.gaussian.tails import NormalTails, Tails
@@ -23,11 +23,14 @@ from pymc_sparsemix.model.variables import Gamma
 from pymc_sparsemix.numerics.kmeans import group_means, kmeans
 from pymc_sparsemix.numerics.linalg import Floats, Integers
 from pymc_sparsemix.sampler.workspace import Workspace
+from pymc_sparsemix.support.checks import quoted
 from pymc_sparsemix.table.reading import Table
+from pymc_sparsemix.table.screening import dependent_columns
 
 # Tied rows can make the posterior improper towards a singular C0, so its prior ends at this
 # share of each feature's range.
 _FLOOR = 1e-6
+_MANY_ROWS = 20  # Fewer can be tied by chance, and a prior still gives them a width.
 _VARIANCE_SHARE = 0.4  # as much as the paper's (R / 10)² is of a few hundred normal rows
 _WIDEST_SHARE = 0.6  # More would merge real clusters.
 # A cluster's mean already costs about what BIC charges, and unlike covariances cost more. So e0
@@ -90,6 +93,17 @@ class Gaussian(Family):
         groups = kmeans(filled, len(self.first_means), np.random.default_rng(0))
         self.first_means = group_means(filled, np.where(known < 0, groups, known), self.first_means)
 
+    def check_sampled(self, rows: Floats) -> None:
+        """Refuse what `screen` would have, had the prior not been the user's own."""
+        seen, (least, most) = (~np.isnan(rows)).sum(axis=0), extremes_of(rows)
+        exact = np.flatnonzero((self.prior.resolution == 0) & (seen >= _MANY_ROWS))
+        flat = exact[least[exact] == most[exact]]
+        if len(flat := flat if len(flat) else dependent_columns(rows, exact)):
+            raise ValueError(
+                f"The columns {quoted(self.density.places[flat])}, counted from 0, are constant or "
+                "follow from each other, so a cluster would have no width. Drop as many as needed."
+            )
+
     def declare(self, parts: Parts) -> None:
         self._means(parts)
         self._precisions(parts)
@@ -129,10 +143,8 @@ class Gaussian(Family):
             each |= {"size": (parts.K,), "dims": (parts.component_dim, *dims)}
         return parts.add(wishart, "precisions", c0, scale, **each)
 
-    def declare_gaps(
-        self, parts: Parts, rows: Tensor, allocations: Tensor, offset: Tensor
-    ) -> Tensor:
-        return distributions.declare_imputed(self, parts, rows, allocations, offset)
+    def declare_gaps(self, parts: Parts, allocations: Tensor, offset: Tensor) -> Tensor:
+        return distributions.declare_imputed(self, parts, allocations, offset)
 
     def block(self, space: Workspace) -> GaussianBlock:
         return GaussianBlock(space, self, self.tails)
@@ -153,12 +165,14 @@ def _read_prior(prior: Any, table: Table | None, r: int) -> MixturePrior:
 
 
 def _by_deviation(prior: MixturePrior, n_rows: int) -> MixturePrior:
-    """Scale the default G0 by the variances.
+    """Scale the default G0 by the variances, and keep the means' centre among the rows.
 
-    The paper's pulls a cluster's width to a tenth of the range, which varies with the rows and the
-    tails. The pull grows as r², and against few rows it splits pure noise. So there the clusters
-    are expected to be wider.
+    The paper's G0 pulls a cluster's width to a tenth of the range, which varies with the rows and
+    the tails. The pull grows as r², and against few rows it splits pure noise. So there the
+    clusters are expected to be wider.
     """
+    if prior == nearly_flat(prior):
+        prior = replace(prior, M0=None)
     if prior != replace(prior, G0=None):
         return prior
     share = np.clip(len(prior.center) ** 2 / (10 * n_rows), _VARIANCE_SHARE, _WIDEST_SHARE)

@@ -33,6 +33,7 @@ from pymc_sparsemix.numerics.structs import Random
 from pymc_sparsemix.numerics.variates import log_multigamma, log_uniform, random_step
 
 _STEPS = 3
+_SLICE_WIDTH, _MOST_SLICES = 10.0, 30
 
 
 @helper
@@ -126,15 +127,23 @@ def _log_given_rows(
 def stretch_pooling_and_scale(
     random: Random, components: Components, stats: Statistics, hyper: Hyperparameters, prior: Prior
 ) -> None:
-    """Walk on c0 at a fixed C0 / c0, with the precisions integrated out; draw them afterwards."""
-    root = np.empty(hyper.scale_root.shape)
+    """Move c0 at a fixed C0 / c0, with the precisions integrated out; draw them afterwards.
+
+    Its log can range over several units here, so this is a slice sampler (Neal 2003).
+    """
+    root, rng = np.empty(hyper.scale_root.shape), random.rng
+    least = (len(root) + 1) / 2
     current = _log_given_rows(components, stats, hyper, prior, hyper.c0[0], hyper.scale_root)
-    for _ in range(_STEPS):
-        c0 = _propose(random, hyper, hyper.c0[0])
+    level, low = current + log_uniform(rng), -_SLICE_WIDTH * rng.random()
+    high = low + _SLICE_WIDTH
+    for _ in range(_MOST_SLICES):
+        step = low + (high - low) * rng.random()
+        c0 = least + (hyper.c0[0] - least) * math.exp(step)
         for i in range(len(root)):
             for j in range(len(root)):
                 root[i, j] = hyper.scale_root[i, j] * math.sqrt(c0 / hyper.c0[0])
-        proposed = _log_given_rows(components, stats, hyper, prior, c0, root)
-        if log_uniform(random.rng) < proposed - current:
-            hyper.c0[0], current = c0, proposed
+        if _log_given_rows(components, stats, hyper, prior, c0, root) > level:
+            hyper.c0[0] = c0
             copy(root, hyper.scale_root)
+            return
+        low, high = (step, high) if step < 0 else (low, step)

@@ -1,6 +1,6 @@
 """The hyperparameters of a sparse mixture."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,8 @@ _POOLING_OF_OBSERVED = 3.0, 2.5
 class MixturePrior:
     """Hyperparameters in the paper's notation and the data's units.
 
-    What is left out takes the paper's value, and can be read from the instance afterwards.
+    What is left out can be read from the instance afterwards. It takes the paper's value, but for
+    ``nu2`` and ``M0``, under which the rows would spread far beyond the ``span``.
     A matrix may be given as a number or as its diagonal.
 
     Parameters
@@ -29,7 +30,7 @@ class MixturePrior:
     center : (r,) array_like
         Prior location of the means: the medians of the data.
     span : (r,) array_like
-        Prior scale of the means: the ranges R of the data.
+        How far the rows spread: the ranges R of the data.
     c0 : float, default 2.5 + (r - 1) / 2
         Shape of the precisions' Wishart prior. With ``covariance="adaptive"`` the shape is
         random, and this is the value at which ``G0`` applies.
@@ -38,12 +39,14 @@ class MixturePrior:
     G0 : (r, r) array_like, default 100 g0 / c0 diag(1 / span²)
         Rate of the Wishart prior of C0. Unless ``covariance="full"``, the model takes the default
         from ``deviation`` instead, if that is given.
-    nu1, nu2 : float, default 0.5
+    nu1, nu2 : float, default 0.5 and 8
         Shape and rate of the gamma prior of the shrinkage λ, for the means' variance λ span². Where
         ``deviation`` applies, they describe that variance in units of deviation² instead.
-    M0 : (r, r) array_like, default diag((10 span)²)
+        With a ``deviation``, and in `from_data`, ``nu2`` is the paper's 0.5.
+    M0 : (r, r) array_like, default diag((span / 4)²)
         Covariance of b0 about ``center``. ``numpy.inf`` gives the paper's flat prior, which has
-        no prior predictive draws.
+        no prior predictive draws. `from_data` comes near that with diag((10 span)²), for
+        ``covariance="full"``; where ``deviation`` applies, the model takes the default instead.
     a : float, default 10
         With ``e0="gamma"``, e0 has the prior Gamma(a, a K).
     pooling : (float, float), default (1.5, 1.5)
@@ -67,7 +70,7 @@ class MixturePrior:
     g0: Any = None
     G0: Any = None
     nu1: float = 0.5
-    nu2: float = 0.5
+    nu2: Any = None
     M0: Any = None
     a: float = 10.0
     pooling: tuple[float, float] = (1.5, 1.5)
@@ -93,7 +96,8 @@ class MixturePrior:
         if np.shape(self.degrees) != (2,):
             raise ValueError(f"`degrees` must be a shape and a rate, not {self.degrees!r}.")
         c0, g0 = _shape("c0", self.c0, 2.5, r), _shape("g0", self.g0, 0.5, r)
-        M0 = (10 * span) ** 2 if self.M0 is None else self.M0
+        nu2 = 8.0 if deviation is None else 0.5
+        M0 = (span / 4) ** 2 if self.M0 is None else self.M0
         flat = np.isposinf(np.diagonal(M0) if np.ndim(M0) == 2 else M0).all()
         settled = {
             "center": center,
@@ -105,8 +109,9 @@ class MixturePrior:
             "pooling": (float(self.pooling[0]), positive_number("pooling[1]", self.pooling[1])),
             "resolution": resolution,
             "deviation": deviation,
+            "nu2": positive_number("nu2", nu2 if self.nu2 is None else self.nu2),
             "degrees": tuple(positive_number("degrees", value) for value in self.degrees),
-        } | {name: positive_number(name, getattr(self, name)) for name in ("nu1", "nu2", "a")}
+        } | {name: positive_number(name, getattr(self, name)) for name in ("nu1", "a")}
         for name, value in settled.items():
             if isinstance(value, np.ndarray):
                 value.flags.writeable = False
@@ -149,12 +154,19 @@ class MixturePrior:
             "center": np.nanmedian(table.values, axis=0),
             "span": np.nanmax(table.values, axis=0) - np.nanmin(table.values, axis=0),
             "pooling": _POOLING_OF_OBSERVED,
+            "nu2": 0.5,
         }
         if "span" not in overrides:  # A scale of the user's own is the only one.
             found["deviation"] = np.nanstd(table.values, axis=0)
         if "resolution" not in overrides:
             found["resolution"] = find_resolution(table)
-        return cls(**(found | overrides))
+        prior = cls(**(found | overrides))
+        return prior if "M0" in overrides else nearly_flat(prior)
+
+
+def nearly_flat(prior: MixturePrior) -> MixturePrior:
+    """Give a prior an ``M0`` that stands in for the paper's flat one."""
+    return replace(prior, M0=(10 * prior.span) ** 2)
 
 
 def _vector(argument: str, value: Any, r: int) -> NDArray[np.float64]:

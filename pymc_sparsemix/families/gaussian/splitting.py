@@ -23,6 +23,9 @@ _MOST_SINGLE_ROWS = 10
 class GaussianSplitting(Splitting):
     """The precisions and the empty components are integrated out."""
 
+    # Moves of the hyperparameters are left out one by one, where those are not the step's own.
+    collapsed = frozenset({"means", "precisions"})
+
     def __init__(self, block: Any, moves_single_rows: bool) -> None:
         super().__init__(block)
         self.core: Core = block.core

@@ -73,7 +73,7 @@ class Independent(Family):
         """Add the parameters. ``each`` lays one out by component and column."""
         raise NotImplementedError
 
-    def declare_gaps(self, parts: Parts, rows: Tensor, allocations: Tensor, offset: Tensor) -> None:
+    def declare_gaps(self, parts: Parts, allocations: Tensor, offset: Tensor) -> None:
         return None
 
     def block(self, space: Workspace) -> Block:

@@ -110,6 +110,10 @@ class IndependentSplitting(Splitting):
         super().__init__(block)
         self.conjugate: Conjugate = block.conjugate
 
+    @property
+    def collapsed(self) -> frozenset[str]:
+        return frozenset(self.block.parts)
+
     def _bind(self, kernel: Any) -> Call:
         return self.conjugate.bind(kernel, self.space.move)
 

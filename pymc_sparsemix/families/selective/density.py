@@ -36,7 +36,7 @@ def _regression(parameters: Parameters) -> tuple[Floats, Floats, Floats]:
     Also returns by how much the components' means and covariances exceed the overall ones there.
     """
     selected, covariance = parameters["selected"], parameters["overall_covariance"]
-    size = selected.sum(axis=-1).max()
+    size = selected.sum(axis=-1).max(initial=0)
     slots = np.argsort(-selected, axis=-1, kind="stable")[..., :size]
     counts = np.take_along_axis(selected, slots, -1).astype(bool)
     lines = np.take_along_axis(covariance, slots[..., None], -2) * counts[..., None]

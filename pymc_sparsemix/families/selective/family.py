@@ -71,10 +71,8 @@ class Selective(Family):
     def declare_rounding(self, parts: Parts) -> Tensor | None:
         return declare_errors(parts, self.density.places, self.density.steps)
 
-    def declare_gaps(
-        self, parts: Parts, rows: Tensor, allocations: Tensor, offset: Tensor
-    ) -> Tensor:
-        return declare_imputed(self, parts, rows, allocations, offset)
+    def declare_gaps(self, parts: Parts, allocations: Tensor, offset: Tensor) -> Tensor:
+        return declare_imputed(self, parts, allocations, offset)
 
     def block(self, space: Workspace) -> SelectiveBlock:
         return SelectiveBlock(space, self)

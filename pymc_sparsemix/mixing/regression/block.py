@@ -144,6 +144,10 @@ class _Splitting(Splitting):
         affordable = _PATTERNS_PER_SWEEP / block.patterns.n
         self.most_attempts = float(np.clip(affordable, _FEWEST_ATTEMPTS, _MOST_ATTEMPTS))
 
+    @property
+    def collapsed(self) -> frozenset[str]:
+        return frozenset(self.block.parts)
+
     @cached_property
     def _structs(self) -> list[Any]:
         block = self.block

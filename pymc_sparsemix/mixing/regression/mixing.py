@@ -143,6 +143,9 @@ class Regression(Mixing):
             dims = parts.component_dim, dim
             parts.add(CentredNormal, "group_effects", spread, size=(parts.K, self.G), dims=dims)
 
+    def check_maximum(self, name: str) -> None:
+        self.baseline.check_maximum(name)
+
     def inputs_of(self, weights: Tensor) -> dict[str, Tensor]:
         return self.baseline.inputs_of(weights)
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -16,15 +15,20 @@ from pymc_sparsemix.coupling.proofs.entries import as_entries
 from pymc_sparsemix.coupling.proofs.labels import NOBODY, SEVERAL
 from pymc_sparsemix.coupling.units import find_effects, own_terms
 from pymc_sparsemix.model.copying import ModelCopy, without_transforms
-from pymc_sparsemix.model.declaration import Declaration, Part
-from pymc_sparsemix.model.rows import Allocations, declared_offset
+from pymc_sparsemix.model.declaration import Declaration
+from pymc_sparsemix.model.rows import declared_offset
+from pymc_sparsemix.model.units import record_allocations
 from pymc_sparsemix.model.variables import Tensor, part_op
 from pymc_sparsemix.numerics.linalg import Integers
 from pymc_sparsemix.posterior.models import declaration_of, start_of
 from pymc_sparsemix.posterior.trace import MixtureTrace
-from pymc_sparsemix.sampler.partition import allocation_dtype
+from pymc_sparsemix.posterior.units.dropouts import (
+    density_of_seen,
+    is_imputed,
+    shares_term_with_gaps,
+)
 from pymc_sparsemix.support.checks import quoted
-from pymc_sparsemix.support.compat import call_random, initial_point
+from pymc_sparsemix.support.compat import initial_point
 
 
 class Anatomy:
@@ -49,7 +53,7 @@ class Anatomy:
         graph.initial_point = initial_point(model)  # Compiling it would take seconds.
         self.n, self.allocations = graph.n_rows, model[declaration.variable_name("allocations")]
         factors = [each for each in model.potentials + model.observed_RVs if not part_op(each)]
-        factors += [model[name] for name in wanted if model[name] not in factors]
+        factors = list(dict.fromkeys(factors + [model[name] for name in wanted]))
         self.evidence = self.terms_of(factors)
         # Only the random variables behind the data count. All others integrate to 1.
         sources = set(ancestors(factors + model.observed_RVs))
@@ -60,9 +64,8 @@ class Anatomy:
         self.rows_are_a_term = not self.effects.keys().isdisjoint(ancestors([graph.inputs["rows"]]))
 
     def terms_of(self, factors: list[Tensor]) -> dict[str, Tensor]:
-        """Give the log densities of these variables or potentials."""
-        terms = self.model.logp(factors, sum=False) if factors else []
-        return {factor.name: term for factor, term in zip(factors, terms, strict=True)}
+        """Give the log densities of these variables or potentials, without any imputed cells."""
+        return dict(zip((each.name for each in factors), _terms(self.model, factors), strict=True))
 
     def _sampled_shape(self, rv: Tensor) -> tuple[int, ...] | None:
         draws = self.trace.posterior.get(rv.name)
@@ -82,6 +85,10 @@ class Anatomy:
         """Tell whether a variable may also have had an axis of the units when it was sampled."""
         then = self._sampled_shape(rv)
         return self._may_be_own(rv) and (then is None or self.trace.n_rows in then)
+
+    def _may_have_own_entries(self, rv: Tensor) -> bool:
+        shape = self._sampled_shape(rv) or self.start[rv.name].shape
+        return self._may_be_own(rv) and math.prod(shape) > 1
 
     def _dims(self, rv: Tensor) -> tuple[str, ...]:
         return tuple(self.model.named_vars_to_dims.get(rv.name, ()))
@@ -113,7 +120,7 @@ class Anatomy:
     def other_own(self) -> list[str]:
         """The variables that belong to single units, but are not among the `effects`.
 
-        They may be discrete, have an entry for each visit, or have a prior that ties the units.
+        They may be discrete, imputed, have an entry for each visit, or a prior that ties the units.
         """
         names = [name for name, term in self.evidence.items() if self.reads_units(term)]
         names += [rv.name for rv in self.own if not part_op(rv)]
@@ -125,17 +132,16 @@ class Anatomy:
             for rv in self.relevant
             if rv in sources
             and rv not in [*ours, *self.own]
-            and self._may_be_own(rv)
-            and math.prod(self._sampled_shape(rv) or self.start[rv.name].shape) > 1
+            and (is_imputed(self.model, rv) or self._may_have_own_entries(rv))
         ]
         if not (candidates and names):
             return []
         plain = without_transforms(self.model)
-        terms = plain.logp([plain[name] for name in names], sum=False)
+        terms = _terms(plain, [plain[name] for name in names])
         dependence = Dependence(plain, as_entries(plain, terms, self.start))
-        labels = {self.allocations.name: _along((self.n,), 0)} if self.graph.allocations_key else {}
+        labels = {self.allocations.name: along((self.n,), 0)} if self.graph.allocations_key else {}
         for rv, axis in zip(self.own, self.effects.values(), strict=True):
-            labels[rv.name] = _along(self.start[rv.name].shape, axis)
+            labels[rv.name] = along(self.start[rv.name].shape, axis)
         units = dependence.follow(labels, self.start)
         if SEVERAL in units:
             raise self.tie(self.evidence)
@@ -145,7 +151,7 @@ class Anatomy:
         """Name the terms with an entry that may read several allocations or latent rows."""
         model, point = self.model, self.graph.initial_point
         units = (self.graph.free.get("allocations"), self.graph.latent_rows)
-        labels = {v.name: _along(point[v.name].shape, 0) for v in units if v is not None}
+        labels = {v.name: along(point[v.name].shape, 0) for v in units if v is not None}
         return [
             name
             for name, term in terms.items()
@@ -166,7 +172,16 @@ class Anatomy:
         return [rv.name for rv in self.own if rv.name != self.trace.name] + self.other_own
 
 
-def _along(shape: tuple[int, ...], axis: int) -> Integers:
+def _terms(model: pm.Model, factors: list[Tensor]) -> list[Tensor]:
+    terms = model.logp(factors, sum=False) if factors else []
+    return [
+        density_of_seen(model, factor) if shares_term_with_gaps(model, factor) else term
+        for factor, term in zip(factors, terms, strict=True)
+    ]
+
+
+def along(shape: tuple[int, ...], axis: int) -> Integers:
+    """Label each entry with its place along an axis."""
     return np.broadcast_to(np.indices(shape, sparse=True)[axis], shape)
 
 
@@ -174,7 +189,7 @@ def _is_local(dependence: Dependence, name: str, point: dict[str, Any], units: I
     """Tell whether each entry of a variable, or each slice along an axis, feeds just one unit."""
     shape = point[name].shape
     ways = [np.arange(point[name].size).reshape(shape)]
-    ways += [_along(shape, axis) for axis in range(len(shape)) if len(shape) > 1]
+    ways += [along(shape, axis) for axis in range(len(shape)) if len(shape) > 1]
     for labels in ways:
         read = dependence.follow({name: labels}, point)
         used = (read != NOBODY) & (units >= 0)
@@ -186,14 +201,9 @@ def _is_local(dependence: Dependence, name: str, point: dict[str, Any], units: I
 
 
 def _with_allocations(trace: MixtureTrace, model: pm.Model) -> tuple[pm.Model, Declaration]:
-    """Give a model that has allocations; with ``marginalize=True`` that is a copy."""
+    """Give a model in which the allocations are a variable: the one given, or else a copy."""
     declaration = declaration_of(trace, model)
-    if (name := declaration.variable_name("allocations")) in model.named_vars:
-        return model, declaration
-    model = ModelCopy(model).add_all()
-    parts = declaration.parts | {"allocations": Part(None, frozenset(), 1)}
-    declaration, rows = replace(declaration, parts=parts), model[declaration.name]
-    _, size, *parameters = rows.owner.inputs
-    op = Allocations(declaration, "allocations", None, dtype=allocation_dtype(declaration.K))
-    model.register_rv(call_random(op, rows, *parameters, size=size), name)
+    if declaration.variable_name("allocations") not in model.named_vars:
+        model = ModelCopy(model).add_all()
+        record_allocations(model, declaration)
     return model, declaration

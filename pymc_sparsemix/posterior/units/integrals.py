@@ -98,7 +98,8 @@ class Integrals:
             raise _refusal(
                 f"{quoted(left)} cannot be integrated out unit by unit. That needs a continuous "
                 "variable, not of `pymc.dims`, with an axis of the units along which no term ties "
-                "its entries together. Declare it so, or sum it out yourself with `pm.Mixture`."
+                "its entries together. Declare it so, or sum it out yourself with `pm.Mixture`. "
+                "For a covariate with gaps, leave out the units that have them."
             )
         if flat := [rv.name for rv in anatomy.own if isinstance(rv.owner.op, _IMPROPER)]:
             raise _refusal(f"the prior of {quoted(flat)} is improper. Give it a proper one.")

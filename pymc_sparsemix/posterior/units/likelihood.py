@@ -19,6 +19,8 @@ from pymc_sparsemix.posterior.units.weights import FirstScores
 from pymc_sparsemix.support.checks import quoted
 from pymc_sparsemix.support.progress import watched
 
+_LAST_DIGITS = 1e-10
+
 
 def log_likelihoods(
     trace: MixtureTrace, model: pm.Model | None, draws: Indices
@@ -50,7 +52,18 @@ def log_likelihoods(
             f"Nothing is observed of the units of {trace.name!r}, so they have no likelihood. "
             "Pass their data as `observed=`."
         )
+    for _, each in found.values():
+        _untie(each)
     return found
+
+
+def _untie(values: Array) -> None:
+    """Let constant entries, such as the 0 of an empty row, differ in their last digits.
+
+    ArviZ refuses to smooth importance weights that are all alike, although they need none.
+    """
+    is_constant = (values == values[0]).all(axis=0)
+    values[:, is_constant] += _LAST_DIGITS * np.random.default_rng(0).random((len(values), 1))
 
 
 def _fitted_model(trace: MixtureTrace, model: pm.Model) -> pm.Model:

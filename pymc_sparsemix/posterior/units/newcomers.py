@@ -3,33 +3,68 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 
 from pymc_sparsemix.model.family import describe
 from pymc_sparsemix.numerics.variates import spaced
-from pymc_sparsemix.posterior import models
-from pymc_sparsemix.posterior.offsets import offsets_in
+from pymc_sparsemix.posterior import models, predictors
+from pymc_sparsemix.posterior.offsets import offsets_in, without_offset
+from pymc_sparsemix.posterior.prediction import probabilities
 from pymc_sparsemix.posterior.profile import Profile
 from pymc_sparsemix.posterior.relabelled import Relabelled
 from pymc_sparsemix.posterior.trace import Array, MixtureTrace, affordable
 from pymc_sparsemix.posterior.units.anatomy import Anatomy
 from pymc_sparsemix.posterior.units.integrals import Integrals
+from pymc_sparsemix.posterior.units.levels import check_levels
 from pymc_sparsemix.posterior.units.weights import FirstScores
 from pymc_sparsemix.support.checks import quoted
 from pymc_sparsemix.support.progress import watched
+from pymc_sparsemix.table.alignment import places_of_labels
+from pymc_sparsemix.table.reading import Table
 
 
-def memberships(identified: Relabelled, model: pm.Model, rows: Array | None) -> Array:
-    """Compute the clusters' probabilities (N, cluster), given all that is observed of each unit.
+def memberships(
+    identified: Relabelled, model: pm.Model, given: Table | None, offset: Any
+) -> pd.DataFrame:
+    """Give each line of the model's table its probabilities, from all that is observed of it.
 
-    ``rows`` stand for the model's own observed rows.
+    The ``given`` rows stand for the model's own observed ones, and their ``offset`` for its offset.
     """
+    trace, lines = identified.trace, models.lines_of(identified.trace, model)
+    index, rows, places = lines.index, None, np.arange(len(lines.index))
+    if given is not None:
+        if len(given.index) != len(index):
+            raise ValueError(
+                f"`rows` has {len(given.index)} rows, and `model` {len(index)} units. Pass one "
+                "of them."
+            )
+        if given.indexed:
+            has_labels = models.declaration_of(trace, model).has_labels
+            places = places[places_of_labels(given.index, index, has_labels, "index", "rows")]
+        index = given.index
+        rows = (given.values if offset is None else without_offset(trace, given, offset))[places]
+
+    def of_unseen(cells: Array, units: Any) -> Array:
+        recoded = units and trace.mixing.coding.recode(units, theirs.coding)
+        unseen = cells if rows is None else rows[~lines.occurred]
+        return probabilities(identified.for_units(recoded), unseen)
+
+    theirs = models.declaration_of(trace, model).mixing
+    repeated = None if rows is None else rows[lines.of_row]
+    of_units = identified.for_units(predictors.of_model(trace, model))
+    values = lines.average(_of_units(of_units, model, repeated, offset is None), of_unseen)
+    return pd.DataFrame(values[np.argsort(places)], index, identified.names)
+
+
+def _of_units(
+    identified: Relabelled, model: pm.Model, rows: Array | None, rows_have_offset: bool
+) -> Array:
     trace = identified.trace
     n = models.count_units(trace, model)
-    if rows is not None and len(rows) != n:
-        raise ValueError(f"`rows` has {len(rows)} rows, and `model` {n} units. Pass one of them.")
     models.check_lengths(model)
     integrals, offsets = Integrals(Anatomy(trace, model), fitted=False), None
+    check_levels(integrals.anatomy)
     if rows is not None and integrals.anatomy.rows_are_a_term:
         raise ValueError(
             f"The rows of {trace.name!r} are latent or have random effects in this model, so they "
@@ -39,7 +74,7 @@ def memberships(identified: Relabelled, model: pm.Model, rows: Array | None) -> 
         rows = _rows_of(trace, model)
     if integrals.anatomy.rows_are_a_term:
         rows = None
-    elif rows is not None:
+    elif rows is not None and rows_have_offset:
         offsets = offsets_in(trace, model)
     first = FirstScores(trace, n, rows, offsets, _known_classes(trace, model), fitted=False)
     chosen = spaced(len(identified.draws), affordable(10 * n))

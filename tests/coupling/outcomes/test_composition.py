@@ -206,13 +206,13 @@ class TestGraphs:
 
     def test_observed_allocations_are_honoured(self):
         rows, classes = blobs()
-        model = pm.observe(mixture_model(rows, K=K), {"y_allocations": 2 * classes.astype("int8")})
+        model = pm.observe(mixture_model(rows, K=K), {"y_allocations": 2 * classes})
         means = sample(model).posterior["y_means"].mean(("chain", "draw"))
         np.testing.assert_allclose(means[2], rows[classes == 1].mean(0), atol=0.15)
 
     @pytest.mark.parametrize(
         ("name", "value"),
-        [("y_precisions", np.ones((K, 1, 1))), ("y_allocations", np.zeros(6, "int8"))],
+        [("y_precisions", np.ones((K, 1, 1))), ("y_allocations", np.zeros(6, int))],
     )
     def test_do_that_cuts_the_mixture_is_refused(self, name, value):
         with pytest.raises(ValueError, match=r"pm\.do.*pm\.observe"):

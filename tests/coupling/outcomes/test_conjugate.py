@@ -101,7 +101,7 @@ def test_geweke(stale, monkeypatch):
         logs, noise = stats.loggamma.rvs(E0, size=K, random_state=rng), rng.lognormal(0, 0.5)
         point = {
             "y_weights_logs__": (logs := logs - np.logaddexp.reduce(logs)),
-            "y_allocations": rng.choice(K, 6, p=np.exp(logs)).astype("int8"),
+            "y_allocations": rng.choice(K, 6, p=np.exp(logs)),
             "line": rng.multivariate_normal(CENTER, SPREAD, K),
             "noise_log__": np.log(noise),
         }

@@ -44,7 +44,7 @@ def rates(point):
 def prior_point(rng):
     logs = special.log_softmax(stats.loggamma.rvs(E0, size=K, random_state=rng))
     (a, b), log_tau = rng.normal(0.5, 0.7, (2, K)), rng.normal(-0.5, 0.4)
-    z = rng.choice(K, N, p=np.exp(logs)).astype("int8")
+    z = rng.choice(K, N, p=np.exp(logs))
     point = {"y_weights_logs__": logs, "y_allocations": z, "a": a, "b": b}
     return point | {"tau_log__": np.array(log_tau), "u": rng.normal(a[z], np.exp(log_tau))}
 

@@ -129,7 +129,7 @@ def geweke_z(n=800, moving=slice(None)):
             "slope": rng.normal(size=K),
         }
         point |= {
-            "y_allocations": rng.choice(K, 6, p=np.exp(logs)).astype("int8"),
+            "y_allocations": rng.choice(K, 6, p=np.exp(logs)),
             "rate_log__": np.log(rng.gamma(2, 1 / 0.7, K)),
         }
         model.set_data("counts", counts := rng.poisson(means(point)))
@@ -301,7 +301,7 @@ def test_centred_random_effects_find_their_classes(start):
         a = pm.Normal("a", 3, 5, dims=mix.component_dim)
         effects = pm.Normal("effects", a[mix.allocations], pm.HalfNormal("tau", 3))
         pm.Normal("seen", effects[who], pm.HalfNormal("sigma"), observed=seen)
-    initvals = {"y_allocations": classes.astype("int8")} if start == "given" else None
+    initvals = {"y_allocations": classes} if start == "given" else None
     options = {"initvals": initvals, "sparse_mixture": {"thin": 5}}  # A spare class lingers.
     clusters = smx.identify(sample(model, 500, 500, chains=2, **options))
     np.testing.assert_allclose(clusters.summary()["a", "mean"], [0, 7], atol=0.4)

@@ -7,7 +7,7 @@ from scipy import special, stats
 
 import pymc_sparsemix as smx
 from tests import reference
-from tests.helpers import iterate, mixture_model
+from tests.helpers import iterate, log_density, mixture_model
 from tests.monte_carlo import Z, worst_z
 
 pytestmark = pytest.mark.usefixtures("uncompiled")
@@ -63,7 +63,7 @@ def model():
 
 @pytest.fixture(scope="module")
 def logp(model):
-    function = model.compile_logp(jacobian=False, mode="FAST_COMPILE")
+    function = log_density(model, mode="FAST_COMPILE")
     return lambda state: function(reference.to_point(state, PRIOR, model))
 
 
@@ -153,7 +153,7 @@ def test_statistics_match_numpy_far_from_the_origin(n, r):
     with pm.Model() as model:
         smx.sparse_mixture("y", rows, K=K, prior=smx.MixturePrior(np.zeros(r), 10))
         step = smx.WeightsStep()
-    step.step(model.initial_point() | {"y_allocations": labels.astype("int8")})
+    step.step(model.initial_point() | {"y_allocations": labels})
     state = step.chains[0].space.blocks[0].core.stats
     for k in np.unique(labels):
         members = rows[labels == k]

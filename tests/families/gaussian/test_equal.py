@@ -16,7 +16,7 @@ from pymc_sparsemix.families.gaussian.splitting import GaussianSplitting
 from pymc_sparsemix.sampler.block import Stage
 from pymc_sparsemix.support.compat import UNCOMPILED
 from tests import reference
-from tests.helpers import blobs, ignoring_doubts, mixture_model, quick_fit, sample
+from tests.helpers import blobs, ignoring_doubts, log_density, mixture_model, quick_fit, sample
 from tests.monte_carlo import Z, paired_z
 from tests.reference import EQUAL
 from tests.sampler import test_geweke as geweke
@@ -30,9 +30,7 @@ def test_the_density_is_scipys():
         for name in ("equal", "full")
     ]
     equal, full = (
-        model.compile_logp(jacobian=False, mode=UNCOMPILED)(
-            reference.to_point(state, geweke.PRIOR, model)
-        )
+        log_density(model, mode=UNCOMPILED)(reference.to_point(state, geweke.PRIOR, model))
         for model in models
     )
     of_one = reference.wishart(state["c0"], state["scale"]).logpdf(state["precisions"][0])

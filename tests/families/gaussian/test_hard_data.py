@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-from pymc.exceptions import SamplingError
 from scipy import stats
 
 import pymc_sparsemix as smx
@@ -174,16 +173,11 @@ class TestDegenerate:
             clusters = quick_fit(rows, random_seed=seed)
         assert smx.misclassification_rate(classes[1:], clusters.labels[1:]) < 0.02
 
-    @pytest.mark.parametrize("covariance", ["full", "adaptive"])
-    def test_unscreened_degenerate_columns_are_reported(self, seed, covariance):
-        rows = blobs(seed=seed)[0]
-        rows = np.column_stack([rows, rows[:, 0], np.ones(60)])
-        options = {"prior": smx.MixturePrior(np.zeros(4), 15), "covariance": covariance}
-        try:
-            clusters = ignoring_doubts(quick_fit, rows, random_seed=seed, **options)
-        except SamplingError as error:  # A large pooling can take them beyond floating point.
-            message = str(error) if covariance == "adaptive" else ""
-            assert "Drop any column that is constant" in message
-            return
-        assert_finite(clusters)
-        assert "no width" in str(clusters.warnings)
+
+@pytest.mark.parametrize(("extra", "named"), [(np.ones(60), "'2'"), (blobs()[0][:, 0], "'0', '2'")])
+def test_degenerate_columns_are_refused_under_a_prior_of_ones_own(extra, named):
+    rows, classes = blobs()
+    with pytest.raises(ValueError, match=f"columns {named}, counted from 0, are constant"):
+        quick_fit(np.column_stack([rows, extra]), prior=smx.MixturePrior([6] * 3, 18))
+    found = quick_fit(rows, prior=smx.MixturePrior([6] * 2, 18))
+    np.testing.assert_array_equal(found.labels, classes)

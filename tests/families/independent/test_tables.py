@@ -107,8 +107,9 @@ def test_independent_columns_are_one_cluster(kind):
     rows = rng.negative_binomial([0.5, 2, 50, 5], [0.3, 0.5, 0.95, 0.6], (800, 4)) * (
         rng.random((800, 4)) < [1, 0.4, 1, 1]
     )
-    # Spare classes of these come and go slowly, of which so short a run may warn.
-    assert ignoring_doubts(quick_fit, rows, kinds=kind, thin=1, draws=100, tune=50).n_clusters == 1
+    clusters = smx.fit(rows, kinds=kind, random_seed=1, progressbar=False)  # A warning would fail.
+    assert clusters.n_clusters == 1
+    assert clusters.n_clusters_posterior[1] > 0.7
 
 
 @pytest.mark.parametrize("shift", [0, 2.5])

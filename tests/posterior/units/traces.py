@@ -15,7 +15,7 @@ def clusters_at(model, n_draws=1, **values):
     """Repeat one draw, in which the first two of three components are filled."""
     point = initial_point(without_transforms(model)) | {"y_weights": WEIGHTS}
     if "y_allocations" in point:
-        point["y_allocations"] = (np.arange(len(point["y_allocations"])) % 3 == 2).astype("int8")
+        point["y_allocations"] = (np.arange(len(point["y_allocations"])) % 3 == 2).astype(int)
     draws = {
         name: np.broadcast_to(each, (1, n_draws, *np.shape(point[name])))
         for name, each in (point | values).items()
