@@ -15,7 +15,7 @@ if __name__ == "__main__":
         mix = smx.sparse_mixture("y", rows, K=8)
         theta = pm.Normal("theta", 4, 1, dims=mix.component_dim)
         pm.Normal("mass", theta[mix.allocations], pm.HalfNormal("sigma", 1), observed=mass)
-        idata = pm.sample(random_seed=1, compute_convergence_checks=False)
+        idata = pm.sample(random_seed=1)
 
     clusters = smx.identify(idata)
     print(clusters)

@@ -20,7 +20,7 @@ if __name__ == "__main__":
         effects = smx.sparse_mixture("effects", dims=("subject", "effect"), K=8, prior=prior).values
         expected = effects[subject, 0] + effects[subject, 1] * days
         pm.Normal("reaction", expected, pm.HalfNormal("sigma", 50), observed=sleep["Reaction"])
-        idata = pm.sample(random_seed=1, compute_convergence_checks=False)
+        idata = pm.sample(random_seed=1)
 
     clusters = smx.identify(idata)
     print(clusters, clusters.summary().T.round(2), sep="\n\n")

@@ -14,7 +14,7 @@ if __name__ == "__main__":
     with pm.Model():
         beta = pm.Normal("beta", 0, 5, shape=(2, 2))  # No intercept: the means are the intercepts.
         smx.sparse_mixture("y", rows, offset=X @ beta)
-        idata = pm.sample(random_seed=1, compute_convergence_checks=False)
+        idata = pm.sample(random_seed=1)
 
     clusters = smx.identify(idata)
     print(clusters)

@@ -213,6 +213,7 @@ def sparse_mixture(
         known=known if classes else None,
         missing=missing if np.any(missing) else None,
         has_frequencies=repeats is not None,
+        has_offset=offset is not None,
         has_labels=repeats.indexed if repeats else unit_labels(model, layout)[1],
     )
     units = assemble(model, declaration, layout, inputs, offset, classes, repeats)

@@ -2,6 +2,7 @@
 
 import inspect
 import os
+import threading
 from typing import Any
 
 import pymc as pm
@@ -36,6 +37,9 @@ _ELSEWHERE = {  # scikit-learn's names
     "weight_concentration_prior": "e0",
 }
 _NAMES_FOR_WEIGHTS = {"sample_weight", "sample_weights", "weight", "weights", "freq"}
+
+# While it compiles, PyTensor changes its global settings. Two threads would restore them wrongly.
+_PYTENSOR = threading.RLock()
 
 _MOST_THINNING = 5
 # With fewer cells, chains whose sweeps are not compiled only fight for Python's lock.
@@ -120,7 +124,8 @@ def fit(
         "random_seed": random_seed,
         "progressbar": progressbar,
     }
-    with pm.Model(model=None) as model:
+    run = None
+    with _PYTENSOR, pm.Model(model=None) as model:
         sparse_mixture(_NAME, data, keep_allocations=keep_allocations, **options)
         if not options.get("marginalize"):
             families = mixtures_in(model)[0].families
@@ -131,11 +136,13 @@ def fit(
             in_python = not all(family.compiled or family.paced for family in families)
             if in_python and frame.size < _CELLS_FOR_THREADS:
                 request["cores"] = 1
-            idata = _sample(model, defaults | step_options, request, keep_allocations)
+            run = _prepare(model, defaults | step_options, request, keep_allocations)
         elif step_options:
             raise TypeError(f"With `marginalize=True` NUTS samples. Drop {quoted(step_options)}.")
         else:  # `identify` has convergence checks that are free of labels.
             idata = pm.sample(**request, compute_convergence_checks=False)
+    if run is not None:
+        idata = run.sample(random_seed, progressbar)
     trace = MixtureTrace(idata, _NAME)
     # The originals, whatever their type.
     trace.lines.index = frame.index.copy()
@@ -155,12 +162,13 @@ def _available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _sample(model: pm.Model, options: dict[str, Any], request: dict[str, Any], keep: bool) -> Any:
+def _prepare(
+    model: pm.Model, options: dict[str, Any], request: dict[str, Any], keep: bool
+) -> ThreadedChains:
     draws, chains = request["draws"], request["chains"]
     steps = [SparseMixtureGibbs(**options) for _ in range(min(chains, request["cores"]))]
     bulky = [f"{_NAME}_{part}" for part in ("allocations", *PER_CELL)]
     kept = [rv.name for rv in model.free_RVs if keep or rv.name not in bulky]
     steps[0].check_memory(draws, chains, kept)
     recording = Recording(model, _NAME, kept, chains, draws, steps[0].stats_dtypes[0])
-    run = ThreadedChains(steps, [initial_point(model)] * chains, recording, request["tune"])
-    return run.sample(request["random_seed"], request["progressbar"])
+    return ThreadedChains(steps, [initial_point(model)] * chains, recording, request["tune"])

@@ -64,9 +64,7 @@ def _changes_a_second(frame):
     point, start = step.step(point)[0], time.process_time()
     while time.process_time() < start + _SECONDS:
         point = step.step(point)[0]
-        sizes.append(
-            np.bincount(point["y_allocations"], minlength=len(model.coords["y_component"]))
-        )
+        sizes.append(step.chains[0].space.counts.copy())
     ranked = np.sort(sizes).T
     states = (each[(each == 0) | (each >= len(frame) / 10)] > 0 for each in ranked)
     return sum(np.count_nonzero(np.diff(each)) for each in states) / _SECONDS

@@ -92,7 +92,7 @@ def _ours(model, seed=1):
         clusters.n_clusters,
         _least_ess(clusters.idata),
         seconds,
-        int(idata.sample_stats["diverging"].sum()),
+        int(np.sum(idata.sample_stats.get("diverging", 0))),
     )
 
 

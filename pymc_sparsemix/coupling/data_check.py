@@ -1,12 +1,10 @@
 """Look at the observed data before a chain uses them."""
 
 import pymc as pm
-from pytensor.graph.basic import Constant
 
 from pymc_sparsemix.coupling.reader import Reader
 from pymc_sparsemix.model.changes import check_cells
 from pymc_sparsemix.model.declaration import Declaration
-from pymc_sparsemix.model.rows import declared_offset
 
 
 class DataCheck:
@@ -17,9 +15,6 @@ class DataCheck:
         names = {"rows": declaration.name, "allocations": f"{declaration.name}_allocations"}
         observed = {rv.name: model.rvs_to_values[rv] for rv in model.observed_RVs}
         given = {part: observed[name] for part, name in names.items() if name in observed}
-        self.has_offset = "rows" in given and not isinstance(
-            declared_offset(model[declaration.name]), Constant
-        )
         self.parts, self.read = list(given), Reader(model, list(given.values()), None)
 
     def __call__(self) -> None:
@@ -32,7 +27,7 @@ class DataCheck:
             check_cells(d, given["rows"])
             for density in d.densities:
                 density.check_rows(d.name, given["rows"][:, density.columns])
-            for family in () if self.has_offset else d.families:
+            for family in () if d.has_offset else d.families:
                 family.check_sampled(given["rows"][:, family.density.columns])
         if (
             "allocations" in given

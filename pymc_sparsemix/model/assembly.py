@@ -46,7 +46,7 @@ def assemble(
         "row_labels": row_labels,
         "feature_labels": feature_labels,
         "classes": classes or [],
-        "has_offset": offset is not None,
+        "has_offset": declaration.has_offset,
         "parts": list(declaration.parts),
         "dropped": layout.dropped,
         **declaration.mixing.describe(),

@@ -50,6 +50,7 @@ class Declaration:
     known: NDArray[np.int16] | None = None  # (N,), each row's given class or -1
     missing: NDArray[np.bool_] | None = None  # (N, r)
     has_frequencies: bool = False  # whether the rows repeat the lines of a table of patterns
+    has_offset: bool = False
     has_labels: bool = False  # whether the units came with an index or coordinates
     parts: dict[str, Part] = field(default_factory=dict)  # filled in as they are declared
 

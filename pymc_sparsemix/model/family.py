@@ -214,11 +214,8 @@ class Family:
     def charge(self, n_rows: int) -> float:
         """Say by how many powers of ten the weights' default prior should oppose a cluster.
 
-        Each column is one more way to misfit the data, and more rows make a misfit plainer. A
-        categorical column cannot misfit by itself.
+        Each column is one more way to misfit the data, and more rows make a misfit plainer.
         """
-        if self.density.kind == "categorical":
-            return 0.0
         return min(self.density.r, self.most_charged) * math.log10(n_rows) / 3
 
     def check_sampled(self, rows: Floats) -> None:

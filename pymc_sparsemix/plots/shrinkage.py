@@ -50,5 +50,6 @@ def _ranges(trace: MixtureTrace) -> Array:
         rows = trace.observed[trace.name].values
         ranges = np.fmax.reduce(rows) - np.fmin.reduce(rows)
     for density in trace.densities:
-        ranges[density.columns] = density.about.get("span", ranges[density.columns])
+        if density.kind == "continuous" and "span" in density.about:
+            ranges[density.columns] = density.about["span"]
     return np.where(ranges > 0, ranges, 1)

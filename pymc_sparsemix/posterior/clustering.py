@@ -379,8 +379,9 @@ class Clustering:
         Parameters
         ----------
         model : Model, optional
-            By default the one in context. It is needed for anything but observed rows, and for a
-            random offset that the trace lacks. Its `pm.Data` count as the trace recorded them.
+            By default the one in context. It is needed for anything but observed rows, and for an
+            offset that has random effects or that the trace lacks. Its `pm.Data` count as the trace
+            recorded them.
         draws : int, optional
             Draws to use of each chain. By default all, or as many as fit in about 400 MB.
 

@@ -76,10 +76,12 @@ def log_likelihood(trace: MixtureTrace, model: pm.Model | None, draws: int | Non
     name, model = trace.name, models.find_model(trace, model)
     if model is None and name not in trace.observed:
         raise models.needs_model(trace, f"Mixture {name!r} has no rows among the observed data")
-    if model is None and (trace.has_outcome or _may_have_effects(trace)):
+    if model is None and _may_have_effects(trace):
+        raise models.needs_model(trace, f"The offset of {name!r} may have random effects")
+    if model is None and trace.has_outcome:
         _log.warning(
-            f"Without the model, this is the density of the rows of {name!r} alone, given any "
-            "offset. Pass `model=` for the other observed variables and the rows' random effects."
+            f"Without the model, this is the density of the rows of {name!r} alone. Pass `model=` "
+            "for the other observed variables."
         )
     per_draw = 8 * trace.n_rows * (1 if model is None else len(trace.observed) or 1)
     chosen, groups = _thin(trace, draws, per_draw, _FEWEST_VALUES)

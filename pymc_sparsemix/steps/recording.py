@@ -41,6 +41,11 @@ class Recording:
             for value in self.keys.values()
         }
         self.counts = np.empty((chains, draws, *model[f"{name}_weights"].type.shape), np.int64)
+        self.restorers = {
+            rv: _restorer(transform, value)
+            for rv, value in self.keys.items()
+            if (transform := model.rvs_to_transforms[rv]) is not None
+        }
         self.stats = {stat: np.empty((chains, draws), kind) for stat, kind in stats.items()}
 
     def record(
@@ -72,11 +77,9 @@ class Recording:
         )
 
     def _transformed_back(self, rv: Any, values: NDArray[Any]) -> NDArray[Any]:
-        if (transform := self.model.rvs_to_transforms[rv]) is None:
+        if (restore := self.restorers.get(rv)) is None:
             return values
         flat = values.reshape(-1, *values.shape[2:])
-        batch = pt.tensor(shape=(None, *flat.shape[1:]))
-        restore = pytensor.function([batch], transform.backward(batch), mode=UNCOMPILED)
         result = np.empty((len(flat), *rv.type.shape))
         step = 1 + _NUMBERS_AT_ONCE // result[0].size
         for start in range(0, len(flat), step):
@@ -99,3 +102,9 @@ class Recording:
         return dataset.assign_coords(
             {dim: coords.get(str(dim), np.arange(size)) for dim, size in dataset.sizes.items()}
         )
+
+
+def _restorer(transform: Any, value: Any) -> Any:
+    """Give a function that transforms a batch of draws back."""
+    batch = pt.tensor(shape=(None, *value.type.shape))
+    return pytensor.function([batch], transform.backward(batch), mode=UNCOMPILED)

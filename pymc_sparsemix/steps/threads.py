@@ -4,6 +4,7 @@ The sweeps release Python's lock. So threads are as parallel as processes, and t
 start-up nor messages.
 """
 
+import sys
 import threading
 import time
 from collections.abc import Sequence
@@ -73,8 +74,10 @@ class ThreadedChains:
                         )
                     bars.refresh()
             finally:
-                stop.set()
-                pool.shutdown(wait=False, cancel_futures=True)
+                stop.set()  # After Ctrl-C the chains end in their own time, and nobody waits.
+                pool.shutdown(
+                    wait=not isinstance(sys.exception(), KeyboardInterrupt), cancel_futures=True
+                )
 
     def _status(self, chain: int) -> str:
         draws = self.iterations[chain] - self.tune

@@ -41,7 +41,7 @@ def test_smc_is_pointed_to_the_marginal_model(uncompiled):
 @pytest.mark.parametrize("n", [30, 1200])
 def test_nutpie_is_refused_a_mixture_that_is_not_summed_out(n, uncompiled):
     """A large table has no variable for its allocations, and yet is no model for NUTS."""
-    with pytest.raises(ValueError, match=r"NUTS alone|nuts_sampler='nutpie'.*cannot be used"):
+    with pytest.raises(ValueError, match=r"NUTS alone|not assigned to another step"):
         sample(mixture_model(blobs(n)[0], K=2), nuts_sampler="nutpie")
 
 

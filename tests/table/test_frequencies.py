@@ -84,7 +84,7 @@ def test_the_tables_for_a_paper(by_row):
             "is missing in 1 of 48 rows, such as 'line 1'. Write 0",
         ),
         (TABLE["count"] * 0, "0 in every row"),
-        (TABLE["count"] * 10**12, "GB of memory"),
+        (TABLE["count"] * 10**12, "the limit is 100,000,000"),
         (TABLE["count"].astype(str), "holds text"),
         ("freq", "names 'freq'"),
     ],

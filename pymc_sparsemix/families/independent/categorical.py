@@ -18,6 +18,8 @@ from pymc_sparsemix.model.variables import MixturePart
 from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers
 from pymc_sparsemix.table.reading import Table
 
+_MOST_CHARGED_LEVELS = 20  # of one column
+
 
 class CategoricalDensity(IndependentDensity):
     """Each component has a probability for each level of each column."""
@@ -148,8 +150,17 @@ class Categorical(Independent):
         # tie is charged what it would cost to learn them, from two clusters.
         rows = np.array([each.sum() for each in counts])[:, None]
         known = np.minimum(rows, np.outer(density.sizes, self.strengths)) / density.sizes[:, None]
-        loose = (1 + known) ** (np.maximum(1 - density.sizes, -20)[:, None] / 2)
+        self.free_levels = np.minimum(density.sizes - 1, _MOST_CHARGED_LEVELS)
+        loose = (1 + known) ** (-self.free_levels[:, None] / 2)
         self.chances = self.chances * loose / (self.chances * loose).sum(axis=1, keepdims=True)
+
+    def charge(self, n_rows: int) -> float:
+        """Take back what a third cluster gains from a prior centred on the rows' own frequencies.
+
+        The mean of h clusters lies nearer to that centre, by √h in each free level, and the ties
+        are charged for two. Later clusters gain less.
+        """
+        return float(self.free_levels.sum() / 2 * np.log10(3 / 2))
 
     def declare_components(self, parts: Parts, ties: Tensor, each: dict[str, Any]) -> None:
         parts.model.add_coord(dim := f"{parts.name}_level", self.names)
