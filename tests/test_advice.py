@@ -454,7 +454,7 @@ def test_what_a_trace_lacks_can_be_recorded_as_advised():
 
 
 def test_advice_about_many_rows():
-    clusters = quick_fit(blobs(10_001)[0], draws=20, tune=20, chains=1, K=3)
+    clusters = quick_fit(blobs(10_001)[0], draws=20, tune=20, chains=1, K=3, e0=1e-6)
     with pytest.raises(ValueError, match=r"`rows=`, or use `partition\(\)`"):
         clusters.coclustering()
     assert clusters.coclustering(rows=range(3)).iloc[1].tolist() == [0, 1, 1]

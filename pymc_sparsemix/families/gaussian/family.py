@@ -96,7 +96,8 @@ class Gaussian(Family):
     def check_sampled(self, rows: Floats) -> None:
         """Refuse what `screen` would have, had the prior not been the user's own."""
         seen, (least, most) = (~np.isnan(rows)).sum(axis=0), extremes_of(rows)
-        exact = np.flatnonzero((self.prior.resolution == 0) & (seen >= _MANY_ROWS))
+        finite = np.isfinite(least) & np.isfinite(most)  # The workspace refuses the others.
+        exact = np.flatnonzero((self.prior.resolution == 0) & (seen >= _MANY_ROWS) & finite)
         flat = exact[least[exact] == most[exact]]
         if len(flat := flat if len(flat) else dependent_columns(rows, exact)):
             raise ValueError(

@@ -33,8 +33,9 @@ def test_the_rough_exponential_keeps_its_error_bound():
 @pytest.fixture(scope="module", params=[(1, 1), (2, 40), (3, 6), (4, 15), (7, 5), (200, 3)])
 def space(request):
     r, K = request.param
+    rows = np.random.default_rng(0).normal(size=(N, r))
     with pm.Model():
-        smx.sparse_mixture("y", np.zeros((N, r)), K=K, prior=smx.MixturePrior(np.zeros(r), 10))
+        smx.sparse_mixture("y", rows, K=K, prior=smx.MixturePrior(np.zeros(r), 10))
         return smx.AllocationsStep().chains[0].space
 
 
