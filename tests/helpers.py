@@ -5,7 +5,7 @@ import numpy as np
 import pymc as pm
 
 import pymc_sparsemix as smx
-from pymc_sparsemix.model.rows import Allocations
+from pymc_sparsemix.model.rows import Allocations, Rows
 
 QUIET = {"progressbar": False, "compute_convergence_checks": False}
 
@@ -34,7 +34,10 @@ def mixture_model(data, **options):
 
 def log_density(model, **options):
     """Compile the density without Jacobians, which is otherwise taken for an optimiser's."""
-    with mock.patch.object(Allocations, "refuse_optimiser"):
+    with (
+        mock.patch.object(Allocations, "refuse_optimiser"),
+        mock.patch.object(Rows, "refuse_optimiser"),
+    ):
         return model.compile_logp(jacobian=False, **options)
 
 

@@ -12,6 +12,11 @@ from pymc_sparsemix.numerics.linalg import Floats, Integers
 Axes = Mapping[Tensor, int | None]  # value variables, each with its axis of components or units
 
 
+def as_part(name: str) -> str:
+    """Key a variable among a workspace's parts. The user's may be called "means" or "rows" too."""
+    return f"variable {name}"
+
+
 class Packing:
     """Value variables as the columns of a matrix, whose first axis stands for their ``axes``."""
 
@@ -32,6 +37,10 @@ class Packing:
             cut = matrix[:, columns].reshape(shape)
             found[name] = move_axis(cut, 0, axis) if axis else cut
         return found
+
+    def parts(self, matrix: Floats) -> dict[str, Floats]:
+        """Give the same views as parts of a block."""
+        return {as_part(name): view for name, view in self.views(matrix).items()}
 
     def pack(self, point: PointType) -> Floats:
         """Gather the variables of a point."""

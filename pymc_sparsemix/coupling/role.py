@@ -11,6 +11,7 @@ from pymc_sparsemix.coupling.outcomes.conjugate import ConjugateParameters, prio
 from pymc_sparsemix.coupling.outcomes.constraints import ConstraintBlock, ParameterTerms
 from pymc_sparsemix.coupling.outcomes.user_parameters import UserParameters
 from pymc_sparsemix.coupling.outcomes.with_rows import RowsAndParameters
+from pymc_sparsemix.coupling.packing import as_part
 from pymc_sparsemix.coupling.selection import Selection, select_outcomes, select_rows
 from pymc_sparsemix.coupling.terms import Terms
 from pymc_sparsemix.families.gaussian.family import Gaussian
@@ -122,7 +123,7 @@ class Coupling:
 
     def _name_unknowns(self, terms: Terms) -> None:
         keys = {*terms.carried.places, *terms.shared.places, *terms.effects.places}
-        self._names |= {key: key for key in keys - set(self._names.values())}
+        self._names |= {as_part(key): key for key in keys - set(self._names.values())}
         self.moved |= {part for part, key in self._names.items() if key in keys}
 
     def _add_outcomes(self, selection: Selection) -> None:

@@ -145,7 +145,8 @@ class Workspace:
         for block in self.blocks:
             block.set_rows(rows[:, block.columns], inputs["offset"][:, block.columns])
         self._is_summarised = False
-        self._given = {part: inputs[part] for part in inputs.keys() & self.views.keys()}
+        held = self.views.keys() - self.role.names.keys()
+        self._given = {part: inputs[part] for part in inputs.keys() & held}
         for part, values in self._given.items():
             if np.isnan(values).any() or (part != "weights" and np.isinf(values).any()):
                 raise SamplingError(

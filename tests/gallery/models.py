@@ -142,6 +142,31 @@ def rows_of_equal_variance_and_an_effect_of_the_class():
     yield from _effect_of_the_class("equal")
 
 
+@thorough
+def rows_with_an_offset_and_a_slope_called_weights():
+    rows = mixture(offset=2 * X).values
+    pm.Normal("seen", rows + pm.Normal("weights") * X, observed=ROWS)
+    draws = yield
+    rows = draws.draw("y", draws.gaussian_rows(draws.allocations()), N)
+    rows += 2 * X  # in the draws too
+    draws.observe(stats.norm.logpdf(ROWS, rows + draws.draw("weights", stats.norm()) * X))
+
+
+@thorough
+def variables_that_are_called_like_the_mixtures_parts():
+    mix = mixture(offset=X)
+    slope = pm.Normal("means", dims=mix.component_dim)[mix.allocations]
+    mean = mix.values[WHO] + slope[WHO] * WEEK + pm.Normal("counts")
+    pm.Normal("seen", mean, 1.2, observed=VISITS)
+    draws = yield
+    z = draws.allocations()
+    rows = draws.draw("y", draws.gaussian_rows(z), N)
+    rows += X
+    slope = pick(draws.draw("means", stats.norm(), K), z)
+    mean = rows[:, WHO] + slope[:, WHO] * WEEK + draws.draw("counts", stats.norm())
+    draws.observe(stats.norm.logpdf(VISITS, mean, 1.2))
+
+
 # Observed rows
 
 

@@ -83,10 +83,10 @@ def reader(model, name):
 
 
 @functools.cache
-def plain_draws(family):
+def plain_draws(family, n):
     model = declare(family)
     step = smx.SparseMixtureGibbs(model=model, rng=1, thin=10)
-    return model, list(iterate(step, model.initial_point(0), 4000))
+    return model, list(iterate(step, model.initial_point(0), n))
 
 
 def features(points, sizes, middle):
@@ -97,7 +97,7 @@ def features(points, sizes, middle):
 
 
 def potential_z(family, name):
-    plain, points = plain_draws(family)
+    plain, points = plain_draws(family, 4000)
     read = reader(plain, name)
     sizes = np.array([size_of(read(point)) for point in points])
     middle, spread = np.median(sizes), sizes.std()
@@ -114,8 +114,8 @@ def potential_z(family, name):
     return worst_z(found, expected, errors, fixed=~known.any(axis=0))
 
 
-def fixed_z(family, name):
-    plain, points = plain_draws(family)
+def fixed_z(family, name, n=4000):
+    plain, points = plain_draws(family, n)
     values = list(map(reader(plain, name), points))
     held = pytensor.shared(values[0], shape=values[0].shape)
     model = pm.observe(declare(family), {name: held})
@@ -159,8 +159,8 @@ def test_a_part_held_fixed(family, name):
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("z_of", [potential_z, fixed_z])
+@pytest.mark.parametrize("z_of", [potential_z, functools.partial(fixed_z, n=12_000)])
 def test_integrating_out_what_another_term_reads_is_noticed(z_of, monkeypatch):
-    plain_draws("equal")
+    plain_draws("equal", 4000), plain_draws("equal", 12_000)
     monkeypatch.setattr(GaussianSplitting, "collapsed", frozenset({"means"}))
     assert z_of("equal", "y_precisions") > Z

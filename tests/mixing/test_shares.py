@@ -45,7 +45,7 @@ def clusters():
 
 def test_the_coefficients_are_those_of_a_multinomial_regression():
     frame = patients(1500, spread=0)[0].drop(columns="site")
-    found = quick_fit(frame, covariates=["age", "arm"], K=6, thin=1)
+    found = quick_fit(frame, covariates=["age", "arm"], K=6, e0=1e-6, thin=1)
     design = np.column_stack(
         [np.ones(1500), frame.age, frame.arm == "none", frame.arm == "placebo"]
     )

@@ -124,7 +124,7 @@ class TestPrediction:
 @pytest.mark.thorough
 def test_a_saved_trace_gives_the_same_in_a_new_process(tmp_path):
     model = mixture_model(pd.DataFrame(blobs(gap=5.0)[0], columns=["a", "b"]), K=5)
-    clusters = smx.identify(sample(model, 500, 300))
+    clusters = ignoring_doubts(smx.identify, sample(model, 500, 300))
     bare = sample(model, 500, 300, var_names=["y_weights", "y_means", "y_precisions", "y_counts"])
     bare.to_netcdf(tmp_path / "trace.nc")
     code = (

@@ -61,7 +61,7 @@ class LatentBlock(Block):
             effort=self.directions.effort,
             steps=np.full(len(shared), 0.1),
         )
-        self.views = self.gaussian.views | {"rows": latent.held} | terms.shared.views(shared[None])
+        self.views = self.gaussian.views | {"rows": latent.held} | terms.shared.parts(shared[None])
         self.tuned = {"anchors": latent.anchors, "age": latent.age, "steps": self.walks.steps}
         self.tuned |= self.directions.tuned
         self._follow = self.bind(rows.follow).repeat

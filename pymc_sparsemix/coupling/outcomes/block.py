@@ -43,8 +43,8 @@ class OutcomeBlock(Block):
         self.scorer = Scorer(terms, terms.rounds if integrates else 0)
         self.outcomes = own = state.new_outcomes(self.scorer, space)
         self.laws = learned.new_laws(own.matrix.shape, own.shared.size, self.steady_columns())
-        self.views = terms.carried.views(own.matrix) | terms.shared.views(own.shared[None])
-        self.views |= terms.effects.views(own.effects)
+        self.views = terms.carried.parts(own.matrix) | terms.shared.parts(own.shared[None])
+        self.views |= terms.effects.parts(own.effects)
         self.tuned = {name: getattr(self.laws, name) for name in learned.TUNED}
         self.tuned |= {
             "anchors": self.scorer.fit.anchors,

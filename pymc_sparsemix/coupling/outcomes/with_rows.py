@@ -12,6 +12,7 @@ import numpy as np
 from pymc_sparsemix.coupling.latent.block import LatentBlock
 from pymc_sparsemix.coupling.outcomes import effects
 from pymc_sparsemix.coupling.outcomes.user_parameters import UserParameters
+from pymc_sparsemix.coupling.packing import as_part
 from pymc_sparsemix.coupling.scores import Scorer
 from pymc_sparsemix.coupling.selection import Selection
 from pymc_sparsemix.coupling.terms import Terms
@@ -35,7 +36,7 @@ class RowsAndParameters(UserParameters):
         super().__init__(selection, space, integrates=True, share=_SHARE)
         self.held = LatentBlock(family, cast(Terms, selection.on_rows), space)
         self.columns, self.rows = self.held.columns, self.held.rows
-        own = {part: self.views.pop(space.role.names[part]) for part in self.in_both}
+        own = {part: self.views.pop(as_part(space.role.names[part])) for part in self.in_both}
         self.views = self.held.views | self.views | own
         self.tuned |= {f"held {name}": array for name, array in self.held.tuned.items()}
 
@@ -64,7 +65,7 @@ class RowsAndParameters(UserParameters):
 
     def hyperparameters(self) -> list[Stage]:
         """Hand the state over to the held block, let that move, and take the state back."""
-        held, in_both = self.held, (*self.in_both, *self.terms.shared.places)
+        held, in_both = self.held, (*self.in_both, *map(as_part, self.terms.shared.places))
         calls: list[Call] = [
             *self.store_effects(),
             *(copying(self.views[part], held.views[part]) for part in in_both),

@@ -34,7 +34,7 @@ def test_a_noisy_meta_analysis_mixes_from_both_starts():
     means = clusters.idata.posterior["y_means"]
     np.testing.assert_allclose(means.mean(("chain", "draw"))[:, 0], [0, 0.9], atol=0.08)
     assert az.ess(clusters.idata, var_names=["y_means"])["y_means"].min() > 150
-    assert not trace.sample_stats["diverging"].any()
+    assert "diverging" not in trace.sample_stats  # Nothing is left to NUTS.
 
 
 def second_step(model, **options):

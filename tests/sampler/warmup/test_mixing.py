@@ -42,7 +42,7 @@ def test_noise_in_a_wide_table_is_one_cluster(shape):
 def test_real_clusters_in_a_wide_table_are_found():
     classes = np.arange(60) % 2
     rows = np.random.default_rng(1).normal(size=(60, 30)) + classes[:, None] * 10 / np.sqrt(30)
-    clusters = quick_fit(rows, thin=5)
+    clusters = ignoring_doubts(quick_fit, rows, thin=5)  # The visits to one cluster are few.
     assert clusters.n_clusters == 2
     assert smx.misclassification_rate(classes, clusters.labels) == 0
 

@@ -100,7 +100,7 @@ def test_faint_groups_of_one_covariance_are_found_from_either_start(init):
     classes, rows = rng.choice(3, 1500, p=[0.5, 0.3, 0.2]), rng.normal(size=(1500, 12))
     rows[:, :2] += 3.4 * np.array([[0, 0], [1, 0], [0.5, 0.9]])[classes]
     rows = (rows / rows.std(axis=0)) @ (np.eye(12) + rng.normal(0, 0.3, (12, 12)))
-    assert quick_fit(rows, init=init, chains=1, draws=100, thin=5).n_clusters == 3
+    assert quick_fit(rows, init=init, chains=1, draws=300, thin=5).n_clusters == 3
 
 
 @pytest.mark.parametrize(("n", "init"), [(1500, 1), (1500, 15), (6000, 1)])
