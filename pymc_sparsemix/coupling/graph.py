@@ -19,7 +19,7 @@ from pymc_sparsemix.model.declaration import Declaration
 from pymc_sparsemix.model.rows import declared_offset
 from pymc_sparsemix.model.variables import Tensor, part_op
 from pymc_sparsemix.support.checks import quoted
-from pymc_sparsemix.support.compat import UNCOMPILED
+from pymc_sparsemix.support.compat import UNCOMPILED, factors_of
 
 _COMPILED: WeakKeyDictionary[pm.Model, dict[Any, Any]] = WeakKeyDictionary()
 
@@ -162,9 +162,7 @@ class MixtureGraph:
     @cached_property
     def _others(self) -> list[Tensor]:
         ours = set(self.intact.values())
-        return [
-            factor for factor in self.model.basic_RVs + self.model.potentials if factor not in ours
-        ]
+        return [factor for factor in factors_of(self.model) if factor not in ours]
 
     @cached_property
     def _terms(self) -> list[tuple[str, Tensor, set[Tensor]]]:

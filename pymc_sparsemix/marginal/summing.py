@@ -29,7 +29,7 @@ from pymc_sparsemix.model.rows import log_memberships
 from pymc_sparsemix.model.units import record_allocations
 from pymc_sparsemix.model.variables import MixturePart, Tensor, log_total, part_op, unmark
 from pymc_sparsemix.support.checks import quoted
-from pymc_sparsemix.support.compat import UNCOMPILED
+from pymc_sparsemix.support.compat import UNCOMPILED, factors_of
 
 
 def marginalize(model: pm.Model | None = None, name: str | None = None) -> pm.Model:
@@ -201,7 +201,7 @@ def _dependents(model: pm.Model, declaration: Declaration, allocations: Tensor) 
     """List the user's variables and potentials whose density goes into the sum."""
     name, found = declaration.name, []
     gaps = model.named_vars.get(declaration.variable_name("imputed"))
-    for factor in model.basic_RVs + model.potentials:
+    for factor in factors_of(model):
         is_ours = factor.name == name or factor in (allocations, gaps)
         if is_ours or not _reads(model, factor, allocations):
             continue

@@ -54,6 +54,14 @@ def call_random(op: Any, *parameters: Any, size: Any = None) -> Any:
     return op(*parameters, size=size, rng=rng, return_next_rng=True)[1]
 
 
+def factors_of(model: pm.Model) -> list[Any]:
+    """List the random variables and potentials, each once.
+
+    PyMC 5's `sample_posterior_predictive` appends the observed ones to the model a second time.
+    """
+    return list(dict.fromkeys(model.basic_RVs + model.potentials))
+
+
 def group(trace: Any, name: str) -> xr.Dataset:
     """Return a group of an InferenceData or DataTree, or an empty Dataset."""
     found = getattr(trace, name, None)

@@ -51,6 +51,7 @@ def test_a_stale_prior_is_noticed_by_a_step_that_was_made_before():
             sample(model, 5, 5, step=step)
 
 
+@pytest.mark.thorough
 def test_a_stale_prior_is_noticed_after_another_sampler():
     model = with_new_rows(ROWS, 4 * ROWS, marginalize=True)
     with pytest.raises(ValueError, match="stale"):
@@ -138,7 +139,10 @@ FIXED = {
 }
 
 
-@pytest.mark.parametrize("name", FIXED)
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=() if name == "y_means" else pytest.mark.thorough) for name in FIXED],
+)
 def test_do_on_any_part_works_with_pruning(name):
     model = mixture_model(GAPPY, K=3, e0="gamma", labels=[None, 0, *[None] * 58], offset=[0, 0])
     found = labels_of(pm.do(model, {name: FIXED[name]}, prune_vars=True))

@@ -60,6 +60,7 @@ def test_smc_works_as_advised():
     np.testing.assert_allclose(np.sort(means.values[0, :, :, 0]).mean(0), [0, 12], atol=1)
 
 
+@pytest.mark.thorough
 def test_the_log_prior_is_finite_or_says_why_not(uncompiled):
     def log_prior(e0, **options):
         model = mixture_model(ROWS, K=4, e0=e0)
@@ -73,6 +74,7 @@ def test_the_log_prior_is_finite_or_says_why_not(uncompiled):
         assert all(np.isfinite(values).all() for values in group(found, "log_prior").values())
 
 
+@pytest.mark.thorough
 def test_vectorizing_over_the_posterior(uncompiled):
     rows = np.where(np.arange(60).reshape(30, 2) == 5, np.nan, blobs(30)[0])
     model = mixture_model(rows, K=3, e0="gamma")

@@ -48,6 +48,8 @@ def test_a_replicate_of_a_row_goes_with_that_of_its_outcome(trace):
     assert np.abs(drawn["outcome"].mean(("chain", "draw")) - 10 * CLASSES).max() < 2
     ours = ignoring_doubts(smx.identify, trace).compute_log_likelihood(model=model, draws=2)
     assert set(ours.log_likelihood.data_vars) == {"y", "outcome"}
+    used, fresh = map(smx.marginalize, (model, with_outcome()))
+    assert used.point_logps() == fresh.point_logps()
 
 
 @frozen

@@ -39,6 +39,7 @@ def assert_mean(draws, expected):
     assert (np.abs(draws.mean(0) - expected) <= Z * draws.std(0) / np.sqrt(len(draws))).all()
 
 
+@pytest.mark.thorough
 def test_the_log_likelihood_is_pymcs_with_gaps_labels_and_an_offset(tmp_path):
     model = mixture_model(FRAME, **EVERYTHING)
     trace = sample(model, 10, 20, chains=2)

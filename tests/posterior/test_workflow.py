@@ -30,6 +30,7 @@ def scipy_scores(posterior, rows, draw):
 
 
 @pytest.mark.filterwarnings("ignore:The following trace variables were implicitly frozen")
+@pytest.mark.usefixtures("uncompiled")
 def test_posterior_predictive_also_at_a_new_length():
     with pm.Model() as model:
         smx.sparse_mixture("y", pm.Data("rows", ROWS[:, 0]), K=4)

@@ -65,9 +65,14 @@ def geweke_z(sweep, options, moving=ALLOCATIONS):
 @pytest.mark.parametrize(
     ("options", "scheme"),
     [
-        reference.quick_or_slow(options, scheme)
+        pytest.param(
+            options,
+            scheme,
+            id=f"{reference.option_id(options)}-{scheme}",
+            marks=() if options == quick else pytest.mark.thorough,
+        )
         for options in OPTIONS
-        for scheme in ("paper", "auto")
+        for scheme, quick in (("paper", OPTIONS[0]), ("auto", OPTIONS[-1]))
     ],
 )
 def test_whole_sweep(options, scheme):

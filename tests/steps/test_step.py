@@ -136,7 +136,7 @@ def test_the_progress_bar_counts_filled_components():
 )
 def test_bad_options_are_named(model, options, message):
     with pytest.raises(ValueError, match=message):
-        sample(model, sparse_mixture=options)
+        smx.SparseMixtureGibbs(model=model, **options)
 
 
 def test_a_trace_that_cannot_fit_is_refused_at_once():

@@ -81,6 +81,7 @@ def test_a_term_that_ties_rows_together(caplog):
     assert caplog.text.count("'apart', 'more' may depend on the allocations of several rows") == 1
 
 
+@pytest.mark.thorough
 def test_potentials_on_the_weights_and_means():
     with pm.Model() as model:
         mix = declare()
@@ -138,6 +139,7 @@ class TestGraphs:
         with pytest.raises(SamplingError, match=r"'far'.*initvals"):
             sample(model, 5, tune=5)
 
+    @pytest.mark.thorough
     def test_outcomes_in_long_form_are_tabulated_at_a_fixed_cost(self):
         rows, owners = blobs(300)[0], np.random.default_rng(0).integers(300, size=1000)
         with pm.Model() as model:

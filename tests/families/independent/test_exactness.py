@@ -245,6 +245,7 @@ def test_three_blocks_divide_and_weigh_together(case, monkeypatch):
     assert (z_score(run(model, 3000, thin=10), expected) < Z) == (case != "a silent block")
 
 
+@pytest.mark.thorough
 def test_weights_that_differ_by_row():
     def evidence(labels):
         return evidence_of("categorical")(labels) + prior_of_partitions("both")(labels)
