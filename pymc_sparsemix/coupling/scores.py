@@ -9,7 +9,7 @@ from pymc_sparsemix.coupling import laplace
 from pymc_sparsemix.coupling.passes import Passes
 from pymc_sparsemix.coupling.terms import Terms
 from pymc_sparsemix.numerics.jit import pointer_to
-from pymc_sparsemix.numerics.linalg import Floats
+from pymc_sparsemix.numerics.linalg import Floats, Integers
 from pymc_sparsemix.support.checks import quoted
 from pymc_sparsemix.support.interrupts import signals_held
 
@@ -87,19 +87,27 @@ class Scorer:
             raise RuntimeError(f"The density of {quoted(self.terms.names)} failed to compute.")
 
     @signals_held()
-    def under(self, k: int) -> Floats:
-        """Make a new fit with all units in component k, at the last parameters; give the totals."""
+    def under(self, components: int | Integers) -> Floats:
+        """Make a new fit at the last parameters, and give the totals.
+
+        The units are all in one of the ``components``, or each in its own.
+        """
+        allocations = np.full(self.terms.n, components, np.int16)
         self.fit.is_known[0] = False
-        laplace.fit_and_score(
-            self.passes, self.fit, self._all_open, k, self.passes.parameters, True
-        )
+        laplace.fit_and_score(self.passes, self.fit, allocations, 0, self.passes.parameters, True)
         self.check()
         return self.passes.totals.copy()
 
     @signals_held()
     def at_noises(self, noises: Floats) -> Floats:
-        """Repeat the last evaluation at each of M noises (M, q), the same for all units."""
-        spread = (noise[:, None].repeat(self.terms.n, axis=1) for noise in noises)
+        """Repeat the last evaluation at each of M noises (M, q, N), or (M, q, 1) for all units."""
+        spread = (np.full(self.fit.noise.shape, noise) for noise in noises)
         totals = np.array([laplace.score_at(self.passes, self.fit, each).copy() for each in spread])
         self.check()
         return totals
+
+    def effects_at(self, noise: Floats) -> Floats:
+        """Give the effects (N, q) that have this noise (q, N) under the last fit."""
+        self.fit.is_closed[0] = False  # The closed form would not place them.
+        self.at_noises(noise[None])
+        return self.passes.effects.copy()

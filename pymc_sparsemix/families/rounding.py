@@ -44,9 +44,9 @@ def declare_errors(parts: Parts, columns: Integers, steps: Floats) -> Tensor | N
     layout, declaration, columns = parts.layout, parts.declaration, columns[steps > 0]
     labels = parts.model.coords[layout.dims[1]] or range(declaration.r)
     parts.model.add_coord(dim := f"{parts.name}_rounded", [labels[place] for place in columns])
-    each = {"size": (layout.length, len(columns)), "dims": (layout.dims[0], dim)}
+    size, dims = (layout.length, len(columns)), (layout.dims[0], dim)
     transform = Interval(-0.5, 0.5) if declaration.marginalize else None
-    errors = parts.add(Errors, "rounding", 0.5, transform=transform, **each)
+    errors = parts.add(Errors, "rounding", 0.5, transform=transform, size=size, dims=dims)
     if declaration.missing is not None:
         errors = errors * ~declaration.missing[:, columns]
     return pt.zeros((errors.shape[0], declaration.r))[:, columns].set(errors * steps[steps > 0])

@@ -25,7 +25,7 @@ from pymc_sparsemix.posterior.offsets import without_offset
 from pymc_sparsemix.posterior.relabelled import Relabelled
 from pymc_sparsemix.posterior.relevance import relevance
 from pymc_sparsemix.posterior.trace import Array, Indices, MixtureTrace, affordable
-from pymc_sparsemix.posterior.units.newcomers import memberships
+from pymc_sparsemix.posterior.units.newcomers import log_densities, memberships
 from pymc_sparsemix.support.checks import one_of, positive_number, warn, whole_number
 from pymc_sparsemix.support.limits import require_memory
 from pymc_sparsemix.support.progress import showing
@@ -304,16 +304,20 @@ class Clustering:
                 values = prediction.probabilities(replace(identified, trace=trace), residuals)
             return pd.DataFrame(values, index=table.index, columns=identified.names)
         _refuse_without_rows(covariates=covariates, groups=groups)
+        with showing(self._progressbar):
+            return memberships(identified, *self._model_and_rows(model, rows, offset), offset)
+
+    def _model_and_rows(
+        self, model: pm.Model | None, rows: Any, offset: Any
+    ) -> tuple[pm.Model, Table | None]:
         if rows is None:
             _refuse_without_rows(offset=offset)
-        if (model := models.find_model(trace, model)) is None:
+        if (model := models.find_model(self._trace, model)) is None:
             raise TypeError(
                 "Pass the features of new units as `rows`, or the model declared anew on them "
                 "as `model=`. The fitted units' probabilities are in `membership`."
             )
-        given = None if rows is None else self._read(rows)
-        with showing(self._progressbar):
-            return memberships(identified, model, given, offset)
+        return model, None if rows is None else self._read(rows)
 
     def predict(
         self,
@@ -332,16 +336,56 @@ class Clustering:
         )
 
     def score_samples(
-        self, rows: Any, *, offset: Any = None, covariates: Any = None, groups: Any = None
+        self,
+        rows: Any = None,
+        *,
+        model: pm.Model | None = None,
+        offset: Any = None,
+        covariates: Any = None,
+        groups: Any = None,
     ) -> pd.Series:
-        """Give new rows their log posterior predictive density, over all numbers of clusters.
+        """Give new units their log posterior predictive density, over all numbers of clusters.
 
-        The arguments are those of `predict_proba`.
+        The arguments are those of `predict_proba`. With a ``model``, it is the density of all that
+        depends on a unit's class, latent row or random effects, with those integrated out.
         """
-        table, trace = self._read_units(rows, covariates, groups)
+        trace = self._trace
         with showing(self._progressbar):
-            values = prediction.log_density(trace, without_offset(trace, table, offset))
-        return pd.Series(values, index=table.index, name="log_density")
+            if rows is not None and model is None:
+                table, trace = self._read_units(rows, covariates, groups)
+                values = prediction.log_density(trace, without_offset(trace, table, offset))
+                return pd.Series(values, index=table.index, name="log_density")
+            _refuse_without_rows(covariates=covariates, groups=groups)
+            model, given = self._model_and_rows(model, rows, offset)
+            return log_densities(trace, model, given, offset).rename("log_density")
+
+    def sample_new_units(
+        self, model: pm.Model | None = None, random_seed: Any = None, *, draws: int | None = None
+    ) -> Any:
+        """Draw new units' allocations, latent rows and random effects, given their own data.
+
+        The parameters keep the cohort's draws, and learn nothing from the new units.
+
+        Parameters
+        ----------
+        model : Model, optional
+            The sampled model, declared anew on the new units; by default the one in context.
+        random_seed : int or Generator, optional
+        draws : int, optional
+            Draws to use of each chain. By default all, or as many as fit in about 400 MB.
+
+        Returns
+        -------
+        InferenceData or DataTree
+            Its ``posterior`` has the units' variables and deterministics, beside the parameters
+            that they were drawn under. The components are not relabelled. For forecasts, call
+            `pm.set_data` and pass it to `pm.sample_posterior_predictive`.
+        """
+        trace, rng = self._trace, np.random.default_rng(random_seed)
+        if (model := models.find_model(trace, model)) is None:
+            raise models.needs_model(trace, "New units are those of a model declared anew")
+        with showing(self._progressbar):
+            return workflow.drawn_units(trace, model, draws, rng)
 
     def outlyingness(
         self, rows: Any = None, *, offset: Any = None, covariates: Any = None, groups: Any = None

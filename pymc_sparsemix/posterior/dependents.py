@@ -35,6 +35,7 @@ from pymc_sparsemix.posterior.models import (
 from pymc_sparsemix.posterior.trace import MixtureTrace
 from pymc_sparsemix.posterior.units.anatomy import Anatomy
 from pymc_sparsemix.posterior.units.levels import check_levels
+from pymc_sparsemix.sampler.workspace import PER_CELL
 from pymc_sparsemix.support.checks import quoted
 
 
@@ -60,11 +61,8 @@ class Dependents:
     ) -> None:
         self.trace, self.model, self.n, self.names = trace, model, n, list(outputs)
         # The sizes of the clusters are those of the sample, whatever rows follow.
-        summaries = [
-            model[name]
-            for part in ("counts", "n_clusters")
-            if (name := f"{trace.name}_{part}") in trace.posterior and name in model.named_vars
-        ]
+        recorded = [name for name in _summaries(trace) if name in trace.posterior]
+        summaries = [model[name] for name in recorded if name in model.named_vars]
         redrawn = {*replaced, *outputs.values(), *(model[name] for name in fresh)}
         unknown = redrawn.difference(model.observed_RVs).union(replaced)
         self.kept = [rv for rv in model.free_RVs if unknown.isdisjoint(ancestors([rv], summaries))]
@@ -127,6 +125,22 @@ class Dependents:
         if outcomes:
             found._refuse_unfollowed_data()
         return found
+
+    @classmethod
+    def of_drawn_units(
+        cls, trace: MixtureTrace, model: pm.Model, drawn: list[str], rng: Generator
+    ) -> "Dependents":
+        """Complete new units: draw what no data tell of, and compute their deterministics."""
+        is_latent = model.named_vars.get(trace.name) in model.free_RVs
+        own = [*drawn, *[trace.name] * is_latent, *_own_names(trace, model)]
+        of_units = {model[name] for name in own}
+        unknown = {rv for rv in model.free_RVs if not is_shared(trace, rv)} - of_units
+        outputs = {name: model[name] for name in own if name not in drawn}
+        for each in model.deterministics:
+            sources = set(ancestors([each], [*model.basic_RVs]))
+            if sources & of_units and not sources & unknown and each.name not in _summaries(trace):
+                outputs[each.name] = each
+        return cls(trace, model, outputs, [model[name] for name in drawn], rng)
 
     @classmethod
     def of_offset(cls, trace: MixtureTrace, model: pm.Model, n: int | None) -> "Dependents":
@@ -221,6 +235,17 @@ class Dependents:
         return dict(zip(self.names, results, strict=True))
 
 
+def _summaries(trace: MixtureTrace) -> list[str]:
+    return [f"{trace.name}_counts", f"{trace.name}_n_clusters"]
+
+
+def is_shared(trace: MixtureTrace, rv: Tensor) -> bool:
+    """Tell whether the trace has draws of a variable, and it is no part of the mixture's table."""
+    op = part_op(rv)
+    of_table = op is not None and op.part in ("rows", "allocations", "counts", *PER_CELL)
+    return rv.name in trace.posterior and not of_table
+
+
 def _rows_and_allocations(trace: MixtureTrace, model: pm.Model) -> list[Tensor]:
     return [
         model[name]
@@ -247,12 +272,12 @@ def _offset_of(rows: Tensor) -> Tensor:
 
 def _own_names(trace: MixtureTrace, model: pm.Model, are_simulated: bool = False) -> list[str]:
     """Name the user's variables that a new unit draws for itself."""
-    is_shared = (
+    are_shared = (
         not rv.ndim or trace.component_dim in model.named_vars_to_dims.get(rv.name, ())
         for rv in model.free_RVs
         if not (op := part_op(rv)) or op.declaration.name != trace.name
     )
-    if all(is_shared) and not model.potentials:
+    if all(are_shared) and not model.potentials:
         return []
     fitted = as_sampled(trace, model)  # After `pm.set_data`, only this one may be whole.
     if count_units(trace, fitted) != trace.n_rows or changed_observations(trace, fitted):

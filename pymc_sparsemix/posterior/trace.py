@@ -29,6 +29,7 @@ from pymc_sparsemix.table.predictors import Predictors
 Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
 
+OF_NEW_UNITS = "sparsemix_new_units"  # an attribute of what `sample_new_units` returns
 _MARK = "_format_version"
 _OF_EVERY_MIXTURE = (
     *("allocations", "imputed", "counts", "n_clusters"),
@@ -134,6 +135,11 @@ class MixtureTrace(Census):
 
     def __init__(self, idata: Any, name: str | None) -> None:
         idata = as_container(idata)
+        if OF_NEW_UNITS in group(idata, "posterior").attrs:
+            raise ValueError(
+                "These are draws of new units, which say nothing of the clusters. Identify the "
+                "cohort's trace; for forecasts, pass these to `pm.sample_posterior_predictive`."
+            )
         self.constants = group(idata, "constant_data")
         self.observed = group(idata, "observed_data")
         self.name = name = _find_name(self.constants, name)

@@ -9,15 +9,18 @@ import xarray as xr
 from numpy.random import Generator
 
 from pymc_sparsemix.model.classifier import Classifier, draw_allocations, draw_rows
+from pymc_sparsemix.model.variables import part_op
 from pymc_sparsemix.numerics.categories import draw_categories
 from pymc_sparsemix.posterior import models, predictors
 from pymc_sparsemix.posterior.backends import choose_draws
-from pymc_sparsemix.posterior.dependents import Dependents
+from pymc_sparsemix.posterior.dependents import Dependents, is_shared
 from pymc_sparsemix.posterior.offsets import offsets_of
-from pymc_sparsemix.posterior.trace import Indices, MixtureTrace
+from pymc_sparsemix.posterior.trace import OF_NEW_UNITS, Indices, MixtureTrace
+from pymc_sparsemix.posterior.units.drawing import UnitDraws
 from pymc_sparsemix.posterior.units.likelihood import log_likelihoods
+from pymc_sparsemix.posterior.units.newcomers import Newcomers
 from pymc_sparsemix.support.checks import quoted, whole_number
-from pymc_sparsemix.support.compat import container
+from pymc_sparsemix.support.compat import container, groups
 from pymc_sparsemix.support.limits import require_memory
 from pymc_sparsemix.support.progress import watched
 from pymc_sparsemix.table.alignment import align_offset
@@ -242,6 +245,40 @@ def _new_dims(trace: MixtureTrace, name: str, shape: tuple[int, ...], n: int) ->
     if rows and trace.row_dim not in dims:
         dims[rows[0]] = trace.row_dim
     return dims
+
+
+def drawn_units(trace: MixtureTrace, model: pm.Model, draws: int | None, rng: Generator) -> Any:
+    """Return draws of the model's units given their data, beside those of the parameters."""
+    units = Newcomers(trace.for_units(predictors.of_model(trace, model)), model)
+    model, start = units.anatomy.model, units.anatomy.start
+    per_draw = 8 * sum(values.size for values in start.values())
+    chosen, sampled = _thin(trace, draws, per_draw, _FEWEST_VALUES)
+    draw_units = UnitDraws(units, chosen.ravel(), rng)
+    complete = Dependents.of_drawn_units(trace, model, draw_units.names, rng)
+    results = _Results(chosen.size)
+    for draw in watched(chosen.ravel(), "Drawing the new units"):
+        given = draw_units(draw)
+        results.add(given | complete(draw, given))
+
+    own = {
+        name: each.reshape(*chosen.shape, *each.shape[1:]) for name, each in results.arrays.items()
+    }
+    shared = [rv for rv in model.free_RVs if is_shared(trace, rv) and rv.name not in own]
+    for rv in shared:
+        models.shared_draws(trace, model, rv.name, None if part_op(rv) else start[rv.name].shape)
+    # PyMC labels the units, and records the model's data, by which it knows what changes later.
+    found = groups(pm.to_inference_data(posterior_predictive=own, model=model))
+    parameters = sampled["posterior"][[rv.name for rv in shared]]
+    # PyMC needs these in the model's shape. The newcomers' own groups are integrated out.
+    of_weights = {f"{trace.name}_{dim}" for dim in ("group", "term")} & {*parameters.dims}
+    parameters = parameters.reindex({dim: list(model.coords[dim]) for dim in of_weights})
+    posterior = found.pop("posterior_predictive").assign_coords(
+        {dim: parameters[dim] for dim in _SAMPLE_DIMS}
+    )
+    posterior = posterior.assign(parameters.copy(deep=True)).assign_attrs(
+        {OF_NEW_UNITS: trace.name}
+    )
+    return container(posterior=posterior, **found)
 
 
 class _Results:

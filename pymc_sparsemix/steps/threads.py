@@ -60,7 +60,7 @@ class ThreadedChains:
         bars = Progress(*columns, auto_refresh=False, disable=not progressbar)
         tasks = [bars.add_task("", total=self.tune + self.recording.draws) for _ in rngs]
         stop = threading.Event()
-        pool = ThreadPoolExecutor(self.n_threads, initializer=stop_at, initargs=[stop])
+        pool = ThreadPoolExecutor(self.n_threads, initializer=stop_at, initargs=(stop,))
         with bars:
             try:
                 jobs = {pool.submit(self._run, chain, rng) for chain, rng in enumerate(rngs)}

@@ -4,7 +4,7 @@
 node gives the integral. Otherwise ever finer rules are tried on a few draws, until two agree.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from itertools import pairwise
 
 import numpy as np
@@ -40,8 +40,7 @@ def _refusal(reason: str) -> ValueError:
 class Integrals:
     """The joint density of a unit's first few terms of evidence, which have the ``names``.
 
-    The ``fitted`` units are the trace's. To leave one of them out, all that was observed of it must
-    be known to be its own.
+    The ``fitted`` units are the trace's.
     """
 
     def __init__(self, anatomy: Anatomy, fitted: bool) -> None:
@@ -140,7 +139,7 @@ class Integrals:
 
     def _choose_rule(self, trials: list[tuple[int, Array]]) -> Rule:
         def densities(rule: Rule) -> Array:
-            return np.array([self.stepwise(draw, weights, rule) for draw, weights in trials])
+            return np.array([each for trial in trials for each, _ in self._steps(*trial, rule)])
 
         def gap(first: Array, second: Array) -> float:
             differ = first != second  # Both may be -inf.
@@ -173,8 +172,8 @@ class Integrals:
         total = np.full(self.n, -np.inf)
         for start in range(0, len(rule.nodes), _NODES_AT_ONCE):
             nodes, log_weights = (each[start : start + _NODES_AT_ONCE] for each in rule)
-            scores = self.scorer.at_noises(nodes)[:, : self.n]
-            total = np.logaddexp(total, _log_sum(scores + log_weights[:, None]))
+            scores = self.scorer.at_noises(nodes[..., None])[:, : self.n]
+            total = np.logaddexp(total, log_sum(scores + log_weights[:, None]))
         return total
 
     def _table(self, log_weights: Array, rule: Rule) -> tuple[Array, float]:
@@ -191,19 +190,25 @@ class Integrals:
             table[k] = scores
         return table, rest
 
-    def stepwise(self, draw: int, log_weights: Array, rule: Rule | None = None) -> Array:
-        """Give the log density (term, N) of each unit's first term, its first two, and so on."""
-        model, densities, before = self.anatomy.model, [], 0.0
-        for count, name in enumerate(self.names, 1):
+    def _steps(self, draw: int, log_weights: Array, rule: Rule) -> Iterator[tuple[Array, float]]:
+        for count in range(1, len(self.names) + 1):
             self._read(draw, count)
-            table, rest = self._table(log_weights, rule or self.rule)
-            if self.fitted and model[name] in model.observed_RVs and abs(rest - before) > 1e-9:
+            table, rest = self._table(log_weights, rule)
+            yield log_sum(table), rest
+
+    def stepwise(self, draw: int, log_weights: Array) -> Array:
+        """Give the log density (term, N) of each unit's first term, its first two, and so on.
+
+        For that, all that was observed of a unit must be known to be its own.
+        """
+        model = self.anatomy.model
+        densities, rests = zip(*self._steps(draw, log_weights, self.rule), strict=True)
+        for name, (before, rest) in zip(self.names, pairwise((0.0, *rests)), strict=True):
+            if model[name] in model.observed_RVs and abs(rest - before) > 1e-9:
                 raise _refusal(
                     f"some entries of {name!r} belong to none of them. Observe those as a "
                     "variable of their own."
                 )
-            densities.append(_log_sum(table))
-            before = rest
         return np.array(densities)
 
     def joint(self, draw: int, log_weights: Array) -> Array:
@@ -219,7 +224,7 @@ def _by_weight(log_weights: Array, least: float) -> Indices:
     return order[heights[order] > least]
 
 
-def _log_sum(logs: Array) -> Array:
+def log_sum(logs: Array) -> Array:
     """Compute log Σ exp along the first axis, several times as fast as SciPy."""
     best = logs.max(axis=0)
     best = np.where(np.isfinite(best), best, 0)

@@ -49,6 +49,6 @@ def _tables(factors: list[Tensor], unknowns: list[Tensor]) -> Iterator[tuple[Ten
         if isinstance(node.op, GATHERS):
             indices = [each for each in index_of(node) if each is not None]
             for axis, index in enumerate(indices):
-                is_array = is_integer(index) and getattr(index, "ndim", 0)
+                is_array = is_integer(index) and getattr(index, "ndim", 0) > 0
                 if is_array and set(unknowns).isdisjoint(ancestors([index])):
                     yield node.inputs[0], axis

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy
+from numpy.random import Generator
 
 from pymc_sparsemix.posterior.trace import Array
 
@@ -37,3 +38,10 @@ def wide_rule(q: int, size: int) -> Rule:
     nodes = scipy.stats.t.ppf(corners + 0.5 / size, _TAILS)
     ratios = scipy.stats.norm.logpdf(nodes) - scipy.stats.t.logpdf(nodes, _TAILS)
     return Rule(nodes, ratios.sum(axis=1) - np.log(size))
+
+
+def heavy_tailed(shape: tuple[int, ...], rng: Generator) -> tuple[Array, Array]:
+    """Draw nodes (M, q, N) with those tails, and log weights (M, N) up to a constant."""
+    nodes = rng.standard_t(_TAILS, shape)
+    ratios = ((_TAILS + 1) * np.log1p(nodes**2 / _TAILS) - nodes**2) / 2
+    return nodes, ratios.sum(axis=1)

@@ -33,17 +33,18 @@ class FirstScores:
         offsets: Offsets | None,
         known: Any,
         fitted: bool,
+        as_recorded: bool = True,
     ) -> None:
         self.trace, self.offsets, self.known = trace, offsets, known
         self.rows = np.zeros((n, 0)) if rows is None else rows
         self.mixture = _Mixture(trace.mixing, [] if rows is None else trace.densities)
-        self.fitted = slice(None) if fitted else None
+        self.fitted, self.as_recorded = slice(None) if fitted else None, as_recorded
         self._last: Classifier | None = None
 
     def _classifier(self, draw: int) -> Classifier:
         if self._last is None or (self.offsets and self.offsets.vary):
             rows = self.rows - (self.offsets(draw) if self.offsets else 0)
-            self._last = Classifier(self.mixture, rows, self.fitted, known=self.known)
+            self._last = Classifier(self.mixture, rows, self.fitted, self.as_recorded, self.known)
         return self._last
 
     def log_weights(self, draw: int) -> Array:
