@@ -230,7 +230,7 @@ def a_regression_as_an_offset():
 # Components of the user's own
 
 
-@quick
+@thorough
 def no_cluster_of_one():
     z, dim = allocations()
     pm.Normal("seen", pm.Normal("a", 0, 1.5, dims=dim)[z], observed=SEEN)

@@ -46,6 +46,7 @@ def test_nutpie_is_refused_a_mixture_that_is_not_summed_out(n, uncompiled):
 
 
 @DEPRECATIONS
+@pytest.mark.thorough
 def test_find_map_works_as_advised(uncompiled):
     point = TOOLS["map"](mixture_model(ROWS, K=2, e0=1, marginalize=True))
     expected = [ROWS[c == CLASSES].mean() for c in (0, 1)]

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor
 import pytest
 from pymc.backends.zarr import ZarrTrace
 
@@ -53,7 +54,8 @@ def assert_same(trace, expected):
 
 @pytest.fixture(scope="module")
 def expected():
-    return ignoring_doubts(smx.identify, run(outcome_model()))
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        return ignoring_doubts(smx.identify, run(outcome_model()))
 
 
 @pytest.mark.parametrize(

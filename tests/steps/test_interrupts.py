@@ -18,6 +18,14 @@ from pymc_sparsemix.support.interrupts import answer, signals_held, stop_at
 from tests.helpers import blobs, mixture_model, quick_fit
 
 
+@pytest.fixture(autouse=True)
+def as_in_a_terminal():
+    """A process that a shell started in the background ignores Ctrl-C."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 def press_ctrl_c():
     signal.raise_signal(signal.SIGINT)
 
@@ -118,6 +126,7 @@ AGAIN_AND_AGAIN = """
 import signal, threading
 import pymc_sparsemix as smx
 
+signal.signal(signal.SIGINT, signal.default_int_handler)
 rows, delay = smx.datasets.load_iris()[0], 0.2
 while True:
     timer = threading.Timer(delay := 1.3 * delay, signal.raise_signal, [signal.SIGINT])

@@ -125,6 +125,7 @@ class TestGraphs:
         standard = (np.array(values) * PRIOR.span / 10 + PRIOR.center - 2) / 0.02
         assert worst_z((standard**2).mean(axis=(1, 2)), 1, 0.02) < Z
 
+    @pytest.mark.thorough
     def test_an_order_constraint_holds_in_every_draw(self):
         with pm.Model() as model:
             rising = (pt.diff(declare().means[:, 0]) > 0).all()
