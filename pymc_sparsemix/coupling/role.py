@@ -48,7 +48,7 @@ class Coupling:
         self, graph: MixtureGraph, asked: set[str], scheme: str, threads: int, compile_kwargs: Any
     ) -> None:
         declaration = graph.declaration
-        self._graph = graph
+        self._outside = graph.outside
         self._owned = asked - ALONG
         allocates = "allocations" in self._owned
         self._wanted = ALONG if allocates and scheme == "auto" else ALONG & asked
@@ -108,8 +108,8 @@ class Coupling:
         """Name any terms that force slow moves on the step. The second step tells of obstacles."""
         if self.obstacles:
             return None
-        outside, parts = self._graph.outside, in_the_way & self._owned
-        if names := sorted({name for part in parts for name in outside[part]}):
+        parts = in_the_way & self._owned
+        if names := sorted({name for part in parts for name in self._outside[part]}):
             return (
                 f"{quoted(names)} depends on the parameters of {self.mixture.name!r}, so "
                 "split-merge is off. That is exact, but it may mix slowly."

@@ -26,7 +26,7 @@ from pymc_sparsemix.model.changes import guarded
 from pymc_sparsemix.model.copying import ModelCopy
 from pymc_sparsemix.model.declaration import SUMMED_FORMAT, Declaration
 from pymc_sparsemix.model.rows import log_memberships
-from pymc_sparsemix.model.units import record_allocations
+from pymc_sparsemix.model.units import with_allocations
 from pymc_sparsemix.model.variables import MixturePart, Tensor, log_total, part_op, unmark
 from pymc_sparsemix.support.checks import quoted
 from pymc_sparsemix.support.compat import UNCOMPILED, factors_of
@@ -75,9 +75,7 @@ def marginalize(model: pm.Model | None = None, name: str | None = None) -> pm.Mo
         names = matches
     for each in names:
         declarations = {declaration.name: declaration for declaration in mixtures_in(model)}
-        if f"{each}_allocations" not in model.named_vars:
-            model = ModelCopy(model).add_all()
-            record_allocations(model, declarations[each])
+        model = with_allocations(model, declarations[each])
         model = _Marginal(model, declarations[each]).build()
     return model
 

@@ -12,6 +12,7 @@ from pytensor.compile import SharedVariable
 from pytensor.graph.traversal import graph_inputs
 
 from pymc_sparsemix.model.checksum import Checksum
+from pymc_sparsemix.model.copying import ModelCopy
 from pymc_sparsemix.model.declaration import Declaration
 from pymc_sparsemix.model.parts import Parts
 from pymc_sparsemix.model.rows import Allocations, Counts, Rows, allocations_of, declared_offset
@@ -100,6 +101,14 @@ def record_allocations(model: pm.Model, declaration: Declaration) -> None:
             _remove(model, declaration.variable_name(summary))
         dim = model.named_vars_to_dims[declaration.name][0]
         _add_allocations(model, declaration, allocations_of(model[declaration.name]), dim)
+
+
+def with_allocations(model: pm.Model, declaration: Declaration) -> pm.Model:
+    """Give a model in which the allocations are a variable: the one given, or else a copy."""
+    if declaration.variable_name("allocations") not in model.named_vars:
+        model = ModelCopy(model).add_all()
+        record_allocations(model, declaration)
+    return model
 
 
 def _add_allocations(

@@ -303,13 +303,14 @@ class Clustering:
             with showing(self._progressbar):
                 values = prediction.probabilities(replace(identified, trace=trace), residuals)
             return pd.DataFrame(values, index=table.index, columns=identified.names)
-        _refuse_without_rows(covariates=covariates, groups=groups)
+        model, given = self._model_and_rows(model, rows, offset, covariates, groups)
         with showing(self._progressbar):
-            return memberships(identified, *self._model_and_rows(model, rows, offset), offset)
+            return memberships(identified, model, given, offset)
 
     def _model_and_rows(
-        self, model: pm.Model | None, rows: Any, offset: Any
+        self, model: pm.Model | None, rows: Any, offset: Any, covariates: Any, groups: Any
     ) -> tuple[pm.Model, Table | None]:
+        _refuse_without_rows(covariates=covariates, groups=groups)
         if rows is None:
             _refuse_without_rows(offset=offset)
         if (model := models.find_model(self._trace, model)) is None:
@@ -355,8 +356,7 @@ class Clustering:
                 table, trace = self._read_units(rows, covariates, groups)
                 values = prediction.log_density(trace, without_offset(trace, table, offset))
                 return pd.Series(values, index=table.index, name="log_density")
-            _refuse_without_rows(covariates=covariates, groups=groups)
-            model, given = self._model_and_rows(model, rows, offset)
+            model, given = self._model_and_rows(model, rows, offset, covariates, groups)
             return log_densities(trace, model, given, offset).rename("log_density")
 
     def sample_new_units(

@@ -38,10 +38,8 @@ def read_frequencies(frame: pd.DataFrame, n_columns: int) -> NDArray[np.int64]:
         )
     if not whole.any():
         raise ValueError(f"{subject} is 0 in every row, so there is nothing to fit. Check it.")
-    cells, remedy = (
-        whole.sum() * n_columns,
-        f"Pass the counts of a random sample. {FOR_SURVEY_WEIGHTS}",
-    )
+    cells = whole.sum() * n_columns
+    remedy = f"Pass the counts of a random sample. {FOR_SURVEY_WEIGHTS}"
     table = f"A table of {whole.sum():,.0f} rows, which is what {subject} adds up to,"
     if cells > MOST_CELLS:
         raise ValueError(

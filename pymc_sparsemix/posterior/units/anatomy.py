@@ -14,10 +14,9 @@ from pymc_sparsemix.coupling.proofs.dependence import Dependence
 from pymc_sparsemix.coupling.proofs.entries import as_entries
 from pymc_sparsemix.coupling.proofs.labels import NOBODY, SEVERAL
 from pymc_sparsemix.coupling.units import find_effects, own_terms
-from pymc_sparsemix.model.copying import ModelCopy, without_transforms
-from pymc_sparsemix.model.declaration import Declaration
+from pymc_sparsemix.model.copying import without_transforms
 from pymc_sparsemix.model.rows import declared_offset
-from pymc_sparsemix.model.units import record_allocations
+from pymc_sparsemix.model.units import with_allocations
 from pymc_sparsemix.model.variables import Tensor, part_op
 from pymc_sparsemix.numerics.linalg import Integers
 from pymc_sparsemix.posterior.models import declaration_of, start_of
@@ -47,7 +46,8 @@ class Anatomy:
 
     def __init__(self, trace: MixtureTrace, model: pm.Model, wanted: Sequence[str] = ()) -> None:
         self.trace = trace
-        self.model, self.declaration = model, declaration = _with_allocations(trace, model)
+        self.declaration = declaration = declaration_of(trace, model)
+        self.model = model = with_allocations(model, declaration)
         self.start = start_of(model)
         self.graph = graph = MixtureGraph(model, declaration)
         graph.initial_point = initial_point(model)  # Compiling it would take seconds.
@@ -198,12 +198,3 @@ def _is_local(dependence: Dependence, name: str, point: dict[str, Any], units: I
             if len(np.unique(pairs[0])) == pairs.shape[1]:
                 return True
     return False
-
-
-def _with_allocations(trace: MixtureTrace, model: pm.Model) -> tuple[pm.Model, Declaration]:
-    """Give a model in which the allocations are a variable: the one given, or else a copy."""
-    declaration = declaration_of(trace, model)
-    if declaration.variable_name("allocations") not in model.named_vars:
-        model = ModelCopy(model).add_all()
-        record_allocations(model, declaration)
-    return model, declaration

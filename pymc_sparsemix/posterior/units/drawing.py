@@ -61,8 +61,8 @@ class UnitDraws:
 
     def _propose(self) -> tuple[Array, Array]:
         """Give a noise (q, N), and each unit's log density there less that of the proposal."""
-        noise, log_weights = heavy_tailed((1, *self.shape), self.rng)
-        return noise[0], self.scorer.at_noises(noise)[0, : self.units.n] + log_weights[0]
+        noise, log_weights = heavy_tailed(self.shape, self.rng)
+        return noise, self.scorer.at_noises(noise[None])[0, : self.units.n] + log_weights
 
     def _count_steps(self, trials: Indices) -> int:
         """With each step, a chain forgets its start at the rate of mean over greatest weight."""

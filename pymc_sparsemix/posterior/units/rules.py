@@ -41,7 +41,7 @@ def wide_rule(q: int, size: int) -> Rule:
 
 
 def heavy_tailed(shape: tuple[int, ...], rng: Generator) -> tuple[Array, Array]:
-    """Draw nodes (M, q, N) with those tails, and log weights (M, N) up to a constant."""
+    """Draw nodes (q, N) with those tails, and their log weights (N,) up to a constant."""
     nodes = rng.standard_t(_TAILS, shape)
     ratios = ((_TAILS + 1) * np.log1p(nodes**2 / _TAILS) - nodes**2) / 2
-    return nodes, ratios.sum(axis=1)
+    return nodes, ratios.sum(axis=0)
