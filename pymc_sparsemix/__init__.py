@@ -24,7 +24,7 @@ from pymc_sparsemix.plots.weights import plot_weights
 from pymc_sparsemix.posterior.clustering import Clustering
 from pymc_sparsemix.posterior.metrics import mean_squared_error, misclassification_rate
 from pymc_sparsemix.posterior.partitions import PartitionEstimate
-from pymc_sparsemix.steps import companion, relieved_nuts  # noqa: F401  (They register steps.)
+from pymc_sparsemix.steps import nuts  # noqa: F401  (It registers a step.)
 from pymc_sparsemix.steps.gibbs import SparseMixtureGibbs
 from pymc_sparsemix.steps.single_steps import (
     AllocationsStep,

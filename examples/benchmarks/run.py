@@ -31,8 +31,9 @@ BENCHMARKS = {
     function.__name__: function
     for function in (
         *(speed.sweeps, speed.growth, speed.peak, speed.identification),
-        *(larger.latent, larger.many_latent_rows, larger.random_effects, larger.own_components),
-        *(hierarchical.hierarchical, hierarchical.waiting, hierarchical.many_units),
+        *(larger.random_effects, larger.own_components),
+        *(hierarchical.hierarchical, hierarchical.beside_pymcs_nuts, hierarchical.joint_seeds),
+        *(hierarchical.waiting, hierarchical.tenfold),
         *(covariates.recovery, covariates.cost_of_covariates, covariates.pooling, covariates.polca),
         *(scale.first_fit, scale.large, scale.plain, revision.against),
         *(efficiency.count, efficiency.nuts),

@@ -12,7 +12,6 @@ anchors and takes a fixed number of rounds, so it depends on nothing else.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -25,11 +24,9 @@ from pymc_sparsemix.numerics.batches import (
     transpose,
     undo_backward,
 )
-from pymc_sparsemix.numerics.jit import helper, kernel, leaf, subroutine
+from pymc_sparsemix.numerics.jit import helper, kernel, leaf
 from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers, are_equal, copy
 from pymc_sparsemix.numerics.structs import Struct
-
-OPEN = -1  # in place of an allocation, for a unit that is tried in several components
 
 _STEP = 1e-3  # for differences of gradients, in `Fit.scales`; for quadratic terms it is 1
 _FAR = 1000.0  # deviations from the anchors, beyond which rounding would blur the closed form
@@ -43,7 +40,6 @@ class Fit(Struct):
     is_quadratic: bool
     anchors: Floats  # (q, N), where it starts
     scales: Floats  # (q,), typical conditional deviations
-    noise: Floats  # (q, N)
     is_known: Flags  # (1,), whether the rest is the fit for these `labels` and `parameters`
     labels: Integers
     parameters: Floats
@@ -51,15 +47,6 @@ class Fit(Struct):
     roots: Floats  # (q, q, N), of the curvatures; see `batches`
     is_closed: Flags  # (1,), whether the `integrals` hold, so that the noise does not matter
     integrals: Floats  # (N + K + 1,), the totals
-
-
-class Scoring(Struct):
-    """All that a score needs."""
-
-    passes: Passes
-    fit: Fit
-    run: Any  # a pointer to `fit_and_score`
-    all_open: Integers  # (N,), allocations that are all `OPEN`
 
 
 @helper
@@ -73,7 +60,7 @@ def _find_curvatures(passes: Passes, fit: Fit, slopes: Floats) -> Floats:
         for a in range(q):
             for i in range(n):
                 effects[i, a] = modes[a, i] + (a == b) * step
-        differentiate(passes, False)
+        differentiate(passes)
         for a in range(b, q):
             for i in range(n):
                 curvatures[a, b, i] = (slopes[a, i] - new_slopes[i, a]) * (1 / step)
@@ -111,13 +98,13 @@ def _newton_steps(passes: Passes, fit: Fit, heights: Floats, slopes: Floats) -> 
     fit.is_closed[0] = is_closed
     if is_closed:
         copy(heights, fit.integrals)
-        _add_volumes(roots, steps, fit.integrals)
+        add_volumes(roots, steps, fit.integrals)
     backward(roots, steps)
     return steps
 
 
 @helper
-def _add_volumes(roots: Floats, white: Floats, totals: Floats) -> None:
+def add_volumes(roots: Floats, white: Floats, totals: Floats) -> None:
     """Add log |L| - log N(white; 0, I) to each unit's total."""
     q, n = white.shape
     add_integrals(roots, white, totals[:n])
@@ -132,7 +119,8 @@ def _fit(passes: Passes, fit: Fit) -> None:
     modes, (n, q) = fit.modes, effects.shape
     copy(fit.anchors, modes)
     transpose(modes, effects)
-    evaluate(passes, False)
+    passes.weights.fill(1.0)
+    evaluate(passes, True)
     heights, slopes, shares = totals.copy(), np.empty((q, n)), np.empty(n)
     transpose(new_slopes, slopes)
     shares.fill(1.0)
@@ -145,7 +133,7 @@ def _fit(passes: Passes, fit: Fit) -> None:
             copy(trials, modes)
             break
         transpose(trials, effects)
-        evaluate(passes, False)
+        evaluate(passes, True)
         for i in range(n):
             if totals[i] >= heights[i]:
                 heights[i], shares[i] = totals[i], min(1.0, 2 * shares[i])
@@ -156,23 +144,33 @@ def _fit(passes: Passes, fit: Fit) -> None:
 
 
 @helper
-def place(fit: Fit, noise: Floats, effects: Floats) -> None:
-    """Find the effects (N, q) that have this noise under the last fit."""
-    gaps, modes = noise.copy(), fit.modes
-    backward(fit.roots, gaps)
+def place(modes: Floats, roots: Floats, noise: Floats, effects: Floats) -> None:
+    """Find the effects (N, q) that have this noise."""
+    gaps = noise.copy()
+    backward(roots, gaps)
     for a in range(len(gaps)):
         for i in range(len(effects)):
             effects[i, a] = modes[a, i] + gaps[a, i]
 
 
 @helper
-def find_noise(fit: Fit, effects: Floats) -> None:
+def find_noise(modes: Floats, roots: Floats, effects: Floats, noise: Floats) -> None:
     """Undo `place`."""
-    noise, modes = fit.noise, fit.modes
     for a in range(len(noise)):
         for i in range(len(effects)):
             noise[a, i] = effects[i, a] - modes[a, i]
-    undo_backward(fit.roots, noise)
+    undo_backward(roots, noise)
+
+
+@kernel
+def refit(passes: Passes, fit: Fit) -> None:
+    """Make the fit for the passes' labels and parameters, unless it is known."""
+    is_same = are_equal(passes.parameters, fit.parameters) and are_equal(passes.labels, fit.labels)
+    if fit.rounds and not (fit.is_known[0] and is_same):
+        _fit(passes, fit)
+        copy(passes.labels, fit.labels)
+        copy(passes.parameters, fit.parameters)
+        fit.is_known[0] = True
 
 
 @kernel
@@ -183,66 +181,7 @@ def score_at(passes: Passes, fit: Fit, noise: Floats) -> Floats:
     elif fit.is_closed[0]:
         copy(fit.integrals, passes.totals)
     else:
-        place(fit, noise, passes.effects)
+        place(fit.modes, fit.roots, noise, passes.effects)
         evaluate(passes, False)
-        _add_volumes(fit.roots, noise, passes.totals)
+        add_volumes(fit.roots, noise, passes.totals)
     return passes.totals
-
-
-@subroutine
-def fit_and_score(
-    passes: Passes, fit: Fit, allocations: Integers, k: int, parameters: Floats, scores: bool
-) -> None:
-    """Set the inputs, with the `OPEN` units in component k, and make the fit unless it is known."""
-    labels = passes.labels
-    for i in range(len(labels)):
-        labels[i] = k if allocations[i] == OPEN else allocations[i]
-    copy(parameters, passes.parameters)
-    if fit.rounds and not (
-        fit.is_known[0] and are_equal(parameters, fit.parameters) and are_equal(labels, fit.labels)
-    ):
-        _fit(passes, fit)
-        copy(labels, fit.labels)
-        copy(parameters, fit.parameters)
-        fit.is_known[0] = True
-    if scores:
-        score_at(passes, fit, fit.noise)
-
-
-@helper
-def prepare(scoring: Scoring, allocations: Integers, parameters: Floats) -> None:
-    """Set the inputs and make the fit."""
-    scoring.run(scoring.passes, scoring.fit, allocations, 0, parameters, False)
-
-
-@helper
-def score(scoring: Scoring, allocations: Integers, k: int, parameters: Floats) -> Floats:
-    """Give the totals with the `OPEN` units in component k. The next pass overwrites them."""
-    scoring.run(scoring.passes, scoring.fit, allocations, k, parameters, True)
-    return scoring.passes.totals
-
-
-@helper
-def score_with_gradient(
-    scoring: Scoring, allocations: Integers, parameters: Floats
-) -> tuple[Floats, Floats]:
-    """Give the totals, and the gradient of their sum by the parameters.
-
-    With effects, that is averaged over 2q points about each mode. By Fisher's identity this
-    integrates them out: exactly where the terms are quadratic, and else well enough for a proposal.
-    """
-    passes, fit = scoring.passes, scoring.fit
-    if not fit.rounds:
-        prepare(scoring, allocations, parameters)
-        evaluate(passes, True)
-        return passes.totals, passes.slopes
-    totals, slopes = score(scoring, allocations, 0, parameters), passes.slopes
-    noise, q, gradient = np.empty(fit.noise.shape), len(fit.noise), np.zeros(len(slopes))
-    for point in range(2 * q):
-        noise.fill(0.0)
-        noise[point // 2].fill(math.sqrt(q) if point % 2 else -math.sqrt(q))
-        place(fit, noise, passes.effects)
-        differentiate(passes, True)
-        for j in range(len(slopes)):
-            gradient[j] += slopes[j] / (2 * q)
-    return totals, gradient

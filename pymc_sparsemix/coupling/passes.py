@@ -22,8 +22,10 @@ class Passes(Struct):
     labels: Integers  # (N,), the allocations; a view of the integers
     parameters: Floats  # (P,), a view of the floats
     effects: Floats  # (N, q), another
+    weights: Floats  # (entries,), another, by which they count in the gradient
     slopes: Floats  # (P,), the gradient by the parameters; a view of `out`
     effect_slopes: Floats  # (N, q), another
+    count: Integers  # (1,), of the passes, until it is reset
     # No error can be raised through C. So a pass that fails leaves its inputs for `Scorer.check`.
     failed: Flags  # (1,)
     failed_floats: Floats
@@ -31,12 +33,12 @@ class Passes(Struct):
 
 
 @helper
-def differentiate(passes: Passes, by_parameters: bool) -> None:
-    """Make one pass, for the gradient by the effects and maybe by the parameters."""
+def _call(passes: Passes, with_gradient: bool) -> None:
     floats, integers, out, failed = passes.floats, passes.integers, passes.out, passes.failed
+    passes.count[0] += 1
     if not failed[0]:
         out[0] = 0.0
-        function = passes.gradients if by_parameters else passes.values
+        function = passes.gradients if with_gradient else passes.values
         function(floats.ctypes, integers.ctypes, out.ctypes)
         if out[0] != 1.0:
             failed[0] = True
@@ -45,9 +47,23 @@ def differentiate(passes: Passes, by_parameters: bool) -> None:
 
 
 @helper
-def evaluate(passes: Passes, by_parameters: bool) -> None:
-    """Do the same, and add up the totals. An undefined density counts as zero."""
-    differentiate(passes, by_parameters)
+def weigh_entries(passes: Passes, weights: Floats) -> None:
+    """Give the entries the weights (N + 1,) of their units; the last is for those of no unit."""
+    owners, own, last = passes.owners, passes.weights, len(weights) - 1
+    for entry in range(len(owners)):
+        own[entry] = weights[np.uint64(min(owners[entry], last))]
+
+
+@helper
+def differentiate(passes: Passes) -> None:
+    """Make one pass, for the gradient alone."""
+    _call(passes, True)
+
+
+@helper
+def evaluate(passes: Passes, with_gradient: bool) -> None:
+    """Make one pass, and add up the totals. An undefined density counts as zero."""
+    _call(passes, with_gradient)
     out, owners, totals = passes.out, passes.owners, passes.totals
     totals.fill(0.0)
     for entry in range(len(owners)):

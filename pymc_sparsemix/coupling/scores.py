@@ -8,7 +8,6 @@ from pymc.blocking import PointType
 from pymc_sparsemix.coupling import laplace
 from pymc_sparsemix.coupling.passes import Passes
 from pymc_sparsemix.coupling.terms import Terms
-from pymc_sparsemix.numerics.jit import pointer_to
 from pymc_sparsemix.numerics.linalg import Floats, Integers
 from pymc_sparsemix.support.checks import quoted
 from pymc_sparsemix.support.interrupts import signals_held
@@ -18,20 +17,18 @@ class Scorer:
     """Holds the structs by which kernels evaluate some `Terms`. `laplace` says what a score is.
 
     Results are *totals* (N + K + 1,): each unit's score, the terms of each component alone, and the
-    rest. With 0 ``rounds`` of Newton's method, the effects stay as they are given. A gradient by
-    the parameters needs a scorer that differentiates ``by_parameters``.
+    rest. With 0 ``rounds`` of Newton's method, the effects stay as they are given.
     """
 
-    def __init__(self, terms: Terms, rounds: int, by_parameters: bool = True) -> None:
+    def __init__(self, terms: Terms, rounds: int) -> None:
         self.terms, (n, q), P = terms, terms.effects.shape, terms.n_parameters
-        self.rounds, self._all_open = rounds if q else 0, np.full(n, laplace.OPEN, np.int16)
+        self.rounds = rounds if q else 0
         floats, integers = terms.new_inputs()
         start = 1 + len(terms.owners)  # of the gradient
         out = np.zeros(start + P + n * q)
-        self._longest = terms.gradients if by_parameters else terms.values
         self.passes = Passes(
             values=terms.values.pointer(floats, integers, out),
-            gradients=self._longest.pointer(floats, integers, out),
+            gradients=terms.gradients.pointer(floats, integers, out),
             floats=floats,
             integers=integers,
             out=out,
@@ -40,8 +37,10 @@ class Scorer:
             labels=integers[:n],
             parameters=floats[:P],
             effects=floats[P : P + n * q].reshape(n, q),
+            weights=floats[P + n * q :][: len(terms.owners)],
             slopes=out[start + n * q :],
             effect_slopes=out[start : start + n * q].reshape(n, q),
+            count=np.zeros(1, np.int64),
             failed=np.zeros(1, bool),
             failed_floats=floats.copy(),
             failed_integers=integers.copy(),
@@ -56,7 +55,6 @@ class Scorer:
             is_quadratic=bool(self.rounds and self.terms.has_normal_effects),
             anchors=np.zeros((q, n)),
             scales=np.ones(q),
-            noise=np.zeros((q, n)),
             is_known=np.zeros(1, bool),
             labels=self.passes.labels.copy(),
             parameters=self.passes.parameters.copy(),
@@ -65,13 +63,6 @@ class Scorer:
             is_closed=np.zeros(1, bool),
             integrals=self.passes.totals.copy(),
         )
-
-    @cached_property
-    def scoring(self) -> laplace.Scoring:
-        """Both, for kernels that score the units."""
-        passes, fit, all_open = self.passes, self.fit, self._all_open
-        run = pointer_to(laplace.fit_and_score, passes, fit, all_open, 0, passes.parameters, True)
-        return laplace.Scoring(passes=passes, fit=fit, run=run, all_open=all_open)
 
     def read(self, point: PointType) -> None:
         """Take over the present data, and the variables that are not among the terms' unknowns."""
@@ -83,7 +74,7 @@ class Scorer:
         passes = self.passes
         if passes.failed[0]:
             passes.failed[0] = False
-            self._longest.function(passes.failed_floats, passes.failed_integers)
+            self.terms.gradients.function(passes.failed_floats, passes.failed_integers)
             raise RuntimeError(f"The density of {quoted(self.terms.names)} failed to compute.")
 
     @signals_held()
@@ -92,16 +83,15 @@ class Scorer:
 
         The units are all in one of the ``components``, or each in its own.
         """
-        allocations = np.full(self.terms.n, components, np.int16)
+        self.passes.labels[...] = components
         self.fit.is_known[0] = False
-        laplace.fit_and_score(self.passes, self.fit, allocations, 0, self.passes.parameters, True)
-        self.check()
-        return self.passes.totals.copy()
+        laplace.refit(self.passes, self.fit)
+        return np.asarray(self.at_noises(np.zeros((1, *self.fit.modes.shape)))[0])
 
     @signals_held()
     def at_noises(self, noises: Floats) -> Floats:
         """Repeat the last evaluation at each of M noises (M, q, N), or (M, q, 1) for all units."""
-        spread = (np.full(self.fit.noise.shape, noise) for noise in noises)
+        spread = (np.full(self.fit.modes.shape, noise) for noise in noises)
         totals = np.array([laplace.score_at(self.passes, self.fit, each).copy() for each in spread])
         self.check()
         return totals

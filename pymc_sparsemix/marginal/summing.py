@@ -27,7 +27,7 @@ from pymc_sparsemix.model.copying import ModelCopy
 from pymc_sparsemix.model.declaration import SUMMED_FORMAT, Declaration
 from pymc_sparsemix.model.rows import log_memberships
 from pymc_sparsemix.model.units import with_allocations
-from pymc_sparsemix.model.variables import MixturePart, Tensor, log_total, part_op, unmark
+from pymc_sparsemix.model.variables import MixturePart, Tensor, log_total, part_op
 from pymc_sparsemix.support.checks import quoted
 from pymc_sparsemix.support.compat import UNCOMPILED, factors_of
 
@@ -96,7 +96,6 @@ class _Marginal(ModelCopy):
         super().__init__(source, {version: [newer]} if self.needs_sum else {})
         if self.needs_sum:  # The rows check that they were declared for their format.
             self.copies[version] = pt.constant(version.get_value())
-        unmark(self.model.dim_lengths[f"{self.name}_component"])
 
     def copy_node(self, node: Apply, inputs: list[Tensor]) -> Sequence[Tensor]:
         """Hand the mixture's parts to the new declaration, so that our step leaves them alone."""

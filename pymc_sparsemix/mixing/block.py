@@ -22,15 +22,8 @@ class SparseWeights(Weights):
 
     def __init__(self, space: Workspace, a: float, keeps_filled: bool) -> None:
         super().__init__(space)
-        K, self.keeps_filled = space.mixture.K, keeps_filled
-        self.shared = conditionals.SharedWeights(
-            logs=np.full(K, -np.log(K)),
-            log_e0=np.zeros(1),
-            a=float(a),
-            reward=filling.REWARD if keeps_filled else 0.0,
-            walk=np.array([0.5, 0.0]),
-            tuning=space.tuning,
-        )
+        self.keeps_filled = keeps_filled
+        self.shared = conditionals.new_weights(space, float(a), filling.REWARD * keeps_filled)
         self.views = {"weights": self.shared.logs, "e0": self.shared.log_e0.reshape(())}
         self.tuned = {"walk": self.shared.walk}
 

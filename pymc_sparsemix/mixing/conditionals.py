@@ -17,6 +17,7 @@ from pymc_sparsemix.sampler.move import Move
 from pymc_sparsemix.sampler.partition import Partition
 from pymc_sparsemix.sampler.permutation import permute_first_axis
 from pymc_sparsemix.sampler.scores import Scores
+from pymc_sparsemix.sampler.workspace import Workspace
 
 _BEST_ACCEPTANCE = 0.44  # of a random walk in one dimension
 
@@ -30,6 +31,19 @@ class SharedWeights(Struct):
     reward: float  # a log prior factor for each filled component; vast, if none may be empty
     walk: Floats  # (2,), the step of the random walk on log e0, and how often it was tuned
     tuning: Flags  # (1,)
+
+
+def new_weights(space: Workspace, a: float, reward: float) -> SharedWeights:
+    """Make equal weights."""
+    K = space.mixture.K
+    return SharedWeights(
+        logs=np.full(K, -np.log(K)),
+        log_e0=np.zeros(1),
+        a=a,
+        reward=reward,
+        walk=np.array([0.5, 0.0]),
+        tuning=space.tuning,
+    )
 
 
 @leaf

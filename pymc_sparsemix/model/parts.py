@@ -11,7 +11,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_sparsemix.model.declaration import Declaration, Part
 from pymc_sparsemix.model.family import Density
 from pymc_sparsemix.model.layout import Layout
-from pymc_sparsemix.model.variables import MixturePart, Tensor, mark_component_length
+from pymc_sparsemix.model.variables import MixturePart, Tensor
 from pymc_sparsemix.support.compat import call_random
 
 
@@ -24,8 +24,6 @@ class Parts:
         self.variables: dict[str, Tensor] = {}
         self.component_dim = f"{self.name}_component"
         model.add_coord(self.component_dim, range(self.K))
-        if not declaration.marginalize:
-            mark_component_length(model.dim_lengths[self.component_dim])
 
     def feature_dim(self, density: Density, suffix: str = "") -> str:
         """Name the dimension of a block's features; with a ``suffix``, a second one like it."""

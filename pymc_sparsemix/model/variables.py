@@ -9,7 +9,6 @@ from numpy.random import Generator
 from pymc.distributions.distribution import _support_point
 from pymc.logprob.abstract import _logprob
 from pytensor.graph.basic import Apply
-from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
@@ -120,27 +119,3 @@ def _(
 @_support_point.register(MixturePart)
 def _(op: MixturePart, rv: TensorVariable, rng: Any, size: Any, *parameters: Any) -> Tensor:
     return op.support_point(rv, size, *parameters)
-
-
-def mark_component_length(length: Tensor) -> None:
-    """Let `is_on_components` recognise the length of a component dimension, also in copies."""
-    length.tag.counts_components = True
-
-
-def unmark(length: Tensor) -> None:
-    """Undo `mark_component_length`."""
-    vars(length.tag).pop("counts_components", None)
-
-
-def is_on_components(rv: Tensor) -> bool:
-    """Tell whether a variable took its size from a component dimension."""
-    inputs = [] if rv.owner is None else rv.owner.inputs
-    sizes = [
-        size for size in inputs if getattr(size, "dtype", "").startswith("int") and size.ndim == 1
-    ]
-    random = [
-        found
-        for found in ancestors(sizes)
-        if isinstance(getattr(found.owner, "op", None), RandomVariable)
-    ]
-    return any(hasattr(found.tag, "counts_components") for found in ancestors(sizes, random))

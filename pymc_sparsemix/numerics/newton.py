@@ -4,12 +4,10 @@ A *target* is a compiled function of a context of its own and of points (G, d), 
 densities. It returns their log densities (G,) and gradients (G, d).
 """
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.random import Generator
 
 from pymc_sparsemix.numerics.jit import helper, inlined, leaf
 from pymc_sparsemix.numerics.linalg import (
@@ -19,7 +17,6 @@ from pymc_sparsemix.numerics.linalg import (
     is_positive_definite,
     reverse_cholesky,
 )
-from pymc_sparsemix.numerics.variates import log_uniform
 
 Target = Callable[[Any, Floats], tuple[Floats, Floats]]
 
@@ -39,22 +36,14 @@ class Quadratic(NamedTuple):
     log_volume: Floats  # (G,), the log determinant of the spread
 
 
-class Proposal(NamedTuple):
-    """New points, and the variates behind them."""
-
-    points: Floats  # (G, d)
-    shares: Floats  # (G,), of a draw from the local normal approximation that was renewed
-    noise: Floats  # (G, d)
-
-
 @inlined
-def step_for(value: float) -> float:
+def _step_for(value: float) -> float:
     """Choose the step of a finite difference."""
     return 1e-5 * (abs(value) + 1e-2)
 
 
 @inlined
-def usual_reach(d: int) -> float:
+def _usual_reach(d: int) -> float:
     """Give a squared distance that a draw from a normal density all but never exceeds."""
     return 16.0 + 4 * d
 
@@ -107,18 +96,18 @@ def _make_positive(
 
 
 @helper
-def approximate(
+def _approximate(
     points: Floats, values: Floats, gradients: Floats, curvatures: Floats, is_climbing: bool
 ) -> Quadratic:
     """Make the curvatures positive, and so large that no coordinate promises too much.
 
-    That is more than the `usual_reach`; in a climb, it may also promise all that the density lacks.
+    That is more than the `_usual_reach`; in a climb, it may also promise all that the density lacks.
     """
     G, d = points.shape
     slopes, log_volumes = np.zeros((G, d)), np.empty(G)
     spreads, whiteners, work = np.empty((G, d, d)), np.empty((G, d, d)), np.empty((d, d))
     for g in range(G):
-        reach, matrix = usual_reach(d), whiteners[g]
+        reach, matrix = _usual_reach(d), whiteners[g]
         if is_climbing and abs(values[g]) < np.inf:
             reach += abs(values[g])
         is_finite = _make_positive(points[g], gradients[g], curvatures[g], reach, work, matrix)
@@ -131,93 +120,72 @@ def approximate(
 
 
 @helper
-def propose(rng: Generator, here: Quadratic) -> Proposal:
-    """Renew a random share of a draw from each local normal approximation.
-
-    That is mostly all, which is a perfect move where the density is normal, and sometimes little,
-    for the tails.
-    """
-    G, d = here.points.shape
-    shares, noise, white = np.empty(G), np.empty((G, d)), np.empty((G, d))
-    for g in range(G):
-        shares[g] = min(1.0, 0.003 ** (2.5 * rng.random() - 1.5))
-        pull = 1 - math.sqrt(1 - shares[g])
-        for j in range(d):
-            noise[g, j] = rng.standard_normal()
-            white[g, j] = pull * here.slopes[g, j] + math.sqrt(shares[g]) * noise[g, j]
-    return Proposal(shifted(here, white), shares, noise)
+def _update(curvature: Floats, step: Floats, change: Floats) -> None:
+    """Make the curvature agree with the fall of the gradient over a step, by the BFGS formula."""
+    expected, bend, expected_bend = np.zeros(len(step)), 0.0, 0.0
+    for a in range(len(step)):
+        for b in range(len(step)):
+            expected[a] += curvature[a, b] * step[b]
+        bend += change[a] * step[a]
+        expected_bend += expected[a] * step[a]
+    for a in range(len(step) if 0 < bend < np.inf and expected_bend > 0 else 0):
+        for b in range(len(step)):
+            curvature[a, b] += change[a] * change[b] / bend
+            curvature[a, b] -= expected[a] * expected[b] / expected_bend
 
 
-@helper
-def accepts(rng: Generator, here: Quadratic, there: Quadratic, proposal: Proposal, g: int) -> bool:
-    """Decide on the proposal in density ``g``. From outside the support, any move in is welcome."""
-    if here.values[g] == -np.inf:
-        return bool(there.values[g] > -np.inf)
-    share, way_back = proposal.shares[g], whitened(there, here.points)[g]
-    ratio = there.values[g] - here.values[g] + here.log_volume[g] - there.log_volume[g]
-    for j in range(len(way_back)):
-        noise_back = (way_back[j] - (1 - math.sqrt(1 - share)) * there.slopes[g, j]) ** 2 / share
-        ratio += (proposal.noise[g, j] ** 2 - noise_back) / 2
-    return bool(log_uniform(rng) < ratio)
-
-
-def methods_for(target: Target) -> tuple[Callable[..., Quadratic], Callable[..., Floats]]:
-    """Give ``climb`` and ``metropolis`` for a target. Kernels that took it could not be cached."""
+def climber(target: Target) -> Callable[..., Quadratic]:
+    """Give ``climb`` for a target. A kernel that took the target could not be cached."""
 
     @helper
-    def expand(
-        context: Any, points: Floats, values: Floats, gradients: Floats, is_climbing: bool
-    ) -> Quadratic:
-        """Find the curvature by differences of gradients."""
+    def measure(context: Any, points: Floats, gradients: Floats, curvatures: Floats) -> None:
+        """Find the curvatures by differences of gradients."""
         G, d = points.shape
-        curvatures = np.empty((G, d, d))
         for a in range(d):
             moved = points.copy()
             for g in range(G):
-                moved[g, a] += step_for(points[g, a])
+                moved[g, a] += _step_for(points[g, a])
             slopes = target(context, moved)[1]
             for g in range(G):
                 for b in range(d):
-                    curvatures[g, a, b] = (gradients[g, b] - slopes[g, b]) / step_for(points[g, a])
-        return approximate(points, values, gradients, curvatures, is_climbing)
+                    curvatures[g, a, b] = (gradients[g, b] - slopes[g, b]) / _step_for(points[g, a])
 
     @helper
     def climb(context: Any, start: Floats, rounds: int) -> Quadratic:
-        """Approach the modes by damped Newton steps. The result depends on nothing else."""
+        """Approach the modes by damped Newton steps. The result depends on nothing else.
+
+        Measuring the curvatures takes d gradients, so they are updated for d rounds in between.
+        """
         points, (G, d) = start.copy(), start.shape
         values, gradients = target(context, points)
-        shares, white = np.ones(G), np.empty((G, d))
+        shares, white, curvatures = np.ones(G), np.empty((G, d)), np.empty((G, d, d))
+        step, change, turn = np.empty(d), np.empty(d), 0
         while True:
-            found, promise = expand(context, points, values, gradients, rounds > 0), 0.0
+            if turn % (d + 1) == 0:
+                measure(context, points, gradients, curvatures)
+            found = _approximate(points, values, gradients, curvatures, turn < rounds)
+            promise = 0.0
             for g in range(G):
                 own = 0.0
                 for j in range(d):
                     white[g, j] = shares[g] * found.slopes[g, j]
                     own += white[g, j] * found.slopes[g, j]
                 promise = max(promise, own)
-            if rounds == 0 or promise < _CONVERGED:
+            if turn == rounds or promise < _CONVERGED:
                 return found
-            trial, rounds = shifted(found, white), rounds - 1
+            turn += 1
+            trial = shifted(found, white)
             new_values, new_gradients = target(context, trial)
             for g in range(G):
                 if new_values[g] >= values[g]:
+                    for j in range(d):
+                        step[j] = trial[g, j] - points[g, j]
+                        change[j] = gradients[g, j] - new_gradients[g, j]
+                    _update(curvatures[g], step, change)
                     values[g], shares[g] = new_values[g], min(2 * shares[g], 1.0)
                     copy(trial[g], points[g])
                     copy(new_gradients[g], gradients[g])
                 else:
                     shares[g] /= 4
 
-    @helper
-    def metropolis(rng: Generator, context: Any, points: Floats) -> Floats:
-        """Make one exact move in each density, and return the new points."""
-        values, gradients = target(context, points)
-        here = expand(context, points, values, gradients, False)
-        proposal, result = propose(rng, here), points.copy()
-        values, gradients = target(context, proposal.points)
-        there = expand(context, proposal.points, values, gradients, False)
-        for g in range(len(points)):
-            if accepts(rng, here, there, proposal, g):
-                copy(there.points[g], result[g])
-        return result
-
-    return climb, metropolis
+    return climb

@@ -24,18 +24,6 @@ def pick(rng: Generator, n: int) -> int:
 
 
 @leaf
-def round_at_random(rng: Generator, mean: float) -> int:
-    """Draw one of the two whole numbers about a mean."""
-    return int(mean + rng.random())
-
-
-@leaf
-def log_uniform_between(rng: Generator, low: float, high: float) -> float:
-    """Draw the logarithm of a number between two bounds, uniformly."""
-    return math.log(low) + rng.random() * math.log(high / low)
-
-
-@leaf
 def stream_key(rng: Generator) -> np.uint64:
     """Draw the key of a stream of `lanes.uniforms`."""
     high, low = np.uint64(rng.random() * 2.0**32), np.uint64(rng.random() * 2.0**32)
@@ -80,23 +68,6 @@ def normals(rng: Generator, n_lines: int, n: int) -> Floats:
         for i in range(n):
             result[line, i] = rng.standard_normal()
     return result
-
-
-@helper
-def renew_or_walk(rng: Generator, noise: Floats, walks: float) -> tuple[Floats, Floats]:
-    """Propose for each column of standard normal noise a new draw, or by this chance a step.
-
-    Also give what the standard normal density adds to each log acceptance ratio.
-    """
-    q, n = noise.shape
-    moved, log_odds = normals(rng, q, n), np.zeros(n)
-    for i in range(n):
-        if rng.random() < walks:
-            step = 3 * 0.05 ** rng.random() / math.sqrt(q)
-            for a in range(q):
-                moved[a, i] = noise[a, i] + step * moved[a, i]
-                log_odds[i] += (noise[a, i] ** 2 - moved[a, i] ** 2) / 2
-    return moved, log_odds
 
 
 @leaf

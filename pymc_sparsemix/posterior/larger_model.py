@@ -16,7 +16,8 @@ _DECLARE = "declare it with `dims=mix.component_dim`, or it cannot be relabelled
 
 def divergences(trace: MixtureTrace) -> float:
     """Count the divergent transitions, or give NaN if no step can have any."""
-    stats = sampler_stats(trace.idata, "diverging")
+    names = "diverging", f"{trace.name}_diverging", f"{trace.name}_diverging_given_allocations"
+    stats = [stat for name in names for stat in sampler_stats(trace.idata, name)]
     return float(sum(np.nansum(stat.values.astype(float)) for stat in stats)) if stats else np.nan
 
 

@@ -49,7 +49,6 @@ class Move(Struct):
     new_over_old: Floats  # (1,), another, which starts at -log u for the uniform u that decides
     least_log_division: Floats  # (1,), below which a merge is rejected, so a divider may stop
     bonus: Floats  # (1,), log odds in favour of more clusters; 0 except in the warm-up's search
-    chance: Floats  # (1,), with which a proposal that is due is made, if there is no bonus
     tally: Integers  # (2, 2), of merges and of splits, how many were proposed and accepted
 
 
@@ -71,7 +70,6 @@ def new_move(n: int) -> Move:
         new_over_old=np.zeros(1),
         least_log_division=np.zeros(1),
         bonus=np.zeros(1),
-        chance=np.ones(1),
         tally=np.zeros((2, 2), np.int64),
     )
 

@@ -70,7 +70,7 @@ def proposals(space: "Workspace", parts: list["Splitting"], attempts: float) -> 
     adopt = when(move.phase, ACCEPTED, [call for part in parts for call in part.adopt()])
     turns = math.ceil(attempts)
     proposal: list[Call] = [
-        bind(choose, random, move, partition, len(dividers), round(100 * attempts / turns)),
+        bind(choose, random, move, partition, len(dividers), math.ceil(100 * attempts / turns)),
         *weigh,  # a merge
         bind(list_members, random, move, partition),
         *divide,
@@ -104,7 +104,7 @@ def _pick_component(random: Random, counts: Integers, filled: bool, but: int) ->
 def choose(random: Random, move: Move, partition: Partition, n_dividers: int, percent: int) -> None:
     """Pick a filled and an empty component to split, or two filled ones to merge; or do nothing."""
     move.phase[0], counts = IDLE, partition.counts
-    if 100 * random.rng.random() >= percent * (1.0 if move.bonus[0] else move.chance[0]):
+    if 100 * random.rng.random() >= percent:
         return
     splitting = random.rng.random() < 0.5
     first = _pick_component(random, counts, True, -1)

@@ -20,8 +20,8 @@ from pymc_sparsemix.sampler.block import Block, Splitting, Stage, Weights
 from pymc_sparsemix.sampler.move import Move, new_move
 from pymc_sparsemix.sampler.partition import count_rows, new_partition
 
-# What a larger model can add to the parts: latent rows, and the user's parameters of components.
-ALONG = frozenset({"rows", "carried"})
+# What a larger model adds to the parts: latent rows, and the user's variables in the terms.
+UNKNOWNS = "unknowns"
 PER_CELL = ("imputed", "rounding")  # the parts that stand for cells of the table
 
 
@@ -63,7 +63,7 @@ class Workspace:
         self.partition = new_partition(mixture.K, known)
         self.allocations, self.counts = self.partition.allocations[:n], self.partition.counts
         self.point: PointType = {}
-        self.searching = np.zeros(1, bool)  # whether moves need not be exact
+        self.searching = np.zeros(1, bool)  # whether warm-up is looking for the main mode
         # A cycle of references would keep the rows in memory long after the chain has ended.
         self._weakly = weakly = weakref.proxy(self)
         self.weights = mixture.weights(weakly)

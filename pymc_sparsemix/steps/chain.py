@@ -10,14 +10,15 @@ from pymc.blocking import PointType
 from pymc.distributions.distribution import support_point
 from pymc.exceptions import SamplingError
 
-from pymc_sparsemix.coupling.graph import MixtureGraph
+from pymc_sparsemix.coupling.graph import MixtureGraph, mixtures_in
 from pymc_sparsemix.coupling.outcomes.block import OutcomeBlock
+from pymc_sparsemix.coupling.packing import as_part
 from pymc_sparsemix.coupling.reader import Reader
 from pymc_sparsemix.coupling.role import Coupling
 from pymc_sparsemix.sampler.sweep import Sweep
 from pymc_sparsemix.sampler.warmup.schedule import Warmup
 from pymc_sparsemix.sampler.warmup.start import Start, read_init
-from pymc_sparsemix.sampler.workspace import Workspace
+from pymc_sparsemix.sampler.workspace import UNKNOWNS, Workspace
 from pymc_sparsemix.steps.hidden import Hidden
 from pymc_sparsemix.support.checks import quoted
 from pymc_sparsemix.support.compat import UNCOMPILED
@@ -52,9 +53,15 @@ class Chain:
         coupling = Coupling(graph, owned, options.scheme, options.threads, compile_kwargs)
         self.mixture = coupling.mixture
         self.role = coupling.role
-        self.obstacles = coupling.obstacles
+        self.obstacles, self.unknowns = coupling.obstacles, coupling.unknowns
+        is_joint = self.role.owned >= {"allocations", UNKNOWNS}
+        self.with_allocations = self.unknowns if is_joint else set()
+        # Then PyMC's usual names for the statistics are free.
+        others = [*graph.other_values, *([] if graph.latent_rows is None else [graph.latent_rows])]
+        is_alone = len(mixtures_in(graph.model)) == 1
+        self.replaces_nuts = is_joint and is_alone and {v.name for v in others} <= self.unknowns
         self.has_outcome = "allocations" in self.role.owned and "allocations" in graph.outside
-        self.written = self.role.owned | coupling.moved
+        self.written = self.role.owned | set(map(as_part, self.unknowns))
         self.written |= self.declaration.per_component if options.permute else set()
         self.sizes = graph.sizes()
         self.start = _read_start(graph, options.init)
@@ -64,20 +71,24 @@ class Chain:
         splits = self.sweep.splits
         self.notice = coupling.notice(self.sweep.in_the_way)
         self.is_hindered = options.scheme == "auto" and (coupling.leaves_behind or not splits)
-        self.stats = self._list_statistics()
-        self.thin = max(options.thin or 1, coupling.sweeps)
+        self.stats = {name: type(value) for name, value in self.measure().items()}
+        self.thin = options.thin or 1
 
     def __getstate__(self) -> dict[str, Any]:
-        compiled = ("space", "sweep", "warmup", "hidden")
+        compiled = ("space", "sweep", "warmup", "hidden", "terms")
         return {name: value for name, value in vars(self).items() if name not in compiled}
 
-    def reset(self, rng: Generator) -> None:
+    def reset(self, rng: Generator, target_accept: float = 0.8) -> None:
         """Forget the last chain, and draw from ``rng`` from now on."""
         self.space = Workspace(self.mixture, self.role, rng)
         self.sweep = Sweep(self.space, self.options.scheme, self.options.permute)
         self.warmup = Warmup(self.sweep, self.start, self.is_paced)
         self.hidden = Hidden(self.space, self.hidden_parts, self.keys)
         self.inputs.forget()
+        blocks = (block for block in self.space.blocks if isinstance(block, OutcomeBlock))
+        self.terms: Any = next(blocks, None)
+        if self.terms:
+            self.terms.hamiltonian.target_accept[0] = target_accept
 
     def step(self, point: PointType, tune: bool) -> None:
         """Update ``point`` in place."""
@@ -85,18 +96,18 @@ class Chain:
         if self.inputs.is_stale():
             self.check_data()
             space.set_inputs(dict(zip(self.input_parts, self.inputs(point), strict=True)))
-        space.read(point)
         space.tuning[0] = tune
+        space.read(point)
         if warmup.started:
             self.hidden.follow(point)
         if not warmup.done:
             warmup.advance(tune)
-        warmup.watch(tune, self.thin)
+        warmup.watch(tune)
         if self.sweep.splits:
             space.move.tally.fill(0)
-        # A pilot that chose the pace was burn-in enough, so the rest of warm-up goes without.
-        has_had_pilot = tune and warmup.watched is None
-        sweeps = self.thin if has_had_pilot else max(self.thin, warmup.pace.sweeps)
+        if self.terms:
+            self.terms.reset_tally()
+        sweeps = self.thin if tune else max(self.thin, warmup.pace.sweeps)
         self.sweep.run(sweeps if warmup.started else 0)
         space.write(self.written)
         self.hidden.note(point)
@@ -117,41 +128,30 @@ class Chain:
 
     def measure(self) -> dict[str, Any]:
         """Give the statistics of the last step; ``stats`` lists their types."""
-        if not self.stats:
-            return {}
-        values: list[Any] = [np.count_nonzero(self.space.counts)]
-        if self.has_outcome:
-            values.append(self._outside_logp())
-        if self.is_hindered:
-            values.append(True)
-        values.append(self.options.scheme == "paper" or self.warmup.nearer_rival())
-        if self.sweep.splits:
-            values += self.space.move.tally.ravel().tolist()
-        if self.is_paced:
-            values += self.warmup.pace
-        return dict(zip(self.stats, values, strict=True))
+        found: dict[str, Any] = {}
+        dynamics = self.terms.statistics() if UNKNOWNS in self.role.owned else {}
+        if "allocations" in self.role.owned:
+            found = self._of_the_mixture() | ({} if self.replaces_nuts else dynamics)
+        elif dynamics:
+            found = {"diverging_given_allocations": dynamics["diverging"]}
+        named = {f"{self.declaration.name}_{name}": value for name, value in found.items()}
+        return named | dynamics if self.replaces_nuts else named
 
-    def _list_statistics(self) -> dict[str, type]:
-        if "allocations" not in self.role.owned:
-            return {}
-        kinds: dict[str, type] = {"filled": int}
+    def _of_the_mixture(self) -> dict[str, Any]:
+        found: dict[str, Any] = {"filled": int(np.count_nonzero(self.space.counts))}
         if self.has_outcome:  # Tells `identify` that rows alone do not suffice.
-            kinds["outside_logp"] = float
+            found["outside_logp"] = self.terms.density() if self.space.point else 0.0
         if self.is_hindered:  # Tells `identify` that a count which stays may be stuck.
-            kinds["hindered"] = bool
+            found["hindered"] = True
         if self.options.scheme == "paper":  # Lets `identify` advise the other scheme.
-            kinds["paper_scheme"] = bool
+            found["paper_scheme"] = True
         else:
-            kinds["nearer_rival"] = int
+            found["nearer_rival"] = self.warmup.nearer_rival()
         if self.sweep.splits:
-            kinds |= dict.fromkeys(_TALLIES, int)
+            found |= dict(zip(_TALLIES, self.space.move.tally.ravel().tolist(), strict=True))
         if self.is_paced:  # Tells `identify` what more sweeps would take.
-            kinds |= {"sweeps": int, "at_budget": bool}
-        return {f"{self.declaration.name}_{name}": kind for name, kind in kinds.items()}
-
-    def _outside_logp(self) -> float:
-        blocks = self.space.blocks
-        return next(block.density() for block in blocks if isinstance(block, OutcomeBlock))
+            found |= self.warmup.pace._asdict()
+        return found
 
     @property
     def progress(self) -> dict[str, Any]:

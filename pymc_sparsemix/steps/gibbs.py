@@ -37,9 +37,8 @@ class SparseMixtureGibbs(MixtureStep):
         dimension go along. It is left out where another variable depends on the parameters.
     thin : int, optional
         Sweeps for each recorded draw, warm-up included. Unless it is given, a table with
-        categorical, count or diagonal columns, or allocations with an outcome, get as many as
-        warm-up finds them to need, within a budget of work; any other mixture gets 1. A small table
-        with an outcome gets up to 10 in any case.
+        categorical, count or diagonal columns, an outcome or latent rows gets as many as warm-up
+        finds it to need, within a budget of work; any other mixture gets 1.
     threads : int
         Threads for the passes over the rows; the draws do not depend on it.
     model, rng, initial_point, compile_kwargs
@@ -65,7 +64,8 @@ class SparseMixtureGibbs(MixtureStep):
         scheme = one_of("scheme", scheme, ("auto", "paper"))
         thin = None if thin is None else whole_number("thin", thin)
         threads, chains, variables = whole_number("threads", threads), [], []
-        for graph, owned in find_parts(pm.modelcontext(model), vars):
+        model = pm.modelcontext(model)
+        for graph, owned in find_parts(model, vars):
             permutes = (
                 bool(permute)
                 and (owned | graph.hidden) - (graph.outside.keys() - {"allocations"})
@@ -76,7 +76,7 @@ class SparseMixtureGibbs(MixtureStep):
             if chain.notice:
                 _log.warning(chain.notice)
             variables += [value for part, value in graph.free.items() if part in owned]
-        super().__init__(chains, variables, rng)
+        super().__init__(chains, variables, rng, model)
 
     @staticmethod
     def competence(var: Any, has_grad: bool) -> Competence:

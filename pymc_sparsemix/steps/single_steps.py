@@ -40,7 +40,7 @@ class _SingleStep(MixtureStep):
             owned = [part for part in self.parts if part in graph.free]
             chains.append(Chain(graph, set(owned), Options(permute=not self.parts), compile_kwargs))
             variables += [graph.free[part] for part in owned]
-        super().__init__(chains, variables, rng)
+        super().__init__(chains, variables, rng, model)
 
     def _check(self, graph: MixtureGraph) -> None:
         if self.parts[0] not in graph.free:

@@ -1,7 +1,9 @@
 """What PyMC asks of a step method, for any set of a mixture's parts."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import pymc as pm
 from pymc.blocking import PointType, StatsType
@@ -49,6 +51,22 @@ def find_parts(model: pm.Model, variables: Any) -> list[tuple[MixtureGraph, set[
     return [(graphs[name], owned) for name, owned in parts.items()]
 
 
+@dataclass
+class Handover:
+    """What our steps of one model tell each other, since PyMC makes each by itself."""
+
+    target_accept: float = 0.8  # which PyMC passes only to the step that it takes for NUTS
+    moved: set[str] = field(default_factory=set)  # the unknowns that go with the allocations
+
+
+_HANDOVERS: WeakKeyDictionary[pm.Model, Handover] = WeakKeyDictionary()
+
+
+def handover_in(model: pm.Model) -> Handover:
+    """Give the model's one."""
+    return _HANDOVERS.setdefault(model, Handover())
+
+
 @dataclass_state
 class MixtureStepState(StepMethodState):
     """With the point, this restores a chain exactly."""
@@ -71,10 +89,13 @@ class MixtureStep(BlockedStep):
     def __getnewargs_ex__(self) -> Any:
         return (), {}
 
-    def __init__(self, chains: list[Chain], variables: list[Any], rng: Any) -> None:
+    def __init__(
+        self, chains: list[Chain], variables: list[Any], rng: Any, model: pm.Model
+    ) -> None:
+        self.handover = handover_in(model)
         self.chains, self.vars, self.tune = chains, variables, True
         self.rng, self._running = get_random_generator(rng), None
-        self._counted = [chain for chain in chains if chain.stats]
+        self._counted = [chain for chain in chains if "allocations" in chain.role.owned]
         self.stats_dtypes = [{name: kind for chain in chains for name, kind in chain.stats.items()}]
         self.stats_dtypes_shapes: dict[str, Any] = {
             name: (kind, []) for name, kind in self.stats_dtypes[0].items()
@@ -104,7 +125,7 @@ class MixtureStep(BlockedStep):
     def _begin_chain(self) -> None:
         self._running = self.rng  # type: ignore[assignment]
         for chain in self.chains:
-            chain.reset(self.rng)
+            chain.reset(self.rng, self.handover.target_accept)
 
     def step(self, point: PointType) -> tuple[PointType, StatsType]:
         """Update this step's variables once."""
@@ -116,6 +137,7 @@ class MixtureStep(BlockedStep):
             for chain in self.chains:
                 chain.step(point, self.tune)
                 stats |= chain.measure()
+                self.handover.moved |= chain.with_allocations
         return point, [stats]
 
     @property

@@ -1,174 +1,112 @@
-"""Move latent rows along with their allocations and components.
+"""Latent rows as the effects of an outcome's block, whose unknowns include their components.
 
-Given its allocation a noisy row hardly moves, nor the allocation given the row. So these moves
-work with the rows integrated out, as rows.py describes. The Gaussian block's own moves, given the
-rows, stay in the sweep: they are the better ones where the rows are known precisely.
+That block's moves hold the rows' noise fixed, which suits rows that are seen through much noise. The
+Gaussian block's draws given the rows stay in the sweep. They suit rows that are known precisely, and
+they alone draw c0, λ and b0.
 """
-
-from typing import Any
 
 import numpy as np
 
-from pymc_sparsemix.coupling.latent import row_moves, rows
-from pymc_sparsemix.coupling.latent.collapsed_metropolis import ALLOCATIONS, N_KINDS
-from pymc_sparsemix.coupling.latent.directions import Directions
-from pymc_sparsemix.coupling.latent.integrals import absorb, group
-from pymc_sparsemix.coupling.latent.messages import Messages
-from pymc_sparsemix.coupling.latent.splitting import LatentSplitting
-from pymc_sparsemix.coupling.latent.walks import Walks
-from pymc_sparsemix.coupling.scores import Scorer
-from pymc_sparsemix.coupling.terms import Terms
-from pymc_sparsemix.families.gaussian.evidence import GaussianSearching
+from pymc_sparsemix.coupling.latent import exchange
+from pymc_sparsemix.coupling.latent.clusters import Clusters, new_clusters
+from pymc_sparsemix.coupling.outcomes.block import OutcomeBlock, OutcomeSplitting
+from pymc_sparsemix.coupling.outcomes.searching import OutcomeSearching
+from pymc_sparsemix.coupling.selection import Selection
 from pymc_sparsemix.families.gaussian.family import Gaussian
-from pymc_sparsemix.numerics.jit import compiled
+from pymc_sparsemix.families.gaussian.splitting import GaussianSplitting
 from pymc_sparsemix.numerics.linalg import Floats
-from pymc_sparsemix.numerics.program import Call, Program, fuse
-from pymc_sparsemix.sampler.block import Block, Constraint, Searching, Splitting, Stage
-from pymc_sparsemix.sampler.scores import Scores, new_scores
+from pymc_sparsemix.numerics.program import Call, fuse
+from pymc_sparsemix.sampler.block import Searching, Splitting, Stage
 from pymc_sparsemix.sampler.workspace import Workspace
 
 
-class LatentBlock(Block):
-    """Holds a Gaussian block, which draws the parameters given the rows, and adds the rows."""
+class LatentBlock(OutcomeBlock):
+    """Holds a Gaussian block, and hands the state over to it for its draws."""
 
-    def __init__(self, family: Gaussian, terms: Terms, space: Workspace) -> None:
-        super().__init__(space, family.density.columns)
-        self.gaussian, self.scorer = family.block(space), Scorer(terms, 0, by_parameters=False)
-        self.core, self.rows = self.gaussian.core, self.gaussian.rows
-        (n, r), data, shared = self.rows.shape, self.core.data, self.scorer.passes.parameters
-        self.latent = latent = rows.LatentRows(
-            passes=self.scorer.passes,
-            held=np.zeros((n, r)),
-            origin=np.zeros((n, r)),
-            unit=np.array(family.unit, float),
-            values=data.values,
-            residuals=np.zeros(n),
-            anchors=np.zeros((r, n)),
-            age=np.zeros(1, np.int64),
-            H=np.zeros((r, r, n)),
-            h=np.zeros((r, n)),
-            factors=data.factors[0, :n] if data.factors.size else np.ones(n),
-            are_exact=np.array([terms.has_normal_effects]),
-            candidates=np.zeros((0 if terms.has_normal_effects else terms.K, r + 1, n)),
-            tuning=space.tuning,
-            searching=space.searching,
-        )
-        self.directions = Directions(r)
-        self.walks = Walks(
-            is_allowed=np.zeros(N_KINDS, bool),
-            scores=new_scores(n, terms.K),
-            axes=self.directions.axes,
-            effort=self.directions.effort,
-            steps=np.full(len(shared), 0.1),
-        )
-        self.views = self.gaussian.views | {"rows": latent.held} | terms.shared.parts(shared[None])
-        self.tuned = {"anchors": latent.anchors, "age": latent.age, "steps": self.walks.steps}
-        self.tuned |= self.directions.tuned
-        self._follow = self.bind(rows.follow).repeat
-        self.log_likelihood = compiled(rows.log_likelihood, latent)
+    def __init__(self, family: Gaussian, selection: Selection, space: Workspace) -> None:
+        self.gaussian = family.block(space)
+        self.core = self.gaussian.core
+        super().__init__(selection, space)
+        self.columns, self.rows = self.gaussian.columns, self.gaussian.rows
+        self.views |= self.gaussian.views
 
-    def bind(self, kernel: Any, *more: Any) -> Program:
-        """Tie a kernel to the structs that it asks for."""
-        return self.core.bind(kernel, self.latent, self.walks, *more)
+        # Only plain parts can move along a trajectory, and C0 only together with the precisions.
+        plain, r = space.role.plain, self.core.r
+        d, triangle = self.terms.carried.width, r * (r + 1) // 2
+        places = np.arange(len(self.metric.is_free))
+        width, first_of_scale = self.outcomes.matrix.shape[1], self.terms.shared.size + 1
+        of_widths = np.r_[places[d + r : width], places[width + first_of_scale :]]
+        self.metric.is_free[d : d + r] = "means" in plain
+        self.metric.is_free[of_widths] = "precisions" in plain
+        self.metric.is_free[places[width + first_of_scale :][:triangle]] &= "scale" in plain
+        # V and B can trade their size freely. The draw of C0 does that better than a long way would.
+        self.metric.is_watched[of_widths] = False
+
+    def new_clusters(self) -> Clusters:
+        terms, family = self.terms, self.core.family
+        shape, n_shared = terms.carried.shape, terms.shared.size
+        clusters = new_clusters(shape, self.core.r, terms.n, n_shared, family.are_equal)
+        clusters.unit[...] = family.unit
+        return clusters
+
+    # The exchange with PyMC, and with the Gaussian block
+
+    def set_rows(self, rows: Floats, offset: Floats) -> None:
+        self.outcomes.scoring.clusters.origin[...] = (offset + self.core.family.prior.center).T
+
+    def find_noise(self) -> list[Call]:
+        return [self.core.bind(exchange.from_gaussian, self.outcomes), *super().find_noise()]
+
+    def find_effects(self) -> list[Call]:
+        return [*super().find_effects(), self.core.bind(exchange.to_gaussian, self.outcomes)]
+
+    def load(self) -> list[Call]:
+        return [*self.gaussian.load(), *super().load()]
+
+    def store(self) -> list[Call]:
+        return [*self.find_effects(), *self.gaussian.store(), self.scorer.check]
+
+    def given_rows(self, stages: list[Stage]) -> list[Stage]:
+        """Hand over for stages of the Gaussian block; for each alone, if terms must judge any."""
+        role = self.space.role
+        stages = [stage for stage in stages if role.owned.issuperset(stage.parts)]
+        before, after = [*self.find_effects(), *self.gaussian.summarise()], self.find_noise()
+        if not all(role.plain.issuperset(stage.parts) for stage in stages):
+            return [stage._replace(call=fuse([*before, stage.call, *after])) for stage in stages]
+        return [Stage(fuse([*before, *(stage.call for stage in stages), *after]))] if stages else []
 
     # The sweep
 
     def augment(self) -> list[Stage]:
         """Draw any Student-t factors."""
-        if not (draws := self.gaussian.tails.augment([])):
-            return []
-        return [*draws, Stage(fuse([self.bind(row_moves.flatten_factors), *self.summarise()]))]
+        return self.given_rows(self.gaussian.tails.augment([]))
 
     def parameters(self) -> list[Stage]:
-        if "allocations" in self.space.role.owned:  # Then the rows move with those.
-            return self.gaussian.parameters()
-        return [*self.gaussian.parameters(), Stage(self.bind(row_moves.move_rows), ("rows",))]
-
-    def scoring(self, scores: Scores) -> list[Call]:
-        return [self.bind(row_moves.add_scores, scores)]
-
-    def summarise(self) -> list[Call]:
-        return self.gaussian.summarise()
+        return [*super().parameters(), *self.given_rows(self.gaussian.parameters())]
 
     def hyperparameters(self) -> list[Stage]:
-        return self.gaussian.hyperparameters()
-
-    def permute(self) -> list[Call]:
-        return self.gaussian.permute()
-
-    def adapt(self) -> None:
-        latent, is_allowed = self.latent, self.walks.is_allowed
-        if not latent.age[0]:  # It is held by a block that has not let it move.
-            return
-        if is_allowed.any():
-            roots, age = self.core.components.roots, int(latent.age[0])
-            self.directions.learn(roots, self.space.counts, age, bool(is_allowed[ALLOCATIONS]))
-        self._follow(1)
+        return self.given_rows(self.gaussian.hyperparameters())
 
     def splitting(self) -> Splitting:
-        return LatentSplitting(self)
+        return _Splitting(self)
 
     def searching(self) -> Searching:
         return _Searching(self)
 
-    def constraint(self) -> Constraint:
-        return _Likelihood(self)
 
-    # The exchange with PyMC
+class _Splitting(OutcomeSplitting):
+    block: LatentBlock
+    collapsed = GaussianSplitting.collapsed
 
-    def set_rows(self, rows: Floats, offset: Floats) -> None:
-        np.add(offset, self.core.family.prior.center, out=self.latent.origin)
-
-    def read_point(self) -> None:
-        """Take over the rest of the model."""
-        self.scorer.read(self.space.point | self.space.present())
-
-    def load_views(self) -> list[Call]:
-        """Derive the kernels' form of the parameters and rows, and make the messages."""
-        return [*self.gaussian.load(), self.bind(rows.load)]
-
-    def store_views(self) -> list[Call]:
-        """Bring the views up to date."""
-        return [*self.gaussian.store(), self.bind(rows.store)]
-
-    def load(self) -> list[Call]:
-        return [self.read_point, *self.load_views()]
-
-    def store(self) -> list[Call]:
-        return [*self.store_views(), self.scorer.check]
+    def redraw(self) -> list[Stage]:
+        draws = GaussianSplitting(self.block.gaussian, moves_single_rows=False).redraw()
+        return [*super().redraw(), *self.block.given_rows(draws)]
 
 
-class _Likelihood(Constraint):
-    def __init__(self, block: LatentBlock) -> None:
-        self.block = block
+class _Searching(OutcomeSearching):
+    block: LatentBlock
 
-    def log_density(self) -> tuple[list[str], float]:
-        return self.block.scorer.terms.names, self.block.log_likelihood()
-
-    def accept_allocations(self) -> list[Call]:
-        return [self.block.bind(row_moves.take_candidates)]
-
-
-class _Searching(GaussianSearching):
-    can_subsample = False
-
-    def log_evidence(self) -> float:
-        """Integrate out the rows and means, and charge the precisions for their fit.
-
-        The charge is a rough Occam factor, as in BIC: half a log of the effective rows for each
-        entry of each precision and of C0. A row counts by the square of its share below.
-        """
-        latent, core, hyper = self.block.latent, self.block.core, self.block.core.hyper
-        given = Messages(latent.H, latent.h, latent.factors)
-        precisions = core.components.roots @ core.components.roots.mT
-        groups = group(given, self.space.allocations, len(precisions))
-        result = absorb(groups, precisions, hyper.center, hyper.shrinkage)[0].sum()
-        # The share of a row's variance that its message explains, for the typical row.
-        typical, c0 = np.median(latent.H, axis=-1), hyper.c0[0]
-        shares = np.linalg.solve(precisions + typical, typical).trace(0, 1, 2) / core.r
-        sizes = self.space.counts / 2 * shares**2
-        sizes = sizes.sum(keepdims=True) if core.family.are_equal else sizes
-        occam = np.log1p(sizes / c0).sum() + np.log1p(np.sum(c0 * sizes / (c0 + sizes)))
-        # C0 has wandered in the directions that the rows leave open, so its prior is left out.
-        result += latent.residuals.sum() + latent.passes.totals[-1]
-        return float(result - core.r * (core.r + 1) / 4 * occam)
+    def widen(self) -> None:
+        block = self.block
+        (stage,) = block.given_rows([Stage(block.gaussian.searching().widen)])
+        stage.call()

@@ -1,6 +1,6 @@
-"""The terms that depend on the allocations, as a block: no columns, but a score for each row.
+"""The terms that depend on the allocations or on latent rows, as a block that scores each unit.
 
-Where each entry of a term depends on one row's allocation, an evaluation for each component
+Where each entry of a term depends on one unit's allocation, an evaluation for each component
 tabulates it, and the table joins the allocation draw. Whatever the table misses enters a
 Metropolis-Hastings ratio. Splits, merges and permutations are judged by the whole of the terms.
 The units' own variables follow all these moves, since the block holds them as their noise.
@@ -11,59 +11,68 @@ from typing import Any, cast
 
 import numpy as np
 
-from pymc_sparsemix.coupling.outcomes import budding, effects, judging, learned, state, summed
+from pymc_sparsemix.coupling import messages
+from pymc_sparsemix.coupling.hamiltonian import metric, move
+from pymc_sparsemix.coupling.latent.clusters import Clusters, new_clusters
+from pymc_sparsemix.coupling.outcomes import effects, judging, proposals, state
+from pymc_sparsemix.coupling.outcomes.searching import OutcomeSearching
 from pymc_sparsemix.coupling.scores import Scorer
 from pymc_sparsemix.coupling.selection import Selection
 from pymc_sparsemix.coupling.terms import Terms
+from pymc_sparsemix.mixing.conditionals import new_weights
 from pymc_sparsemix.numerics.jit import compiled
-from pymc_sparsemix.numerics.linalg import Floats, Integers
+from pymc_sparsemix.numerics.linalg import Floats
 from pymc_sparsemix.numerics.program import Call, Program, bind_by_type, fuse
-from pymc_sparsemix.sampler.allocations import scoring
 from pymc_sparsemix.sampler.block import Block, Constraint, Searching, Splitting, Stage
-from pymc_sparsemix.sampler.scores import Scores, new_scores
-from pymc_sparsemix.sampler.workspace import Workspace
+from pymc_sparsemix.sampler.scores import Scores
+from pymc_sparsemix.sampler.workspace import UNKNOWNS, Workspace
 
-_ATTEMPTS = 0.25  # splits or merges in a sweep, where the moves with summed allocations help
-_WORK_PER_ENTRY = 600.0  # in a sweep, which makes some tens of passes
+_ENTRIES_PER_CALL = 500  # which take as long as a pass through no entries at all
+_WORK_PER_ENTRY = 60.0  # in one pass
+# Splits and merges get so many passes in a sweep, and so many entries on top.
+_PASSES_FOR_SPLITS, _ENTRIES_FOR_SPLITS = 3.0, 10_000
+_RATE = 0.05  # at which warm-up forgets how many passes a sweep takes
 
 
 class OutcomeBlock(Block):
-    """One chain's view of the selected terms. Unless it ``integrates``, the effects are given.
+    """One chain's view of the selected terms. It samples their `UNKNOWNS` if the step owns those."""
 
-    Blocks that draw the user's parameters of each component extend this one. The costly moves are
-    made in only a ``share`` of the sweeps.
-    """
-
-    def __init__(
-        self, selection: Selection, space: Workspace, integrates: bool = False, share: float = 1
-    ) -> None:
+    def __init__(self, selection: Selection, space: Workspace) -> None:
         super().__init__(space)
         self.terms = terms = cast(Terms, selection.terms)
-        self.percent, self.reads_mixture = round(100 * share), selection.reads_mixture
-        self.scorer = Scorer(terms, terms.rounds if integrates else 0)
-        self.outcomes = own = state.new_outcomes(self.scorer, space)
-        self.laws = learned.new_laws(own.matrix.shape, own.shared.size, self.steady_columns())
+        self.reads_mixture, self.samples = selection.reads_mixture, UNKNOWNS in space.role.owned
+        clusters = self.new_clusters()
+        refits = self.samples and not len(clusters.unit)
+        self.scorer = Scorer(terms, terms.rounds if refits else 0)
+        self.outcomes = own = state.new_outcomes(self.scorer, clusters, space)
+        self.metric = metric.new_metric(own, terms.carried.width)
+        self.hamiltonian = move.new_hamiltonian(space.searching)
+        self.passes_per_sweep = np.ones(1)
+
         self.views = terms.carried.parts(own.matrix) | terms.shared.parts(own.shared[None])
         self.views |= terms.effects.parts(own.effects)
-        self.tuned = {name: getattr(self.laws, name) for name in learned.TUNED}
-        self.tuned |= {
-            "anchors": self.scorer.fit.anchors,
-            "scales": self.scorer.fit.scales,
-            "age": own.age,
-        }
-        self.tuned |= {"overlap": own.overlap, "buds": own.buds}
-        self._follow = self.program(effects.follow).repeat if self.scorer.rounds else None
+        fit = self.scorer.fit
+        self.tuned = {"modes": fit.anchors, "scales": fit.scales, "passes": self.passes_per_sweep}
+        for struct, module in (
+            (own.scoring.messages, messages),
+            (self.metric, metric),
+            (self.hamiltonian, move),
+        ):
+            self.tuned |= {
+                f"{module.__name__} {name}": getattr(struct, name) for name in module.LEARNED
+            }
         compiled(state.density, own, space.partition.allocations, own.unknowns)
 
-    def steady_columns(self) -> Integers:
-        """List the columns of the matrix for which a fixed proposal can be learned."""
-        return np.arange(self.terms.carried.width, dtype=np.int64)
+    def new_clusters(self) -> Clusters:
+        """Make room for the components of latent rows, of which there are none here."""
+        terms = self.terms
+        return new_clusters(terms.carried.shape, 0, terms.n, terms.shared.size, equal=False)
 
     def program(self, kernel: Any, *more: Any) -> Program:
         """Tie a kernel to the structs that it asks for."""
-        space = self.space
-        of_chain = space.random, space.partition, space.move, space.weights.shared
-        return bind_by_type(kernel, *of_chain, self.outcomes, self.laws, *more)
+        space, own = self.space, (self.outcomes, self.metric, self.hamiltonian)
+        weights = space.weights.shared or new_weights(space, a=1.0, reward=0.0)
+        return bind_by_type(kernel, space.random, space.partition, space.move, weights, *own, *more)
 
     def bind(self, kernel: Any, *more: Any) -> list[Call]:
         """Do the same for a kernel that evaluates the terms, which must see the present mixture."""
@@ -80,25 +89,21 @@ class OutcomeBlock(Block):
         """If the terms read the mixture's parameters, let them see those as they are now."""
         if self.reads_mixture:
             self.space.store()
-            self._reload()
+            self.read_point()
 
-    @cached_property
-    def _reload(self) -> Call:
-        return fuse(self.load())
+    def find_noise(self) -> list[Call]:
+        """Derive the noise from the effects' views."""
+        return [self.program(effects.load, int(self.samples))] if self.terms.effects.width else []
+
+    def find_effects(self) -> list[Call]:
+        """Bring the effects' views up to date."""
+        return [self.program(effects.store)] if self.terms.effects.width else []
 
     def load(self) -> list[Call]:
-        return [self.read_point, self.program(effects.load)]
-
-    def store_effects(self) -> list[Call]:
-        """Bring the effects' views up to date."""
-        return [self.program(effects.store)] if self.scorer.rounds else []
+        return [self.read_point, *self.find_noise()]
 
     def store(self) -> list[Call]:
-        return [*self.store_effects(), self.scorer.check]
-
-    def adapt(self) -> None:
-        if self._follow:
-            self._follow(1)
+        return [*self.find_effects(), self.scorer.check]
 
     def density(self, parameters: Floats | None = None) -> float:
         """Add up the terms under the present allocations, by default at the present unknowns."""
@@ -110,31 +115,31 @@ class OutcomeBlock(Block):
 
     # The sweep
 
+    def of_effects(self) -> list[Stage]:
+        """Move each unit's own variables by themselves."""
+        calls = [self.program(effects.learn), self.program(effects.draw)]
+        return [Stage(fuse(calls), (UNKNOWNS,))] if self.terms.effects.width else []
+
+    def by_gradient(self, may_sum: bool) -> list[Stage]:
+        """Move all unknowns together."""
+        return (
+            [Stage(fuse(self.bind(move.move, int(may_sum))), (UNKNOWNS,))] if self.samples else []
+        )
+
+    @cached_property
+    def relax(self) -> Call:
+        """Do both, given the allocations."""
+        return fuse(stage.call for stage in OutcomeBlock.parameters(self) if self.samples)
+
     def parameters(self) -> list[Stage]:
-        if not self.scorer.rounds:
-            return []
-        part = "rows" if "rows" in self.views else "allocations"
-        return [Stage(self.program(effects.draw), (part,))]
+        return [*self.of_effects(), *self.by_gradient(may_sum=False)]
 
     def without_allocations(self) -> list[Stage]:
-        space = self.space
-        is_tabulated = not (self.reads_mixture or self.outcomes.ties_rows)
-        # The scores of a block with a say in the allocations depend on the present ones.
-        if not is_tabulated or len(space.constraints) > 1 or space.weights.shared is None:
-            return []
-        percent = self.percent_summed()
-        others = new_scores(space.n_rows, len(space.counts))
-        calls: list[Call] = [self.program(summed.list_heavy, others, percent)]
-        for block in space.blocks:
-            calls += [] if block is self else scoring(block, others)
-        calls.append(self.program(summed.move_summed, others))  # It reads the allocations.
-        if self.outcomes.matrix.size and len(space.blocks) == 1:
-            calls.append(self.program(budding.bud, percent))
-        return [Stage(call, ("allocations", "weights")) for call in calls]
-
-    def percent_summed(self) -> int:
-        """Say in how many of the sweeps the allocations are summed out."""
-        return 100 if len(self.space.blocks) == 1 else self.percent
+        # Any other block would pin the allocations down, or have a say in them.
+        is_alone = len(self.space.blocks) == 1 and self.space.weights.shared is not None
+        return self.by_gradient(
+            is_alone and not (self.reads_mixture or self.terms.structure.ties_rows)
+        )
 
     def scoring(self, scores: Scores) -> list[Call]:
         return self.bind(judging.add_scores, scores)
@@ -142,8 +147,32 @@ class OutcomeBlock(Block):
     def permute(self) -> list[Call]:
         return [self.program(judging.permute)]
 
+    @property
+    def cost(self) -> int:
+        """The time of one pass, in entries of the terms."""
+        return len(self.terms.owners) + self.terms.effects.size + _ENTRIES_PER_CALL
+
+    def reset_tally(self) -> None:
+        """Begin to count an iteration's passes and trajectories."""
+        self.hamiltonian.tally.fill(0)
+        self.scorer.passes.count.fill(0)
+
+    def statistics(self) -> dict[str, Any]:
+        """Describe the trajectories since then, under the names that NUTS uses."""
+        transitions, n_steps, divergences, acceptance = self.hamiltonian.tally.tolist()
+        return {
+            "diverging": divergences > 0,
+            "step_size": float(self.hamiltonian.step[0]),
+            "n_steps": int(n_steps),
+            "acceptance_rate": acceptance / max(transitions, 1),
+        }
+
+    def adapt(self) -> None:
+        transitions, count = max(self.hamiltonian.tally[0], 1), self.scorer.passes.count
+        self.passes_per_sweep += _RATE * (count[0] / transitions - self.passes_per_sweep)
+
     def work(self) -> float:
-        return _WORK_PER_ENTRY * self.terms.cost
+        return float(_WORK_PER_ENTRY * self.cost * self.passes_per_sweep[0])
 
     def splitting(self) -> Splitting:
         return OutcomeSplitting(self)
@@ -163,33 +192,38 @@ class _WholeTerms(Constraint):
         return self.block.terms.names, self.block.density()
 
     def accept_allocations(self) -> list[Call]:
-        if self.block.outcomes.ties_rows:
+        if self.block.terms.structure.ties_rows:
             return self.block.bind(judging.judge_tied_rows)
-        return [self.block.program(judging.note_overlap)]
+        return [self.block.program(move.note_overlap)]
 
     def accept_permutation(self) -> list[Call]:
         return self.block.bind(judging.judge_permutation)
 
 
 class OutcomeSplitting(Splitting):
-    """Evaluates the terms before and after a split or merge."""
+    """Evaluates the terms before and after a split or merge, with new parameters for the pair."""
 
     block: OutcomeBlock
     collapsed = frozenset()  # What it changes, it judges by all terms that read it.
 
     def __init__(self, block: OutcomeBlock) -> None:
         super().__init__(block)
-        self.keeps_scores = not block.outcomes.ties_rows
-        self.most_attempts = block.percent / 100 * _ATTEMPTS if self.keeps_scores else 1.0
+        self.keeps_scores = not block.terms.structure.ties_rows
+        self.width = width = block.outcomes.matrix.shape[1]
+        q, rounds = block.terms.effects.width, block.scorer.rounds
+        passes = (proposals.gradients_for(width) if width else 2) * (
+            1 + rounds * (q + 1) + 2 * q * bool(rounds)
+        )
+        self.most_attempts = (_PASSES_FOR_SPLITS + _ENTRIES_FOR_SPLITS / block.cost) / passes
+
+    def divide(self) -> Call | None:
+        return fuse(self.block.bind(proposals.divide)) if self.width else None
 
     def weigh(self) -> list[Call]:
-        return self.block.bind(judging.weigh)
+        return self.block.bind(proposals.weigh if self.width else judging.weigh)
 
+    def adopt(self) -> list[Call]:
+        return [self.block.program(proposals.adopt)] if self.width else []
 
-class OutcomeSearching(Searching):
-    """The terms need all rows."""
-
-    can_subsample = False
-
-    def log_evidence(self) -> float:
-        return float(self.block.density())
+    def redraw(self) -> list[Stage]:
+        return self.block.of_effects()

@@ -1,101 +1,127 @@
-"""The units' own variables in the sampler, where they are held as their noise; see `laplace`."""
+"""The units' own variables in the sampler, which holds them as their noise."""
 
 import math
 
-from pymc_sparsemix.coupling.laplace import find_noise, place, prepare, score_at
-from pymc_sparsemix.coupling.outcomes.state import Outcomes
-from pymc_sparsemix.numerics.batches import transpose
+import numpy as np
+
+from pymc_sparsemix.coupling import messages
+from pymc_sparsemix.coupling.outcomes.state import Outcomes, find_effects, find_noise, score
+from pymc_sparsemix.coupling.scoring import SCORE
 from pymc_sparsemix.numerics.jit import helper, kernel
-from pymc_sparsemix.numerics.linalg import copy
+from pymc_sparsemix.numerics.linalg import Floats, Integers, copy
 from pymc_sparsemix.numerics.structs import Random
-from pymc_sparsemix.numerics.variates import log_uniform, normals, renew_or_walk
+from pymc_sparsemix.numerics.variates import log_uniform, normals
 from pymc_sparsemix.sampler.partition import Partition
 
-_LEAST_RATE = 0.05  # at which the anchors follow the effects in warm-up
+_FIRST_ROUNDS = 20  # of Newton's method, for the first messages
+_QUICK_SWEEPS, _LEAST_RATE = 60, 0.03  # Messages are renewed in each of these, and later in fewer.
+_WALKING_SHARE = 0.3  # of the proposals of noise
 
 
 @helper
-def _renew_scales(outcomes: Outcomes) -> None:
-    """Take the geometric means of the last fit's deviations."""
-    roots, scales = outcomes.scoring.fit.roots, outcomes.scoring.fit.scales
-    for a in range(len(scales)):
+def _offer(
+    outcomes: Outcomes, noise: Floats, heights: Floats, moved: Floats, bars: Floats, refits: bool
+) -> None:
+    """Adopt the ``moved`` noise of each unit whose score gains more than its bar."""
+    outcomes.run(outcomes.scoring, SCORE, outcomes.unknowns, moved, refits)
+    scores = outcomes.scoring.passes.totals
+    for i in range(outcomes.n):
+        if scores[i] - heights[i] > bars[i]:
+            heights[i] = scores[i]
+            for a in range(len(noise)):
+                noise[a, i] = moved[a, i]
+
+
+@helper
+def _expand_at_effects(outcomes: Outcomes, allocations: Integers, rate: float) -> None:
+    """Let the messages learn from the effects, and find their noise under the new messages."""
+    scoring = outcomes.scoring
+    find_noise(outcomes, allocations, outcomes.noise, False)
+    messages.learn(scoring.messages, scoring.passes, len(scoring.clusters.unit), rate)
+    find_noise(outcomes, allocations, outcomes.noise, False)
+
+
+@helper
+def _anchor_fit(outcomes: Outcomes) -> None:
+    """Start the Laplace fits from the messages' modes, in steps of their typical deviations."""
+    fit, own = outcomes.scoring.fit, outcomes.scoring.messages
+    copy(own.modes, fit.anchors)
+    for a in range(len(fit.scales)):
         total = 0.0
-        for deviation in roots[a, a]:
+        for deviation in own.roots[a, a]:
             total += math.log(deviation)
-        scales[a] = math.exp(total / roots.shape[2])
+        fit.scales[a] = math.exp(total / outcomes.n)
+    fit.is_known[0] = False
 
 
 @helper
-def _anchor(outcomes: Outcomes) -> None:
-    """Start the fit from the effects as they are, in steps of their own size."""
-    anchors, scales = outcomes.scoring.fit.anchors, outcomes.scoring.fit.scales
-    transpose(outcomes.effects, anchors)
-    for a in range(len(scales)):
-        size = 0.0
-        for value in anchors[a]:
-            size += abs(value) / anchors.shape[1]
-        scales[a] = size if size else 1.0
+def _begin(outcomes: Outcomes, allocations: Integers) -> None:
+    """Make the first messages at each unit's mode. In warm-up, the effects start there too."""
+    given, noise, (q, n) = outcomes.effects.copy(), outcomes.noise, outcomes.noise.shape
+    for _ in range(_FIRST_ROUNDS):
+        _expand_at_effects(outcomes, allocations, 1.0)
+        outcomes.run(outcomes.scoring, SCORE, outcomes.unknowns, noise, False)
+        heights = outcomes.scoring.passes.totals.copy()
+        for kept in (0.0, 0.7, 0.95, 0.995):
+            moved, bars = noise.copy(), np.zeros(n)
+            for a in range(q):
+                for i in range(n):
+                    moved[a, i] *= kept
+                    bars[i] += (moved[a, i] ** 2 - noise[a, i] ** 2) / 2
+            _offer(outcomes, noise, heights, moved, bars, False)
+        find_effects(outcomes, allocations, noise, False)
+    _anchor_fit(outcomes)
+    outcomes.scoring.messages.age[0] = 1
+    if not outcomes.tuning[0]:
+        copy(given, outcomes.effects)
 
 
 @kernel
-def load(outcomes: Outcomes, partition: Partition) -> None:
-    """Forget all scores, since the rest of the model may have moved; find the effects' noise."""
-    passes, fit = outcomes.scoring.passes, outcomes.scoring.fit
-    outcomes.is_tabulated.fill(False)
-    if not fit.rounds:
-        copy(outcomes.effects, passes.effects)
-        return
-    is_first = outcomes.age[0] == 0
-    if is_first:
-        _anchor(outcomes)
-    for turn in range(1 + is_first):
-        if turn:
-            copy(fit.modes, fit.anchors)
-            _renew_scales(outcomes)
-            outcomes.age[0] = 1
-        fit.is_known[0] = False
-        prepare(outcomes.scoring, partition.allocations, outcomes.unknowns)
-    find_noise(fit, outcomes.effects)
+def load(outcomes: Outcomes, partition: Partition, moves_effects: int) -> None:
+    """Find the effects' noise, now that the rest of the model may have moved."""
+    own = outcomes.scoring.messages
+    own.is_known[0] = outcomes.scoring.fit.is_known[0] = False
+    if moves_effects and not own.age[0]:
+        _begin(outcomes, partition.allocations)
+    find_noise(outcomes, partition.allocations, outcomes.noise, outcomes.refits)
 
 
 @kernel
 def store(outcomes: Outcomes, partition: Partition) -> None:
     """Find the effects of the noise."""
-    prepare(outcomes.scoring, partition.allocations, outcomes.unknowns)
-    place(outcomes.scoring.fit, outcomes.scoring.fit.noise, outcomes.effects)
+    find_effects(outcomes, partition.allocations, outcomes.noise, outcomes.refits)
 
 
 @kernel
-def follow(outcomes: Outcomes) -> None:
-    """Move the anchors towards the effects that were just stored. They must be loaded again."""
-    anchors, effects = outcomes.scoring.fit.anchors, outcomes.effects
-    outcomes.age[0] += 1
-    rate = max(_LEAST_RATE, min(1.0, 20 / outcomes.age[0]))
-    for a in range(len(anchors)):
-        for i in range(len(effects)):
-            anchors[a, i] += rate * (effects[i, a] - anchors[a, i])
-    _renew_scales(outcomes)
+def learn(outcomes: Outcomes, partition: Partition) -> None:
+    """In warm-up, let the messages follow the effects. That takes q + 1 gradients."""
+    if not outcomes.tuning[0]:
+        return
+    age, allocations = outcomes.scoring.messages.age, partition.allocations
+    age[0] += 1
+    interval = 1 if age[0] < _QUICK_SWEEPS else len(outcomes.noise) + 1
+    if age[0] % interval == 0:
+        find_effects(outcomes, allocations, outcomes.noise, outcomes.refits)
+        _expand_at_effects(outcomes, allocations, max(_LEAST_RATE, 8 / (age[0] + 8)))
+        if outcomes.refits:
+            _anchor_fit(outcomes)
+            find_noise(outcomes, allocations, outcomes.noise, True)
 
 
 @kernel
 def draw(random: Random, outcomes: Outcomes, partition: Partition) -> None:
-    """Offer each unit new noise, and then a step from its present one, for the tails."""
-    rng, passes, fit = random.rng, outcomes.scoring.passes, outcomes.scoring.fit
-    noise, (q, n) = fit.noise, fit.noise.shape
-    outcomes.is_tabulated.fill(False)
-    if outcomes.searching[0] and not fit.is_quadratic:
-        noise.fill(0.0)  # Laplace's approximation judges modes with less noise.
+    """Offer each unit new noise, or a step from its present one, which gets it out of the tails."""
+    rng, noise, (q, n) = random.rng, outcomes.noise, outcomes.noise.shape
+    heights = score(outcomes, partition.allocations, outcomes.unknowns, noise).copy()
+    moved, bars = normals(rng, q, n), np.empty(n)
+    if outcomes.refits and outcomes.scoring.fit.is_closed[0]:
+        copy(moved, noise)
         return
-    prepare(outcomes.scoring, partition.allocations, outcomes.unknowns)
-    if fit.is_closed[0]:
-        copy(normals(rng, q, n), noise)
-        return
-    present = score_at(passes, fit, noise).copy()
-    for walks in (0.0, 1.0):
-        moved, log_odds = renew_or_walk(rng, noise, walks)
-        scores = score_at(passes, fit, moved)
-        for i in range(n):
-            if log_uniform(rng) < scores[i] - present[i] + log_odds[i]:
-                present[i] = scores[i]
-                for a in range(q):
-                    noise[a, i] = moved[a, i]
+    for i in range(n):
+        bars[i] = log_uniform(rng)
+        if rng.random() < _WALKING_SHARE:
+            step = 3 * 0.05 ** rng.random() / math.sqrt(q)
+            for a in range(q):
+                moved[a, i] = noise[a, i] + step * moved[a, i]
+                bars[i] += (moved[a, i] ** 2 - noise[a, i] ** 2) / 2
+    _offer(outcomes, noise, heights, moved, bars, outcomes.refits)

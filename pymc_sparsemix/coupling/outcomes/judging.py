@@ -3,23 +3,15 @@
 import numpy as np
 from numpy.random import Generator
 
-from pymc_sparsemix.coupling.outcomes.state import (
-    Outcomes,
-    density,
-    matrix_in,
-    present_density,
-    tabulate,
-)
+from pymc_sparsemix.coupling.outcomes.state import Outcomes, density, matrix_in, score, score_all
 from pymc_sparsemix.numerics.jit import helper, kernel
-from pymc_sparsemix.numerics.linalg import Integers, copy
+from pymc_sparsemix.numerics.linalg import Floats, Integers, copy, sum_of
 from pymc_sparsemix.numerics.structs import Random
 from pymc_sparsemix.numerics.variates import log_uniform
 from pymc_sparsemix.sampler.move import Move, proposed_allocations
 from pymc_sparsemix.sampler.partition import Partition
 from pymc_sparsemix.sampler.permutation import permute_first_axis
 from pymc_sparsemix.sampler.scores import Scores
-
-_RATE = 0.02  # at which warm-up forgets
 
 
 @kernel
@@ -28,37 +20,33 @@ def accepts(rng: Generator, proposed: float, current: float) -> bool:
     return current == -np.inf or log_uniform(rng) < proposed - current
 
 
+@helper
+def _tabulate(outcomes: Outcomes, components: Integers) -> Floats:
+    table = np.empty((len(components), outcomes.n))
+    for place, k in enumerate(components):
+        copy(score_all(outcomes, k, outcomes.unknowns)[: outcomes.n], table[place])
+    return table
+
+
 @kernel
 def add_scores(outcomes: Outcomes, scores: Scores) -> None:
     """Add the units' scores under the live components. A unit that all rule out is left free."""
-    live, n = scores.live[: scores.n_live[0]], outcomes.n
-    tabulate(outcomes, live)
-    own, table, best = outcomes.table, scores.table, np.empty(n)
+    own, table = _tabulate(outcomes, scores.live[: scores.n_live[0]]), scores.table
+    best = np.empty(outcomes.n)
     best.fill(-np.inf)
-    for k in live:
-        for i in range(n):
-            best[i] = max(best[i], own[k, i])
-    for place, k in enumerate(live):
-        for i in range(n):
-            table[place, i] += own[k, i] if best[i] > -np.inf else 0.0
-
-
-@kernel
-def note_overlap(outcomes: Outcomes, partition: Partition) -> None:
-    """In warm-up, note how many units step 2 has moved."""
-    if outcomes.tuning[0] and not outcomes.searching[0]:
-        allocations, previous, n_moved = partition.allocations, partition.previous, 0
-        for i in range(partition.n_rows):
-            n_moved += allocations[i] != previous[i]
-        outcomes.overlap[0] += _RATE * (n_moved / partition.n_rows - outcomes.overlap[0])
+    for place in range(len(own)):
+        for i in range(len(best)):
+            best[i] = max(best[i], own[place, i])
+    for place in range(len(own)):
+        for i in range(len(best)):
+            table[place, i] += own[place, i] if best[i] > -np.inf else 0.0
 
 
 @helper
 def _unexplained(outcomes: Outcomes, allocations: Integers) -> float:
-    result, table = density(outcomes, allocations, outcomes.unknowns), outcomes.table
-    for i in range(outcomes.n if result > -np.inf else 0):
-        result -= table[allocations[i], i]
-    return result
+    """Add up the entries that belong to no single unit, and so were not tabulated."""
+    totals = score(outcomes, allocations, outcomes.unknowns, outcomes.noise)
+    return sum_of(totals[outcomes.n :]) if sum_of(totals) > -np.inf else -np.inf
 
 
 @kernel
@@ -88,13 +76,16 @@ def judge_tied_rows(random: Random, outcomes: Outcomes, partition: Partition) ->
 def weigh(move: Move, outcomes: Outcomes, partition: Partition) -> None:
     """Add the change of the terms in a split or merge that leaves the unknowns as they are."""
     proposed = density(outcomes, proposed_allocations(move, partition), outcomes.unknowns)
-    move.new_over_old[0] += proposed - present_density(outcomes, partition)
+    move.new_over_old[0] += proposed - density(outcomes, partition.allocations, outcomes.unknowns)
 
 
 @kernel
 def judge_permutation(random: Random, outcomes: Outcomes, partition: Partition) -> None:
     """Keep the permutation only if the terms accept it: components need not be exchangeable."""
-    destinations, present = partition.destinations, present_density(outcomes, partition)
+    destinations, present = (
+        partition.destinations,
+        density(outcomes, partition.allocations, outcomes.unknowns),
+    )
     allocations, parameters = partition.allocations.copy(), outcomes.unknowns.copy()
     permute_first_axis(matrix_in(outcomes, parameters), destinations)
     for i in range(len(allocations)):

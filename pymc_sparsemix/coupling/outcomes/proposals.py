@@ -1,25 +1,12 @@
-"""Propose the user's parameters from local normal approximations: alone, or in a split or merge."""
+"""Propose the pair's parameters in a split or merge, from local normal approximations."""
 
 import math
 
 import numpy as np
 from numpy.random import Generator
 
-from pymc_sparsemix.coupling.outcomes.conditional import (
-    Given,
-    climb,
-    metropolis,
-    points_of,
-    set_points,
-)
-from pymc_sparsemix.coupling.outcomes.learned import Laws, serve
-from pymc_sparsemix.coupling.outcomes.state import (
-    Outcomes,
-    density,
-    matrix_in,
-    present_density,
-    score_all,
-)
+from pymc_sparsemix.coupling.outcomes.conditional import climb, points_of, set_points
+from pymc_sparsemix.coupling.outcomes.state import Outcomes, density, matrix_in, score_all
 from pymc_sparsemix.numerics.jit import helper, kernel
 from pymc_sparsemix.numerics.linalg import Floats, Integers, copy, sum_of
 from pymc_sparsemix.numerics.newton import Quadratic, shifted, whitened
@@ -29,24 +16,13 @@ from pymc_sparsemix.sampler.move import Move, divide_by_odds, proposed_allocatio
 from pymc_sparsemix.sampler.partition import Partition
 
 _DEGREES = 10.0  # of freedom of a proposal, whose tails must cover the target's
-_ROUNDS, _LAUNCH_ROUNDS = 6, 3
+_ROUNDS, _LAUNCH_ROUNDS = 8, 3
 _SURE = 30.0  # the most that a member's log odds may be
-# The share of the draws given the allocations that is made in the search, and where laws serve.
-_SHARE_IN_SEARCH, _SHARE_IF_SERVED = 0.5, 0.1
 
 
-@kernel
-def draw_parameters(
-    random: Random, outcomes: Outcomes, partition: Partition, laws: Laws, percent: int
-) -> None:
-    """Move all components in so many ``percent`` of the sweeps; in fewer, if the laws serve."""
-    rng, unknowns = random.rng, outcomes.unknowns
-    share = _SHARE_IF_SERVED if serve(laws, partition.counts) else 1.0
-    if 100 * rng.random() < percent * (_SHARE_IN_SEARCH if outcomes.searching[0] else share):
-        given = Given(
-            outcomes, partition.allocations, unknowns.copy(), np.arange(len(outcomes.matrix))
-        )
-        copy(metropolis(rng, given, outcomes.matrix.copy()), outcomes.matrix)
+def gradients_for(d: int) -> int:
+    """Say roughly how many gradients an attempt takes, with d parameters in a component."""
+    return (_LAUNCH_ROUNDS + 3) * (d + 4)
 
 
 @kernel
@@ -144,14 +120,13 @@ def weigh(random: Random, move: Move, outcomes: Outcomes, partition: Partition) 
     white = _draw_white(random.rng, outcomes.matrix.shape[1])
     copy(unknowns, candidate)
     set_points(outcomes, candidate, pair, shifted(forth, white))
-    change = density(outcomes, allocations, candidate) - present_density(outcomes, partition)
+    change = density(outcomes, allocations, candidate) - density(
+        outcomes, partition.allocations, outcomes.unknowns
+    )
     if not change > -np.inf:
         move.new_over_old[0] = -np.inf
         return
-    if outcomes.searching[0]:  # The present state is then near enough to that fit's mode.
-        back = climb(outcomes, partition.allocations, unknowns, pair, 1)
-    else:
-        back = _fit_pair(outcomes, partition.allocations, candidate, pair, not splitting)
+    back = _fit_pair(outcomes, partition.allocations, candidate, pair, not splitting)
     change += _log_proposal(back, whitened(back, points_of(outcomes, unknowns, pair)))
     move.new_over_old[0] += change - _log_proposal(forth, white)
 

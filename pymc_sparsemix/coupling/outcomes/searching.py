@@ -1,76 +1,56 @@
-"""The user's parameters in the warm-up's search, which fits them to each partition."""
+"""The terms' unknowns in the warm-up's search, which fits them to each partition."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pymc_sparsemix.coupling.outcomes.block import OutcomeBlock
 from pymc_sparsemix.coupling.outcomes.conditional import climb
 from pymc_sparsemix.coupling.outcomes.proposals import launch
-from pymc_sparsemix.coupling.outcomes.state import Outcomes
-from pymc_sparsemix.numerics.jit import compiled, kernel
-from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers, copy
+from pymc_sparsemix.numerics.jit import compiled
+from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers
 from pymc_sparsemix.numerics.newton import Quadratic
-from pymc_sparsemix.numerics.program import Call, fuse
-from pymc_sparsemix.numerics.structs import Random
-from pymc_sparsemix.sampler.block import Searching, Stage
-from pymc_sparsemix.sampler.partition import Partition
+from pymc_sparsemix.sampler.block import Searching
+
+if TYPE_CHECKING:
+    from pymc_sparsemix.coupling.outcomes.block import OutcomeBlock
 
 _THOROUGH_ROUNDS = 30
-_REFITTING_SHARE = 0.25  # of the search's sweeps
-_SHARED = np.zeros(0, np.int64)  # in place of components
+# Trajectories in which the shared unknowns follow a new partition. A noise level that suits one wide
+# cluster would hide all others, but its mode given the effects may be at 0.
+_RELAXING = 3
 
 
-@kernel
-def _refit(random: Random, outcomes: Outcomes, partition: Partition) -> None:
-    if outcomes.searching[0] and len(outcomes.shared) and random.rng.random() < _REFITTING_SHARE:
-        fit = climb(outcomes, partition.allocations, outcomes.unknowns, np.empty(0, np.int64), 1)
-        copy(fit.points, outcomes.shared)
+class OutcomeSearching(Searching):
+    """Scores a partition by Laplace's method, in the effects and in the components' parameters."""
 
-
-class ParameterSearching(Searching):
-    """Scores a partition by Laplace's method, and keeps the shared unknowns near their mode.
-
-    A noise level that suits one wide cluster would hide all others. The calls ``on_refit`` follow
-    whenever the shared unknowns may have been moved.
-    """
-
-    block: OutcomeBlock
+    block: "OutcomeBlock"
     can_subsample = False
 
-    def __init__(self, block: OutcomeBlock, on_refit: Sequence[Call] = ()) -> None:
+    def __init__(self, block: "OutcomeBlock") -> None:
         super().__init__(block)
-        self.on_refit, self.outcomes = on_refit, block.outcomes
-        random, partition = self.space.random, self.space.partition
-        unknowns = self.outcomes.unknowns
+        self.outcomes = own = block.outcomes
+        self.components = np.arange(len(own.matrix), dtype=np.int64)
         self._last: Quadratic | None = None
-        # Compile now, and not in every worker.
-        compiled(climb, self.outcomes, partition.allocations, unknowns, _SHARED, 1)
-        compiled(launch, random, self.outcomes, partition, _SHARED, _SHARED, unknowns)
-
-    def _climb(self, components: Integers) -> Quadratic:
-        self.block.refresh()
-        allocations, unknowns = self.space.partition.allocations, self.outcomes.unknowns
-        return climb(self.outcomes, allocations, unknowns, components, _THOROUGH_ROUNDS)
+        if own.matrix.size:  # Compile now, and not in every worker.
+            random, partition, some = self.space.random, self.space.partition, self.components
+            compiled(climb, own, partition.allocations, own.unknowns, some, 1)
+            compiled(launch, random, own, partition, some, some, own.unknowns)
 
     def _fit(self) -> Quadratic:
-        self._last = self._climb(np.arange(len(self.space.counts), dtype=np.int64))
+        self.block.refresh()
+        own, allocations = self.outcomes, self.space.partition.allocations
+        self._last = climb(own, allocations, own.unknowns, self.components, _THOROUGH_ROUNDS)
         return self._last
 
-    def refitting(self) -> Stage:
-        """Give a stage that now and then moves the shared unknowns uphill, in the search alone."""
-        return Stage(fuse([*self.block.bind(_refit), *self.on_refit]), ("allocations",))
-
     def follow_partition(self, closely: bool) -> None:
-        matrix, shared = self.outcomes.matrix, self.outcomes.shared
-        for _ in range(2 if shared.size else 1):
-            np.copyto(matrix, self._fit().points, where=self.space.counts[:, None] > 0)
-            if shared.size:
-                shared[...] = self._climb(_SHARED).points[0]
-        for call in self.on_refit:
-            call()
+        if self.outcomes.matrix.size:
+            is_filled = self.space.counts[:, None] > 0
+            np.copyto(self.outcomes.matrix, self._fit().points, where=is_filled)
+        for _ in range(_RELAXING if self.outcomes.shared.size else 0):
+            self.block.relax()
 
-    def halver(self) -> Callable[[Integers, int, int], Flags]:
+    def halver(self) -> Callable[[Integers, int, int], Flags] | None:
         space, outcomes = self.space, self.outcomes
 
         def halve(members: Integers, old: int, new: int) -> Flags:
@@ -79,14 +59,24 @@ class ParameterSearching(Searching):
             given = members.astype(np.int64), np.array([old, new], np.int64), outcomes.unknowns
             return launch(space.random, outcomes, space.partition, *given) > 0
 
-        return halve
+        return halve if outcomes.matrix.size else None
 
     def log_evidence(self) -> float:
-        fit = self._fit()
-        parameters = np.concatenate([fit.points.ravel(), self.outcomes.shared])
-        return self.block.density(parameters) + float(fit.log_volume.sum())
+        """Put the effects at their modes, and any Student-t factors at 1."""
+        own, factors = self.outcomes, self.outcomes.scoring.clusters.factors
+        kept = own.noise.copy(), factors.copy()
+        own.noise[...], factors[...] = 0, 1
+        parameters, volume = own.unknowns, 0.0
+        if own.matrix.size:
+            fit = self._fit()
+            parameters, volume = np.append(fit.points, own.shared), float(fit.log_volume.sum())
+        evidence = self.block.density(parameters) + volume
+        own.noise[...], factors[...] = kept
+        return evidence
 
     def merge_gains(self, first: Integers, second: Integers) -> Floats:
+        if not self.outcomes.matrix.size:
+            return super().merge_gains(first, second)
         fit = self._last or self._fit()  # The search merges only a state that it has just scored.
         covariances = fit.spread @ fit.spread.mT
         gaps = fit.points[first] - fit.points[second]

@@ -5,22 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 from pymc.blocking import PointType
-from pytensor import scalar
-from pytensor.graph.basic import Apply
-from pytensor.tensor.elemwise import DimShuffle, Elemwise
-from pytensor.tensor.math import Sum
-from pytensor.tensor.shape import SpecifyShape
-from pytensor.tensor.subtensor import Subtensor
 
-from pymc_sparsemix.coupling.proofs import operations
 from pymc_sparsemix.coupling.proofs.dependence import Dependence
 from pymc_sparsemix.coupling.proofs.labels import NOBODY, SEVERAL
-from pymc_sparsemix.coupling.proofs.polynomials import degrees
 from pymc_sparsemix.numerics.linalg import Integers
-from pymc_sparsemix.support.compat import GATHERS
-
-# These do the same to every entry along an axis that they keep.
-_EVENHANDED = (Elemwise, DimShuffle, Sum, SpecifyShape, Subtensor)
 
 
 class Structure(NamedTuple):
@@ -75,41 +63,3 @@ def is_picked_by_allocations(dependence: Dependence, point: PointType, key: str,
     labels = {name: np.arange(point[name].size).reshape(point[name].shape)}
     first, second = (dependence.follow(labels, _all_in(k, point, key), held=key) for k in (0, 1))
     return bool(((first != second) & (first >= 0) & (second >= 0)).any())
-
-
-def is_conjugate(
-    dependence: Dependence, point: PointType, key: str, K: int, parameters: list[str]
-) -> bool:
-    """Prove that the entries are quadratic in the parameters, in the same way in every component.
-
-    They are the same if the allocations do nothing but pick from tensors of the parameters, and
-    nothing else with K entries, such as a shift for each component, went into those.
-    """
-    nodes, values = dependence.nodes, dependence.values(point)
-    found = degrees(nodes, [dependence.free[name] for name in parameters])
-    if found.get(dependence.entries, 0) > 2:
-        return False
-    allocations = {dependence.free[key]}  # and their rearranged copies
-    even = {dependence.free[name] for name in parameters}  # and what is made of them evenhandedly
-    for node in nodes:
-        read = operations.value_inputs(node)
-        picking = [each for each in read if each in allocations]
-        if picking == read[:1] and picking and _only_rearranges(node):
-            allocations.update(node.outputs)
-        elif picking:
-            if not (isinstance(node.op, GATHERS) and len(picking) == 1 and read[0] in even):
-                return False
-        elif not even.isdisjoint(read) and _is_evenhanded(node):
-            other_lengths = [n for each in set(read) - even for n in np.shape(values[each])]
-            if K not in other_lengths:
-                even.update(node.outputs)
-    return True
-
-
-def _only_rearranges(node: Apply) -> bool:
-    is_cast = operations.is_elementwise(node, scalar.Cast)
-    return is_cast or isinstance(node.op, operations.REARRANGEMENTS)
-
-
-def _is_evenhanded(node: Apply) -> bool:
-    return isinstance(node.op, _EVENHANDED) or operations.is_matrix_product(node)

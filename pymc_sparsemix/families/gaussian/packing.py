@@ -10,7 +10,8 @@ from pymc_sparsemix.sampler.permutation import permute_first_axis
 
 
 @leaf
-def _write_root(root: Floats, values: Floats) -> float:
+def write_root(root: Floats, values: Floats) -> float:
+    """Write a root row by row, with the logarithm of its diagonal, and give the sum of that."""
     at, checksum = 0, 0.0
     for i in range(len(root)):
         for j in range(i + 1):
@@ -20,7 +21,8 @@ def _write_root(root: Floats, values: Floats) -> float:
 
 
 @leaf
-def _read_root(root: Floats, values: Floats) -> None:
+def read_root(root: Floats, values: Floats) -> None:
+    """Undo `write_root`."""
     at = 0
     for i in range(len(root)):
         for j in range(i + 1):
@@ -32,14 +34,14 @@ def _read_root(root: Floats, values: Floats) -> None:
 def pack(packed: Packed, components: Components, hyper: Hyperparameters) -> None:
     """Write the parameters as PyMC holds them, and refuse any NaN."""
     means, roots, precisions = components.means, components.roots, packed.precisions
-    (K, r), checksum = means.shape, _write_root(hyper.scale_root, packed.scale)
+    (K, r), checksum = means.shape, write_root(hyper.scale_root, packed.scale)
     if len(packed.pooling):
         packed.pooling[0] = math.log(hyper.c0[0] - (r + 1) / 2)
     for j in range(r):
         packed.shrinkage[j] = math.log(hyper.shrinkage[j])
         checksum += packed.shrinkage[j] + hyper.center[j]
     for k in range(len(precisions)):
-        checksum += _write_root(roots[k], precisions[k])
+        checksum += write_root(roots[k], precisions[k])
     for k in range(K):
         for j in range(r):
             checksum += means[k, j]
@@ -55,9 +57,9 @@ def unpack(packed: Packed, components: Components, hyper: Hyperparameters) -> No
         hyper.c0[0] = (r + 1) / 2 + math.exp(packed.pooling[0])
     for j in range(r):
         hyper.shrinkage[j] = math.exp(packed.shrinkage[j])
-    _read_root(hyper.scale_root, packed.scale)
+    read_root(hyper.scale_root, packed.scale)
     for k in range(len(roots)):
-        _read_root(roots[k], precisions[k % len(precisions)])
+        read_root(roots[k], precisions[k % len(precisions)])
 
 
 @kernel

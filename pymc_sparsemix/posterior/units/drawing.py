@@ -35,7 +35,7 @@ class UnitDraws:
         if not anatomy.own:
             return
         self.scorer, terms = units.integrals.scorer, units.integrals.terms
-        self.effects, self.shape = terms.effects, self.scorer.fit.noise.shape
+        self.effects, self.shape = terms.effects, self.scorer.fit.modes.shape
         own = anatomy.model.replace_rvs_by_values(anatomy.own)
         self.untransform = Reader(anatomy.model, own, {"mode": "FAST_COMPILE"})
         self.points = Points(anatomy, {*self.untransform.names} - {terms.key, *self.effects.places})

@@ -50,13 +50,11 @@ def _most_sweeps(space: Workspace) -> int:
     return int(BUDGET / sum(member.work() for member in space.members))
 
 
-def pace_from(space: Workspace, counts: list[Integers], pace: Pace) -> Pace:
-    """Raise a pace, if the counts of the iterations that were made at it ask for that."""
+def pace_from(space: Workspace, counts: list[Integers]) -> Pace:
+    """Choose a pace by the counts of successive sweeps."""
     memory = memory_of_classes(np.array(counts)) if len(counts) >= _FEWEST_SWEEPS else 1.0
-    if memory < 2 * _DRAWS_PER_EFFECTIVE:
-        return pace
-    wanted, most = int(pace.sweeps * memory / _DRAWS_PER_EFFECTIVE), _most_sweeps(space)
-    return Pace(max(pace.sweeps, min(wanted, most)), wanted >= most)
+    wanted, most = int(memory / _DRAWS_PER_EFFECTIVE), _most_sweeps(space)
+    return Pace(max(1, min(wanted, most)), wanted >= max(most, 2))
 
 
 def choose_pace(sweep: Sweep, has_rivals: bool) -> Pace:

@@ -11,7 +11,7 @@ from pymc_sparsemix.sampler.warmup.modes import compared, distance
 from pymc_sparsemix.sampler.warmup.pace import Pace, choose_pace, pace_from
 from pymc_sparsemix.sampler.warmup.search import Search
 from pymc_sparsemix.sampler.warmup.start import Start, follow_partition, is_subsampled
-from pymc_sparsemix.sampler.workspace import ALONG
+from pymc_sparsemix.sampler.workspace import UNKNOWNS
 
 # Rows that other steps move (latent, or less an offset) mean nothing at first. Warm-up holds one
 # wide component up to the first of these iterations, fits one up to the second, and then starts.
@@ -20,8 +20,6 @@ _WIDE_UNTIL, _SINGLE_UNTIL = 15, 60
 
 # The rest of a larger model gets this long to follow each round of the search.
 _ITERATIONS_PER_ROUND = 4
-
-_WATCHED = 600  # iterations, after which a larger model's pace is chosen anew
 
 
 class Warmup:
@@ -56,22 +54,16 @@ class Warmup:
             has_rivals = search is not None and len(search.progress.finalists) > 1
             self.pace = choose_pace(self.sweep, has_rivals and not self.space.weights.keeps_filled)
 
-    def watch(self, tune: bool, sweeps: int) -> None:
-        """Note the counts before an iteration, and now and then choose the pace by them.
-
-        An iteration has at least so many ``sweeps``.
-        """
-        if self.watched is None or not self.done:
-            return
-        self.watched.append(self.space.counts.copy())
-        if not tune or len(self.watched) == _WATCHED:
-            before = self.pace._replace(sweeps=max(sweeps, self.pace.sweeps))
-            self.pace = pace_from(self.space, self.watched, before)
-            self.watched = [] if tune else None
+    def watch(self, tune: bool) -> None:
+        """Note the counts before an iteration, and choose the pace by them when warm-up ends."""
+        if self.watched is not None and self.done:
+            self.watched.append(self.space.counts.copy())
+            if not tune:
+                self.pace, self.watched = pace_from(self.space, self.watched), None
 
     def _begin(self, tune: bool) -> bool:
         space = self.space
-        if space.role.owned and space.role.owned <= ALONG:
+        if UNKNOWNS in space.role.owned and "allocations" not in space.role.owned:
             return True  # The step that owns the allocations makes the start.
         whole = space.role.owned >= space.mixture.per_component
         waits = tune and whole and self.start.rows_move and self.iteration <= _SINGLE_UNTIL
@@ -93,12 +85,12 @@ class Warmup:
         if not self.holds_partition:
             space.allocations[...] = np.maximum(space.partition.known, 0)
         space.summarise()
+        stages = [stage for block in space.blocks for stage in block.parameters()]
         if self.iteration <= _WIDE_UNTIL:
-            for part in space.searchings:
-                part.widen()
-        else:
-            stages = [stage for block in space.blocks for stage in block.parameters()]
-            runner(space, [each for each in stages if space.role.plain.issuperset(each.parts)])(1)
+            stages = [stage for stage in stages if stage.parts == (UNKNOWNS,)]
+        runner(space, [each for each in stages if space.role.plain.issuperset(each.parts)])(1)
+        for part in space.searchings if self.iteration <= _WIDE_UNTIL else ():
+            part.widen()
 
     def nearer_rival(self) -> int:
         """Give 1 if the chain is nearer to a rival of its first mode, and -1 if it has none."""

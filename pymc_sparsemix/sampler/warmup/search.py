@@ -24,6 +24,7 @@ _SETTLING = 8  # sweeps before a state is judged
 _NOISE = 3.0  # Scores of one mode differ by this much.
 _PATIENCE_PER_CLUSTER, _PATIENCE_PER_FEATURE, _MOST_PATIENCE, _MOST_ROUNDS = 5, 1.5, 40, 120
 _MOST_SPLITS, _PROPOSALS = 3, 96
+_MOST_PROPOSING_SWEEPS = 400  # so that costly proposals keep to their budget
 _KINDS_OF_ROUND = 3
 _FITTING = 100  # sweeps of the parameters alone, in which C0 and c0 adapt to a dense group
 _RESCORINGS, _RIVAL_SCORE_GAP = 4, 2.0
@@ -161,7 +162,8 @@ class Search:
         """Propose splits with a growing bonus, so that the likeliest come first."""
         space, bonus = self.space, self.space.move.bonus
         price = sum(part.price_of_cluster() for part in space.searchings)
-        for level in np.linspace(0, 2 * price, int(_PROPOSALS / attempts_per_sweep(space))):
+        sweeps = min(int(_PROPOSALS / attempts_per_sweep(space)), _MOST_PROPOSING_SWEEPS)
+        for level in np.linspace(0, 2 * price, sweeps):
             bonus[0] = level
             self.propose(1)
             if np.count_nonzero(space.counts) >= wanted:

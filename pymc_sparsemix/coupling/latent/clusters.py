@@ -1,0 +1,185 @@
+"""The Gaussian components of latent rows, in the coordinates that the gradient sampler moves.
+
+Write C0 = c0 V V' and a precision as Q = A A' with A = inv(V') B, where V and B are lower triangles.
+The entries of B are then independent under the prior (Bartlett's decomposition), and independent of
+V. So a change of V takes all precisions along, however closely a large c0 ties them to C0. Both are
+held row by row, with the logarithms of their diagonals.
+"""
+
+import math
+
+import numpy as np
+
+from pymc_sparsemix.families.gaussian.packing import read_root
+from pymc_sparsemix.numerics.jit import helper, leaf
+from pymc_sparsemix.numerics.linalg import Floats, Integers, copy, trace_with_square
+from pymc_sparsemix.numerics.structs import Struct
+
+
+class Clusters(Struct):
+    """K components of r features. A model without latent rows has r = 0."""
+
+    starts: Integers  # (K, 2), of each mean and each B among the unknowns; they may share a B
+    scale_start: int  # of V
+    unit: Floats  # (r,), of the Gaussian block's kernels
+    origin: Floats  # (r, N), where a mean of 0 lies for each row
+    factors: Floats  # (N,), on each row's precision, under Student-t tails
+
+    # The prior, given the hyperparameters that only the Gaussian block draws:
+    center: Floats  # (r,), b0
+    curvatures: Floats  # of its log density, in each coordinate of a mean and then of a B
+    shapes: Floats  # (4,), c0, g0, and the log normalisers of a mean and of a B
+    rate: Floats  # (r, r), c0 G0
+    floor: Floats  # (r,), the least diagonal of V
+
+    # What `unpack` finds:
+    scale: Floats  # (r, r), V
+    bartletts: Floats  # (K, r, r), B
+    roots: Floats  # (K, r, r), A
+    means: Floats  # (K, r), in the rows' own units, less the origin
+    precisions: Floats  # (K, r, r), likewise
+    heights: Floats  # (K,), log |Q| / 2
+
+
+def new_clusters(shape: tuple[int, int], r: int, n: int, n_shared: int, equal: bool) -> Clusters:
+    """Place the means and the B after the user's columns (K, d), and V after the shared ones."""
+    (K, d), triangle = shape, r * (r + 1) // 2
+    width = d + r + (0 if equal else triangle)
+    means, scale_start = np.arange(K) * width + d, K * width + n_shared
+    bartletts = np.full(K, scale_start + triangle) if equal else means + r
+    return Clusters(
+        starts=np.column_stack([means, bartletts]).astype(np.int64),
+        scale_start=scale_start,
+        unit=np.ones(r),
+        origin=np.zeros((r, n)),
+        factors=np.ones(n),
+        center=np.zeros(r),
+        curvatures=np.ones(r + triangle),
+        shapes=np.zeros(4),
+        rate=np.zeros((r, r)),
+        floor=np.zeros(r),
+        scale=np.zeros((r, r)),
+        bartletts=np.zeros((K, r, r)),
+        roots=np.zeros((K, r, r)),
+        means=np.zeros((K, r)),
+        precisions=np.zeros((K, r, r)),
+        heights=np.zeros(K),
+    )
+
+
+@leaf
+def _solve_for_root(scale: Floats, bartlett: Floats, root: Floats) -> None:
+    """Solve V'A = B."""
+    r = len(scale)
+    for a in range(r - 1, -1, -1):
+        for j in range(r):
+            rest = bartlett[a, j]
+            for b in range(a + 1, r):
+                rest -= scale[b, a] * root[b, j]
+            root[a, j] = rest / scale[a, a]
+
+
+@helper
+def unpack(clusters: Clusters, parameters: Floats) -> None:
+    """Find the means and precisions of a vector of unknowns."""
+    scale, starts, unit, roots = clusters.scale, clusters.starts, clusters.unit, clusters.roots
+    means, precisions, bartletts = clusters.means, clusters.precisions, clusters.bartletts
+    read_root(scale, parameters[clusters.scale_start :])
+    for k in range(len(means)):
+        read_root(bartletts[k], parameters[starts[k, 1] :])
+        _solve_for_root(scale, bartletts[k], roots[k])
+        size = 1.0
+        for a in range(len(unit)):
+            means[k, a] = unit[a] * parameters[starts[k, 0] + a]
+            size *= bartletts[k, a, a] / scale[a, a]
+            for b in range(a + 1):
+                entry = 0.0
+                for j in range(len(unit)):
+                    entry += roots[k, a, j] * roots[k, b, j]
+                precisions[k, a, b] = precisions[k, b, a] = entry / (unit[a] * unit[b])
+        clusters.heights[k] = math.log(size)
+
+
+@helper
+def add_priors(
+    clusters: Clusters, parameters: Floats, totals: Floats, weight: float, gradient: Floats
+) -> None:
+    """Add the log priors to the totals (K + 1,), and so much of their gradient."""
+    starts, center, curvatures = clusters.starts, clusters.center, clusters.curvatures
+    shapes, bartletts, (K, r) = clusters.shapes, clusters.bartletts, clusters.means.shape
+    c0, g0, are_equal = shapes[0], shapes[1], starts[0, 1] > clusters.scale_start
+    for k in range(K):
+        totals[k] += shapes[2]
+        for a in range(r):
+            gap = parameters[starts[k, 0] + a] - center[a]
+            totals[k] -= curvatures[a] * gap**2 / 2
+            gradient[starts[k, 0] + a] -= weight * curvatures[a] * gap
+
+    for k in range(1 if are_equal else K):  # B_aa² ~ Gamma(c0 - a / 2, c0), B_ab ~ N(0, 1 / 2 c0)
+        at, total = starts[k, 1], shapes[3]
+        for a in range(r):
+            for b in range(a + 1):
+                entry = bartletts[k, a, b]
+                total -= c0 * entry**2
+                gradient[at] -= weight * 2 * c0 * (entry if b < a else entry**2)
+                at += 1
+            total += (2 * c0 - a) * parameters[at - 1]
+            gradient[at - 1] += weight * (2 * c0 - a)
+        totals[K if are_equal else k] += total
+
+    at, scale, rate = clusters.scale_start, clusters.scale, clusters.rate
+    totals[K] -= trace_with_square(rate, scale)
+    for a in range(r):
+        for b in range(a + 1):
+            pull = 0.0
+            for c in range(b, r):
+                pull += 2 * rate[a, c] * scale[c, b]
+            gradient[at] -= weight * pull * (1.0 if b < a else scale[a, a])
+            at += 1
+        totals[K] += (2 * g0 - a) * parameters[at - 1]
+        gradient[at - 1] += weight * (2 * g0 - a)
+        if scale[a, a] < clusters.floor[a]:
+            totals[K] = -np.inf
+
+
+@leaf
+def _add_by_triangle(slopes: Floats, triangle: Floats, by_logs: float, gradient: Floats) -> None:
+    """Turn slopes by a triangle's entries, and one by the log of its determinant, into these."""
+    at = 0
+    for a in range(len(slopes)):
+        for b in range(a + 1):
+            gradient[at] += slopes[a, b] if b < a else slopes[a, a] * triangle[a, a] + by_logs
+            at += 1
+
+
+@helper
+def add_gradient(
+    clusters: Clusters, by_means: Floats, by_precisions: Floats, masses: Floats, gradient: Floats
+) -> None:
+    """Carry gradients by the ``means``, ``precisions`` and ``heights`` back to the unknowns."""
+    scale, unit, starts, r = clusters.scale, clusters.unit, clusters.starts, len(clusters.unit)
+    by_bartlett, by_scale, symmetric = np.empty((r, r)), np.empty((r, r)), np.empty((r, r))
+    for k in range(len(masses)):
+        if masses[k] == 0:
+            continue
+        root = clusters.roots[k]
+        copy(by_precisions[k], symmetric)
+        for a in range(r):
+            gradient[starts[k, 0] + a] += unit[a] * by_means[k, a]
+            for b in range(a + 1):
+                symmetric[a, b] = symmetric[b, a] = symmetric[a, b] / (unit[a] * unit[b])
+        for a in range(r):  # The slopes by A are 2 S A, and those by B are inv(V) times that.
+            for j in range(r):
+                rest = 0.0
+                for b in range(r):
+                    rest += 2 * symmetric[a, b] * root[b, j]
+                for b in range(a):
+                    rest -= scale[a, b] * by_bartlett[b, j]
+                by_bartlett[a, j] = rest / scale[a, a]
+        by_scale.fill(0.0)
+        for a in range(r):
+            for b in range(a + 1):
+                for j in range(r):
+                    by_scale[a, b] -= root[a, j] * by_bartlett[b, j]
+        _add_by_triangle(by_bartlett, clusters.bartletts[k], masses[k], gradient[starts[k, 1] :])
+        _add_by_triangle(by_scale, scale, -masses[k], gradient[clusters.scale_start :])

@@ -1,0 +1,112 @@
+"""The one function behind all moves: the units' scores at fixed noise, and their gradient."""
+
+import math
+
+import numpy as np
+
+from pymc_sparsemix.coupling import laplace, messages
+from pymc_sparsemix.coupling.latent.clusters import Clusters, add_priors, unpack
+from pymc_sparsemix.coupling.passes import Passes, differentiate, evaluate, weigh_entries
+from pymc_sparsemix.numerics.jit import helper, subroutine
+from pymc_sparsemix.numerics.linalg import Floats, Integers
+from pymc_sparsemix.numerics.structs import Struct
+
+FIND_NOISE, PLACE, SCORE, DIFFERENTIATE = range(4)
+
+
+class Scoring(Struct):
+    """All that a score needs, and room for a gradient."""
+
+    passes: Passes  # whose labels are the allocations, and whose totals the result
+    fit: laplace.Fit
+    messages: messages.Messages
+    clusters: Clusters
+    places: Integers  # of the passes' parameters among the unknowns
+    weights: Floats  # (N + 1,), in a gradient, of each unit's score and of all the rest
+    gradient: Floats  # (P,)
+    by_noise: Floats  # (q, N), where messages place the effects
+
+
+@helper
+def _add_slopes(scoring: Scoring, share: float) -> None:
+    slopes, gradient = scoring.passes.slopes, scoring.gradient
+    for j, place in enumerate(scoring.places):
+        gradient[place] += share * slopes[j]
+
+
+@helper
+def _average_gradient(scoring: Scoring) -> None:
+    """Average the gradient over 2q points about each mode.
+
+    By Fisher's identity this integrates the effects out: exactly where the terms are quadratic in
+    them, and else well enough for a proposal.
+    """
+    passes, fit = scoring.passes, scoring.fit
+    noise, q = np.empty(fit.modes.shape), len(fit.modes)
+    weigh_entries(passes, scoring.weights)
+    for point in range(2 * q):
+        noise.fill(0.0)
+        noise[point // 2].fill(math.sqrt(q) if point % 2 else -math.sqrt(q))
+        laplace.place(fit.modes, fit.roots, noise, passes.effects)
+        differentiate(passes)
+        _add_slopes(scoring, 1 / (2 * q))
+
+
+@helper
+def _by_messages(scoring: Scoring, parameters: Floats, noise: Floats, has_gradient: bool) -> None:
+    passes, own, clusters, weights = (
+        scoring.passes,
+        scoring.messages,
+        scoring.clusters,
+        scoring.weights,
+    )
+    (q, n), totals, gradient = noise.shape, passes.totals, scoring.gradient
+    if has_gradient:
+        weigh_entries(passes, weights)
+    laplace.place(own.modes, own.roots, noise, passes.effects)
+    evaluate(passes, has_gradient)
+    if has_gradient:
+        _add_slopes(scoring, 1.0)
+    if not q:
+        return
+    laplace.add_volumes(own.roots, noise, totals)
+    pulls = messages.add_components(own, clusters, passes)
+    if len(pulls):
+        add_priors(clusters, parameters, totals[n:], weights[n] * has_gradient, gradient)
+    for i in range(len(totals)):
+        totals[i] = totals[i] if totals[i] < np.inf else -np.inf
+    if has_gradient:
+        by_noise = scoring.by_noise
+        messages.carry_back(own, clusters, passes, noise, pulls, weights[:n], by_noise, gradient)
+
+
+@subroutine
+def run(scoring: Scoring, task: int, parameters: Floats, noise: Floats, refits: bool) -> None:
+    """Place the effects by a new Laplace fit or by their messages, and do the task.
+
+    That is to find the noise of the passes' effects, or their effects at this noise, or their totals
+    too, or also the gradient.
+    """
+    passes, fit, own = scoring.passes, scoring.fit, scoring.messages
+    for j, place in enumerate(scoring.places):
+        passes.parameters[j] = parameters[place]
+    if refits:
+        laplace.refit(passes, fit)
+    else:
+        if len(scoring.clusters.unit):
+            unpack(scoring.clusters, parameters)
+        messages.condition(own, scoring.clusters, passes.labels)
+
+    modes, roots = (fit.modes, fit.roots) if refits else (own.modes, own.roots)
+    if task == DIFFERENTIATE:
+        scoring.gradient.fill(0.0)
+    if task == FIND_NOISE:
+        laplace.find_noise(modes, roots, passes.effects, noise)
+    elif task == PLACE:
+        laplace.place(modes, roots, noise, passes.effects)
+    elif not refits:
+        _by_messages(scoring, parameters, noise, task == DIFFERENTIATE)
+    else:
+        laplace.score_at(passes, fit, noise)
+        if task == DIFFERENTIATE:
+            _average_gradient(scoring)
