@@ -14,7 +14,7 @@ from pymc.blocking import PointType
 from pytensor import scalar
 from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.traversal import graph_inputs
-from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.elemwise import CAReduce, Elemwise
 
 from pymc_sparsemix.coupling.proofs import operations
 from pymc_sparsemix.coupling.proofs.dependence import Dependence
@@ -35,20 +35,12 @@ class _Coded(NamedTuple):
     by_component: bool = False
 
 
-class Tabled(NamedTuple):
-    """The same entries, and what share of the elementwise operations they still take."""
-
-    entries: Tensor
-    share: float
-
-
-def with_tables(graph: Dependence, point: PointType, key: str, K: int) -> Tabled:
+def with_tables(graph: Dependence, point: PointType, key: str, K: int) -> Tensor:
     """Rewrite the graph's entries, for allocations under this ``key``."""
     rewrite = _Rewrite(graph, point, key, K)
     for node in graph.nodes:
         rewrite.visit(node)
-    entries = rewrite.copies[graph.entries] if rewrite.n_saved else graph.entries
-    return Tabled(entries, 1 - rewrite.n_saved / max(rewrite.n_operations, 1))
+    return rewrite.copies[graph.entries] if rewrite.has_table else graph.entries
 
 
 def _pays(n_entries: int, n_cells: int) -> bool:
@@ -86,7 +78,7 @@ class _Rewrite:
         components = pt.constant(np.arange(K, dtype=self.allocations.dtype)[None])
         self.coded = {self.allocations: _Coded(components, np.zeros(len(point[key]), int), 1, True)}
         self.copies: dict[Tensor, Tensor] = {}
-        self.n_operations = self.n_saved = 0
+        self.has_table = False
 
     def visit(self, node: Apply) -> None:
         """Copy a node onto the rewritten inputs, or replace it by a look-up."""
@@ -105,8 +97,9 @@ class _Rewrite:
         ):
             return
         if isinstance(node.op, Elemwise):
-            self.n_operations += np.size(flow.values[output])
             self._tabulate(node)
+        elif isinstance(node.op, CAReduce) and node.inputs[0] in self.coded:
+            self._reduce(node)
         elif isinstance(node.op, operations.REARRANGEMENTS) and (found := self._rearranged(node)):
             self.coded[output] = found
 
@@ -132,13 +125,20 @@ class _Rewrite:
         tables = [_lines(each, lines) for each, lines in zip(inputs, combinations, strict=True)]
         if combinations.shape[1] == 1:
             tables = [pt.specify_broadcastable(table, 0) for table in tables]
-        self.coded[output] = found = _Coded(
-            node.op(*tables), codes, combinations.shape[1], by_component
-        )
-        n_cells = found.n_lines * (self.K if by_component else 1)
-        if _pays(codes.size, n_cells):
-            self.copies[output] = self._look_up(output, found)
-            self.n_saved += codes.size - n_cells
+        self._note(output, _Coded(node.op(*tables), codes, combinations.shape[1], by_component))
+
+    def _reduce(self, node: Apply) -> None:
+        """Apply a sum or the like to the distinct runs of its input."""
+        source, axes = self.coded[node.inputs[0]], node.op.axis
+        runs = np.moveaxis(source.codes, axes, range(len(axes)))
+        runs, codes = _distinct(*runs.reshape(-1, *runs.shape[len(axes) :]))
+        table = node.op.clone(axis=(0,))(_take(source.table, lambda table: table[runs]))
+        self._note(node.outputs[0], _Coded(table, codes, runs.shape[1], source.by_component))
+
+    def _note(self, tensor: Tensor, found: _Coded) -> None:
+        self.coded[tensor] = found
+        if _pays(found.codes.size, found.n_lines * (self.K if found.by_component else 1)):
+            self.copies[tensor], self.has_table = self._look_up(tensor, found), True
 
     def _rearranged(self, node: Apply) -> _Coded | None:
         if not (source := self._code(node.inputs[0])):

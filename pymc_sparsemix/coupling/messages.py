@@ -13,7 +13,7 @@ import numpy as np
 
 from pymc_sparsemix.coupling.latent.clusters import Clusters, add_gradient
 from pymc_sparsemix.coupling.passes import Passes, differentiate
-from pymc_sparsemix.numerics.batches import add, add_product, backward, find_roots, forward
+from pymc_sparsemix.numerics.batches import add, add_product, backward, find_roots, forward, transpose
 from pymc_sparsemix.numerics.jit import helper, leaf
 from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers, copy
 from pymc_sparsemix.numerics.structs import Struct
@@ -63,7 +63,20 @@ def _add_products(matrices: Floats, vectors: Floats, factor: float, out: Floats)
 
 
 @helper
-def condition(messages: Messages, clusters: Clusters, labels: Integers) -> None:
+def present_slopes(messages: Messages, passes: Passes) -> Floats:
+    """Give the slopes at the anchors under the passes' labels and parameters, where there are any."""
+    slopes, found = messages.slopes.copy(), passes.effect_slopes
+    transpose(messages.anchors, passes.effects)
+    passes.weights.fill(1.0)
+    differentiate(passes)
+    for a in range(len(slopes)):
+        for i in range(len(found)):
+            slopes[a, i] = found[i, a] if abs(found[i, a]) < np.inf else slopes[a, i]
+    return slopes
+
+
+@helper
+def condition(messages: Messages, slopes: Floats, clusters: Clusters, labels: Integers) -> None:
     """Find each unit's m and L under its component."""
     centers, precisions, white = messages.centers, messages.precisions, messages.white
     means, own, origin, factors = (
@@ -88,7 +101,7 @@ def condition(messages: Messages, clusters: Clusters, labels: Integers) -> None:
 
     gaps = centers.copy()
     add(messages.anchors, -1.0, gaps)
-    copy(messages.slopes, white)
+    copy(slopes, white)
     _add_products(messages.curvatures, gaps, -1.0, white)
     forward(messages.roots, white)
     copy(white, messages.modes)

@@ -82,29 +82,32 @@ def _by_messages(scoring: Scoring, parameters: Floats, noise: Floats, has_gradie
 
 @subroutine
 def run(scoring: Scoring, task: int, parameters: Floats, noise: Floats, refits: bool) -> None:
-    """Place the effects by a new Laplace fit or by their messages, and do the task.
+    """Find the noise of the passes' effects, or the effects of this noise, and maybe much more.
 
-    That is to find the noise of the passes' effects, or their effects at this noise, or their totals
-    too, or also the gradient.
+    Their places are those of the messages. If it ``refits``, they follow the terms under the present
+    labels and parameters: by a new Laplace fit, or for latent rows by new slopes of the messages.
     """
-    passes, fit, own = scoring.passes, scoring.fit, scoring.messages
+    passes, fit, own, clusters = scoring.passes, scoring.fit, scoring.messages, scoring.clusters
     for j, place in enumerate(scoring.places):
         passes.parameters[j] = parameters[place]
-    if refits:
+    given = passes.effects.copy() if task == FIND_NOISE else passes.effects
+    is_fitted = refits and fit.rounds > 0
+    if is_fitted:
         laplace.refit(passes, fit)
     else:
-        if len(scoring.clusters.unit):
-            unpack(scoring.clusters, parameters)
-        messages.condition(own, scoring.clusters, passes.labels)
+        if len(clusters.unit):
+            unpack(clusters, parameters)
+        slopes = messages.present_slopes(own, passes) if refits else own.slopes
+        messages.condition(own, slopes, clusters, passes.labels)
 
-    modes, roots = (fit.modes, fit.roots) if refits else (own.modes, own.roots)
+    modes, roots = (fit.modes, fit.roots) if is_fitted else (own.modes, own.roots)
     if task == DIFFERENTIATE:
         scoring.gradient.fill(0.0)
     if task == FIND_NOISE:
-        laplace.find_noise(modes, roots, passes.effects, noise)
+        laplace.find_noise(modes, roots, given, noise)
     elif task == PLACE:
         laplace.place(modes, roots, noise, passes.effects)
-    elif not refits:
+    elif not is_fitted:
         _by_messages(scoring, parameters, noise, task == DIFFERENTIATE)
     else:
         laplace.score_at(passes, fit, noise)

@@ -12,6 +12,7 @@ from pytensor.gradient import NullTypeGradError
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
+from pymc_sparsemix.coupling.distinct import with_tables
 from pymc_sparsemix.coupling.flat import FlatFunction
 from pymc_sparsemix.coupling.graph import MixtureGraph
 from pymc_sparsemix.coupling.packing import Axes, Packing
@@ -68,6 +69,8 @@ class Terms:
         self._entries = as_entries(graph.model, list(terms.values()), self.point)
         self.dependence = Dependence(graph.model, self._entries)
         self.names_read = self.dependence.evaluate.names
+        lengths = set(graph.model.dim_lengths.values())
+        self._has_index_data = not lengths.issuperset(self.dependence.index_data)
         self._premises, self.structure = self.dependence.premises(), self._find_structure()
         self.owners = self.structure.owners(self.n, self.K)
         self._flatten()
@@ -166,7 +169,11 @@ class Terms:
 
     @cached_property
     def _flat_entries(self) -> Tensor:
-        return rewrite_pregrad(self._on_vectors(self._entries))
+        entries, reads_labels = self._entries, self.key in self.names_read
+        # Tables could not follow a change in data that serve as indices.
+        if reads_labels and self.n_parameters and not (self.effects.width or self._has_index_data):
+            entries = with_tables(self.dependence, self.point, str(self.key), self.K)
+        return rewrite_pregrad(self._on_vectors(entries))
 
     @cached_property
     def _gradients(self) -> list[Tensor] | None:

@@ -51,6 +51,7 @@ def find_roots(matrices: Floats, roots: Floats) -> Flags:
             else:
                 for i in range(n):
                     is_positive[i] &= (1e-10 * abs(whole[i]) < entry[i]) & (entry[i] < np.inf)
+                for i in range(n):
                     entry[i] = 1 / math.sqrt(max(entry[i], 1e-15 * whole[i]))
     return is_positive
 

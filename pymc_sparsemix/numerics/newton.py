@@ -177,10 +177,10 @@ def climber(target: Target) -> Callable[..., Quadratic]:
             trial = shifted(found, white)
             new_values, new_gradients = target(context, trial)
             for g in range(G):
+                for j in range(d):
+                    step[j] = trial[g, j] - points[g, j]
+                    change[j] = gradients[g, j] - new_gradients[g, j]
                 if new_values[g] >= values[g]:
-                    for j in range(d):
-                        step[j] = trial[g, j] - points[g, j]
-                        change[j] = gradients[g, j] - new_gradients[g, j]
                     _update(curvatures[g], step, change)
                     values[g], shares[g] = new_values[g], min(2 * shares[g], 1.0)
                     copy(trial[g], points[g])

@@ -48,7 +48,7 @@ class Hamiltonian(Struct):
     overlap: Floats  # (1,), the share of the units that step 2 moves
     age: Integers  # (1,), the transitions of warm-up so far
     tally: Floats  # (4,), transitions, leapfrog steps, divergences, and acceptance rates added up
-    searching: Flags  # (1,), in which trajectories are short
+    searching: Flags  # (1,), in which trajectories are short, and hold the allocations
 
 
 def new_hamiltonian(searching: Flags) -> Hamiltonian:
@@ -62,6 +62,12 @@ def new_hamiltonian(searching: Flags) -> Hamiltonian:
         tally=np.zeros(4),
         searching=searching,
     )
+
+
+@helper
+def overlaps(own: Hamiltonian) -> bool:
+    """Tell whether it pays to sum the allocations out."""
+    return bool(own.overlap[0] > _SOME_OVERLAP and not own.searching[0])
 
 
 @helper
@@ -153,9 +159,9 @@ def move(
         len(outcomes.unknowns),
         len(weights.logs),
     )
-    integrates = outcomes.refits and outcomes.scoring.fit.is_quadratic
+    integrates = outcomes.scoring.fit.is_quadratic
     converts = outcomes.refits and not integrates
-    sums = may_sum and own.overlap[0] > _SOME_OVERLAP
+    sums = may_sum and overlaps(own)
     target = new_target(rng, partition, weights, metric.sizes, bool(sums), integrates)
     masses = masses_of(metric, outcomes, target)
 

@@ -91,6 +91,7 @@ def _integrate(
 ) -> Trajectory:
     point, momentum, force = start.point.copy(), start.momentum.copy(), start.force.copy()
     energy, highest, chances, outcome, made = start.energy, start.energy, 0.0, ENDED, 0
+    lowest = start.energy - _WILD
     while made < n and outcome == ENDED:
         _kick(momentum, force, step / 2)
         _drift(point, momentum, mobilities, step)
@@ -98,9 +99,11 @@ def _integrate(
         _kick(momentum, force, step / 2)
         energy = _energy(height, point, momentum, mobilities)
         made += 1
+        # On the way down from a poor start, leapfrog loses some energy. Rounding can feign any loss.
+        lowest = min(lowest, start.energy - _WILD - (energy + height))
         if not abs(energy) < np.inf:
             outcome = LEFT_SUPPORT
-        elif energy > start.energy + _WILD:
+        elif not lowest < energy < start.energy + _WILD:
             outcome = DIVERGED
         else:
             highest = max(highest, energy)

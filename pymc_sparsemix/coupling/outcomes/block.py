@@ -14,7 +14,7 @@ import numpy as np
 from pymc_sparsemix.coupling import messages
 from pymc_sparsemix.coupling.hamiltonian import metric, move
 from pymc_sparsemix.coupling.latent.clusters import Clusters, new_clusters
-from pymc_sparsemix.coupling.outcomes import effects, judging, proposals, state
+from pymc_sparsemix.coupling.outcomes import budding, effects, judging, proposals, state
 from pymc_sparsemix.coupling.outcomes.searching import OutcomeSearching
 from pymc_sparsemix.coupling.scores import Scorer
 from pymc_sparsemix.coupling.selection import Selection
@@ -28,7 +28,7 @@ from pymc_sparsemix.sampler.scores import Scores
 from pymc_sparsemix.sampler.workspace import UNKNOWNS, Workspace
 
 _ENTRIES_PER_CALL = 500  # which take as long as a pass through no entries at all
-_WORK_PER_ENTRY = 60.0  # in one pass
+_WORK_PER_ENTRY = 25.0  # in one pass
 # Splits and merges get so many passes in a sweep, and so many entries on top.
 _PASSES_FOR_SPLITS, _ENTRIES_FOR_SPLITS = 3.0, 10_000
 _RATE = 0.05  # at which warm-up forgets how many passes a sweep takes
@@ -42,17 +42,20 @@ class OutcomeBlock(Block):
         self.terms = terms = cast(Terms, selection.terms)
         self.reads_mixture, self.samples = selection.reads_mixture, UNKNOWNS in space.role.owned
         clusters = self.new_clusters()
-        refits = self.samples and not len(clusters.unit)
-        self.scorer = Scorer(terms, terms.rounds if refits else 0)
-        self.outcomes = own = state.new_outcomes(self.scorer, clusters, space)
+        is_fitted = self.samples and not len(clusters.unit)
+        self.scorer = Scorer(terms, terms.rounds if is_fitted else 0)
+        # One message serves a latent row in all components, unless its terms tell them apart.
+        refits = bool(self.scorer.rounds or (len(clusters.unit) and terms.key in terms.names_read))
+        self.outcomes = own = state.new_outcomes(self.scorer, clusters, refits, space)
         self.metric = metric.new_metric(own, terms.carried.width)
         self.hamiltonian = move.new_hamiltonian(space.searching)
-        self.passes_per_sweep = np.ones(1)
+        self.buds, self.passes_per_sweep = budding.Buds(tally=np.zeros(2)), np.ones(1)
 
         self.views = terms.carried.parts(own.matrix) | terms.shared.parts(own.shared[None])
         self.views |= terms.effects.parts(own.effects)
         fit = self.scorer.fit
         self.tuned = {"modes": fit.anchors, "scales": fit.scales, "passes": self.passes_per_sweep}
+        self.tuned["buds"] = self.buds.tally
         for struct, module in (
             (own.scoring.messages, messages),
             (self.metric, metric),
@@ -136,10 +139,13 @@ class OutcomeBlock(Block):
 
     def without_allocations(self) -> list[Stage]:
         # Any other block would pin the allocations down, or have a say in them.
-        is_alone = len(self.space.blocks) == 1 and self.space.weights.shared is not None
-        return self.by_gradient(
-            is_alone and not (self.reads_mixture or self.terms.structure.ties_rows)
-        )
+        weights, is_alone = self.space.weights, len(self.space.blocks) == 1
+        is_tabulated = not (self.reads_mixture or self.terms.structure.ties_rows)
+        may_sum = is_alone and is_tabulated and weights.shared is not None
+        stages = self.by_gradient(may_sum)
+        if may_sum and self.outcomes.matrix.size and not weights.keeps_filled:
+            stages.append(Stage(self.program(budding.bud, self.buds)))
+        return stages
 
     def scoring(self, scores: Scores) -> list[Call]:
         return self.bind(judging.add_scores, scores)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_sparsemix.coupling.outcomes.state import Outcomes, matrix_in, score_with_gradient
+from pymc_sparsemix.coupling.outcomes.state import LONGEST_JUMP, Outcomes, matrix_in, score_with_gradient
 from pymc_sparsemix.numerics import newton
 from pymc_sparsemix.numerics.jit import helper, kernel
 from pymc_sparsemix.numerics.linalg import Floats, Integers, copy
@@ -17,12 +17,13 @@ class Given(NamedTuple):
     allocations: Integers
     parameters: Floats  # all the unknowns, in a vector that the target writes to
     components: Integers
+    first_priors: Floats  # of those components, NaN until the first evaluation
 
 
 @helper
 def _target(given: Given, points: Floats) -> tuple[Floats, Floats]:
     """Given the allocations the components are independent, so one evaluation serves all."""
-    outcomes, allocations, parameters, components = given
+    outcomes, allocations, parameters, components, first_priors = given
     set_points(outcomes, parameters, components, points)
     totals, gradient = score_with_gradient(outcomes, allocations, parameters)
 
@@ -30,7 +31,9 @@ def _target(given: Given, points: Floats) -> tuple[Floats, Floats]:
     for i in range(outcomes.n):
         sums[allocations[i]] += totals[i]
     for g, k in enumerate(components):
-        values[g] = sums[k]
+        prior = totals[outcomes.n + k]
+        first_priors[g] = prior if np.isnan(first_priors[g]) else first_priors[g]
+        values[g] = sums[k] if prior >= first_priors[g] - LONGEST_JUMP else -np.inf
     return values, points_of(outcomes, gradient, components)
 
 
@@ -62,4 +65,6 @@ def climb(
 ) -> newton.Quadratic:
     """Approach the conditional modes, from these ``parameters``."""
     start = points_of(outcomes, parameters, components)
-    return _climb(Given(outcomes, allocations, parameters.copy(), components), start, rounds)
+    given = Given(outcomes, allocations, parameters.copy(), components, np.empty(len(components)))
+    given.first_priors.fill(np.nan)
+    return _climb(given, start, rounds)

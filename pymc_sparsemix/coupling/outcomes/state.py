@@ -13,6 +13,10 @@ from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers, copy, sum_of
 from pymc_sparsemix.numerics.structs import Struct
 from pymc_sparsemix.sampler.workspace import Workspace
 
+# Far out in a prior's tails, rounding errors can feign any likelihood, as in a difference of two vast
+# log gammas. So no jump of a component's parameters changes their log prior by more than this.
+LONGEST_JUMP = 100.0
+
 
 class Outcomes(Struct):
     """One chain's terms, and the unknowns in them."""
@@ -20,7 +24,7 @@ class Outcomes(Struct):
     scoring: Scoring
     run: Any  # a pointer to `scoring.run`
     n: int
-    refits: bool  # whether the noise is that of a Laplace fit, and not that of the messages
+    refits: bool  # whether the effects' places follow the terms; see `scoring.run`
 
     unknowns: Floats  # (P,), the next two in one vector
     matrix: Floats  # (K, D), the parameters of each component, unconstrained
@@ -31,7 +35,7 @@ class Outcomes(Struct):
     tuning: Flags  # (1,)
 
 
-def new_outcomes(scorer: Scorer, clusters: Clusters, space: Workspace) -> Outcomes:
+def new_outcomes(scorer: Scorer, clusters: Clusters, refits: bool, space: Workspace) -> Outcomes:
     """Make room for the unknowns of the terms, and for those of any latent rows' ``clusters``."""
     terms, r = scorer.terms, len(clusters.unit)
     (K, d), (n, q), s = terms.carried.shape, terms.effects.shape, terms.shared.size
@@ -52,7 +56,7 @@ def new_outcomes(scorer: Scorer, clusters: Clusters, space: Workspace) -> Outcom
         scoring=scoring,
         run=pointer_to(run, scoring, SCORE, unknowns, noise, True),
         n=n,
-        refits=bool(scorer.rounds),
+        refits=refits,
         unknowns=unknowns,
         matrix=unknowns[:n_carried].reshape(K, -1),
         shared=unknowns[n_carried:],
@@ -94,11 +98,15 @@ def score_all(outcomes: Outcomes, k: int, parameters: Floats) -> Floats:
 def score_with_gradient(
     outcomes: Outcomes, allocations: Integers, parameters: Floats
 ) -> tuple[Floats, Floats]:
-    """Give the totals, and the gradient of their sum by the unknowns."""
+    """Give the totals, and the gradient of their sum by the unknowns.
+
+    The gradient ignores how a refit moves the effects, which at their modes changes nothing.
+    """
     scoring = outcomes.scoring
     _label(outcomes, allocations)
     scoring.weights.fill(1.0)
-    outcomes.run(scoring, DIFFERENTIATE, parameters, outcomes.noise, outcomes.refits)
+    noise = np.zeros(outcomes.noise.shape) if outcomes.refits else outcomes.noise
+    outcomes.run(scoring, DIFFERENTIATE, parameters, noise, outcomes.refits)
     return scoring.passes.totals, scoring.gradient
 
 
@@ -120,7 +128,5 @@ def find_effects(outcomes: Outcomes, allocations: Integers, noise: Floats, refit
 def find_noise(outcomes: Outcomes, allocations: Integers, noise: Floats, refits: bool) -> None:
     """Undo `find_effects`."""
     _label(outcomes, allocations)
-    if refits:  # The fit would overwrite the effects.
-        outcomes.run(outcomes.scoring, PLACE, outcomes.unknowns, noise, True)
     copy(outcomes.effects, outcomes.scoring.passes.effects)
     outcomes.run(outcomes.scoring, FIND_NOISE, outcomes.unknowns, noise, refits)

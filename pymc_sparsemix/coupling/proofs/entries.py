@@ -12,9 +12,9 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.blocking import PointType
 from pymc.logprob.utils import CheckParameterValue
-from pytensor.graph.basic import Apply
+from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.rewriting.utils import rewrite_graph
-from pytensor.graph.traversal import ancestors, toposort
+from pytensor.graph.traversal import ancestors, graph_inputs, toposort
 from pytensor.tensor.basic import MakeVector, ScalarFromTensor
 from pytensor.tensor.math import All
 
@@ -28,8 +28,8 @@ from pymc_sparsemix.support.compat import UNCOMPILED
 def as_entries(model: pm.Model, terms: Sequence[Tensor], point: PointType) -> Tensor:
     """Give a vector of fixed length that adds up to the terms, and is -inf only where it must be.
 
-    A condition with the shape of its term (at ``point``) acts on that term's entries. Any other
-    gets entries of its own, which are 0 where it holds.
+    A condition whose shape begins with that of its term (at ``point``) acts on that term's entries.
+    Any other gets entries of its own, which are 0 where it holds.
     """
     pieces = [piece for term in terms for piece in _pieces(model, term, point)]
     return pt.concatenate([pt.cast(piece, "float64").ravel() for piece in pieces])
@@ -46,8 +46,11 @@ def _pieces(model: pm.Model, term: Tensor, point: PointType) -> list[Tensor]:
         values = Reader(model, inlined([density, *conditions]), {"mode": UNCOMPILED})(point)
     apart = []
     for condition, value in zip(conditions, values[1:], strict=True):
-        if value.shape == values[0].shape:
-            density = pt.where(condition, density, -np.inf)
+        if value.all() and all(isinstance(each, Constant) for each in graph_inputs([condition])):
+            continue
+        if value.shape[: density.ndim] == values[0].shape:
+            holds = condition.all(tuple(range(density.ndim, value.ndim))) if value.ndim > density.ndim else condition
+            density = pt.where(holds, density, -np.inf)
         else:
             apart.append(pt.where(condition, 0.0, -np.inf))
     return [*apart, density]
