@@ -17,6 +17,7 @@ import numpy as np
 
 from pymc_sparsemix.coupling.passes import Passes, differentiate, evaluate
 from pymc_sparsemix.numerics.batches import (
+    add,
     add_integrals,
     backward,
     find_roots,
@@ -38,6 +39,7 @@ class Fit(Struct):
 
     rounds: int  # of Newton's method; with none, the effects stay as they are in `Passes`
     is_quadratic: bool
+    widens: bool  # whether it ends with `_widen`
     anchors: Floats  # (q, N), where it starts
     scales: Floats  # (q,), typical conditional deviations
     is_known: Flags  # (1,), whether the rest is the fit for these `labels` and `parameters`
@@ -144,6 +146,36 @@ def _fit(passes: Passes, fit: Fit) -> None:
 
 
 @helper
+def _widen(passes: Passes, fit: Fit) -> None:
+    """Make one more step, by the slopes and curvatures across the fit's width.
+
+    That approaches the variational fit, at which the mean score is stationary in m and L. Only then
+    is its gradient by the parameters that of the terms alone, averaged over the fit.
+    """
+    effects, found, modes, roots = passes.effects, passes.effect_slopes, fit.modes, fit.roots
+    (q, n), steps = modes.shape, np.zeros(modes.shape)
+    curvatures = np.zeros((q, q, n))
+    for point in range(2 * q):
+        b, reach = point // 2, math.sqrt(q) if point % 2 else -math.sqrt(q)
+        transpose(modes, effects)
+        for i in range(n):
+            effects[i, b] += reach * roots[b, b, i]
+        differentiate(passes)
+        for a in range(q):
+            for i in range(n):
+                steps[a, i] += found[i, a] / (2 * q)
+                curvatures[a, b, i] -= found[i, a] / (2 * reach * roots[b, b, i])
+    if _keep_sizes(curvatures, find_roots(curvatures, roots), fit.scales):
+        find_roots(curvatures, roots)
+    forward(roots, steps)
+    for a in range(q):
+        for i in range(n):
+            steps[a, i] = min(max(steps[a, i], -3.0), 3.0) if abs(steps[a, i]) < np.inf else 0.0
+    backward(roots, steps)
+    add(steps, 1.0, modes)
+
+
+@helper
 def place(modes: Floats, roots: Floats, noise: Floats, effects: Floats) -> None:
     """Find the effects (N, q) that have this noise."""
     gaps = noise.copy()
@@ -168,6 +200,8 @@ def refit(passes: Passes, fit: Fit) -> None:
     is_same = are_equal(passes.parameters, fit.parameters) and are_equal(passes.labels, fit.labels)
     if fit.rounds and not (fit.is_known[0] and is_same):
         _fit(passes, fit)
+        if fit.widens:
+            _widen(passes, fit)
         copy(passes.labels, fit.labels)
         copy(passes.parameters, fit.parameters)
         fit.is_known[0] = True

@@ -9,18 +9,20 @@ of μ and Q, so that the scores have a gradient at fixed noise.
 Units run along the last axis, as in `batches`. A latent row is the first r of a unit's q effects.
 """
 
+import math
+
 import numpy as np
 
 from pymc_sparsemix.coupling.latent.clusters import Clusters, add_gradient
 from pymc_sparsemix.coupling.passes import Passes, differentiate
-from pymc_sparsemix.numerics.batches import add, add_product, backward, find_roots, forward, transpose
+from pymc_sparsemix.numerics.batches import add, add_product, backward, find_roots, forward
 from pymc_sparsemix.numerics.jit import helper, leaf
 from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers, copy
 from pymc_sparsemix.numerics.structs import Struct
 
 _STEP = 1e-5  # conditional deviations, for differences of gradients
 _TOLERANCE = 1e-4  # on a curvature's diagonal, so that their errors leave a singular one positive
-LEARNED = "anchors", "slopes", "curvatures", "age"
+LEARNED = "anchors", "slopes", "curvatures", "scales", "age"
 
 
 class Messages(Struct):
@@ -29,6 +31,7 @@ class Messages(Struct):
     anchors: Floats  # (q, N)
     slopes: Floats  # (q, N)
     curvatures: Floats  # (q, q, N)
+    scales: Floats  # (q,), typical conditional deviations
     age: Integers  # (1,), how many sweeps of warm-up they have seen
 
     is_known: Flags  # (1,), whether the rest holds; without latent rows it lasts
@@ -45,6 +48,7 @@ def new_messages(q: int, r: int, n: int) -> Messages:
         anchors=np.zeros((q, n)),
         slopes=np.zeros((q, n)),
         curvatures=np.diag(np.arange(q) >= r)[..., None] * np.ones(n),
+        scales=np.ones(q),
         age=np.zeros(1, np.int64),
         is_known=np.zeros(1, bool),
         centers=np.zeros((q, n)),
@@ -63,21 +67,10 @@ def _add_products(matrices: Floats, vectors: Floats, factor: float, out: Floats)
 
 
 @helper
-def present_slopes(messages: Messages, passes: Passes) -> Floats:
-    """Give the slopes at the anchors under the passes' labels and parameters, where there are any."""
-    slopes, found = messages.slopes.copy(), passes.effect_slopes
-    transpose(messages.anchors, passes.effects)
-    passes.weights.fill(1.0)
-    differentiate(passes)
-    for a in range(len(slopes)):
-        for i in range(len(found)):
-            slopes[a, i] = found[i, a] if abs(found[i, a]) < np.inf else slopes[a, i]
-    return slopes
-
-
-@helper
-def condition(messages: Messages, slopes: Floats, clusters: Clusters, labels: Integers) -> None:
-    """Find each unit's m and L under its component."""
+def condition(
+    messages: Messages, slopes: Floats, curvatures: Floats, clusters: Clusters, labels: Integers
+) -> None:
+    """Find each unit's m and L under its component, for these slopes and curvatures."""
     centers, precisions, white = messages.centers, messages.precisions, messages.white
     means, own, origin, factors = (
         clusters.means,
@@ -89,7 +82,7 @@ def condition(messages: Messages, slopes: Floats, clusters: Clusters, labels: In
     if messages.is_known[0] and not r:
         return
     copy(messages.anchors, centers)
-    sums = messages.curvatures.copy()
+    sums = curvatures.copy()
     for a in range(r):
         for i in range(n):
             centers[a, i] = origin[a, i] + means[np.uint64(labels[i]), a]
@@ -102,7 +95,7 @@ def condition(messages: Messages, slopes: Floats, clusters: Clusters, labels: In
     gaps = centers.copy()
     add(messages.anchors, -1.0, gaps)
     copy(slopes, white)
-    _add_products(messages.curvatures, gaps, -1.0, white)
+    _add_products(curvatures, gaps, -1.0, white)
     forward(messages.roots, white)
     copy(white, messages.modes)
     backward(messages.roots, messages.modes)
@@ -162,6 +155,7 @@ def carry_back(
     messages: Messages,
     clusters: Clusters,
     passes: Passes,
+    curvatures: Floats,
     noise: Floats,
     pulls: Floats,
     weights: Floats,
@@ -191,7 +185,7 @@ def carry_back(
 
     each = _by_precisions(messages, noise, white, weights)
     backward(messages.roots, white)
-    _add_products(messages.curvatures, white, -1.0, slopes)
+    _add_products(curvatures, white, -1.0, slopes)
     by_means, by_precisions, masses = np.zeros((K, r)), np.zeros((K, r, r)), np.zeros(K)
     for i in range(n):
         k = np.uint64(labels[i])
@@ -204,30 +198,26 @@ def carry_back(
 
 
 @helper
-def _expand(messages: Messages, passes: Passes, r: int) -> tuple[Floats, Floats]:
+def expand(messages: Messages, passes: Passes, r: int) -> tuple[Floats, Floats]:
     """Give the terms' slopes and curvatures at the pass's effects.
 
     Where they are not concave, only the diagonal is kept. Effects without a component must get a
     positive one, and the squared slope stands in for any curvature that lies in kinks.
     """
-    effects, found, roots, (q, n) = (
-        passes.effects,
-        passes.effect_slopes,
-        messages.roots,
-        messages.modes.shape,
-    )
+    effects, found, (q, n) = passes.effects, passes.effect_slopes, messages.modes.shape
     slopes, changes, curvatures = np.empty((q, n)), np.empty((q, q, n)), np.empty((q, q, n))
     passes.weights.fill(1.0)
     differentiate(passes)
     at, first = effects.copy(), found.copy()
     for a in range(q):
+        step = _STEP * messages.scales[a]
         for i in range(n):
-            effects[i, a] += _STEP * roots[a, a, i]
+            effects[i, a] += step
         differentiate(passes)
         for i in range(n):
             slopes[a, i] = first[i, a]
             for b in range(q):
-                changes[a, b, i] = (first[i, b] - found[i, b]) / (_STEP * roots[a, a, i])
+                changes[a, b, i] = (first[i, b] - found[i, b]) / (step)
         copy(at, effects)
     for a in range(q):
         for b in range(q):
@@ -249,7 +239,12 @@ def _expand(messages: Messages, passes: Passes, r: int) -> tuple[Floats, Floats]
 @helper
 def learn(messages: Messages, passes: Passes, r: int, rate: float) -> None:
     """Move the log messages by this share towards the terms' expansion at the pass's effects."""
-    new_slopes, new_curvatures = _expand(messages, passes, r)
+    for a in range(len(messages.scales)):
+        logs = 0.0
+        for deviation in messages.roots[a, a]:
+            logs += math.log(deviation)
+        messages.scales[a] = math.exp(logs / messages.roots.shape[2])
+    new_slopes, new_curvatures = expand(messages, passes, r)
     anchors, slopes, curvatures = messages.anchors, messages.slopes, messages.curvatures
     effects, (q, n) = passes.effects, anchors.shape
     for i in range(n):

@@ -66,7 +66,12 @@ def evaluate(passes: Passes, with_gradient: bool) -> None:
     _call(passes, with_gradient)
     out, owners, totals = passes.out, passes.owners, passes.totals
     totals.fill(0.0)
+    owner, run = 0, 0.0  # Most entries follow one of the same owner, and add up in a register.
     for entry in range(len(owners)):
-        totals[np.uint64(owners[entry])] += out[entry + 1]
+        if owners[entry] != owner:
+            totals[np.uint64(owner)] += run
+            owner, run = owners[entry], 0.0
+        run += out[np.uint64(entry + 1)]
+    totals[owner] += run
     for i in range(len(totals)):
         totals[i] = totals[i] if totals[i] < np.inf else -np.inf

@@ -20,9 +20,9 @@ class Scorer:
     rest. With 0 ``rounds`` of Newton's method, the effects stay as they are given.
     """
 
-    def __init__(self, terms: Terms, rounds: int) -> None:
+    def __init__(self, terms: Terms, rounds: int, widens: bool = False) -> None:
         self.terms, (n, q), P = terms, terms.effects.shape, terms.n_parameters
-        self.rounds = rounds if q else 0
+        self.rounds, self._widens = rounds if q else 0, widens
         floats, integers = terms.new_inputs()
         start = 1 + len(terms.owners)  # of the gradient
         out = np.zeros(start + P + n * q)
@@ -53,6 +53,7 @@ class Scorer:
         return laplace.Fit(
             rounds=self.rounds,
             is_quadratic=bool(self.rounds and self.terms.has_normal_effects),
+            widens=self._widens,
             anchors=np.zeros((q, n)),
             scales=np.ones(q),
             is_known=np.zeros(1, bool),

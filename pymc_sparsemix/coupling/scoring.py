@@ -7,6 +7,7 @@ import numpy as np
 from pymc_sparsemix.coupling import laplace, messages
 from pymc_sparsemix.coupling.latent.clusters import Clusters, add_priors, unpack
 from pymc_sparsemix.coupling.passes import Passes, differentiate, evaluate, weigh_entries
+from pymc_sparsemix.numerics.batches import transpose
 from pymc_sparsemix.numerics.jit import helper, subroutine
 from pymc_sparsemix.numerics.linalg import Floats, Integers
 from pymc_sparsemix.numerics.structs import Struct
@@ -53,7 +54,9 @@ def _average_gradient(scoring: Scoring) -> None:
 
 
 @helper
-def _by_messages(scoring: Scoring, parameters: Floats, noise: Floats, has_gradient: bool) -> None:
+def _by_messages(
+    scoring: Scoring, curvatures: Floats, parameters: Floats, noise: Floats, has_gradient: bool
+) -> None:
     passes, own, clusters, weights = (
         scoring.passes,
         scoring.messages,
@@ -77,7 +80,9 @@ def _by_messages(scoring: Scoring, parameters: Floats, noise: Floats, has_gradie
         totals[i] = totals[i] if totals[i] < np.inf else -np.inf
     if has_gradient:
         by_noise = scoring.by_noise
-        messages.carry_back(own, clusters, passes, noise, pulls, weights[:n], by_noise, gradient)
+        messages.carry_back(
+            own, clusters, passes, curvatures, noise, pulls, weights[:n], by_noise, gradient
+        )
 
 
 @subroutine
@@ -85,20 +90,22 @@ def run(scoring: Scoring, task: int, parameters: Floats, noise: Floats, refits: 
     """Find the noise of the passes' effects, or the effects of this noise, and maybe much more.
 
     Their places are those of the messages. If it ``refits``, they follow the terms under the present
-    labels and parameters: by a new Laplace fit, or for latent rows by new slopes of the messages.
+    labels and parameters: by a new Laplace fit, or for latent rows by new messages.
     """
     passes, fit, own, clusters = scoring.passes, scoring.fit, scoring.messages, scoring.clusters
     for j, place in enumerate(scoring.places):
         passes.parameters[j] = parameters[place]
     given = passes.effects.copy() if task == FIND_NOISE else passes.effects
-    is_fitted = refits and fit.rounds > 0
+    is_fitted, slopes, curvatures = refits and fit.rounds > 0, own.slopes, own.curvatures
     if is_fitted:
         laplace.refit(passes, fit)
     else:
         if len(clusters.unit):
             unpack(clusters, parameters)
-        slopes = messages.present_slopes(own, passes) if refits else own.slopes
-        messages.condition(own, slopes, clusters, passes.labels)
+        if refits:
+            transpose(own.anchors, passes.effects)
+            slopes, curvatures = messages.expand(own, passes, len(clusters.unit))
+        messages.condition(own, slopes, curvatures, clusters, passes.labels)
 
     modes, roots = (fit.modes, fit.roots) if is_fitted else (own.modes, own.roots)
     if task == DIFFERENTIATE:
@@ -108,7 +115,7 @@ def run(scoring: Scoring, task: int, parameters: Floats, noise: Floats, refits: 
     elif task == PLACE:
         laplace.place(modes, roots, noise, passes.effects)
     elif not is_fitted:
-        _by_messages(scoring, parameters, noise, task == DIFFERENTIATE)
+        _by_messages(scoring, curvatures, parameters, noise, task == DIFFERENTIATE)
     else:
         laplace.score_at(passes, fit, noise)
         if task == DIFFERENTIATE:

@@ -23,8 +23,6 @@ from pymc_sparsemix.coupling.proofs.structure import Structure, find_structure
 from pymc_sparsemix.model.variables import Tensor
 from pymc_sparsemix.numerics.linalg import Floats, Integers
 
-_ROUNDS = 3
-
 
 class Terms:
     """The ``terms``, by name, as a function of the allocations and of three kinds of unknown.
@@ -66,6 +64,9 @@ class Terms:
         self.effects = Packing(effects or {}, self.point, self.n)
         self.unknowns = [*self.carried.places, *self.shared.places, *self.effects.places]
         self.n_parameters = self.carried.size + self.shared.size
+        priors = [terms.get(graph.model.values_to_rvs[value].name) for value in effects or ()]
+        given = set(ancestors([term for term in priors if term is not None])) - {*(effects or ())}
+        self.has_centred_effects = not given.isdisjoint(graph.model.value_vars)
         self._entries = as_entries(graph.model, list(terms.values()), self.point)
         self.dependence = Dependence(graph.model, self._entries)
         self.names_read = self.dependence.evaluate.names
@@ -86,11 +87,6 @@ class Terms:
         """Whether the terms are quadratic in the units' own variables."""
         variables = [self.dependence.free[name] for name in self.effects.places]
         return degrees(self.dependence.nodes, variables).get(self.dependence.entries, 0) <= 2
-
-    @cached_property
-    def rounds(self) -> int:
-        """How many rounds of Newton's method a sampler spends on the units' own variables."""
-        return 1 if self.has_normal_effects else _ROUNDS
 
     def is_current(self) -> bool:
         """Tell whether the data are still those on which the proofs rest."""

@@ -9,7 +9,9 @@ import math
 import numpy as np
 
 from pymc_sparsemix.numerics.jit import helper, leaf
+from pymc_sparsemix.numerics.lanes import WIDTH
 from pymc_sparsemix.numerics.linalg import Flags, Floats, copy
+from pymc_sparsemix.numerics.special import take_logs
 
 
 @leaf
@@ -88,14 +90,17 @@ def undo_backward(roots: Floats, vectors: Floats) -> None:
 @helper
 def add_integrals(roots: Floats, whitened: Floats, out: Floats) -> None:
     """Add (v'inv(P) v - log |P|) / 2, for the roots of P and vectors v that went `forward`."""
-    r, product = len(roots), np.empty(len(out))
-    product.fill(1.0)
+    r, n = len(roots), len(out)
+    bench = np.empty((2, (n + WIDTH - 1) // WIDTH * WIDTH))
+    bench.fill(1.0)
+    product = bench[0, :n]
     for a in range(r):
         add_product(whitened[a], whitened[a], 0.5, out)
         multiply(roots[a, a], product)
         if a % 8 == 7 or a == r - 1:  # Few logarithms, and yet no underflow.
-            for i in range(len(out)):
-                out[i] += math.log(product[i])
+            take_logs(bench, n)
+            for i in range(n):
+                out[i] += bench[1, i] if 0 < product[i] < np.inf else np.nan
                 product[i] = 1.0
 
 

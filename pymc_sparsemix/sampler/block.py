@@ -274,6 +274,10 @@ class Searching:
         """Say roughly by what log odds the block's prior opposes one more cluster."""
         return 0.0
 
+    def is_spent(self) -> bool:
+        """Tell whether the search has cost so much that it should end at the first pause."""
+        return False
+
     def follow_partition(self, closely: bool) -> None:
         """Bring the parameters near a new partition; ``closely``, the hyperparameters too."""
 

@@ -87,8 +87,8 @@ class Chain:
         self.inputs.forget()
         blocks = (block for block in self.space.blocks if isinstance(block, OutcomeBlock))
         self.terms: Any = next(blocks, None)
-        if self.terms:
-            self.terms.hamiltonian.target_accept[0] = target_accept
+        for settings, _ in self.terms.dynamics if self.terms else ():
+            settings.target_accept[0] = target_accept
 
     def step(self, point: PointType, tune: bool) -> None:
         """Update ``point`` in place."""

@@ -29,9 +29,10 @@ from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers, copy, count_
 from pymc_sparsemix.numerics.structs import Random, Struct
 from pymc_sparsemix.sampler.partition import Partition, count_rows
 
-_MOST_STEPS = 128
+_MOST_STEPS, _MOST_ROUGH_STEPS = 128, 10
+_EARLY = 100  # transitions of warm-up, in which the chain is taken to be far from rest
 _LONG_SHARE, _LONG = 0.125, 3.0  # This share of warm-up's trajectories is so many times as long.
-_LENGTH_PER_REACH = 1.1  # A normal coordinate then turns by a quarter of its period.
+_LENGTH_PER_REACH = 1.3  # A normal coordinate then turns by a good quarter of its period.
 _LEAST_RATE = 0.02  # at which warm-up forgets
 # Summing takes two passes for each heavy component, where held allocations take one in all. It pays
 # if step 2 moves more than this share of the units.
@@ -49,9 +50,10 @@ class Hamiltonian(Struct):
     age: Integers  # (1,), the transitions of warm-up so far
     tally: Floats  # (4,), transitions, leapfrog steps, divergences, and acceptance rates added up
     searching: Flags  # (1,), in which trajectories are short, and hold the allocations
+    integrates: bool  # whether it serves the sweeps with a Laplace fit, and leaves the noise alone
 
 
-def new_hamiltonian(searching: Flags) -> Hamiltonian:
+def new_hamiltonian(searching: Flags, integrates: bool) -> Hamiltonian:
     """Give settings that suit a standard normal density."""
     return Hamiltonian(
         target_accept=np.full(1, 0.8),
@@ -61,6 +63,7 @@ def new_hamiltonian(searching: Flags) -> Hamiltonian:
         age=np.zeros(1, np.int64),
         tally=np.zeros(4),
         searching=searching,
+        integrates=integrates,
     )
 
 
@@ -89,6 +92,11 @@ def _tune(
     rate = _rate(own)
     own.age[0] += not own.searching[0]
     own.step[0] *= math.exp(math.sqrt(rate) / 2 * (first.acceptance - own.target_accept[0]))
+    if (
+        first.n_steps >= _MOST_ROUGH_STEPS
+        and 1 - first.acceptance < (1 - own.target_accept[0]) / 30
+    ):
+        own.step[0] *= 1.2  # It is far too short, and would take long to recover.
     own.step[0] = min(own.step[0], own.length[0])
     if last.outcome != LEFT_SUPPORT:
         shifts, changes = np.empty(len(masses.mobilities)), np.empty(len(masses.mobilities))
@@ -96,7 +104,7 @@ def _tune(
             shifts[j] = last.end.point[j] - start.point[j]
             changes[j] = last.end.force[j] - start.force[j]
         learn_masses(metric, target, masses, shifts, changes, rate)
-        if is_long and first.outcome == ENDED and first.end.energy > start.energy - len(shifts):
+        if is_long and first.outcome == ENDED:
             learn_reach(metric, target, masses, shifts, min(0.3, 4 * rate))
 
     farthest = 0.0
@@ -151,16 +159,18 @@ def move(
 ) -> None:
     """Make a transition. The ``weights`` matter only if it ``may_sum``.
 
-    Effects that have a closed integral are left out. Others move as the noise of their messages.
+    Effects that have a Laplace fit follow at fixed noise. Others move as their messages' noise.
     """
+    integrates = own.integrates
+    if integrates != (outcomes.refits[0] and outcomes.scoring.fit.rounds > 0):
+        return
     rng, allocations, P, K = (
         random.rng,
         partition.allocations,
         len(outcomes.unknowns),
         len(weights.logs),
     )
-    integrates = outcomes.scoring.fit.is_quadratic
-    converts = outcomes.refits and not integrates
+    converts = outcomes.refits[0] and not integrates
     sums = may_sum and overlaps(own)
     target = new_target(rng, partition, weights, metric.sizes, bool(sums), integrates)
     masses = masses_of(metric, outcomes, target)
@@ -177,10 +187,13 @@ def move(
     if not start.energy < np.inf:
         return
 
-    is_long = outcomes.tuning[0] and not own.searching[0] and rng.random() < _LONG_SHARE
+    is_early = outcomes.tuning[0] and (own.age[0] < _EARLY or own.searching[0])
+    is_long = outcomes.tuning[0] and not is_early and rng.random() < _LONG_SHARE
     length = min(own.length[0], 1.0) if own.searching[0] else own.length[0]
     time = length * (0.5 + rng.random()) * (_LONG if is_long else 1.0)
-    n = math.ceil(min(time / own.step[0], _MOST_STEPS))
+    # Under a fit that is not exact, no shorter step would make up for the error of the force.
+    is_rough = is_early or (integrates and not outcomes.scoring.fit.is_quadratic)
+    n = math.ceil(min(time / own.step[0], _MOST_ROUGH_STEPS if is_rough else _MOST_STEPS))
     step = min(time / n, own.step[0])
     first, last, accepted = propose(rng, outcomes, target, masses.mobilities, start, step, n)
     for j, count in enumerate((1.0, 1.0 * n, 1.0 * (last.outcome == DIVERGED), first.acceptance)):

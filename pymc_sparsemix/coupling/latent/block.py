@@ -10,13 +10,12 @@ import numpy as np
 from pymc_sparsemix.coupling.latent import exchange
 from pymc_sparsemix.coupling.latent.clusters import Clusters, new_clusters
 from pymc_sparsemix.coupling.outcomes.block import OutcomeBlock, OutcomeSplitting
-from pymc_sparsemix.coupling.outcomes.searching import OutcomeSearching
 from pymc_sparsemix.coupling.selection import Selection
 from pymc_sparsemix.families.gaussian.family import Gaussian
 from pymc_sparsemix.families.gaussian.splitting import GaussianSplitting
 from pymc_sparsemix.numerics.linalg import Floats
 from pymc_sparsemix.numerics.program import Call, fuse
-from pymc_sparsemix.sampler.block import Searching, Splitting, Stage
+from pymc_sparsemix.sampler.block import Splitting, Stage
 from pymc_sparsemix.sampler.workspace import Workspace
 
 
@@ -71,9 +70,14 @@ class LatentBlock(OutcomeBlock):
         role = self.space.role
         stages = [stage for stage in stages if role.owned.issuperset(stage.parts)]
         before, after = [*self.find_effects(), *self.gaussian.summarise()], self.find_noise()
-        if not all(role.plain.issuperset(stage.parts) for stage in stages):
+        parts = tuple({part: None for stage in stages for part in stage.parts})
+        if not role.plain.issuperset(parts):
             return [stage._replace(call=fuse([*before, stage.call, *after])) for stage in stages]
-        return [Stage(fuse([*before, *(stage.call for stage in stages), *after]))] if stages else []
+        return (
+            [Stage(fuse([*before, *(stage.call for stage in stages), *after]), parts)]
+            if stages
+            else []
+        )
 
     # The sweep
 
@@ -90,9 +94,6 @@ class LatentBlock(OutcomeBlock):
     def splitting(self) -> Splitting:
         return _Splitting(self)
 
-    def searching(self) -> Searching:
-        return _Searching(self)
-
 
 class _Splitting(OutcomeSplitting):
     block: LatentBlock
@@ -101,12 +102,3 @@ class _Splitting(OutcomeSplitting):
     def redraw(self) -> list[Stage]:
         draws = GaussianSplitting(self.block.gaussian, moves_single_rows=False).redraw()
         return [*super().redraw(), *self.block.given_rows(draws)]
-
-
-class _Searching(OutcomeSearching):
-    block: LatentBlock
-
-    def widen(self) -> None:
-        block = self.block
-        (stage,) = block.given_rows([Stage(block.gaussian.searching().widen)])
-        stage.call()

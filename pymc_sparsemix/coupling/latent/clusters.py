@@ -3,7 +3,8 @@
 Write C0 = c0 V V' and a precision as Q = A A' with A = inv(V') B, where V and B are lower triangles.
 The entries of B are then independent under the prior (Bartlett's decomposition), and independent of
 V. So a change of V takes all precisions along, however closely a large c0 ties them to C0. Both are
-held row by row, with the logarithms of their diagonals.
+held row by row, and B with the logarithm of its diagonal. V's diagonal may take either sign: where
+noise hides a cluster's width, its logarithm would have a long tail, and a steep wall opposite.
 """
 
 import math
@@ -84,7 +85,10 @@ def unpack(clusters: Clusters, parameters: Floats) -> None:
     """Find the means and precisions of a vector of unknowns."""
     scale, starts, unit, roots = clusters.scale, clusters.starts, clusters.unit, clusters.roots
     means, precisions, bartletts = clusters.means, clusters.precisions, clusters.bartletts
-    read_root(scale, parameters[clusters.scale_start :])
+    at = clusters.scale_start
+    for a in range(len(unit)):
+        copy(parameters[at : at + a + 1], scale[a])
+        at += a + 1
     for k in range(len(means)):
         read_root(bartletts[k], parameters[starts[k, 1] :])
         _solve_for_root(scale, bartletts[k], roots[k])
@@ -97,7 +101,7 @@ def unpack(clusters: Clusters, parameters: Floats) -> None:
                 for j in range(len(unit)):
                     entry += roots[k, a, j] * roots[k, b, j]
                 precisions[k, a, b] = precisions[k, b, a] = entry / (unit[a] * unit[b])
-        clusters.heights[k] = math.log(size)
+        clusters.heights[k] = math.log(abs(size))
 
 
 @helper
@@ -134,22 +138,12 @@ def add_priors(
             pull = 0.0
             for c in range(b, r):
                 pull += 2 * rate[a, c] * scale[c, b]
-            gradient[at] -= weight * pull * (1.0 if b < a else scale[a, a])
+            gradient[at] -= weight * pull
             at += 1
-        totals[K] += (2 * g0 - a) * parameters[at - 1]
-        gradient[at - 1] += weight * (2 * g0 - a)
-        if scale[a, a] < clusters.floor[a]:
+        totals[K] += (2 * g0 - a - 1) * math.log(abs(scale[a, a]))
+        gradient[at - 1] += weight * (2 * g0 - a - 1) / scale[a, a]
+        if abs(scale[a, a]) < clusters.floor[a]:
             totals[K] = -np.inf
-
-
-@leaf
-def _add_by_triangle(slopes: Floats, triangle: Floats, by_logs: float, gradient: Floats) -> None:
-    """Turn slopes by a triangle's entries, and one by the log of its determinant, into these."""
-    at = 0
-    for a in range(len(slopes)):
-        for b in range(a + 1):
-            gradient[at] += slopes[a, b] if b < a else slopes[a, a] * triangle[a, a] + by_logs
-            at += 1
 
 
 @helper
@@ -158,7 +152,7 @@ def add_gradient(
 ) -> None:
     """Carry gradients by the ``means``, ``precisions`` and ``heights`` back to the unknowns."""
     scale, unit, starts, r = clusters.scale, clusters.unit, clusters.starts, len(clusters.unit)
-    by_bartlett, by_scale, symmetric = np.empty((r, r)), np.empty((r, r)), np.empty((r, r))
+    by_bartlett, symmetric = np.empty((r, r)), np.empty((r, r))
     for k in range(len(masses)):
         if masses[k] == 0:
             continue
@@ -176,10 +170,12 @@ def add_gradient(
                 for b in range(a):
                     rest -= scale[a, b] * by_bartlett[b, j]
                 by_bartlett[a, j] = rest / scale[a, a]
-        by_scale.fill(0.0)
+        own, common, at = gradient[starts[k, 1] :], gradient[clusters.scale_start :], 0
         for a in range(r):
             for b in range(a + 1):
+                own[at] += by_bartlett[a, b] * (1.0 if b < a else clusters.bartletts[k, a, a])
                 for j in range(r):
-                    by_scale[a, b] -= root[a, j] * by_bartlett[b, j]
-        _add_by_triangle(by_bartlett, clusters.bartletts[k], masses[k], gradient[starts[k, 1] :])
-        _add_by_triangle(by_scale, scale, -masses[k], gradient[clusters.scale_start :])
+                    common[at] -= root[a, j] * by_bartlett[b, j]
+                at += 1
+            own[at - 1] += masses[k]
+            common[at - 1] -= masses[k] / scale[a, a]

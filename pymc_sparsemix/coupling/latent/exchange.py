@@ -54,10 +54,11 @@ def from_gaussian(
     _read_prior(outcomes, hyper, prior)
     if data.factors.size:
         copy(data.factors[0, : outcomes.n], clusters.factors)
+    at = clusters.scale_start
     for a in range(r):
-        for b in range(r):
-            scale[a, b] = hyper.scale_root[a, b] / math.sqrt(hyper.c0[0])
-    write_root(scale, unknowns[clusters.scale_start :])
+        for b in range(a + 1):
+            unknowns[at] = scale[a, b] = hyper.scale_root[a, b] / math.sqrt(hyper.c0[0])
+            at += 1
 
     for k in range(K):
         copy(components.means[k], unknowns[clusters.starts[k, 0] :])
@@ -82,6 +83,7 @@ def to_gaussian(
         _triangle_of(clusters.roots[k], components.roots[k])
     for a in range(r):
         for b in range(r):
-            hyper.scale_root[a, b] = clusters.scale[a, b] * math.sqrt(hyper.c0[0])
+            factor = math.copysign(math.sqrt(hyper.c0[0]), clusters.scale[b, b])
+            hyper.scale_root[a, b] = factor * clusters.scale[a, b]
         for i in range(outcomes.n):
             values[a, i] = (effects[i, a] - origin[a, i]) / unit[a]

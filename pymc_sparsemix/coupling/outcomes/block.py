@@ -31,7 +31,24 @@ _ENTRIES_PER_CALL = 500  # which take as long as a pass through no entries at al
 _WORK_PER_ENTRY = 25.0  # in one pass
 # Splits and merges get so many passes in a sweep, and so many entries on top.
 _PASSES_FOR_SPLITS, _ENTRIES_FOR_SPLITS = 3.0, 10_000
+_ROUNDS = 2  # of Newton's method in a Laplace fit
 _RATE = 0.05  # at which warm-up forgets how many passes a sweep takes
+_REFITS_IF_CENTRED, _REFITS_IF_NOT = 0.5, 0.2  # shares of the sweeps
+
+
+def _refit_chance(terms: Terms, r: int) -> float:
+    """Say in what share of the sweeps the effects' places follow the terms, and not the messages.
+
+    Messages are several times cheaper. But they cannot tell that another component would put the
+    user's effects elsewhere, and centred ones make a funnel with their spread.
+    """
+    if r:  # They know a latent row's component, though not what else its allocation changes.
+        return float(terms.has_normal_effects and terms.key in terms.names_read)
+    if not terms.effects.width:
+        return 0.0
+    if terms.has_normal_effects:
+        return 1.0
+    return _REFITS_IF_CENTRED if terms.has_centred_effects else _REFITS_IF_NOT
 
 
 class OutcomeBlock(Block):
@@ -43,27 +60,33 @@ class OutcomeBlock(Block):
         self.reads_mixture, self.samples = selection.reads_mixture, UNKNOWNS in space.role.owned
         clusters = self.new_clusters()
         is_fitted = self.samples and not len(clusters.unit)
-        self.scorer = Scorer(terms, terms.rounds if is_fitted else 0)
-        # One message serves a latent row in all components, unless its terms tell them apart.
-        refits = bool(self.scorer.rounds or (len(clusters.unit) and terms.key in terms.names_read))
-        self.outcomes = own = state.new_outcomes(self.scorer, clusters, refits, space)
-        self.metric = metric.new_metric(own, terms.carried.width)
-        self.hamiltonian = move.new_hamiltonian(space.searching)
-        self.buds, self.passes_per_sweep = budding.Buds(tally=np.zeros(2)), np.ones(1)
+        rounds = 1 if terms.has_normal_effects else _ROUNDS
+        self.scorer = Scorer(terms, rounds * is_fitted, widens=not terms.has_normal_effects)
+        chance = _refit_chance(terms, len(clusters.unit)) if self.samples else 0.0
+        self.outcomes = own = state.new_outcomes(self.scorer, clusters, chance, space)
+        # Sweeps with a Laplace fit and those without have each their own settings; the usual first.
+        kinds = [False] if not self.scorer.rounds else [True] if chance == 1 else [False, True]
+        self.dynamics = [
+            (
+                move.new_hamiltonian(space.searching, kind),
+                metric.new_metric(own, terms.carried.width),
+            )
+            for kind in kinds
+        ]
+        self.hamiltonian, self.metric = self.dynamics[0]
+        self.buds = budding.Buds(tally=np.zeros(2))
+        self.n_passes, self.passes_per_sweep = np.zeros(1), np.ones(1)
 
         self.views = terms.carried.parts(own.matrix) | terms.shared.parts(own.shared[None])
         self.views |= terms.effects.parts(own.effects)
         fit = self.scorer.fit
-        self.tuned = {"modes": fit.anchors, "scales": fit.scales, "passes": self.passes_per_sweep}
-        self.tuned["buds"] = self.buds.tally
-        for struct, module in (
-            (own.scoring.messages, messages),
-            (self.metric, metric),
-            (self.hamiltonian, move),
-        ):
-            self.tuned |= {
-                f"{module.__name__} {name}": getattr(struct, name) for name in module.LEARNED
-            }
+        learned = [fit.anchors, fit.scales, self.buds.tally, self.n_passes, self.passes_per_sweep]
+        learned.append(self.scorer.passes.count)
+        learned += [getattr(own.scoring.messages, name) for name in messages.LEARNED]
+        for settings, masses in self.dynamics:
+            learned += [getattr(settings, name) for name in move.LEARNED]
+            learned += [getattr(masses, name) for name in metric.LEARNED]
+        self.tuned = {str(place): array for place, array in enumerate(learned)}
         compiled(state.density, own, space.partition.allocations, own.unknowns)
 
     def new_clusters(self) -> Clusters:
@@ -118,6 +141,9 @@ class OutcomeBlock(Block):
 
     # The sweep
 
+    def augment(self) -> list[Stage]:
+        return [Stage(self.program(effects.choose_noise))] if len(self.dynamics) > 1 else []
+
     def of_effects(self) -> list[Stage]:
         """Move each unit's own variables by themselves."""
         calls = [self.program(effects.learn), self.program(effects.draw)]
@@ -125,9 +151,12 @@ class OutcomeBlock(Block):
 
     def by_gradient(self, may_sum: bool) -> list[Stage]:
         """Move all unknowns together."""
-        return (
-            [Stage(fuse(self.bind(move.move, int(may_sum))), (UNKNOWNS,))] if self.samples else []
-        )
+        calls = [
+            call
+            for place, pair in enumerate(self.dynamics if self.samples else [])
+            for call in self.bind(move.move, *pair, int(may_sum and not place))
+        ]
+        return [Stage(fuse(calls), (UNKNOWNS,))] if calls else []
 
     @cached_property
     def relax(self) -> Call:
@@ -160,12 +189,18 @@ class OutcomeBlock(Block):
 
     def reset_tally(self) -> None:
         """Begin to count an iteration's passes and trajectories."""
-        self.hamiltonian.tally.fill(0)
+        for settings, _ in self.dynamics:
+            settings.tally.fill(0)
+        self.n_passes += self.scorer.passes.count
         self.scorer.passes.count.fill(0)
+
+    @property
+    def _tally(self) -> list[float]:
+        return list(sum(settings.tally for settings, _ in self.dynamics).tolist())
 
     def statistics(self) -> dict[str, Any]:
         """Describe the trajectories since then, under the names that NUTS uses."""
-        transitions, n_steps, divergences, acceptance = self.hamiltonian.tally.tolist()
+        transitions, n_steps, divergences, acceptance = self._tally
         return {
             "diverging": divergences > 0,
             "step_size": float(self.hamiltonian.step[0]),
@@ -174,7 +209,7 @@ class OutcomeBlock(Block):
         }
 
     def adapt(self) -> None:
-        transitions, count = max(self.hamiltonian.tally[0], 1), self.scorer.passes.count
+        transitions, count = max(self._tally[0], 1), self.scorer.passes.count
         self.passes_per_sweep += _RATE * (count[0] / transitions - self.passes_per_sweep)
 
     def work(self) -> float:
@@ -217,9 +252,8 @@ class OutcomeSplitting(Splitting):
         self.keeps_scores = not block.terms.structure.ties_rows
         self.width = width = block.outcomes.matrix.shape[1]
         q, rounds = block.terms.effects.width, block.scorer.rounds
-        passes = (proposals.gradients_for(width) if width else 2) * (
-            1 + rounds * (q + 1) + 2 * q * bool(rounds)
-        )
+        of_refit = (q + 1) * max(rounds, 1) + 2 * q * rounds
+        passes = proposals.gradients_for(width) * (1 + block.outcomes.refit_chance * of_refit)
         self.most_attempts = (_PASSES_FOR_SPLITS + _ENTRIES_FOR_SPLITS / block.cost) / passes
 
     def divide(self) -> Call | None:

@@ -99,7 +99,9 @@ def _log_mixture(table: Floats, logs: Floats, lightest: float, partition: Partit
     for k in range(len(logs)):
         if logs[k] > lightest:
             for i in range(n):
-                scores[n_live, i] = table[k, i] + logs[k] if known[i] < 0 or known[i] == k else -np.inf
+                scores[n_live, i] = (
+                    table[k, i] + logs[k] if known[i] < 0 or known[i] == k else -np.inf
+                )
             n_live += 1
     return share_out(scores[:n_live], n)
 
@@ -159,7 +161,8 @@ def bud(
     """Now and then make a series, if the classes overlap. The allocations must be drawn next."""
     tally = buds.tally
     chance = max((tally[1] + 1) / (_FAIR_ACCEPTANCE * tally[0] + 1), _LEAST_CHANCE)
-    if overlaps(hamiltonian) and random.rng.random() < chance:
+    is_costly = outcomes.refits[0] and outcomes.refit_chance < 1
+    if overlaps(hamiltonian) and not is_costly and random.rng.random() < chance:
         n_accepted = _attempt_series(random.rng, outcomes, partition, weights)
         if outcomes.tuning[0]:
             tally[0] += _ATTEMPTS

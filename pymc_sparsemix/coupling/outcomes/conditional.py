@@ -4,7 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_sparsemix.coupling.outcomes.state import LONGEST_JUMP, Outcomes, matrix_in, score_with_gradient
+from pymc_sparsemix.coupling.outcomes.state import (
+    LONGEST_JUMP,
+    Outcomes,
+    matrix_in,
+    score_with_gradient,
+)
 from pymc_sparsemix.numerics import newton
 from pymc_sparsemix.numerics.jit import helper, kernel
 from pymc_sparsemix.numerics.linalg import Floats, Integers, copy

@@ -46,11 +46,7 @@ def _anchor_fit(outcomes: Outcomes) -> None:
     """Start the Laplace fits from the messages' modes, in steps of their typical deviations."""
     fit, own = outcomes.scoring.fit, outcomes.scoring.messages
     copy(own.modes, fit.anchors)
-    for a in range(len(fit.scales)):
-        total = 0.0
-        for deviation in own.roots[a, a]:
-            total += math.log(deviation)
-        fit.scales[a] = math.exp(total / outcomes.n)
+    copy(own.scales, fit.scales)
     fit.is_known[0] = False
 
 
@@ -76,20 +72,37 @@ def _begin(outcomes: Outcomes, allocations: Integers) -> None:
         copy(given, outcomes.effects)
 
 
+@helper
+def _always_refits(outcomes: Outcomes) -> bool:
+    chance = outcomes.refit_chance
+    return bool(chance == 1 or (chance > 0 and outcomes.searching[0]))
+
+
+@kernel
+def choose_noise(random: Random, outcomes: Outcomes, partition: Partition) -> None:
+    """Draw whether this sweep refits, and hold the effects as that kind of noise."""
+    refits = _always_refits(outcomes) or random.rng.random() < outcomes.refit_chance
+    if refits != outcomes.refits[0]:
+        find_effects(outcomes, partition.allocations, outcomes.noise, not refits)
+        find_noise(outcomes, partition.allocations, outcomes.noise, refits)
+        outcomes.refits[0] = refits
+
+
 @kernel
 def load(outcomes: Outcomes, partition: Partition, moves_effects: int) -> None:
     """Find the effects' noise, now that the rest of the model may have moved."""
     own = outcomes.scoring.messages
     own.is_known[0] = outcomes.scoring.fit.is_known[0] = False
+    outcomes.refits[0] = _always_refits(outcomes)
     if moves_effects and not own.age[0]:
         _begin(outcomes, partition.allocations)
-    find_noise(outcomes, partition.allocations, outcomes.noise, outcomes.refits)
+    find_noise(outcomes, partition.allocations, outcomes.noise, outcomes.refits[0])
 
 
 @kernel
 def store(outcomes: Outcomes, partition: Partition) -> None:
     """Find the effects of the noise."""
-    find_effects(outcomes, partition.allocations, outcomes.noise, outcomes.refits)
+    find_effects(outcomes, partition.allocations, outcomes.noise, outcomes.refits[0])
 
 
 @kernel
@@ -101,10 +114,10 @@ def learn(outcomes: Outcomes, partition: Partition) -> None:
     age[0] += 1
     interval = 1 if age[0] < _QUICK_SWEEPS else len(outcomes.noise) + 1
     if age[0] % interval == 0:
-        find_effects(outcomes, allocations, outcomes.noise, outcomes.refits)
+        find_effects(outcomes, allocations, outcomes.noise, outcomes.refits[0])
         _expand_at_effects(outcomes, allocations, max(_LEAST_RATE, 8 / (age[0] + 8)))
-        if outcomes.refits:
-            _anchor_fit(outcomes)
+        _anchor_fit(outcomes)
+        if outcomes.refits[0]:
             find_noise(outcomes, allocations, outcomes.noise, True)
 
 
@@ -114,7 +127,7 @@ def draw(random: Random, outcomes: Outcomes, partition: Partition) -> None:
     rng, noise, (q, n) = random.rng, outcomes.noise, outcomes.noise.shape
     heights = score(outcomes, partition.allocations, outcomes.unknowns, noise).copy()
     moved, bars = normals(rng, q, n), np.empty(n)
-    if outcomes.refits and outcomes.scoring.fit.is_closed[0]:
+    if outcomes.refits[0] and outcomes.scoring.fit.is_closed[0]:
         copy(moved, noise)
         return
     for i in range(n):
@@ -124,4 +137,4 @@ def draw(random: Random, outcomes: Outcomes, partition: Partition) -> None:
             for a in range(q):
                 moved[a, i] = noise[a, i] + step * moved[a, i]
                 bars[i] += (moved[a, i] ** 2 - noise[a, i] ** 2) / 2
-    _offer(outcomes, noise, heights, moved, bars, outcomes.refits)
+    _offer(outcomes, noise, heights, moved, bars, outcomes.refits[0])

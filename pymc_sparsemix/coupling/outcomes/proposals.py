@@ -22,7 +22,7 @@ _SURE = 30.0  # the most that a member's log odds may be
 
 def gradients_for(d: int) -> int:
     """Say roughly how many gradients an attempt takes, with d parameters in a component."""
-    return (_LAUNCH_ROUNDS + 3) * (d + 4)
+    return (_LAUNCH_ROUNDS + 3) * (d + 4) if d else 2
 
 
 @kernel

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from pymc_sparsemix.coupling.outcomes.block import OutcomeBlock
 
 _THOROUGH_ROUNDS = 30
+_PASSES, _ENTRIES = 8000, 30e6  # The search's budget is so many passes, and so many entries on top.
 # Trajectories in which the shared unknowns follow a new partition. A noise level that suits one wide
 # cluster would hide all others, but its mode given the effects may be at 0.
 _RELAXING = 3
@@ -42,6 +43,10 @@ class OutcomeSearching(Searching):
         own, allocations = self.outcomes, self.space.partition.allocations
         self._last = climb(own, allocations, own.unknowns, self.components, _THOROUGH_ROUNDS)
         return self._last
+
+    def is_spent(self) -> bool:
+        made = self.block.n_passes[0] + self.block.scorer.passes.count[0]
+        return bool(made > _PASSES + _ENTRIES / self.block.cost)
 
     def follow_partition(self, closely: bool) -> None:
         if self.outcomes.matrix.size:

@@ -24,7 +24,8 @@ class Outcomes(Struct):
     scoring: Scoring
     run: Any  # a pointer to `scoring.run`
     n: int
-    refits: bool  # whether the effects' places follow the terms; see `scoring.run`
+    refit_chance: float  # of a sweep that refits
+    refits: Flags  # (1,), whether the effects' places follow the terms; see `scoring.run`
 
     unknowns: Floats  # (P,), the next two in one vector
     matrix: Floats  # (K, D), the parameters of each component, unconstrained
@@ -33,9 +34,12 @@ class Outcomes(Struct):
     noise: Floats  # (q, N), which stands for the effects during a step
     effects: Floats  # (N, q), as PyMC holds them
     tuning: Flags  # (1,)
+    searching: Flags  # (1,)
 
 
-def new_outcomes(scorer: Scorer, clusters: Clusters, refits: bool, space: Workspace) -> Outcomes:
+def new_outcomes(
+    scorer: Scorer, clusters: Clusters, refit_chance: float, space: Workspace
+) -> Outcomes:
     """Make room for the unknowns of the terms, and for those of any latent rows' ``clusters``."""
     terms, r = scorer.terms, len(clusters.unit)
     (K, d), (n, q), s = terms.carried.shape, terms.effects.shape, terms.shared.size
@@ -56,7 +60,8 @@ def new_outcomes(scorer: Scorer, clusters: Clusters, refits: bool, space: Worksp
         scoring=scoring,
         run=pointer_to(run, scoring, SCORE, unknowns, noise, True),
         n=n,
-        refits=refits,
+        refit_chance=refit_chance,
+        refits=np.full(1, refit_chance == 1),
         unknowns=unknowns,
         matrix=unknowns[:n_carried].reshape(K, -1),
         shared=unknowns[n_carried:],
@@ -64,6 +69,7 @@ def new_outcomes(scorer: Scorer, clusters: Clusters, refits: bool, space: Worksp
         noise=noise,
         effects=np.zeros((n, q)),
         tuning=space.tuning,
+        searching=space.searching,
     )
 
 
@@ -82,7 +88,7 @@ def _label(outcomes: Outcomes, allocations: Integers) -> None:
 def score(outcomes: Outcomes, allocations: Integers, parameters: Floats, noise: Floats) -> Floats:
     """Give the totals (N + K + 1,), as in `Scorer`. The next pass overwrites them."""
     _label(outcomes, allocations)
-    outcomes.run(outcomes.scoring, SCORE, parameters, noise, outcomes.refits)
+    outcomes.run(outcomes.scoring, SCORE, parameters, noise, outcomes.refits[0])
     return outcomes.scoring.passes.totals
 
 
@@ -90,7 +96,7 @@ def score(outcomes: Outcomes, allocations: Integers, parameters: Floats, noise: 
 def score_all(outcomes: Outcomes, k: int, parameters: Floats) -> Floats:
     """Give them with all units in component k."""
     outcomes.scoring.passes.labels.fill(k)
-    outcomes.run(outcomes.scoring, SCORE, parameters, outcomes.noise, outcomes.refits)
+    outcomes.run(outcomes.scoring, SCORE, parameters, outcomes.noise, outcomes.refits[0])
     return outcomes.scoring.passes.totals
 
 
@@ -105,8 +111,8 @@ def score_with_gradient(
     scoring = outcomes.scoring
     _label(outcomes, allocations)
     scoring.weights.fill(1.0)
-    noise = np.zeros(outcomes.noise.shape) if outcomes.refits else outcomes.noise
-    outcomes.run(scoring, DIFFERENTIATE, parameters, noise, outcomes.refits)
+    noise = np.zeros(outcomes.noise.shape) if outcomes.refits[0] else outcomes.noise
+    outcomes.run(scoring, DIFFERENTIATE, parameters, noise, outcomes.refits[0])
     return scoring.passes.totals, scoring.gradient
 
 

@@ -49,7 +49,11 @@ def _pieces(model: pm.Model, term: Tensor, point: PointType) -> list[Tensor]:
         if value.all() and all(isinstance(each, Constant) for each in graph_inputs([condition])):
             continue
         if value.shape[: density.ndim] == values[0].shape:
-            holds = condition.all(tuple(range(density.ndim, value.ndim))) if value.ndim > density.ndim else condition
+            holds = (
+                condition.all(tuple(range(density.ndim, value.ndim)))
+                if value.ndim > density.ndim
+                else condition
+            )
             density = pt.where(holds, density, -np.inf)
         else:
             apart.append(pt.where(condition, 0.0, -np.inf))

@@ -1,6 +1,8 @@
 """The order of warm-up: wait for moving rows, start, search, choose the pace."""
 
+from collections.abc import Callable, Set
 from copy import deepcopy
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -85,12 +87,24 @@ class Warmup:
         if not self.holds_partition:
             space.allocations[...] = np.maximum(space.partition.known, 0)
         space.summarise()
-        stages = [stage for block in space.blocks for stage in block.parameters()]
-        if self.iteration <= _WIDE_UNTIL:
-            stages = [stage for stage in stages if stage.parts == (UNKNOWNS,)]
-        runner(space, [each for each in stages if space.role.plain.issuperset(each.parts)])(1)
-        for part in space.searchings if self.iteration <= _WIDE_UNTIL else ():
+        if self.iteration > _WIDE_UNTIL:
+            self._fit_single(1)
+            return
+        self._move_unknowns(1)
+        for part in space.searchings:
             part.widen()
+
+    def _drawing(self, parts: Set[str]) -> Callable[[int], None]:
+        stages = [stage for block in self.space.blocks for stage in block.parameters()]
+        return runner(self.space, [stage for stage in stages if parts >= set(stage.parts)])
+
+    @cached_property
+    def _fit_single(self) -> Callable[[int], None]:
+        return self._drawing(self.space.role.plain)
+
+    @cached_property
+    def _move_unknowns(self) -> Callable[[int], None]:
+        return self._drawing({UNKNOWNS})
 
     def nearer_rival(self) -> int:
         """Give 1 if the chain is nearer to a rival of its first mode, and -1 if it has none."""

@@ -96,6 +96,8 @@ class Search:
         )
         r = self.space.mixture.n_features
         patience = max(_PATIENCE_PER_CLUSTER * best.n_filled, _PATIENCE_PER_FEATURE * r)
+        if any(part.is_spent() for part in self.space.searchings):
+            patience = _KINDS_OF_ROUND
         self.done = (
             rounds_without_gain >= min(patience, _MOST_PATIENCE) or rounds + 1 >= _MOST_ROUNDS
         )
