@@ -525,11 +525,17 @@ class TestTheRestOfTheModel:
         }
         return " ".join(ignoring_doubts(smx.identify, container(**trace | changed)).warnings)
 
-    @pytest.mark.parametrize("name", ["diverging", "sampler_1__diverging"])
+    @pytest.mark.parametrize("name", ["diverging", "sampler_1__diverging", "y_diverging"])
     def test_divergences_are_reported(self, trace, name):
         stat = ("chain", "draw"), np.arange(400).reshape(2, 200) < 7
         assert "diverged in 7 of 400 draws" in self.warnings_with(trace, {name: stat})
         assert not self.warnings_with(trace, {name: (stat[0], stat[1] & False)})
+
+    @pytest.mark.parametrize("name", ["step_size", "y_step_size"])
+    def test_a_collapsed_step_is_reported(self, trace, name):
+        steps = np.array([[0.4], [2e-7]]) * np.ones(200)
+        assert "fell to 2e-07" in self.warnings_with(trace, {name: (("chain", "draw"), steps)})
+        assert not self.warnings_with(trace, {name: (("chain", "draw"), steps + 0.05)})
 
     def test_convergence_is_judged_after_relabelling(self, trace):
         noise = np.random.default_rng(0).normal(size=(2, 200, 3))

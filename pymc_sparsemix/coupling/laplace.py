@@ -131,11 +131,12 @@ def _fit(passes: Passes, fit: Fit) -> None:
         for a in range(q):
             for i in range(n):
                 trials[a, i] = modes[a, i] + shares[i] * trials[a, i]
-        if turn == fit.rounds - 1:
+        is_last = turn == fit.rounds - 1
+        if is_last and fit.is_quadratic:
             copy(trials, modes)
             break
         transpose(trials, effects)
-        evaluate(passes, True)
+        evaluate(passes, not is_last)
         for i in range(n):
             if totals[i] >= heights[i]:
                 heights[i], shares[i] = totals[i], min(1.0, 2 * shares[i])

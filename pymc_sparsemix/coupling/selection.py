@@ -70,14 +70,16 @@ def _find_few_effects(graph: MixtureGraph, known: list[Tensor], held: set[Tensor
 
 
 def _left_behind(graph: MixtureGraph, terms: Terms) -> tuple[str, ...]:
-    if terms.K == 1 or not terms.key:
+    """Name the variables that are on the components or picked by them, and yet not carried."""
+    if terms.K == 1 or terms.key is None:
         return ()
-    return tuple(
-        graph.model.values_to_rvs[terms.dependence.free[name]].name
-        for name in terms.names_read
-        if name not in {terms.key, *terms.carried.places}
-        and is_picked_by_allocations(terms.dependence, terms.point, terms.key, name)
-    )
+    model, dim, names = graph.model, f"{graph.declaration.name}_component", []
+    for name in set(terms.names_read) - {terms.key, *terms.carried.places}:
+        rv = model.values_to_rvs[terms.dependence.free[name]]
+        is_declared = name in terms.unknowns and dim in model.named_vars_to_dims.get(rv.name, ())
+        if is_declared or is_picked_by_allocations(terms.dependence, terms.point, terms.key, name):
+            names.append(rv.name)
+    return tuple(sorted(names))
 
 
 def _tying(graph: MixtureGraph, values: list[Tensor], effects: Axes) -> tuple[str, ...]:

@@ -11,6 +11,7 @@ from pymc_sparsemix.posterior.trace import Array, MixtureTrace
 from pymc_sparsemix.support.checks import quoted
 
 _MOST_ENTRIES = 500  # of one variable, such as the latent rows
+_COLLAPSED = 1e-3  # a step size, where about 1 suits a normal density
 _DECLARE = "declare it with `dims=mix.component_dim`, or it cannot be relabelled."
 
 
@@ -19,6 +20,12 @@ def divergences(trace: MixtureTrace) -> float:
     names = "diverging", f"{trace.name}_diverging", f"{trace.name}_diverging_given_allocations"
     stats = [stat for name in names for stat in sampler_stats(trace.idata, name)]
     return float(sum(np.nansum(stat.values.astype(float)) for stat in stats)) if stats else np.nan
+
+
+def _least_step(trace: MixtureTrace) -> float:
+    names = "step_size", f"{trace.name}_step_size"
+    stats = [stat for name in names for stat in sampler_stats(trace.idata, name)]
+    return min((float(stat.median("draw").min()) for stat in stats), default=np.inf)
 
 
 def mixing_of_others(identified: Relabelled) -> dict[str, Convergence]:
@@ -66,8 +73,15 @@ def concerns(identified: Relabelled, others: dict[str, Convergence], enough: flo
     trace, found = identified.trace, []
     if (count := divergences(trace)) > 0:
         found.append(
-            f"NUTS diverged in {count:.0f} of {trace.size:,} draws, so it may have missed part of "
-            "the posterior. Raise `target_accept`, as to 0.99, or reparametrise the model."
+            f"A trajectory diverged in {count:.0f} of {trace.size:,} draws, so the sampler may have "
+            "missed part of the posterior. Raise `target_accept`, as to 0.99, or reparametrise "
+            "the model."
+        )
+    if (step := _least_step(trace)) < _COLLAPSED:
+        found.append(
+            f"The step size of a chain fell to {step:.0e} in warm-up, so that chain hardly moves. "
+            "The density may be unbounded or very narrow there. Give every scale a prior that "
+            "keeps it away from 0, or reparametrise the model."
         )
     if poor := {name: m for name, m in others.items() if m.chains_differ or m.ess < enough}:
         worst, names = worst_of(poor), sorted(poor, key=lambda name: poor[name].ess)

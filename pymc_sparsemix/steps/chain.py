@@ -56,7 +56,7 @@ class Chain:
         self.obstacles, self.unknowns = coupling.obstacles, coupling.unknowns
         is_joint = self.role.owned >= {"allocations", UNKNOWNS}
         self.with_allocations = self.unknowns if is_joint else set()
-        # Then PyMC's usual names for the statistics are free.
+        # Then the statistic `diverging` is ours to record, where PyMC and ArviZ look for it.
         others = [*graph.other_values, *([] if graph.latent_rows is None else [graph.latent_rows])]
         is_alone = len(mixtures_in(graph.model)) == 1
         self.replaces_nuts = is_joint and is_alone and {v.name for v in others} <= self.unknowns
@@ -128,14 +128,13 @@ class Chain:
 
     def measure(self) -> dict[str, Any]:
         """Give the statistics of the last step; ``stats`` lists their types."""
-        found: dict[str, Any] = {}
-        dynamics = self.terms.statistics() if UNKNOWNS in self.role.owned else {}
+        found = self.terms.statistics() if UNKNOWNS in self.role.owned else {}
+        plain = {"diverging": found.pop("diverging")} if self.replaces_nuts else {}
         if "allocations" in self.role.owned:
-            found = self._of_the_mixture() | ({} if self.replaces_nuts else dynamics)
-        elif dynamics:
-            found = {"diverging_given_allocations": dynamics["diverging"]}
-        named = {f"{self.declaration.name}_{name}": value for name, value in found.items()}
-        return named | dynamics if self.replaces_nuts else named
+            found |= self._of_the_mixture()
+        elif found:
+            found = {"diverging_given_allocations": found["diverging"]}
+        return plain | {f"{self.declaration.name}_{name}": value for name, value in found.items()}
 
     def _of_the_mixture(self) -> dict[str, Any]:
         found: dict[str, Any] = {"filled": int(np.count_nonzero(self.space.counts))}

@@ -121,7 +121,7 @@ def named(values):
     return pmd.as_xtensor(values, dims=("unit",))
 
 
-CONJUGATE = {
+CARRIED = {
     "product": normal(lambda a, b, z: (b[z] * X).sum(axis=1)),
     "table": normal(lambda a, b, z: (X @ b.T)[WHOLE, z]),
     "einsum": normal(lambda a, b, z: pt.einsum("ij,ij->i", b[z], X)),
@@ -129,8 +129,6 @@ CONJUGATE = {
     "not centred": normal(lambda a, b, z: (pm.Normal("mu") + pm.HalfNormal("tau") * a)[z]),
     "multivariate": lambda a, b, z: pm.MvNormal("seen", b[z], np.eye(2) + 0.5, observed=X),
     "named axes": lambda a, b, z: pmd.Normal("seen", named(a[z]), observed=named(Y)),
-}
-CARRIED = {
     "indicators": normal(lambda a, b, z: pt.eye(K)[z] @ a),
     "flat index": normal(lambda a, b, z: b.ravel()[2 * z + WHOLE % 2]),
     "shift by class": normal(lambda a, b, z: (a + np.arange(K))[z]),
@@ -154,16 +152,17 @@ TIED = {
 }
 
 
-@pytest.mark.parametrize("form", [*CONJUGATE, *CARRIED, *TIED])
+@pytest.mark.parametrize("form", [*CARRIED, *TIED])
 def test_each_idiom_gets_the_quickest_exact_treatment(form):
-    outcomes = outcomes_of((CONJUGATE | CARRIED | TIED)[form])
-    assert (outcomes.obstacle is not None) == (form in TIED)
-    assert outcomes.terms.is_conjugate == (form in CONJUGATE)
-    if form not in TIED:
+    outcomes = outcomes_of((CARRIED | TIED)[form])
+    assert outcomes.obstacle is None
+    assert bool(outcomes.terms.carried.width) == (form in CARRIED)
+    if form in CARRIED:
         assert set(outcomes.terms.structure.rows) == {NOBODY, *range(N)}
-        assert not outcomes.leaves_behind
+        assert not outcomes.left_behind
     else:
-        assert "'seen'" in outcomes.obstacle
+        assert "a" in outcomes.terms.shared.places
+        assert outcomes.left_behind == ("a",)
 
 
 @pytest.mark.parametrize("by_class", [False, True])
@@ -171,7 +170,7 @@ def test_parameters_off_the_component_dimension_count_as_left_behind(by_class):
     def mean(a, b, z):
         return a[z] + pm.Normal("loose", shape=K)[z if by_class else WHOLE % K]
 
-    assert outcomes_of(normal(mean)).leaves_behind == by_class
+    assert outcomes_of(normal(mean)).left_behind == ("loose",) * by_class
 
 
 def correlated(mean):

@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from pytensor.graph.traversal import ancestors, graph_inputs
 from scipy import stats
 
 import pymc_sparsemix as smx
@@ -48,7 +49,7 @@ def check_values(pick, names):
     with mock.patch.object(distinct, "_pays", lambda n_entries, n_cells: n_entries > 1):
         entries = distinct.with_tables(
             Dependence(model, tensor.ravel()), model.initial_point(), "z", K
-        ).entries
+        )
     evaluate = pytensor.function(model.value_vars, [entries, tensor.ravel()], mode=PLAIN)
     for _ in range(5):
         who.set_value(rng.integers(3, size=3).astype(who.dtype))
@@ -66,6 +67,14 @@ def test_any_chain_of_operations(pick, names):
     check_values(pick, names)
 
 
+def computed_in(entries, point):
+    """Give the most logarithms that any one operation takes."""
+    logs = [each for each in ancestors([entries]) if each.owner and str(each.owner.op) == "Log"]
+    inputs = [each for each in graph_inputs(logs) if each.name in point]
+    values = pytensor.function(inputs, logs, mode=PLAIN)(*(point[each.name] for each in inputs))
+    return max(map(np.size, values))
+
+
 def test_binary_visits_are_evaluated_once_for_each_kind_and_component():
     rng, (who, age) = np.random.default_rng(0), np.indices((100, 4)).reshape(2, -1)
     seen = rng.integers(2, size=400)
@@ -81,7 +90,10 @@ def test_binary_visits_are_evaluated_once_for_each_kind_and_component():
     priors = stats.norm.logpdf([point["a"], point["b"]]).sum()
     assert block.density() == pytest.approx(stats.bernoulli.logpmf(seen, chances).sum() + priors)
 
-    assert block.terms.cost < len(block.terms.owners) / 3
+    assert (
+        computed_in(distinct.with_tables(block.terms.dependence, point, "y_allocations", K), point)
+        < 100
+    )
 
 
 @pytest.mark.parametrize(
@@ -97,7 +109,8 @@ def test_forms_that_pytensor_keeps_from_underflow_stay_so(form):
         pm.Flat("a", shape=K)
         pm.Categorical("z", np.ones(K) / K, shape=300)
     (a, z), x = model.value_vars, np.arange(300) % 3 + 1.0
-    found = distinct.with_tables(Dependence(model, form(a[z] * x)), model.initial_point(), "z", K)
-    assert found.share < 1
-    evaluate = pytensor.function([a, z], found.entries, mode=STABLE)
+    graph = Dependence(model, form(a[z] * x))
+    found = distinct.with_tables(graph, model.initial_point(), "z", K)
+    assert found is not graph.entries
+    evaluate = pytensor.function([a, z], found, mode=STABLE)
     np.testing.assert_allclose(evaluate(np.full(K, -900.0), np.arange(300) % K), -900 * x)

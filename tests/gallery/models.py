@@ -167,6 +167,31 @@ def variables_that_are_called_like_the_mixtures_parts():
     draws.observe(stats.norm.logpdf(VISITS, mean, 1.2))
 
 
+@thorough
+def a_marker_and_a_lifetime_in_a_joint_model():
+    mix, times = mixture(), np.array([3.0, 3.0, 0.8, 0.3])
+    pm.Normal("marker", mix.values[WHO], 1.2, observed=VISITS)
+    base = pm.Normal("base", 0.5, 0.5, dims=mix.component_dim)[mix.allocations]
+    lifetime = pm.Weibull.dist(1.3, pt.exp(base + pm.Normal("link", 0, 0.3) * mix.values))
+    pm.Censored("years", lifetime, None, 3.0, observed=times)
+    draws = yield
+    z, rows = latent_rows(draws)
+    draws.observe(stats.norm.logpdf(VISITS, rows[:, WHO], 1.2))
+    base = pick(draws.draw("base", stats.norm(0.5, 0.5), K), z)
+    logs = base + draws.draw("link", stats.norm(0, 0.3)) * rows
+    law = stats.weibull_min(1.3, scale=np.exp(np.clip(logs, -30, 30)))
+    draws.observe(np.where(times < 3, law.logpdf(times), law.logsf(times)))
+
+
+@thorough
+def tastes_behind_choices():
+    prices, choices = np.array([-1.0, 0, 1]), np.array([0, 1, 0, 2, 2, 2])
+    pm.Categorical("seen", logit_p=mixture().values[WHO, None] * prices, observed=choices)
+    draws = yield
+    logs = special.log_softmax(latent_rows(draws)[1][:, WHO, None] * prices, axis=-1)
+    draws.observe(logs[:, range(6), choices])
+
+
 # Observed rows
 
 
@@ -405,6 +430,52 @@ def rows_behind_counts_with_a_fixed_effect():
     draws = yield
     logs = latent_rows(draws)[1] / 2 + draws.draw("beta", stats.norm()) * X
     draws.observe(stats.poisson.logpmf(COUNTS, np.exp(np.minimum(logs, 30))))
+
+
+@thorough
+def abilities_and_difficulties_as_in_a_rasch_model():
+    (z, dim), answers = allocations(), np.array([[1, 0], [1, 0], [0, 1], [1, 1]])
+    hard = pt.stack([pm.Normal(name, 0, 1.5, dims=dim)[z] for name in "ab"], axis=1)
+    ability = pm.HalfNormal("spread") * pm.Normal("u", shape=N)
+    pm.Bernoulli("seen", logit_p=ability[:, None] - hard, observed=answers)
+    draws = yield
+    z = draws.allocations()
+    hard = np.stack([pick(draws.draw(name, stats.norm(0, 1.5), K), z) for name in "ab"], axis=-1)
+    ability = draws.draw("spread", stats.halfnorm()) * draws.draw("u", stats.norm(), N)
+    draws.observe(stats.bernoulli.logpmf(answers, special.expit(ability[..., None] - hard)))
+
+
+@thorough
+def overdispersed_reads():
+    (z, dim), reads = allocations(), np.array([[5, 0], [4, 1], [1, 4], [0, 5]])
+    a, b = (pm.LogNormal(name, dims=dim)[z] for name in "ab")
+    pm.DirichletMultinomial("seen", 5, pt.stack([a, b], axis=1), observed=reads)
+    draws = yield
+    z = draws.allocations()
+    a, b = (pick(draws.draw(name, stats.lognorm(1), K), z) for name in "ab")
+    draws.observe(stats.betabinom.logpmf(reads[:, 0], 5, a, b))
+
+
+@thorough
+def steps_of_markov_chains():
+    (z, dim), before, after = allocations(), WEEK.astype(int), np.array([1, 0, 1, 0, 1, 1])
+    pm.modelcontext(None).add_coords({"before": range(2), "after": range(2)})
+    chances = pm.Dirichlet("chances", np.ones(2), dims=(dim, "before", "after"))
+    pm.Categorical("seen", chances[z[WHO], before], observed=after)
+    draws = yield
+    first = stats.uniform.rvs(size=(len(z := draws.allocations()), K, 2), random_state=draws.rng)
+    chances = draws.variables["chances"] = np.stack([first, 1 - first], -1).reshape(len(z), -1)
+    draws.observe(np.log(pick(chances, 4 * z[:, WHO] + 2 * before + after)))
+
+
+@thorough
+def levels_that_add_up_to_zero():
+    z, dim = allocations()
+    pm.Normal("seen", pm.ZeroSumNormal("a", 1.5, dims=dim)[z], observed=SEEN)
+    draws = yield
+    a = draws.draw("a", stats.norm(0, 1.5), K)
+    a -= a.mean(axis=1, keepdims=True)  # in the draws too
+    draws.observe(stats.norm.logpdf(SEEN, pick(a, draws.allocations())))
 
 
 @thorough

@@ -11,7 +11,13 @@ import pytest
 
 import pymc_sparsemix as smx
 from pymc_sparsemix.support.compat import group
-from tests.helpers import blobs, ignoring_doubts, mixture_model, quick_fit, sample
+from tests.helpers import (
+    blobs,
+    ignoring_doubts,
+    mixture_model,
+    quick_fit,
+    sample,
+)
 
 pytestmark = pytest.mark.usefixtures("uncompiled")
 
@@ -74,11 +80,7 @@ def test_a_likelihood_given_the_classes_is_refused(trace):
 
 def test_no_statistic_is_recorded_that_would_be_untrue(trace):
     assert {"lp", "energy"}.isdisjoint(group(trace, "sample_stats"))
-    with pm.Model() as model:  # Nothing here is left to NUTS, so nothing can diverge.
-        mix = smx.sparse_allocations("y", 45, K=3)
-        pm.Normal(
-            "seen", pm.Normal("level", dims=mix.component_dim)[mix.allocations], observed=OUTCOME
-        )
+    model = mixture_model(blobs()[0], K=3)  # Nothing here follows a gradient, and so can diverge.
     assert "diverging" not in group(sample(model, 2, 2), "sample_stats")
 
 

@@ -25,7 +25,7 @@ from pymc_sparsemix.coupling.hamiltonian.trajectories import (
 from pymc_sparsemix.coupling.outcomes.state import Outcomes, find_effects, find_noise
 from pymc_sparsemix.mixing.conditionals import SharedWeights, log_total
 from pymc_sparsemix.numerics.jit import helper, kernel
-from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers, copy, count_true
+from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers, copy
 from pymc_sparsemix.numerics.structs import Random, Struct
 from pymc_sparsemix.sampler.partition import Partition, count_rows
 
@@ -116,35 +116,22 @@ def _tune(
 
 
 @helper
-def _reallocate(rng: Generator, target: Target) -> Integers:
-    """Draw the allocations that were summed out, at the last point."""
-    allocations, chances = target.allocations.copy(), target.chances
-    for i in range(len(allocations)):
-        if target.is_open[i]:
+def _adopt_sums(
+    rng: Generator, partition: Partition, weights: SharedWeights, target: Target, logs: Floats
+) -> None:
+    """Take over the weights, and draw the allocations that were summed out, at the last point."""
+    log_mass = target.log_mass - math.log(partition.n_rows) + log_total(weights.logs)
+    for a, log_share in enumerate(log_shares(target, logs)):
+        weights.logs[target.heavy[a]] = log_mass + log_share
+    allocations, chances = partition.allocations, target.chances
+    for i, is_open in enumerate(target.is_open):
+        if is_open:
             rest, a = rng.random(), 0
             while a < len(chances) - 1 and rest >= chances[a, i]:
                 rest -= chances[a, i]
                 a += 1
             allocations[i] = target.heavy[a]
-    return allocations
-
-
-@helper
-def _adopt_sums(
-    rng: Generator, partition: Partition, weights: SharedWeights, target: Target, logs: Floats
-) -> bool:
-    """Take over the weights and new allocations, unless those empty one of an imposed count."""
-    n_filled = count_true(partition.counts)
-    copy(_reallocate(rng, target), partition.allocations)
     count_rows(partition)
-    if weights.reward and count_true(partition.counts) < n_filled:
-        copy(target.allocations, partition.allocations)
-        count_rows(partition)
-        return False
-    log_mass = target.log_mass - math.log(partition.n_rows) + log_total(weights.logs)
-    for a, log_share in enumerate(log_shares(target, logs)):
-        weights.logs[target.heavy[a]] = log_mass + log_share
-    return True
 
 
 @kernel
@@ -203,7 +190,7 @@ def move(
 
     point = last.end.point
     if accepted and len(target.heavy):
-        accepted = _adopt_sums(rng, partition, weights, target, point[P:])
+        _adopt_sums(rng, partition, weights, target, point[P:])
     if accepted:
         copy(point[:P], outcomes.unknowns)
         copy(point[P + K :], outcomes.noise)

@@ -9,7 +9,8 @@ import numpy as np
 
 from pymc_sparsemix.coupling.latent import exchange
 from pymc_sparsemix.coupling.latent.clusters import Clusters, new_clusters
-from pymc_sparsemix.coupling.outcomes.block import OutcomeBlock, OutcomeSplitting
+from pymc_sparsemix.coupling.outcomes.block import OutcomeBlock
+from pymc_sparsemix.coupling.outcomes.splitting import OutcomeSplitting
 from pymc_sparsemix.coupling.selection import Selection
 from pymc_sparsemix.families.gaussian.family import Gaussian
 from pymc_sparsemix.families.gaussian.splitting import GaussianSplitting

@@ -14,8 +14,9 @@ import numpy as np
 from pymc_sparsemix.coupling import messages
 from pymc_sparsemix.coupling.hamiltonian import metric, move
 from pymc_sparsemix.coupling.latent.clusters import Clusters, new_clusters
-from pymc_sparsemix.coupling.outcomes import budding, effects, judging, proposals, state
+from pymc_sparsemix.coupling.outcomes import budding, effects, judging, state
 from pymc_sparsemix.coupling.outcomes.searching import OutcomeSearching
+from pymc_sparsemix.coupling.outcomes.splitting import OutcomeSplitting
 from pymc_sparsemix.coupling.scores import Scorer
 from pymc_sparsemix.coupling.selection import Selection
 from pymc_sparsemix.coupling.terms import Terms
@@ -29,8 +30,6 @@ from pymc_sparsemix.sampler.workspace import UNKNOWNS, Workspace
 
 _ENTRIES_PER_CALL = 500  # which take as long as a pass through no entries at all
 _WORK_PER_ENTRY = 25.0  # in one pass
-# Splits and merges get so many passes in a sweep, and so many entries on top.
-_PASSES_FOR_SPLITS, _ENTRIES_FOR_SPLITS = 3.0, 10_000
 _ROUNDS = 2  # of Newton's method in a Laplace fit
 _RATE = 0.05  # at which warm-up forgets how many passes a sweep takes
 _REFITS_IF_CENTRED, _REFITS_IF_NOT = 0.5, 0.2  # shares of the sweeps
@@ -172,7 +171,7 @@ class OutcomeBlock(Block):
         is_tabulated = not (self.reads_mixture or self.terms.structure.ties_rows)
         may_sum = is_alone and is_tabulated and weights.shared is not None
         stages = self.by_gradient(may_sum)
-        if may_sum and self.outcomes.matrix.size and not weights.keeps_filled:
+        if may_sum and self.outcomes.matrix.size:
             stages.append(Stage(self.program(budding.bud, self.buds)))
         return stages
 
@@ -199,7 +198,7 @@ class OutcomeBlock(Block):
         return list(sum(settings.tally for settings, _ in self.dynamics).tolist())
 
     def statistics(self) -> dict[str, Any]:
-        """Describe the trajectories since then, under the names that NUTS uses."""
+        """Describe the trajectories since then."""
         transitions, n_steps, divergences, acceptance = self._tally
         return {
             "diverging": divergences > 0,
@@ -239,31 +238,3 @@ class _WholeTerms(Constraint):
 
     def accept_permutation(self) -> list[Call]:
         return self.block.bind(judging.judge_permutation)
-
-
-class OutcomeSplitting(Splitting):
-    """Evaluates the terms before and after a split or merge, with new parameters for the pair."""
-
-    block: OutcomeBlock
-    collapsed = frozenset()  # What it changes, it judges by all terms that read it.
-
-    def __init__(self, block: OutcomeBlock) -> None:
-        super().__init__(block)
-        self.keeps_scores = not block.terms.structure.ties_rows
-        self.width = width = block.outcomes.matrix.shape[1]
-        q, rounds = block.terms.effects.width, block.scorer.rounds
-        of_refit = (q + 1) * max(rounds, 1) + 2 * q * rounds
-        passes = proposals.gradients_for(width) * (1 + block.outcomes.refit_chance * of_refit)
-        self.most_attempts = (_PASSES_FOR_SPLITS + _ENTRIES_FOR_SPLITS / block.cost) / passes
-
-    def divide(self) -> Call | None:
-        return fuse(self.block.bind(proposals.divide)) if self.width else None
-
-    def weigh(self) -> list[Call]:
-        return self.block.bind(proposals.weigh if self.width else judging.weigh)
-
-    def adopt(self) -> list[Call]:
-        return [self.block.program(proposals.adopt)] if self.width else []
-
-    def redraw(self) -> list[Stage]:
-        return self.block.of_effects()

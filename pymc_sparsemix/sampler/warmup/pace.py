@@ -23,6 +23,7 @@ _SHORT, _LONG, _FEWEST_SWEEPS = 16, 100, 128  # A pilot takes so many budgets, a
 _FEWEST_EFFECTIVE = 40  # draws, with which a short pilot will do
 _FEWEST_CHANGES = 40  # of the count, which show that a pilot can tell its memory
 _DRAWS_PER_EFFECTIVE = 1.5
+_ALWAYS_ALLOWED = 4  # sweeps in a larger model, where with fewer, warm-up would be much of the wait
 _COUNT_NOISE = 0.25  # the largest variance of a yes or no, beside which rare counts do not matter
 
 
@@ -53,8 +54,8 @@ def _most_sweeps(space: Workspace) -> int:
 def pace_from(space: Workspace, counts: list[Integers]) -> Pace:
     """Choose a pace by the counts of successive sweeps."""
     memory = memory_of_classes(np.array(counts)) if len(counts) >= _FEWEST_SWEEPS else 1.0
-    wanted, most = int(memory / _DRAWS_PER_EFFECTIVE), _most_sweeps(space)
-    return Pace(max(1, min(wanted, most)), wanted >= max(most, 2))
+    wanted, most = int(memory / _DRAWS_PER_EFFECTIVE), max(_most_sweeps(space), _ALWAYS_ALLOWED)
+    return Pace(max(1, min(wanted, most)), wanted >= most)
 
 
 def choose_pace(sweep: Sweep, has_rivals: bool) -> Pace:

@@ -11,7 +11,7 @@ from pymc.exceptions import SamplingError
 from pymc.step_methods import CompoundStep
 
 import pymc_sparsemix as smx
-from pymc_sparsemix.steps.companion import ConditionalUpdates
+from pymc_sparsemix.steps.nuts import ContinuousVariables
 from tests.helpers import blobs, ignoring_doubts, iterate, sample
 
 ROWS, CLASSES = blobs(30, r=1)
@@ -34,11 +34,12 @@ def test_a_noisy_meta_analysis_mixes_from_both_starts():
     means = clusters.idata.posterior["y_means"]
     np.testing.assert_allclose(means.mean(("chain", "draw"))[:, 0], [0, 0.9], atol=0.08)
     assert az.ess(clusters.idata, var_names=["y_means"])["y_means"].min() > 150
-    assert "diverging" not in trace.sample_stats  # Nothing is left to NUTS.
+    assert "tree_depth" not in trace.sample_stats  # Nothing is left to NUTS.
+    assert clusters.diagnostics["divergences"] == 0
 
 
 def second_step(model, **options):
-    return ConditionalUpdates([model.rvs_to_values[model["y"]]], model=model, **options)
+    return ContinuousVariables([model.rvs_to_values[model["y"]]], model=model, **options)
 
 
 @pytest.mark.usefixtures("uncompiled")
@@ -60,7 +61,7 @@ class TestChoice:
             ),
             (
                 lambda mix: pm.Potential("both", -((mix.values - mix.means[0]) ** 2) / 1e4),
-                "both on the rows",
+                "own parameters",
             ),
         ],
     )
@@ -71,11 +72,7 @@ class TestChoice:
             tie(mix)
         with caplog.at_level("WARNING", "pymc.sparsemix"):
             trace = sample(model, 2, 0, chains=2, nuts={"max_treedepth": 2})
-        assert (
-            caplog.text.count("NUTS samples 'y' given the allocations")
-            == caplog.text.count(reason)
-            == 1
-        )
+        assert caplog.text.count("'y' given the allocations") == caplog.text.count(reason) == 1
         assert trace.sample_stats["tree_depth"].max() <= 2
 
     @pytest.mark.thorough
@@ -90,11 +87,14 @@ class TestChoice:
         assert sample(model, 2, 2, initvals=start).posterior["y"].min() > 500
 
     @pytest.mark.thorough
-    def test_options_for_nuts_do_not_change_the_sampler(self):
+    def test_target_accept_reaches_the_trajectories(self):
         with pm.Model() as model:
             pm.Normal("seen", declare().values, 0.5, observed=ROWS)
-        plain, with_options = sample(model, 3, 0), sample(model, 3, 0, target_accept=0.9)
-        np.testing.assert_array_equal(plain.posterior["y"], with_options.posterior["y"])
+        bold, wary = (
+            sample(model, 60, 120, target_accept=rate).sample_stats for rate in (0.5, 0.97)
+        )
+        assert bold["y_acceptance_rate"].mean() < 0.8 < 0.9 < wary["y_acceptance_rate"].mean()
+        assert wary["y_step_size"].max() < bold["y_step_size"].min()
 
     @pytest.mark.thorough
     def test_rows_can_be_handed_to_nuts(self):

@@ -26,8 +26,8 @@ def declare(observed=Y, **options):
 
 def sampled_partitions(model, uses_nuts=False):
     idata = sample(model, 4000, tune=500, target_accept=0.9)
-    assert ("acceptance_rate" in idata.sample_stats) == uses_nuts
-    assert not uses_nuts or idata.sample_stats["acceptance_rate"].mean() > 0.85
+    assert ("tree_depth" in idata.sample_stats) == uses_nuts
+    assert idata.sample_stats["acceptance_rate" if uses_nuts else "y_acceptance_rate"].mean() > 0.85
     return idata.posterior["y_allocations"].values[0]
 
 

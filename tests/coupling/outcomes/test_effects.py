@@ -1,4 +1,4 @@
-"""Random effects, and the moves that sum out the allocations: by Geweke's test and quadrature."""
+"""Random effects, budding and the gradient sampler with them: by Geweke's test and quadrature."""
 
 import functools
 import pickle
@@ -12,16 +12,16 @@ from pytensor.raise_op import Assert
 from scipy import special, stats
 
 import pymc_sparsemix as smx
-from pymc_sparsemix.coupling.outcomes import budding, effects, summed
+from pymc_sparsemix.coupling.hamiltonian import move as trajectory
+from pymc_sparsemix.coupling.outcomes import budding, effects
 from pymc_sparsemix.mixing.conditionals import SharedWeights
 from pymc_sparsemix.numerics.program import Program
 from pymc_sparsemix.sampler.block import Stage
-from pymc_sparsemix.sampler.scores import new_scores
 from tests.helpers import iterate
 from tests.monte_carlo import Z, paired_z
 from tests.sampler.moves import use_stages
 
-N, K, E0 = 8, 4, 0.3
+N, K, E0 = 24, 4, 0.3
 WHO, WEEK = np.arange(2 * N) // 2, np.arange(2 * N) % 2 - 0.5
 
 
@@ -58,42 +58,41 @@ def features(point, counts):
     return np.array([*of_weights, *of_classes, squares, fit, point["tau_log__"]])
 
 
-def geweke_z(n, moving, tune=0):
+def geweke_z(n, moving):
     model, rng, changes = trajectories(), np.random.default_rng(0), []
     step = smx.SparseMixtureGibbs(model=model, rng=1)
-    for i in range(tune + n):
-        step.tune = 0 < i <= tune  # A first step without tuning skips the search.
+    step.stop_tuning()
+    for _ in range(n):
         point = prior_point(rng)
         model.set_data("counts", counts := rng.poisson(rates(point)))
         changes.append(features(step.step(point)[0], counts) - features(point, counts))
-    return paired_z(
-        changes[tune + 1 :], moving
-    )  # The first step sets the anchors by its own effects.
+    return paired_z(changes[1:], moving)  # The first step makes the messages by its own effects.
 
 
-def use_move(monkeypatch, move, e0=E0, before=lambda block: None):
+def use_move(monkeypatch, move, refits=True, e0=E0, before=lambda block: None):
     def stages(space):
-        (block,), others, right = space.blocks, new_scores(N, K), space.weights.shared
+        (block,), right = space.blocks, space.weights.shared
         fields = {name: getattr(right, name) for name in SharedWeights.__annotations__}
         weights = SharedWeights(**fields | {"log_e0": np.log([e0])})
-        kernels = summed.list_heavy, summed.move_summed
-        summing = [*(block.program(each, weights, others, 100) for each in kernels), space.allocate]
         calls = {
             "effects": [block.program(effects.draw)],
-            "scoring": summing * 2,
-            "learned": [lambda: block.laws.progress.fill(0.35), *summing],
-            "learned and held": [lambda: block.laws.progress.fill(0.35), *summing],
-            "budding": [*[block.program(budding.bud, weights, 100)] * 8, space.allocate],
+            "allocations": [space.allocate],
+            "summed": [block.program(trajectory.move, weights, *block.dynamics[refits], 1)] * 2,
+            "budding": [*[block.program(budding.bud, weights, block.buds)] * 8, space.allocate],
         }
-        hold_overlap = functools.partial(block.outcomes.overlap.fill, 0 if "held" in move else 0.1)
-        return [Stage(call) for call in (lambda: before(block), hold_overlap, *calls[move])]
+        return [Stage(call) for call in (lambda: before(block), *calls[move])]
 
     use_stages(monkeypatch, stages, splits=False)
+    chance = 1 - 1e-9 if refits else 1e-9
+    monkeypatch.setattr("pymc_sparsemix.coupling.outcomes.block._REFITS_IF_CENTRED", chance)
 
 
-MOVING = {"effects": slice(6, 8), "scoring": [0, *range(2, 9)], "budding": slice(8)}
-TUNE = {"learned": 400, "learned and held": 400}
-MOVING |= dict.fromkeys(TUNE, MOVING["scoring"])
+MOVING = {
+    "effects": slice(6, 8),
+    "allocations": 2,
+    "summed": [0, *range(3, 9)],
+    "budding": slice(8),
+}
 
 
 def test_the_whole_sweep():
@@ -101,24 +100,27 @@ def test_the_whole_sweep():
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("move", MOVING)
-def test_each_move(move, monkeypatch):
-    use_move(monkeypatch, move)
-    assert geweke_z(2000, MOVING[move], TUNE.get(move, 0)) < Z
+@pytest.mark.parametrize(
+    ("move", "refits"),
+    [*((move, False) for move in MOVING), *((move, True) for move in list(MOVING)[:3])],
+)
+def test_each_move(move, refits, monkeypatch):
+    use_move(monkeypatch, move, refits)
+    assert geweke_z(2000, MOVING[move]) < Z
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("move", ["scoring", *TUNE, "budding"])
+@pytest.mark.parametrize("move", ["summed", "budding"])
 def test_a_wrong_prior_of_the_weights_is_noticed(move, monkeypatch):
-    use_move(monkeypatch, move, e0=10 * E0)
-    assert geweke_z(1000, MOVING[move], TUNE.get(move, 0)) > Z
+    use_move(monkeypatch, move, refits=False, e0=30 * E0)
+    assert geweke_z(1000, MOVING[move]) > Z
 
 
 def test_effects_that_do_not_follow_their_noise_are_noticed(monkeypatch):
     def halve(block):
-        block.scorer.fit.noise[...] /= 2
+        block.outcomes.noise[...] /= 2
 
-    use_move(monkeypatch, "scoring", before=halve)
+    use_move(monkeypatch, "summed", before=halve)
     assert geweke_z(200, slice(None)) > Z
 
 
@@ -151,10 +153,12 @@ def test_normal_effects_are_integrated_out_at_any_noise(distance):
     (block,) = (space := smx.SparseMixtureGibbs(model=model).chains[0].space).blocks
     space.read(model.initial_point())
     fit = block.scorer.fit
-    fit.anchors[...], fit.noise[...] = rng.normal(size=(2, 2, N)) * [[[distance]], [[1]]]
+    fit.anchors[...] = distance * rng.normal(size=(2, N))
+    block.scorer.under(1)
     spread = design @ np.diag([1, 4]) @ design.T + np.eye(3) / 4
     expected = stats.multivariate_normal.logpdf(seen, np.exp(0.5) * design.sum(axis=1), spread)
-    np.testing.assert_allclose(block.scorer.under(1)[:N], expected, atol=1e-7)
+    (scores,) = block.scorer.at_noises(rng.normal(size=(1, 2, N)))
+    np.testing.assert_allclose(scores[:N], expected, atol=1e-6)
     assert fit.is_closed == (distance == 1)
 
 

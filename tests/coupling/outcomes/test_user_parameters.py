@@ -12,8 +12,9 @@ import pytest
 from scipy import special, stats
 
 import pymc_sparsemix as smx
-from pymc_sparsemix.coupling.outcomes import conditional, state, user_parameters
+from pymc_sparsemix.coupling.outcomes import conditional, state
 from pymc_sparsemix.coupling.outcomes.block import OutcomeBlock
+from pymc_sparsemix.coupling.outcomes.splitting import OutcomeSplitting
 from pymc_sparsemix.sampler.block import Stage
 from pymc_sparsemix.sampler.move import proposed_allocations
 from tests import reference
@@ -62,11 +63,11 @@ def by_quadrature():
 
 
 def only_split_merge(monkeypatch):
-    monkeypatch.setattr("pymc_sparsemix.coupling.outcomes.block._ATTEMPTS", 1.0)
+    monkeypatch.setattr("pymc_sparsemix.coupling.outcomes.splitting._PASSES", 20)
     use_stages(monkeypatch, lambda space: space.splittings[0].redraw(), splits=True)
 
 
-def weigh_by_the_terms_alone(part, right=user_parameters._Splitting.weigh):
+def weigh_by_the_terms_alone(part, right=OutcomeSplitting.weigh):
     space, outcomes, (propose,) = part.space, part.block.outcomes, right(part)
 
     def weigh():
@@ -94,7 +95,7 @@ def test_partitions_match_quadrature(move, monkeypatch):
     if move != "everything":
         only_split_merge(monkeypatch)
     if "wrong" in move:
-        monkeypatch.setattr(user_parameters._Splitting, "weigh", weigh_by_the_terms_alone)
+        monkeypatch.setattr(OutcomeSplitting, "weigh", weigh_by_the_terms_alone)
     regressions().set_data("counts", COUNTS)
     thin = 1 if move == "everything" else 5
     assert (
@@ -257,20 +258,21 @@ def test_clusters_that_differ_only_in_an_outcome_are_found_and_not_scrambled(ini
 
 
 @pytest.mark.usefixtures("uncompiled")
-def test_parameters_that_are_tied_together_go_to_nuts_with_a_notice(caplog):
+@pytest.mark.parametrize("transform", ["ordered", "zero sum"])
+def test_parameters_that_are_tied_together_are_left_behind_with_a_notice(transform, caplog):
     with pm.Model() as model:
         mix = smx.sparse_allocations("y", 6, K=3)
-        level = pm.Normal(
-            "level",
-            dims=mix.component_dim,
-            transform=pm.distributions.transforms.ordered,
-            initval=[-1, 0, 1],
-        )
+        if transform == "ordered":
+            options = {"transform": pm.distributions.transforms.ordered, "initval": [-1, 0, 1]}
+            level = pm.Normal("level", dims=mix.component_dim, **options)
+        else:
+            level = pm.ZeroSumNormal("level", dims=mix.component_dim)
         pm.Normal("seen", level[mix.allocations], observed=np.arange(6.0))
     with caplog.at_level("WARNING", "pymc.sparsemix"):
         trace = sample(model, 10, 0, nuts={"max_treedepth": 2})
-    assert caplog.text.count("NUTS samples 'level' given the allocations") == 1
-    assert (trace.posterior["level"].diff("y_component") > 0).all()
+    assert caplog.text.count("'level' cannot follow a split or merge") == 1
+    assert trace.posterior["level"].std("draw").min() > 0
+    assert trace.sample_stats["y_hindered"].all()
     assert ignoring_doubts(smx.identify, trace).n_clusters <= 3
 
 
@@ -305,3 +307,68 @@ def test_centred_random_effects_find_their_classes(start):
     options = {"initvals": initvals, "sparse_mixture": {"thin": 5}}  # A spare class lingers.
     clusters = smx.identify(sample(model, 500, 500, chains=2, **options))
     np.testing.assert_allclose(clusters.summary()["a", "mean"], [0, 7], atol=0.4)
+
+
+@pytest.mark.usefixtures("uncompiled")
+@pytest.mark.parametrize("unit", [1e-6, 1e9])
+@pytest.mark.thorough
+def test_parameters_are_sampled_in_any_units(unit):
+    rng, classes = np.random.default_rng(0), np.arange(40) % 2
+    with pm.Model() as model:
+        mix = smx.sparse_allocations("y", 40, K=5)
+        level = pm.Normal("level", 40 * unit, 20 * unit, dims=mix.component_dim)
+        shift = pm.Normal("shift", 0, unit / 10)
+        pm.Logistic(
+            "o",
+            level[mix.allocations] + shift,
+            unit,
+            observed=unit * rng.logistic(30 + 20 * classes),
+        )
+    draws = sample(model, 200, 200).posterior.isel(chain=0)
+    found = np.take_along_axis(draws["level"].values, draws["y_allocations"].values, 1) / unit
+    np.testing.assert_allclose(np.median(found, axis=0), 30 + 20 * classes, atol=1.5)
+    assert np.std(draws["shift"] / unit) == pytest.approx(0.1, rel=0.3)
+
+
+@pytest.mark.thorough
+def test_no_chain_settles_where_rounding_errors_feign_a_likelihood():
+    """At concentrations of e^40, the differences of log gammas are 0, and the density is vast."""
+    rng = np.random.default_rng(1)
+    types, classes = rng.lognormal(0, 1.3, (2, 20)), np.arange(100) % 2
+    reads = rng.multinomial(5000, [rng.dirichlet(types[k]) for k in classes])
+    with pm.Model(coords={"taxon": range(20)}) as model:
+        mix = smx.sparse_allocations("y", 100, K=4)
+        a = pm.LogNormal("a", 0, 1.5, dims=(mix.component_dim, "taxon"))
+        pm.DirichletMultinomial("reads", 5000, a[mix.allocations], observed=reads)
+    trace = sample(model, 100, 100, chains=4)
+    assert trace.posterior["a"].max() < 1e4
+    assert smx.misclassification_rate(classes, ignoring_doubts(smx.identify, trace).labels) == 0
+
+
+@pytest.mark.thorough
+def test_effects_that_are_not_centred_behind_counts_find_their_classes_from_one_group():
+    rng, classes, who = np.random.default_rng(1), blobs(150)[1], np.arange(600) // 4
+    seen = rng.poisson(np.exp(rng.normal(2.5 * classes, 0.3)[who]))
+    with pm.Model() as model:
+        mix = smx.sparse_allocations("y", 150, K=5)
+        level = pm.Normal("level", 1, 2, dims=mix.component_dim)[mix.allocations]
+        own = level + pm.HalfNormal("spread") * pm.Normal("u", shape=150)
+        pm.Poisson("seen", pt.exp(own[who]), observed=seen)
+    trace = sample(model, 200, 300, chains=2, sparse_mixture={"init": 1})
+    assert trace.posterior["spread"].max() < 0.6
+    assert smx.misclassification_rate(classes, ignoring_doubts(smx.identify, trace).labels) < 0.02
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(5))
+def test_both_starts_cut_the_penguins_alike(seed):
+    rows = smx.datasets.load_penguins()[0].dropna()
+    mass = rows.pop("body_mass_g") / 1000
+    with pm.Model() as model:
+        mix = smx.sparse_mixture("y", rows, K=8)
+        theta = pm.Normal("theta", 4, 1, dims=mix.component_dim)
+        pm.Normal("mass", theta[mix.allocations], pm.HalfNormal("sigma"), observed=mass)
+    trace = sample(model, 500, 500, chains=2, random_seed=seed)
+    one, other = (smx.identify(trace.sel(chain=[chain])) for chain in (0, 1))
+    assert one.n_clusters == other.n_clusters
+    assert smx.misclassification_rate(one.labels, other.labels) < 0.05
