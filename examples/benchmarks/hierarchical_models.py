@@ -19,6 +19,8 @@ DATA = Path(__file__).parents[1] / "data"
 
 
 class Case(NamedTuple):
+    """One model, in both forms."""
+
     declare: Callable  # our model, in the present context, given options for its mixture
     K: int  # where the count is learned
     count: int | None = None  # what NUTS is told

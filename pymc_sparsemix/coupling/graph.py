@@ -200,12 +200,6 @@ class MixtureGraph:
         """The model's own."""
         return self.model.initial_point(0)
 
-    def priors_of(self, values: list[Tensor]) -> dict[str, Tensor]:
-        """Give the terms of these value variables themselves."""
-        rvs = [self.model.values_to_rvs[value] for value in values]
-        terms = self.model.logp(vars=rvs, sum=False) if rvs else []
-        return {rv.name: term for rv, term in zip(rvs, terms, strict=True)}
-
     def once(self, make: Callable[["MixtureGraph", Any], Any], compile_kwargs: Any) -> Any:
         """Share a result among the steps of one model, while that is unchanged."""
         factors = tuple(map(id, self._others))

@@ -3,8 +3,8 @@
 A message stands in for a unit's terms, with a slope and a curvature H at an anchor. A latent row's
 terms lack its component N(μ, inv(Q)), which is multiplied in exactly. So the effects are about
 normal with precision P = H + Q = L L' and a mode m. As in `laplace`, they are written as
-m + inv(L') e with noise e, which is exact however poor the message. Here m and L are known functions
-of μ and Q, so that the scores have a gradient at fixed noise.
+m + inv(L') e with noise e, which is exact however poor the message. Here m and L are known
+functions of μ and Q, so that the scores have a gradient at fixed noise.
 
 Units run along the last axis, as in `batches`. A latent row is the first r of a unit's q effects.
 """
@@ -72,12 +72,10 @@ def condition(
 ) -> None:
     """Find each unit's m and L under its component, for these slopes and curvatures."""
     centers, precisions, white = messages.centers, messages.precisions, messages.white
-    means, own, origin, factors = (
-        clusters.means,
-        clusters.precisions,
-        clusters.origin,
-        clusters.factors,
-    )
+    means = clusters.means
+    own = clusters.precisions
+    origin = clusters.origin
+    factors = clusters.factors
     r, n = origin.shape
     if messages.is_known[0] and not r:
         return
@@ -106,12 +104,10 @@ def condition(
 @helper
 def add_components(messages: Messages, clusters: Clusters, passes: Passes) -> Floats:
     """Add each latent row's log density in its component to the totals, and give Q (y - μ)."""
-    centers, effects, labels, totals = (
-        messages.centers,
-        passes.effects,
-        passes.labels,
-        passes.totals,
-    )
+    centers = messages.centers
+    effects = passes.effects
+    labels = passes.labels
+    totals = passes.totals
     (r, n), heights = clusters.origin.shape, clusters.heights
     gaps, pulls = np.empty((r, n)), np.zeros((r, n))
     for a in range(r):
@@ -163,12 +159,10 @@ def carry_back(
     gradient: Floats,
 ) -> None:
     """Turn the pass's slopes by the effects into those of the weighted scores."""
-    (q, n), (K, r), labels, factors = (
-        noise.shape,
-        clusters.means.shape,
-        passes.labels,
-        clusters.factors,
-    )
+    q, n = noise.shape
+    K, r = clusters.means.shape
+    labels = passes.labels
+    factors = clusters.factors
     slopes, effect_slopes = np.empty((q, n)), passes.effect_slopes
     for a in range(q):
         for i in range(n):

@@ -106,8 +106,8 @@ class Coupling:
             )
         if selection.left_behind:
             return (
-                f"{quoted(selection.left_behind)} cannot follow a split or merge, which takes along "
-                "only continuous variables with `dims=mix.component_dim` whose entries are not tied "
-                "together. That is exact, but the number of clusters may mix slowly."
+                f"{quoted(selection.left_behind)} cannot follow a split or merge, which takes "
+                "along only continuous variables with `dims=mix.component_dim` whose entries are "
+                "not tied together. That is exact, but the number of clusters may mix slowly."
             )
         return None

@@ -57,12 +57,10 @@ def _average_gradient(scoring: Scoring) -> None:
 def _by_messages(
     scoring: Scoring, curvatures: Floats, parameters: Floats, noise: Floats, has_gradient: bool
 ) -> None:
-    passes, own, clusters, weights = (
-        scoring.passes,
-        scoring.messages,
-        scoring.clusters,
-        scoring.weights,
-    )
+    passes = scoring.passes
+    own = scoring.messages
+    clusters = scoring.clusters
+    weights = scoring.weights
     (q, n), totals, gradient = noise.shape, passes.totals, scoring.gradient
     if has_gradient:
         weigh_entries(passes, weights)
@@ -75,7 +73,7 @@ def _by_messages(
     laplace.add_volumes(own.roots, noise, totals)
     pulls = messages.add_components(own, clusters, passes)
     if len(pulls):
-        add_priors(clusters, parameters, totals[n:], weights[n] * has_gradient, gradient)
+        add_priors(clusters, parameters, totals[n:], float(weights[n]) * has_gradient, gradient)
     for i in range(len(totals)):
         totals[i] = totals[i] if totals[i] < np.inf else -np.inf
     if has_gradient:
@@ -89,8 +87,8 @@ def _by_messages(
 def run(scoring: Scoring, task: int, parameters: Floats, noise: Floats, refits: bool) -> None:
     """Find the noise of the passes' effects, or the effects of this noise, and maybe much more.
 
-    Their places are those of the messages. If it ``refits``, they follow the terms under the present
-    labels and parameters: by a new Laplace fit, or for latent rows by new messages.
+    Their places are those of the messages. If it ``refits``, they follow the terms under the
+    present labels and parameters: by a new Laplace fit, or for latent rows by new messages.
     """
     passes, fit, own, clusters = scoring.passes, scoring.fit, scoring.messages, scoring.clusters
     for j, place in enumerate(scoring.places):

@@ -45,7 +45,8 @@ def _find_shared(
     graph: MixtureGraph, known: list[Tensor], held: Collection[Tensor]
 ) -> list[Tensor]:
     """List the other unknowns of the terms on the ``known`` values, and of their terms in turn."""
-    terms, shared = graph.terms_on(known), []
+    terms = graph.terms_on(known)
+    shared: list[Tensor] = []
     left = [
         value
         for value in graph.other_values

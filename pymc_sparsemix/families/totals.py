@@ -1,6 +1,5 @@
 """What conjugate blocks share: statistics of the rows, added up by component and by side."""
 
-import numpy as np
 
 from pymc_sparsemix.numerics.jit import helper, inlined, kernel
 from pymc_sparsemix.numerics.linalg import Floats, copy
@@ -16,13 +15,6 @@ class Totals(Struct):
     statistics: Floats  # (N, D)
     sums: Floats  # (K, D)
     halves: Floats  # (3, D), of the two sides of the move in hand, and of both together
-
-
-def new_totals(n: int, K: int, width: int) -> Totals:
-    """Make room for ``width`` statistics."""
-    return Totals(
-        statistics=np.zeros((n, width)), sums=np.zeros((K, width)), halves=np.zeros((3, width))
-    )
 
 
 @inlined

@@ -101,7 +101,7 @@ def _approximate(
 ) -> Quadratic:
     """Make the curvatures positive, and so large that no coordinate promises too much.
 
-    That is more than the `_usual_reach`; in a climb, it may also promise all that the density lacks.
+    That is more than the `_usual_reach`; a climb may also promise all that the density lacks.
     """
     G, d = points.shape
     slopes, log_volumes = np.zeros((G, d)), np.empty(G)

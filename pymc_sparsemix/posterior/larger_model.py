@@ -73,9 +73,9 @@ def concerns(identified: Relabelled, others: dict[str, Convergence], enough: flo
     trace, found = identified.trace, []
     if (count := divergences(trace)) > 0:
         found.append(
-            f"A trajectory diverged in {count:.0f} of {trace.size:,} draws, so the sampler may have "
-            "missed part of the posterior. Raise `target_accept`, as to 0.99, or reparametrise "
-            "the model."
+            f"A trajectory diverged in {count:.0f} of {trace.size:,} draws, so the sampler may "
+            "have missed part of the posterior. Raise `target_accept`, as to 0.99, or "
+            "reparametrise the model."
         )
     if (step := _least_step(trace)) < _COLLAPSED:
         found.append(

@@ -191,12 +191,6 @@ class MixtureTrace(Census):
         other.mixing = self.mixing.for_units(units)
         return other
 
-    def with_overall_weights(self) -> "MixtureTrace":
-        """Give the same draws for new rows of which no covariates or groups are known."""
-        other = copy(self)
-        other.mixing, other.parts = rebuild_mixing({}, {}), self.parts | {"weights": self.weights}
-        return other
-
     def require_features(self, purpose: str) -> None:
         """Refuse what has no meaning for `sparse_allocations`."""
         if not self.r:

@@ -2,7 +2,8 @@
 
 `SparseMixtureGibbs` samples those together with the allocations, but PyMC gives each variable to a
 step before that has seen the model. So this step holds them, and stands down as soon as that one
-says that it moves them. Otherwise, as under ``scheme="paper"``, it moves them given the allocations.
+says that it moves them. Otherwise, as under ``scheme="paper"``, it moves them given the
+allocations.
 """
 
 from typing import Any

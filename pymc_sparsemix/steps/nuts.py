@@ -78,7 +78,7 @@ class ConditionalNUTS(pm.NUTS):
 
 
 class ContinuousVariables(pm.NUTS):
-    """Takes NUTS's place when PyMC assigns the variables, and so its options. It makes other steps."""
+    """Takes NUTS's place, and so its options, when PyMC assigns the variables."""
 
     def __new__(cls, vars: Any, *, model: Any = None, **options: Any) -> Any:
         """Make `ConditionalUpdates`, `ConditionalNUTS` or both; without a mixture, PyMC's NUTS."""

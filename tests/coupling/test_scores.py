@@ -35,7 +35,7 @@ def test_rows_seen_through_a_linear_map_of_any_rank_are_integrated_out(r, rank):
     with pm.Model() as model:
         rows = smx.sparse_mixture("y", shape=(N, r), K=K, prior=prior, **options).values
         pm.Normal("seen", (maps * rows[:, None]).sum(axis=-1), observed=seen)
-    space, block = loaded(model, reference.to_point(state, prior, model))
+    _, block = loaded(model, reference.to_point(state, prior, model))
     block.outcomes.noise[...] = rng.normal(size=(r, N))
 
     expected = [

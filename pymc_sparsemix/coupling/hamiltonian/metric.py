@@ -4,8 +4,9 @@ Components come and go, and change their labels. So it is the units that remembe
 about their component's parameters. A component's mass is its prior's curvature, plus its size times
 the information of one of its held units. That depends only on what a move holds fixed.
 
-A trajectory shows a coordinate's mass as the change of its force over its own change. In the mean of
-the logarithms that is the ratio of the two's deviations, as nutpie has it, and it needs no centre.
+A trajectory shows a coordinate's mass as the change of its force over its own change. In the mean
+of the logarithms that is the ratio of the two's deviations, as nutpie has it, and it needs no
+centre.
 
 Components have a column for each parameter and a last one for their log weight.
 """
@@ -69,12 +70,10 @@ def _place(k: int, j: int, D: int, P: int) -> int:
 def _information_of_components(metric: Metric, target: Target) -> Floats:
     """Average over the held units. A component without any gets the others' largest."""
     K, width = len(target.sizes), metric.information.shape[1]
-    means, counts, largest, own = (
-        np.zeros((K, width)),
-        np.zeros(K),
-        np.zeros(width),
-        metric.information,
-    )
+    means = np.zeros((K, width))
+    counts = np.zeros(K)
+    largest = np.zeros(width)
+    own = metric.information
     for i, k in enumerate(target.allocations):
         if not target.is_open[i]:
             counts[k] += 1
@@ -132,10 +131,8 @@ def learn_masses(
     for k in range(K):
         for j in range(D + 1):
             at = _place(k, j, D, P)
-            error, share = (
-                _log_error(shifts[at], changes[at], mobilities[at]),
-                priors[j] * mobilities[at],
-            )
+            error = _log_error(shifts[at], changes[at], mobilities[at])
+            share = priors[j] * mobilities[at]
             wanted[k, j] = math.log(information[k, j]) + (1 - share) * error
             pulls[j] += share * error
             shares[j] += share
@@ -157,12 +154,10 @@ def learn_reach(
     metric: Metric, target: Target, masses: Masses, shifts: Floats, rate: float
 ) -> None:
     """Take note of a long trajectory. In a column, the components count by their size."""
-    mobilities, K, D, reach = (
-        masses.mobilities,
-        len(target.sizes),
-        len(masses.priors) - 1,
-        metric.reach,
-    )
+    mobilities = masses.mobilities
+    K = len(target.sizes)
+    D = len(masses.priors) - 1
+    reach = metric.reach
     for j in range(len(reach)):
         squares, count = 0.0, 0.0
         for k in range(K if j <= D else 1):

@@ -1,9 +1,9 @@
-"""The density that a trajectory follows, with the allocations among the heavy components summed out.
+"""The density that a trajectory follows, with allocations among heavy components summed out.
 
-Each move first draws a rough log size for every component, a_k ~ N(log N η_k, σ²). That density joins
-the target, and a is dropped afterwards. So whatever depends on a alone may be chosen freely: which
-components are *heavy*, and their metric. Units of the other components keep their allocations, and so
-do a few that are picked at random, by which `metric` recognises the components.
+Each move first draws a rough log size for every component, a_k ~ N(log N η_k, σ²). That density
+joins the target, and a is dropped afterwards. So whatever depends on a alone may be chosen freely:
+which components are *heavy*, and their metric. Units of the other components keep their
+allocations, and so do a few that are picked at random, by which `metric` recognises the components.
 
 A *point* holds the unknowns, then the K log weights, and then any noise that moves with them.
 """
@@ -66,8 +66,11 @@ def new_target(
     heavy = heavy[: A if A > 1 else 0]
     places, powers, mass = np.empty(len(logs), np.int64), np.empty(len(heavy)), 0.0
     places.fill(-1)
-    for a, k in enumerate(heavy):
-        places[k], sizes[k], powers[a] = a, rough[k], share_power(weights)
+    for a in range(len(heavy)):
+        k = int(heavy[a])
+        places[k] = a
+        sizes[k] = rough[k]
+        powers[a] = share_power(weights)
         mass += math.exp(logs[k] + shift)
     allocations, is_open = partition.allocations[:n].copy(), np.zeros(n, np.bool_)
     for i in range(n if len(heavy) else 0):
@@ -127,12 +130,10 @@ def log_density(outcomes: Outcomes, target: Target, point: Floats, force: Floats
     """Give the log density, and set its gradient; both without the noise's standard normal."""
     scoring, n, P, K = outcomes.scoring, outcomes.n, len(outcomes.unknowns), len(target.sizes)
     labels, totals, weights = scoring.passes.labels, scoring.passes.totals, scoring.weights
-    allocations, is_open, heavy, chances = (
-        target.allocations,
-        target.is_open,
-        target.heavy,
-        target.chances,
-    )
+    allocations = target.allocations
+    is_open = target.is_open
+    heavy = target.heavy
+    chances = target.chances
     parameters = point[:P]
     noise = outcomes.noise if target.refits else point[P + K :].reshape(outcomes.noise.shape)
     force.fill(0.0)

@@ -99,7 +99,7 @@ def _integrate(
         _kick(momentum, force, step / 2)
         energy = _energy(height, point, momentum, mobilities)
         made += 1
-        # On the way down from a poor start, leapfrog loses some energy. Rounding can feign any loss.
+        # Leapfrog loses some energy on the way down from a poor start; rounding can feign any.
         lowest = min(lowest, start.energy - _WILD - (energy + height))
         if not abs(energy) < np.inf:
             outcome = LEFT_SUPPORT

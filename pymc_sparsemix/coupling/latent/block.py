@@ -1,8 +1,8 @@
 """Latent rows as the effects of an outcome's block, whose unknowns include their components.
 
-That block's moves hold the rows' noise fixed, which suits rows that are seen through much noise. The
-Gaussian block's draws given the rows stay in the sweep. They suit rows that are known precisely, and
-they alone draw c0, λ and b0.
+That block's moves hold the rows' noise fixed, which suits rows that are seen through much noise.
+The Gaussian block's draws given the rows stay in the sweep. They suit rows that are known
+precisely, and they alone draw c0, λ and b0.
 """
 
 import numpy as np
@@ -39,7 +39,7 @@ class LatentBlock(OutcomeBlock):
         self.metric.is_free[d : d + r] = "means" in plain
         self.metric.is_free[of_widths] = "precisions" in plain
         self.metric.is_free[places[width + first_of_scale :][:triangle]] &= "scale" in plain
-        # V and B can trade their size freely. The draw of C0 does that better than a long way would.
+        # V and B can trade their size freely. The draw of C0 does that better than a long way.
         self.metric.is_watched[of_widths] = False
 
     def new_clusters(self) -> Clusters:

@@ -1,10 +1,11 @@
 """The Gaussian components of latent rows, in the coordinates that the gradient sampler moves.
 
-Write C0 = c0 V V' and a precision as Q = A A' with A = inv(V') B, where V and B are lower triangles.
-The entries of B are then independent under the prior (Bartlett's decomposition), and independent of
-V. So a change of V takes all precisions along, however closely a large c0 ties them to C0. Both are
-held row by row, and B with the logarithm of its diagonal. V's diagonal may take either sign: where
-noise hides a cluster's width, its logarithm would have a long tail, and a steep wall opposite.
+Write C0 = c0 V V' and a precision as Q = A A' with A = inv(V') B, where V and B are lower
+triangles. The entries of B are then independent under the prior (Bartlett's decomposition), and
+independent of V. So a change of V takes all precisions along, however closely a large c0 ties them
+to C0. Both are held row by row, and B with the logarithm of its diagonal. V's diagonal may take
+either sign: where noise hides a cluster's width, its logarithm would have a long tail, and a steep
+wall opposite.
 """
 
 import math

@@ -45,11 +45,9 @@ def from_gaussian(
     outcomes: Outcomes, components: Components, hyper: Hyperparameters, prior: Prior, data: Rows
 ) -> None:
     """Take over the components, their prior, and any factors of the rows."""
-    clusters, unknowns, (K, r) = (
-        outcomes.scoring.clusters,
-        outcomes.unknowns,
-        components.means.shape,
-    )
+    clusters = outcomes.scoring.clusters
+    unknowns = outcomes.unknowns
+    K, r = components.means.shape
     scale, product, bartlett = clusters.scale, np.empty((r, r)), np.empty((r, r))
     _read_prior(outcomes, hyper, prior)
     if data.factors.size:

@@ -12,7 +12,7 @@ from typing import Any, cast
 import numpy as np
 
 from pymc_sparsemix.coupling import messages
-from pymc_sparsemix.coupling.hamiltonian import metric, move
+from pymc_sparsemix.coupling.hamiltonian import metric, move, tuning
 from pymc_sparsemix.coupling.latent.clusters import Clusters, new_clusters
 from pymc_sparsemix.coupling.outcomes import budding, effects, judging, state
 from pymc_sparsemix.coupling.outcomes.searching import OutcomeSearching
@@ -51,7 +51,7 @@ def _refit_chance(terms: Terms, r: int) -> float:
 
 
 class OutcomeBlock(Block):
-    """One chain's view of the selected terms. It samples their `UNKNOWNS` if the step owns those."""
+    """One chain's view of the selected terms. It samples their `UNKNOWNS`, if the step does."""
 
     def __init__(self, selection: Selection, space: Workspace) -> None:
         super().__init__(space)
@@ -67,7 +67,7 @@ class OutcomeBlock(Block):
         kinds = [False] if not self.scorer.rounds else [True] if chance == 1 else [False, True]
         self.dynamics = [
             (
-                move.new_hamiltonian(space.searching, kind),
+                tuning.new_hamiltonian(space.searching, kind),
                 metric.new_metric(own, terms.carried.width),
             )
             for kind in kinds
@@ -79,11 +79,11 @@ class OutcomeBlock(Block):
         self.views = terms.carried.parts(own.matrix) | terms.shared.parts(own.shared[None])
         self.views |= terms.effects.parts(own.effects)
         fit = self.scorer.fit
-        learned = [fit.anchors, fit.scales, self.buds.tally, self.n_passes, self.passes_per_sweep]
-        learned.append(self.scorer.passes.count)
+        learned: list[Any] = [fit.anchors, fit.scales, self.buds.tally]
+        learned += [self.n_passes, self.passes_per_sweep, self.scorer.passes.count]
         learned += [getattr(own.scoring.messages, name) for name in messages.LEARNED]
         for settings, masses in self.dynamics:
-            learned += [getattr(settings, name) for name in move.LEARNED]
+            learned += [getattr(settings, name) for name in tuning.LEARNED]
             learned += [getattr(masses, name) for name in metric.LEARNED]
         self.tuned = {str(place): array for place, array in enumerate(learned)}
         compiled(state.density, own, space.partition.allocations, own.unknowns)
@@ -195,7 +195,7 @@ class OutcomeBlock(Block):
 
     @property
     def _tally(self) -> list[float]:
-        return list(sum(settings.tally for settings, _ in self.dynamics).tolist())
+        return list(np.sum([settings.tally for settings, _ in self.dynamics], axis=0).tolist())
 
     def statistics(self) -> dict[str, Any]:
         """Describe the trajectories since then."""
@@ -234,7 +234,7 @@ class _WholeTerms(Constraint):
     def accept_allocations(self) -> list[Call]:
         if self.block.terms.structure.ties_rows:
             return self.block.bind(judging.judge_tied_rows)
-        return [self.block.program(move.note_overlap)]
+        return [self.block.program(tuning.note_overlap)]
 
     def accept_permutation(self) -> list[Call]:
         return self.block.bind(judging.judge_permutation)

@@ -12,8 +12,8 @@ import math
 import numpy as np
 from numpy.random import Generator
 
-from pymc_sparsemix.coupling.hamiltonian.move import Hamiltonian, overlaps
 from pymc_sparsemix.coupling.hamiltonian.target import share_out
+from pymc_sparsemix.coupling.hamiltonian.tuning import Hamiltonian, overlaps
 from pymc_sparsemix.coupling.outcomes.state import LONGEST_JUMP, Outcomes, matrix_in, score_all
 from pymc_sparsemix.mixing.conditionals import SharedWeights, log_total, share_power
 from pymc_sparsemix.numerics.jit import helper, kernel, leaf

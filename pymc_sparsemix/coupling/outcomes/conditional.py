@@ -1,4 +1,4 @@
-"""The conditional density of the components' parameters given the allocations, for Newton's method."""
+"""The density of the components' parameters given the allocations, for Newton's method."""
 
 from typing import NamedTuple
 

@@ -82,10 +82,8 @@ def weigh(move: Move, outcomes: Outcomes, partition: Partition) -> None:
 @kernel
 def judge_permutation(random: Random, outcomes: Outcomes, partition: Partition) -> None:
     """Keep the permutation only if the terms accept it: components need not be exchangeable."""
-    destinations, present = (
-        partition.destinations,
-        density(outcomes, partition.allocations, outcomes.unknowns),
-    )
+    destinations = partition.destinations
+    present = density(outcomes, partition.allocations, outcomes.unknowns)
     allocations, parameters = partition.allocations.copy(), outcomes.unknowns.copy()
     permute_first_axis(matrix_in(outcomes, parameters), destinations)
     for i in range(len(allocations)):

@@ -17,8 +17,8 @@ if TYPE_CHECKING:
 
 _THOROUGH_ROUNDS = 30
 _PASSES, _ENTRIES = 8000, 30e6  # The search's budget is so many passes, and so many entries on top.
-# Trajectories in which the shared unknowns follow a new partition. A noise level that suits one wide
-# cluster would hide all others, but its mode given the effects may be at 0.
+# Trajectories in which the shared unknowns follow a new partition. A noise level that suits one
+# wide cluster would hide all others, but its mode given the effects may be at 0.
 _RELAXING = 3
 
 

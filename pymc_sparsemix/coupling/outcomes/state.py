@@ -13,8 +13,8 @@ from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers, copy, sum_of
 from pymc_sparsemix.numerics.structs import Struct
 from pymc_sparsemix.sampler.workspace import Workspace
 
-# Far out in a prior's tails, rounding errors can feign any likelihood, as in a difference of two vast
-# log gammas. So no jump of a component's parameters changes their log prior by more than this.
+# Far out in a prior's tails, rounding errors can feign any likelihood, as in a difference of two
+# vast log gammas. So no jump of a component's parameters changes their log prior by more than this.
 LONGEST_JUMP = 100.0
 
 
@@ -44,7 +44,7 @@ def new_outcomes(
     terms, r = scorer.terms, len(clusters.unit)
     (K, d), (n, q), s = terms.carried.shape, terms.effects.shape, terms.shared.size
     n_carried = clusters.scale_start - s
-    size = max(clusters.scale_start, clusters.starts.max()) + r * (r + 1) // 2
+    size = max(clusters.scale_start, int(clusters.starts.max())) + r * (r + 1) // 2
     unknowns, noise, numbers = np.zeros(size), np.zeros((q, n)), np.arange(size, dtype=np.int64)
     scoring = Scoring(
         passes=scorer.passes,
