@@ -60,7 +60,7 @@ def test_a_slow_count_raises_a_larger_models_pace(leading, is_raised):
         pm.Logistic("seen", level, observed=np.arange(20.0))
         space = smx.SparseMixtureGibbs().chains[0].space
     counts = [[20, 0] if i % 200 < 200 * leading else [10, 10] for i in range(600)]
-    assert (pace.pace_from(space, counts, pace.Pace(2)).sweeps > 2) == is_raised
+    assert (pace.pace_from(space, counts).sweeps > 2) == is_raised
 
 
 @pytest.mark.thorough
