@@ -78,9 +78,10 @@ def hierarchical(paths):
 
 
 def beside_pymcs_nuts(paths):
-    """The same with the count learned, over PyMC's own NUTS."""
+    """The same with the count learned, over PyMC's own NUTS, where the rows are latent."""
     for name, make in cases_with(paths).items():
-        if (case := make()).by_hand:
+        if name in ("meta-analysis", "noisy points", "growth curves", "cognition"):
+            case = make()
             yield {"case": name, "ratio": ours(case)[1]["ESS/s"] / peer(case, "pymc")}
 
 

@@ -274,7 +274,7 @@ def survival():
 
 
 def rasch(path):
-    """Yes or no to 24 items on verbal aggression, from the R package lme4."""
+    """Yes or no to 24 items on verbal aggression, from the R package lme4. It fills any K."""
     yes = pd.read_csv(path).to_numpy()
     n, n_items = yes.shape
 
@@ -291,7 +291,7 @@ def rasch(path):
         law = pm.Bernoulli.dist(logit_p=abilities()[:, None, None] - hard)
         _summed(pt.specify_shape(pm.logp(law, yes[:, None]).sum(axis=-1), (n, 2)))
 
-    return Case(declare, 6, 2, by_hand)
+    return Case(declare, 2, 2, by_hand)
 
 
 def joint_model(as_potential=False):
@@ -383,20 +383,13 @@ def conjoint(path):
     offers, choices = table[..., 1:-1], table[..., -1].argmax(axis=-1)
     center, spans = np.r_[np.ones(7), 0.5, 0.5, -3], np.repeat([20, 6, 12], [4, 5, 1])
 
-    def observe(tastes):
+    def declare(**options):
+        prior = smx.MixturePrior(center, spans)
+        tastes = smx.sparse_mixture("y", shape=(332, 10), prior=prior, **options).values
         utilities = (tastes[:, None, None] * offers).sum(axis=-1)
         pm.Categorical("choices", logit_p=utilities, observed=choices)
 
-    def declare(**options):
-        prior = smx.MixturePrior(center, spans)
-        observe(smx.sparse_mixture("y", shape=(332, 10), prior=prior, **options).values)
-
-    def by_hand():
-        tastes, scores = _rows_by_hand(332, center, spans, [center - 1, center + 1])
-        observe(tastes)
-        _summed(scores)
-
-    return Case(declare, 5, 2, by_hand)
+    return Case(declare, 5)  # nutpie takes over ten minutes for it.
 
 
 CASES = {
