@@ -121,16 +121,22 @@ def waiting(paths):
             yield {"case": name, "seconds": own, "nutpie": nutpie, "ratio": own / nutpie}
 
 
+def _phases(case):
+    """Time 300 iterations of warm-up, and the 300 draws after them."""
+    times = []
+    model = model_of(case.declare, K=case.K)
+    idata, _ = sample(model, 300, 300, callback=lambda **_: times.append(time.perf_counter()))
+    seconds = np.array([times[299] - times[0], times[-1] - times[299]])
+    return seconds, smx.identify(idata, progressbar=False).n_clusters
+
+
 def tenfold():
-    """How much longer 300 draws after 300 of warm-up take, at ten times the size."""
+    """How much longer warm-up and a draw take, at ten times the size."""
     for name, make, size in [
         ("units", read_counts, 1000),
         ("latent rows", noisy_points, 1000),
         ("parameters", communities, 10),
     ]:
-        seconds, counts = [], []
-        for case in (make(size), make(10 * size)):
-            idata, taken = sample(model_of(case.declare, K=case.K), 300, 300)
-            seconds.append(taken)
-            counts.append(smx.identify(idata, progressbar=False).n_clusters)
-        yield {"more": name, "from": size, "ratio": seconds[1] / seconds[0], "clusters": counts}
+        (small, large), counts = zip(_phases(make(size)), _phases(make(10 * size)), strict=True)
+        warm_up, draw = large / small
+        yield {"more": name, "from": size, "warm-up": warm_up, "draw": draw, "clusters": counts}
