@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor
+from pytensor.graph.basic import Variable
 
 from pymc_sparsemix.families.choice import Choice
 from pymc_sparsemix.families.gaussian.family import Gaussian
@@ -15,13 +16,20 @@ from pymc_sparsemix.mixing.sparse import ALL_FILLED, default_e0, sparse_mixing
 from pymc_sparsemix.model.assembly import assemble
 from pymc_sparsemix.model.declaration import Declaration
 from pymc_sparsemix.model.family import Tensor
-from pymc_sparsemix.model.layout import read_layout, read_units, unit_labels
-from pymc_sparsemix.model.repeats import Repeats, refuse_what_cannot_repeat, warn_of_value_counts
+from pymc_sparsemix.model.layout import Layout, read_layout, read_units, unit_labels
+from pymc_sparsemix.model.repeats import Repeats, refuse_what_cannot_repeat
 from pymc_sparsemix.model.units import Units
 from pymc_sparsemix.support.checks import whole_number
 from pymc_sparsemix.support.limits import check_size
-from pymc_sparsemix.table.alignment import encode_labels
-from pymc_sparsemix.table.companions import take_named_columns
+from pymc_sparsemix.table.alignment import take_named_columns
+from pymc_sparsemix.table.companions import (
+    Companions,
+    align_all,
+    doubt_double_roles,
+    read_companions,
+)
+from pymc_sparsemix.table.frames import as_frame
+from pymc_sparsemix.table.reading import Reader
 
 
 class SparseMixture:
@@ -96,6 +104,7 @@ def sparse_mixture(
     covariates: Any = None,
     groups: Any = None,
     frequencies: Any = None,
+    as_is: Any = (),
     keep_allocations: bool = False,
 ) -> SparseMixture:
     """Declare a sparse finite mixture in the current `pm.Model`.
@@ -134,14 +143,16 @@ def sparse_mixture(
         ``prior`` is required.
     marginalize : bool
         Leave out the allocations, so that NUTS can sample everything.
-    labels : (N,) array_like, optional
+    labels : (N,) array_like or column name, optional
         The known class of some rows, with None or NaN elsewhere.
     family : {"gaussian", "student-t"}
         The components' shape. Student-t components tolerate outliers. They share their degrees of
         freedom ``{name}_nu``, which are learned, and their precisions are inverse scale matrices.
     kinds : dict or str, optional
         ``"continuous"``, ``"categorical"`` or ``"count"``, by column or for all. Left out, text,
-        category, boolean and two-valued columns are categorical, and other numbers continuous.
+        category, boolean and two-valued columns are categorical. Ratings and counts are taken for
+        such where their ties would make clusters, unless ``covariance``, ``family``, ``prior``,
+        ``offset`` or ``marginalize`` asks for continuous columns. Other numbers are continuous.
     covariates : DataFrame, Series, array_like or list of column names, optional
         What predicts a row's cluster, by a multinomial logit. Columns of ``observed`` that are
         named here are no features. Text and category columns become contrasts with their first
@@ -152,6 +163,9 @@ def sparse_mixture(
     frequencies : (N,) array_like or column name, optional
         How often each row occurred. The model has the repeated rows, and `identify` answers for
         those that were given.
+    as_is : list of column names or True, optional
+        Columns, in any role, whose values are meant although they look like a mistake, such as a
+        code for a gap or another spelling. The error that doubts them gives the list.
     keep_allocations : bool
         Make the allocations and the missing cells variables of the model, and so of its trace, even
         beyond 1,000 observed rows. No result needs them, and PyMC's checks of them take long.
@@ -168,23 +182,23 @@ def sparse_mixture(
     >>> smx.identify(idata).n_clusters
     """
     model, name = _model_and_name(name)
-    warn_of_value_counts(observed)
-    observed, named = take_named_columns(
-        observed, covariates=covariates, groups=groups, frequencies=frequencies
-    )
-    covariates, groups, repeats = named["covariates"], named["groups"], None
-    if named["frequencies"] is not None:
-        refuse_what_cannot_repeat(observed, offset, dims)
-        repeats = Repeats(observed, named["frequencies"], labels, covariates, groups)
-        observed, labels = repeats.rows, repeats.labels
-        covariates, groups = repeats.covariates, repeats.groups
+    K = whole_number("K", K)
     choice = Choice(
         family, covariance, mean_prior, prior, kinds, offset is not None, bool(marginalize)
     )
-    K, (observed, dropped) = whole_number("K", K), choice.read(observed, dims)
-    layout = replace(read_layout(model, name, observed, shape, dims), dropped=dropped)
-    table = layout.table
-    known, classes = encode_labels(labels, layout.index, table is not None and table.indexed)
+    if frequencies is not None:
+        refuse_what_cannot_repeat(observed, offset, dims)
+    beside = {
+        "covariates": covariates,
+        "groups": groups,
+        "frequencies": frequencies,
+        "labels": labels,
+    }
+    with Reader(as_is) as reader:
+        layout, companions, repeats = _read(
+            model, name, reader, choice, observed, shape, dims, beside
+        )
+    table, (known, classes, predictors) = layout.table, companions
     if len(classes) > K:
         most = "n_clusters" if e0 is ALL_FILLED else "K"
         raise ValueError(
@@ -200,7 +214,7 @@ def sparse_mixture(
         charge = sum(each.charge(len(layout.index)) for each in families)
         e0 = default_e0(K, charge, choice.shrinks, paper=covariance == "full")
     baseline, inputs = sparse_mixing(e0, MixturePrior.a if prior is None else prior.a)
-    mixing = with_predictors(baseline, model, layout, covariates, groups)
+    mixing = with_predictors(baseline, predictors)
     # Otherwise the step checks, so that a model of a few new units can be declared.
     if marginalize:
         mixing.check_units(name, len(layout.index))
@@ -222,6 +236,37 @@ def sparse_mixture(
     return SparseMixture(units)
 
 
+def _read(
+    model: pm.Model,
+    name: str,
+    reader: Reader,
+    choice: Choice,
+    observed: Any,
+    shape: Any,
+    dims: Any,
+    beside: dict[str, Any],
+) -> tuple[Layout, Companions, Repeats | None]:
+    """Take every column through the reader. The model is not changed yet."""
+    is_table = observed is not None and not isinstance(observed, Variable)
+    frame, frames = take_named_columns(
+        as_frame(observed, "observed") if is_table else None, **beside
+    )
+    repeats, dropped = None, tuple[int, ...]()
+    if "frequencies" in frames:
+        frames = align_all(frames, frame.cells.index, frame.indexed)
+        repeats = Repeats(reader, frame, frames)
+        frame, frames = repeats.repeat(frame), {k: repeats.repeat(v) for k, v in frames.items()}
+    if is_table:
+        observed, dropped = choice.read(reader, frame, dims, repeats is not None)
+    else:
+        choice.refuse_without_table()
+    layout = replace(read_layout(model, name, reader, observed, shape, dims), dropped=dropped)
+    frames = align_all(frames, *unit_labels(model, layout))
+    if is_table:
+        doubt_double_roles(reader, frame, frames)
+    return layout, read_companions(reader, frames, len(layout.index)), repeats
+
+
 def sparse_allocations(
     name: str,
     n: int | None = None,
@@ -231,6 +276,7 @@ def sparse_allocations(
     dims: Any = None,
     covariates: Any = None,
     groups: Any = None,
+    as_is: Any = (),
 ) -> SparseAllocations:
     """Declare sparse weights and an allocation for each unit, for components of your own.
 
@@ -250,7 +296,7 @@ def sparse_allocations(
         As for `sparse_mixture`. The default is about 0.05 / K, as for one or two features there.
     dims : str, optional
         Name of the units' dimension.
-    covariates, groups : optional
+    covariates, groups, as_is : optional
         As for `sparse_mixture`, with a line for each unit. A frame or Series is matched with the
         labels of ``dims``.
 
@@ -273,8 +319,11 @@ def sparse_allocations(
     check_size(K, 0, 0)
     e0 = default_e0(K, charge=0) if e0 is None else e0
     baseline, inputs = sparse_mixing(e0, MixturePrior.a)
-    named = take_named_columns(None, covariates=covariates, groups=groups)[1]
-    mixing = with_predictors(baseline, model, layout, **named)
+    frames = take_named_columns(None, covariates=covariates, groups=groups)[1]
+    with Reader(as_is) as reader:
+        frames = align_all(frames, *unit_labels(model, layout))
+        predictors = read_companions(reader, frames, len(layout.index)).predictors
+    mixing = with_predictors(baseline, predictors)
     units = assemble(model, Declaration(name, K, mixing, families=()), layout, inputs)
     weights, dim = units.parts.variables["weights"], units.parts.component_dim
     return SparseAllocations(name, weights, units.allocations(), dim)

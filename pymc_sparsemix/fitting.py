@@ -22,14 +22,12 @@ from pymc_sparsemix.steps.threads import ThreadedChains
 from pymc_sparsemix.support.checks import quoted, whole_number
 from pymc_sparsemix.support.compat import initial_point
 from pymc_sparsemix.support.progress import showing
-from pymc_sparsemix.table.companions import take_named_columns
+from pymc_sparsemix.table.frames import as_frame
 from pymc_sparsemix.table.frequencies import FOR_SURVEY_WEIGHTS
-from pymc_sparsemix.table.reading import checked_frame
 
 _NAME = "y"
 _STEP_OPTIONS = ("scheme", "init", "permute", "thin", "threads")
 _MODEL_OPTIONS = tuple(inspect.signature(sparse_mixture).parameters)[2:]
-_BESIDE_THE_FEATURES = ("covariates", "groups", "frequencies")
 _ELSEWHERE = {  # scikit-learn's names
     "n_components": "K",
     "n_init": "chains",
@@ -108,10 +106,7 @@ def fit(
         )
     if any(isinstance(value, Variable) for value in (data, *options.values())):
         raise TypeError("`fit` takes no tensors. Use `sparse_mixture` in a `pm.Model` of your own.")
-    beside = {name: options[name] for name in _BESIDE_THE_FEATURES if name in options}
-    data, beside = take_named_columns(data, **beside)
-    options |= beside
-    frame = checked_frame(data, "data")
+    frame = as_frame(data, "data")
     if n_clusters is not None:
         options |= _imposing(whole_number("n_clusters", n_clusters), options)
     step_options = {name: options.pop(name) for name in _STEP_OPTIONS if name in options}
@@ -126,15 +121,16 @@ def fit(
     }
     run = None
     with _PYTENSOR, pm.Model(model=None) as model:
-        sparse_mixture(_NAME, data, keep_allocations=keep_allocations, **options)
+        mixture = sparse_mixture(_NAME, frame, keep_allocations=keep_allocations, **options)
+        features = mixture._units.parts.layout.columns
         if not options.get("marginalize"):
             families = mixtures_in(model)[0].families
             n_rows = model[_NAME].type.shape[0]
             defaults = {"threads": max(1, cores // chains)}
             if all(family.compiled for family in families):
-                defaults["thin"] = affordable_sweeps(n_rows, frame.shape[1], _MOST_THINNING)
+                defaults["thin"] = affordable_sweeps(n_rows, len(features), _MOST_THINNING)
             in_python = not all(family.compiled or family.paced for family in families)
-            if in_python and frame.size < _CELLS_FOR_THREADS:
+            if in_python and n_rows * len(features) < _CELLS_FOR_THREADS:
                 request["cores"] = 1
             run = _prepare(model, defaults | step_options, request, keep_allocations)
         elif step_options:
@@ -145,8 +141,8 @@ def fit(
         idata = run.sample(random_seed, progressbar)
     trace = MixtureTrace(idata, _NAME)
     # The originals, whatever their type.
-    trace.lines.index = frame.index.copy()
-    trace.features = frame.columns.delete(trace.about["dropped"])
+    trace.lines.index = frame.cells.index.copy()
+    trace.features = features
     with showing(progressbar):
         return identify_trace(trace, n_clusters, "assignment", progressbar)
 

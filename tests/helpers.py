@@ -1,8 +1,11 @@
+import re
 import warnings
 from unittest import mock
 
 import numpy as np
+import pandas as pd
 import pymc as pm
+import pytest
 
 import pymc_sparsemix as smx
 from pymc_sparsemix.model.rows import Allocations, Rows
@@ -64,3 +67,25 @@ def continued(step, point, first, last):
             step.stop_tuning()
         points.append(step.step(points[-1])[0])
     return points
+
+
+def read_table(data, kinds=None, **options):
+    """Give the table that a model of these data would hold."""
+    with pm.Model():
+        return smx.sparse_mixture("y", data, kinds=kinds, **options)._units.parts.layout.table
+
+
+def refusal(function, *arguments, **options):
+    with pytest.raises(ValueError, match=r"\w") as caught:
+        function(*arguments, **options)
+    return str(caught.value)
+
+
+def mended(message, **tables):
+    """Paste the first remedy of each line of a message, and give the tables that result."""
+    scope = {name: table.copy() for name, table in tables.items()} | {"np": np, "pd": pd}
+    for line in message.splitlines():
+        if remedy := re.search(r"`([^`]* = [^`]*)`", line):
+            exec(remedy[1], scope)
+    found = [scope[name] for name in tables]
+    return found if len(found) > 1 else found[0]

@@ -17,6 +17,7 @@ import columns  # noqa: E402
 import covariates  # noqa: E402
 import efficiency  # noqa: E402
 import hierarchical  # noqa: E402
+import kinds  # noqa: E402
 import larger  # noqa: E402
 import pandas as pd  # noqa: E402
 import price  # noqa: E402
@@ -40,6 +41,7 @@ BENCHMARKS = {
         *(quality.panel, quality.starts, quality.outcomes, quality.priors, quality.noise),
         *(price.price, price.selection, price.selection_in_simulations),
         *(columns.mixed, columns.wide, columns.needles, scale.large_mixed),
+        *(kinds.kinds, kinds.false_alarms),
         *(classes.seeds, classes.turnover),
         *(shapes.shapes, shapes.tight, shapes.merging, shapes.student),
     )

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from pytensor.graph.basic import Variable
 
 from pymc_sparsemix.families.gaussian.prior import MixturePrior
 from pymc_sparsemix.families.independent.diagonal import Diagonal
@@ -14,9 +13,13 @@ from pymc_sparsemix.model.family import Family
 from pymc_sparsemix.model.layout import Layout
 from pymc_sparsemix.support.checks import one_of, quoted
 from pymc_sparsemix.support.limits import check_size
-from pymc_sparsemix.table.coding import warn_of_dummies, warn_of_missing_codes
-from pymc_sparsemix.table.kinds import read_table
+from pymc_sparsemix.table.arrangement import doubt_arrangement
+from pymc_sparsemix.table.coding import FEATURE, TOLERANT
+from pymc_sparsemix.table.frames import Frame
+from pymc_sparsemix.table.kinds import given_kinds, with_scales, with_two_values
 from pymc_sparsemix.table.pruning import useful_columns
+from pymc_sparsemix.table.reading import Reader
+from pymc_sparsemix.table.table import Table
 
 # The values of `covariance` that are no options of the Gaussian block.
 _OWN_FAMILIES: dict[str, Maker] = {"diagonal": Diagonal, "selective": Selective}
@@ -56,31 +59,39 @@ class Choice:
         """Whether the means have the normal-gamma prior."""
         return self.mean_prior == "normal-gamma"
 
-    def read(self, observed: Any, dims: Any) -> tuple[Any, tuple[int, ...]]:
-        """Read plain data as a table, and say which columns were dropped.
+    def refuse_without_table(self) -> None:
+        """Refuse what latent rows and tensors cannot take."""
+        if self.kinds or self.covariance in _OWN_FAMILIES:
+            option = "kinds" if self.kinds else f'covariance="{self.covariance}"'
+            raise ValueError(
+                f"`{option}` needs the rows as a plain table, and not latent or in a tensor. "
+                "Pass them as `observed`."
+            )
+
+    @property
+    def asks_for_normals(self) -> bool:
+        """Whether an option speaks of continuous columns, so that whole numbers must stay such."""
+        is_usual = (self.family, self.covariance, self.prior) == ("gaussian", "adaptive", None)
+        return not is_usual or self.has_offset or self.marginalize
+
+    def read(
+        self, reader: Reader, frame: Frame, dims: Any, has_frequencies: bool
+    ) -> tuple[Table, tuple[int, ...]]:
+        """Read the features, and say which columns were dropped.
 
         None is, if a prior, an offset or a dimension already counts on them.
         """
-        if observed is None or isinstance(observed, Variable):
-            if self.kinds or self.covariance in _OWN_FAMILIES:
-                option = "kinds" if self.kinds else f'covariance="{self.covariance}"'
-                raise ValueError(
-                    f"`{option}` needs the rows as a plain table, and not latent or in a tensor. "
-                    "Pass them as `observed`."
-                )
-            return observed, ()
-        on_offer = ("continuous", *KINDS)
-        table = read_table(observed, self.kinds, "observed", on_offer)
+        kinds = given_kinds(self.kinds, frame.cells.columns, ("continuous", *KINDS))
+        bears_outliers = self.prior is not None or self.family != "gaussian"
+        table = reader.table(frame, kinds, TOLERANT if bears_outliers else FEATURE)
+        doubt_arrangement(reader, frame, table, has_frequencies)
         n_described = len(self.prior.center) if isinstance(self.prior, MixturePrior) else 0
-        if table.kinds and n_described > len(table.places_of("continuous")):
-            table = read_table(observed, self.kinds, "observed", on_offer, two_valued=False)
-        warn_of_missing_codes(table)
-        warn_of_dummies(table)
-        if (
-            self.prior is not None
-            or self.has_offset
-            or (np.size(dims) == 2 and dims[1] is not None)
-        ):
+        if n_described < len(table.places_of("continuous")):
+            table = with_two_values(table, kinds)
+        if not self.asks_for_normals:
+            table = with_scales(table, kinds)
+        has_dim = np.size(dims) == 2 and dims[1] is not None
+        if reader.faults or self.prior is not None or self.has_offset or has_dim:
             return table, ()
         kept = useful_columns(table, combinations=not self.diagonal)
         return table if kept.all() else table.select(kept), tuple(np.flatnonzero(~kept).tolist())

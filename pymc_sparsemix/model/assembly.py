@@ -41,6 +41,8 @@ def assemble(
     errors = [
         e for family in declaration.families if (e := family.declare_rounding(parts)) is not None
     ]
+    taken = layout.table.scales if layout.table else ()
+    scales = [place for place, column in enumerate(layout.columns) if column in taken]
     about = describe(declaration.densities) | {
         "dims": [*layout.dims, parts.component_dim],
         "row_labels": row_labels,
@@ -49,6 +51,7 @@ def assemble(
         "has_offset": declaration.has_offset,
         "parts": list(declaration.parts),
         "dropped": layout.dropped,
+        **({"scales": scales} if scales else {}),
         **declaration.mixing.describe(),
         **of_lines,
     }

@@ -13,8 +13,11 @@ from pytensor.graph.basic import Variable
 from pymc_sparsemix.model.variables import Tensor
 from pymc_sparsemix.support.checks import no_tensor, quoted, whole_number
 from pymc_sparsemix.support.compat import UNCOMPILED
+from pymc_sparsemix.table.coding import TOLERANT
 from pymc_sparsemix.table.coordinates import encode_index
-from pymc_sparsemix.table.reading import Table, as_table
+from pymc_sparsemix.table.frames import as_frame
+from pymc_sparsemix.table.reading import Reader
+from pymc_sparsemix.table.table import Table
 
 
 @dataclass(frozen=True)
@@ -31,8 +34,10 @@ class Layout:
     dropped: tuple[int, ...] = ()  # The places that dropped columns had among the user's.
 
 
-def read_layout(model: pm.Model, name: str, observed: Any, shape: Any, dims: Any) -> Layout:
-    """Check the arguments that describe the rows. The model is not changed yet."""
+def read_layout(
+    model: pm.Model, name: str, reader: Reader, observed: Any, shape: Any, dims: Any
+) -> Layout:
+    """Check the arguments that describe the rows: a `Table`, a tensor or none."""
     if dims is None and isinstance(observed, Variable):
         dims = getattr(observed.type, "dims", None) or model.named_vars_to_dims.get(observed.name)
     given = (dims,) if isinstance(dims, str) else tuple(dims or ())
@@ -49,7 +54,7 @@ def read_layout(model: pm.Model, name: str, observed: Any, shape: Any, dims: Any
     elif shape is not None:
         raise ValueError("`shape` is for latent rows. Leave it out when `observed` is given.")
     else:
-        table, tensor = _read_observed(by_position(observed, dims))
+        table, tensor = _read_observed(reader, by_position(observed, dims))
         length = tensor.shape[0] if isinstance(observed, Variable) else len(table.index)
         layout = Layout(table.index, table.columns, table, tensor, length, dims, flat=False)
     for dim, labels in zip(dims, (layout.index, layout.columns), strict=True):
@@ -86,16 +91,19 @@ def by_position(value: Any, dims: tuple[str, ...] = ()) -> Any:
     return named.values
 
 
-def _read_observed(observed: Any) -> tuple[Table, Tensor]:
-    if not isinstance(observed, Variable):
-        table = as_table(observed)
-        return table, pt.constant(table.values)
+def _read_observed(reader: Reader, observed: Any) -> tuple[Table, Tensor]:
+    if isinstance(observed, Table):
+        return observed, pt.constant(observed.values)
     if rvs_in_graph(observed):
         raise TypeError(
             "`observed` depends on a random variable. For residuals, pass the data with `offset=`; "
             "for unobserved rows, pass `shape=` instead."
         )
-    table, tensor = as_table(observed.eval(mode=UNCOMPILED)), pt.cast(observed, "float64")
+    frame, tensor = (
+        as_frame(observed.eval(mode=UNCOMPILED), "observed"),
+        pt.cast(observed, "float64"),
+    )
+    table = reader.table(frame, dict.fromkeys(frame.cells, "continuous"), TOLERANT)
     if np.isnan(table.values).any():
         raise ValueError("`observed` is a tensor with NaN. Pass data with gaps as they are.")
     return table, tensor[:, None] if tensor.ndim == 1 else tensor

@@ -89,7 +89,7 @@ def _of_features(clusters: Clustering, features: Any) -> tuple[Points, list[str]
             return means[..., chosen[0]], means[..., chosen[1]]
         return means[..., chosen[0]], np.sqrt(profile.variances(parameters)[..., chosen[0]])
 
-    names = [profile.names(trace.features)[j] for j in chosen]
+    names = [profile.shown(means, trace.features, [])[0][j] for j in chosen]
     what = ["mean" if profile.levels[j] is None else "probability" for j in chosen]
     return points, [f"{what[0]} of {names[0]}", f"{[*what, 'deviation'][1]} of {names[-1]}"]
 

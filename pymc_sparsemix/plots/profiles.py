@@ -1,6 +1,7 @@
 """Each cluster's probability of each level, and its mean of each numeric feature."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,11 +32,12 @@ class _Panel(NamedTuple):
     inches: float  # for each feature
 
 
-def plot_profiles(clusters: Clustering, ax: Axes = None) -> Axes:
+def plot_profiles(clusters: Clustering, ax: Axes = None, *, scores: bool | None = None) -> Axes:
     """Draw the clusters' probabilities of each level, and their means of the numeric features.
 
     A categorical feature has a bar for each cluster, which stacks all levels in their own order,
-    from light to dark. Means have 95% intervals, in standard deviations from the mean of all rows.
+    from light to dark. Means have 95% intervals, in standard deviations from the mean of all rows
+    unless all are scores.
     Of more than 100 categorical or 30 numeric features, those that separate the clusters most are
     drawn, and the axis says so.
 
@@ -44,6 +46,9 @@ def plot_profiles(clusters: Clustering, ax: Axes = None) -> Axes:
     clusters : Clustering
     ax : Axes or pair of Axes, optional
         A table with both sorts of feature needs two panels. One axes is divided for them.
+    scores : bool, optional
+        Draw a categorical feature whose levels are numbers as its expected score, with a line
+        through each cluster's. The default is that of `Clustering.summary`.
 
     Returns
     -------
@@ -52,12 +57,17 @@ def plot_profiles(clusters: Clustering, ax: Axes = None) -> Axes:
     """
     own_figure, axes = ax is None, list(np.ravel(new_axes(clusters, ax)))
     clusters._trace.require_features("This plot")
-    is_categorical = np.array(clusters._trace.profile.kinds) == "categorical"
-    categorical, numeric = np.flatnonzero(is_categorical), np.flatnonzero(~is_categorical)
+    profile = clusters._trace.profile
+    scored = profile.scored(scores)
+    is_stacked = np.array(profile.kinds) == "categorical"
+    is_stacked[scored] = False
+    categorical, numeric = np.flatnonzero(is_stacked), np.flatnonzero(~is_stacked)
     n = clusters.n_clusters
     panels = [
         _Panel(_draw_levels, categorical, _MOST_STACKED, _BAR * (n + 1.5)),
-        _Panel(_draw_means, numeric, MOST_LINES, np.clip(0.07 * n, _LINE, 2 * _LINE)),
+        _Panel(
+            partial(_draw_means, scored), numeric, MOST_LINES, np.clip(0.07 * n, _LINE, 2 * _LINE)
+        ),
     ]
     panels = [panel for panel in panels if len(panel.places)]
     heights = [0.7 + min(len(panel.places), panel.most) * panel.inches for panel in panels]
@@ -115,21 +125,36 @@ def _draw_levels(clusters: Clustering, ax: Axes, places: Any) -> None:
     legend_beside(ax, handles, [str(name) for name in clusters._identified.names], "cluster")
 
 
-def _draw_means(clusters: Clustering, ax: Axes, places: Any) -> None:
-    trace, identified = clusters._trace, clusters._identified
-    entries, weights = trace.profile.starts[places], identified.weights[..., None]
-    means = identified.means[..., entries]
-    variances = trace.profile.variances(identified.parameters())[..., entries]
-    center = (weights * means).sum(axis=1).mean(axis=0)
-    total = (weights * ((means - center) ** 2 + variances)).sum(axis=1).mean(axis=0)
-    found, lines = describe((means - center) / np.sqrt(total), 0.95), np.arange(len(places))
+def _means_and_variances(clusters: Clustering, scored: list[int]) -> tuple[Any, Any]:
+    """Give those of each column in each cluster."""
+    profile, identified = clusters._trace.profile, clusters._identified
+    sizes, variances = profile.sizes(scored), profile.variances(identified.parameters())
+    means, variances = profile.by_column(identified.means * sizes), variances[..., profile.starts]
+    variances[..., scored] = (profile.by_column(identified.means * sizes**2) - means**2)[
+        ..., scored
+    ]
+    return means, variances
+
+
+def _draw_means(scored: list[int], clusters: Clustering, ax: Axes, places: Any) -> None:
+    """Scores alone keep their unit. Other features need a common one."""
+    trace, weights = clusters._trace, clusters._identified.weights[..., None]
+    means, variances = (each[..., places] for each in _means_and_variances(clusters, scored))
+    if not (are_scores := np.isin(places, scored).all()):
+        center = (weights * means).sum(axis=1).mean(axis=0)
+        total = (weights * ((means - center) ** 2 + variances)).sum(axis=1).mean(axis=0)
+        means = (means - center) / np.sqrt(total)
+    found, lines = describe(means, 0.95), np.arange(len(places))
     for c, look in enumerate(looks(clusters)):
         heights = lines + 0.7 * ((c + 0.5) / clusters.n_clusters - 0.5)
         ax.hlines(heights, found["lower"][c], found["upper"][c], color=look["color"], linewidth=1)
-        ax.plot(found["mean"][c], heights, linestyle="", markersize=4, **look)
+        ax.plot(
+            found["mean"][c], heights, linestyle="-" * are_scores.item(), lw=1, markersize=4, **look
+        )
     for line in lines[1::2]:
         ax.axhspan(line - 0.5, line + 0.5, color=NEUTRAL, alpha=0.12, linewidth=0)
     ax.set_yticks(lines, [str(name) for name in trace.features[places]], **PLAIN)
-    ax.set_xlabel("mean, in standard deviations from that of all rows")
+    standardised = "mean, in standard deviations from that of all rows"
+    ax.set_xlabel("expected score" if are_scores else standardised)
     ax.set_ylim(len(places) - 0.5, -0.5)
     add_legend(clusters, ax)

@@ -13,9 +13,9 @@ from pymc_sparsemix.posterior import (
     diagnostics,
     misfit,
     models,
+    new_rows,
     partitions,
     prediction,
-    predictors,
     report,
     shares,
     workflow,
@@ -24,14 +24,12 @@ from pymc_sparsemix.posterior.merging import THRESHOLD, Merging
 from pymc_sparsemix.posterior.offsets import without_offset
 from pymc_sparsemix.posterior.relabelled import Relabelled
 from pymc_sparsemix.posterior.relevance import relevance
-from pymc_sparsemix.posterior.trace import Array, Indices, MixtureTrace, affordable
+from pymc_sparsemix.posterior.trace import Array, Indices, affordable
 from pymc_sparsemix.posterior.units.newcomers import log_densities, memberships
 from pymc_sparsemix.support.checks import one_of, positive_number, warn, whole_number
 from pymc_sparsemix.support.limits import require_memory
 from pymc_sparsemix.support.progress import showing
-from pymc_sparsemix.table.alignment import match_columns
-from pymc_sparsemix.table.kinds import read_new_rows
-from pymc_sparsemix.table.reading import Table, is_indexed
+from pymc_sparsemix.table.coding import FEATURE, TOLERANT
 
 _MOST_PAIRED_ROWS = 10_000
 
@@ -193,32 +191,36 @@ class Clustering:
         """
         return self._identified.to_idata()
 
-    def summary(self, prob: float = 0.95) -> pd.DataFrame:
+    def summary(self, prob: float = 0.95, *, scores: bool | None = None) -> pd.DataFrame:
         """Tabulate the clusters' weights, means and parameters of your own, one cluster a row.
 
         Each quantity has four columns: ``mean``, ``sd``, and the ``lower`` and ``upper`` ends of
         its central interval of probability ``prob``. A categorical column has a quantity
-        ``"column=level"`` for each level: its probability.
+        ``"column=level"`` for each level: its probability. With ``scores``, one whose levels are
+        numbers has its expected score instead. By default the ratings do that were not in
+        ``kinds``.
         """
-        identified = self._identified
+        identified, profile = self._identified, self._trace.profile
+        features, means = profile.shown(
+            identified.means, self._trace.features, profile.scored(scores)
+        )
         quantities = [
             identified.weights,
-            *np.moveaxis(identified.means, -1, 0),
+            *np.moveaxis(means, -1, 0),
             *np.moveaxis(identified.own.draws, -1, 0),
         ]
         tables = [
             pd.DataFrame(prediction.describe(draws, prob), identified.names) for draws in quantities
         ]
-        features = self._trace.profile.names(self._trace.features)
         features += [report.unused(name, features) for name in identified.own.names]
         keys = pd.Index([report.unused("weight", features), *features], tupleize_cols=False)
         return pd.concat(tables, axis=1).set_axis(
             pd.MultiIndex.from_product([keys, tables[0].columns]), axis=1
         )
 
-    def profiles(self) -> pd.DataFrame:
+    def profiles(self, *, scores: bool | None = None) -> pd.DataFrame:
         """Tabulate the means of `summary`, with a line for each feature or level."""
-        means = self.summary().xs("mean", axis=1, level=1)
+        means = self.summary(scores=scores).xs("mean", axis=1, level=1)
         return means.iloc[:, 1:].T.rename_axis("feature")
 
     def coefficients(self, reference: Any = 0, prob: float = 0.95) -> pd.DataFrame:
@@ -230,7 +232,9 @@ class Clustering:
         """
         return shares.coefficients(self._identified, reference, prob)
 
-    def shares(self, covariates: Any = None, groups: Any = None) -> pd.DataFrame:
+    def shares(
+        self, covariates: Any = None, groups: Any = None, *, as_is: Any = ()
+    ) -> pd.DataFrame:
         """Give the clusters' expected shares at these covariates, in these groups.
 
         Parameters
@@ -240,6 +244,8 @@ class Clustering:
         groups : array_like, optional
             One label for each answer; by default their column among the ``covariates``. A label
             that was not fitted, or none, stands for a new group.
+        as_is : list of column names or True, optional
+            As for `predict_proba`.
 
         Returns
         -------
@@ -248,21 +254,7 @@ class Clustering:
             none the fitted rows.
         """
         with showing(self._progressbar):
-            return shares.shares(self._identified, covariates, groups)
-
-    def _read(self, rows: Any) -> Table:
-        self._trace.require_features("Predicting for new rows")
-        features, profile = self._trace.features, self._trace.profile
-        dropped = self._trace.about.get("dropped", [])
-        kept = ~np.isin(np.arange(len(features) + len(dropped)), dropped)
-        frame = match_columns(rows, features, kept.tolist())
-        return read_new_rows(frame, profile.kinds, profile.levels_by_column(), is_indexed(rows))
-
-    def _read_units(self, rows: Any, covariates: Any, groups: Any) -> tuple[Table, MixtureTrace]:
-        """Read new rows, and give the trace whose weights are theirs."""
-        table = self._read(rows)
-        units = predictors.of_new_rows(self._trace, rows, table, covariates, groups)
-        return table, self._trace.for_units(units)
+            return shares.shares(self._identified, covariates, groups, as_is)
 
     def predict_proba(
         self,
@@ -272,6 +264,7 @@ class Clustering:
         offset: Any = None,
         covariates: Any = None,
         groups: Any = None,
+        as_is: Any = (),
     ) -> pd.DataFrame:
         """Give new units their probability of belonging to each cluster.
 
@@ -290,6 +283,9 @@ class Clustering:
         covariates, groups : optional
             Those of the ``rows``, if the fit had any. By default they are looked up among the
             columns of ``rows`` by their names. A ``model`` brings its own.
+        as_is : list of column names or True, optional
+            Columns whose values are meant, although they look like a mistake beside the fitted
+            ones. For a ``model``'s covariates and groups, pass it where that is declared.
 
         Returns
         -------
@@ -298,18 +294,21 @@ class Clustering:
         """
         identified, trace = self._identified, self._trace
         if rows is not None and model is None:
-            table, trace = self._read_units(rows, covariates, groups)
+            table, trace = new_rows.read_units(
+                self._trace, rows, covariates, groups, as_is, FEATURE
+            )
             residuals = without_offset(trace, table, offset)
             with showing(self._progressbar):
                 values = prediction.probabilities(replace(identified, trace=trace), residuals)
             return pd.DataFrame(values, index=table.index, columns=identified.names)
-        model, given = self._model_and_rows(model, rows, offset, covariates, groups)
+        model = self._model_of_new_units(model, rows, offset, covariates, groups)
+        given = None if rows is None else new_rows.read_rows(trace, rows, as_is, FEATURE)
         with showing(self._progressbar):
             return memberships(identified, model, given, offset)
 
-    def _model_and_rows(
+    def _model_of_new_units(
         self, model: pm.Model | None, rows: Any, offset: Any, covariates: Any, groups: Any
-    ) -> tuple[pm.Model, Table | None]:
+    ) -> pm.Model:
         _refuse_without_rows(covariates=covariates, groups=groups)
         if rows is None:
             _refuse_without_rows(offset=offset)
@@ -318,7 +317,7 @@ class Clustering:
                 "Pass the features of new units as `rows`, or the model declared anew on them "
                 "as `model=`. The fitted units' probabilities are in `membership`."
             )
-        return model, None if rows is None else self._read(rows)
+        return model
 
     def predict(
         self,
@@ -328,11 +327,12 @@ class Clustering:
         offset: Any = None,
         covariates: Any = None,
         groups: Any = None,
+        as_is: Any = (),
     ) -> pd.Series:
         """Give new units their most probable cluster; see `predict_proba`."""
         return _most_probable(
             self.predict_proba(
-                rows, model=model, offset=offset, covariates=covariates, groups=groups
+                rows, model=model, offset=offset, covariates=covariates, groups=groups, as_is=as_is
             )
         )
 
@@ -344,6 +344,7 @@ class Clustering:
         offset: Any = None,
         covariates: Any = None,
         groups: Any = None,
+        as_is: Any = (),
     ) -> pd.Series:
         """Give new units their log posterior predictive density, over all numbers of clusters.
 
@@ -353,10 +354,13 @@ class Clustering:
         trace = self._trace
         with showing(self._progressbar):
             if rows is not None and model is None:
-                table, trace = self._read_units(rows, covariates, groups)
+                table, trace = new_rows.read_units(
+                    self._trace, rows, covariates, groups, as_is, TOLERANT
+                )
                 values = prediction.log_density(trace, without_offset(trace, table, offset))
                 return pd.Series(values, index=table.index, name="log_density")
-            model, given = self._model_and_rows(model, rows, offset, covariates, groups)
+            model = self._model_of_new_units(model, rows, offset, covariates, groups)
+            given = None if rows is None else new_rows.read_rows(trace, rows, as_is, TOLERANT)
             return log_densities(trace, model, given, offset).rename("log_density")
 
     def sample_new_units(
@@ -388,7 +392,13 @@ class Clustering:
             return workflow.drawn_units(trace, model, draws, rng)
 
     def outlyingness(
-        self, rows: Any = None, *, offset: Any = None, covariates: Any = None, groups: Any = None
+        self,
+        rows: Any = None,
+        *,
+        offset: Any = None,
+        covariates: Any = None,
+        groups: Any = None,
+        as_is: Any = (),
     ) -> pd.Series:
         """Score how far each row lies from its component, under ``family="student-t"``.
 
@@ -399,7 +409,9 @@ class Clustering:
         """
         with showing(self._progressbar):
             if rows is not None:
-                table, trace = self._read_units(rows, covariates, groups)
+                table, trace = new_rows.read_units(
+                    self._trace, rows, covariates, groups, as_is, TOLERANT
+                )
                 values = prediction.outlyingness(trace, without_offset(trace, table, offset))
                 return pd.Series(values, index=table.index, name="outlyingness")
             _refuse_without_rows(offset=offset, covariates=covariates, groups=groups)
@@ -453,6 +465,7 @@ class Clustering:
         new_units: bool = False,
         covariates: Any = None,
         groups: Any = None,
+        as_is: Any = (),
     ) -> Any:
         """Replicate the data, simulate new units, or predict from the features of new rows.
 
@@ -474,7 +487,7 @@ class Clustering:
             units as the model has; it may be declared anew. The result has their allocations in
             the group ``predictions``. Otherwise the units keep all those as sampled, except that
             observed rows are always replicated with new allocations.
-        covariates, groups : optional
+        covariates, groups, as_is : optional
             Those of the ``rows``, as for `predict_proba`.
 
         Returns
@@ -486,7 +499,9 @@ class Clustering:
         trace, rng = self._trace, np.random.default_rng(random_seed)
         with showing(self._progressbar):
             if rows is not None:
-                table, trace = self._read_units(rows, covariates, groups)
+                table, trace = new_rows.read_units(
+                    self._trace, rows, covariates, groups, as_is, FEATURE
+                )
                 return workflow.predictions(trace, table, offset, model, draws, rng)
             _refuse_without_rows(offset=offset, covariates=covariates, groups=groups)
             return workflow.replicates(trace, model, bool(new_units), draws, rng)

@@ -1,6 +1,6 @@
 """Clusters that are unions of components. Each draw is merged by itself, and then relabelled."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from copy import copy
 from dataclasses import dataclass
 from typing import Any
@@ -98,6 +98,10 @@ class Merged(Relabelled):
     def take(self, values: Any) -> Any:
         """Average an array (draw, K, ...) over each cluster's members, by their weights."""
         return average(values[self.draws], self._shares())
+
+    def average(self, of_components: Callable[[Parameters], Array]) -> Array:
+        """Compute something of the components, and average it over each cluster's members."""
+        return average(of_components(self.trace.parameters(self.draws)), self._shares())
 
     def parameters(self, chosen: Any = slice(None)) -> Parameters:
         """Return the parameters of one component that resembles each cluster."""

@@ -10,7 +10,7 @@ import pymc as pm
 from pymc_sparsemix.posterior.dependents import Dependents
 from pymc_sparsemix.posterior.trace import Array, MixtureTrace
 from pymc_sparsemix.table.alignment import align_offset
-from pymc_sparsemix.table.reading import Table
+from pymc_sparsemix.table.table import Table
 
 
 @dataclass(frozen=True)

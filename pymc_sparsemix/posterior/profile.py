@@ -1,12 +1,17 @@
 """A component in numbers: the mean of each column, or the probability of each of its levels."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy
 
 from pymc_sparsemix.model.family import Density, Parameters
 from pymc_sparsemix.numerics.linalg import Floats, Integers
+from pymc_sparsemix.table.levels import number_in
+
+_REACH = np.arange(0.5, 6)  # the bounds between recorded values that a narrow normal can reach
 
 
 class Profile:
@@ -18,9 +23,11 @@ class Profile:
         For each entry, its column, and its level or None.
     kinds
         For each column, its kind.
+    steps
+        For each column, that to which it was rounded, or 0.
     """
 
-    def __init__(self, densities: list[Density]) -> None:
+    def __init__(self, densities: list[Density], scales: Sequence[int] = ()) -> None:
         entries = [entry for density in densities for entry in density.entries]
         owners = np.array([place for place, _ in entries], int)
         self.densities, self.order = densities, owners.argsort(kind="stable")
@@ -28,6 +35,10 @@ class Profile:
         self.starts = np.flatnonzero(np.diff(self.owners, prepend=-1))
         kinds = {place: density.kind for density in densities for place in density.places.tolist()}
         self.kinds = [kinds[place] for place in range(len(kinds))]
+        self.steps, self._scales = np.zeros(len(kinds)), scales
+        for density in densities:
+            if density.kind == "continuous":
+                self.steps[density.places] = density.about.get("resolution", 0)
 
     def levels_by_column(self) -> dict[int, list[str]]:
         """List the levels of each categorical column."""
@@ -37,10 +48,32 @@ class Profile:
                 found.setdefault(place, []).append(level)
         return found
 
-    def names(self, features: pd.Index) -> list[Any]:
-        """Name the entries: by their column, or as "column=level"."""
-        pairs = zip(features.to_flat_index()[self.owners], self.levels, strict=True)
-        return [name if level is None else f"{name}={level}" for name, level in pairs]
+    def scored(self, scores: bool | None) -> list[int]:
+        """List the categorical columns to show by their score; see `Clustering.summary`."""
+        if scores is None:
+            return list(self._scales)
+        levels = self.levels_by_column() if scores else {}
+        return [place for place, names in levels.items() if None not in map(number_in, names)]
+
+    def sizes(self, scored: list[int]) -> Floats:
+        """Give the entries of the ``scored`` columns their levels' numbers, and the others 1."""
+        sizes, chosen = np.ones(len(self.owners)), np.isin(self.owners, scored)
+        sizes[chosen] = np.array(self.levels, object)[chosen]
+        return sizes
+
+    def shown(
+        self, means: Floats, features: pd.Index, scored: list[int]
+    ) -> tuple[list[Any], Floats]:
+        """Name the entries by their column, or as "column=level". A scored column has only one."""
+        is_score, weighted = np.isin(self.owners, scored), means * self.sizes(scored)
+        firsts = np.union1d(np.flatnonzero(~is_score), self.starts)
+        names = features.to_flat_index()[self.owners[firsts]]
+        levels = [None if is_score[entry] else self.levels[entry] for entry in firsts]
+        pairs = zip(names, levels, strict=True)
+        return (
+            [name if level is None else f"{name}={level}" for name, level in pairs],
+            np.add.reduceat(weighted, firsts, axis=-1) if len(firsts) else weighted,
+        )
 
     def _join(self, parameters: Parameters, parts: list[Floats]) -> Floats:
         none = np.zeros((*parameters["weights"].shape, 0))
@@ -49,6 +82,25 @@ class Profile:
     def means(self, parameters: Parameters) -> Floats:
         """Compute the components' means (..., entry)."""
         return self._join(parameters, [density.means(parameters) for density in self.densities])
+
+    def recorded_means(self, parameters: Parameters, rows: Floats) -> Floats:
+        """Give the means after rounding, to the grid through the nearest value of these ``rows``.
+
+        They differ where a component is narrower than a step, as at the end of a scale.
+        """
+        means, deviations = self.means(parameters), np.sqrt(self.variances(parameters))
+        for place in np.flatnonzero(self.steps):
+            step, entry = self.steps[place], self.starts[place]
+            seen, own = np.unique(rows[~np.isnan(rows[:, place]), place]), means[..., entry]
+            is_narrow = deviations[..., entry] < step
+            nearest = seen[((seen[1:] + seen[:-1]) / 2).searchsorted(own[is_narrow])]
+            gaps = (own[is_narrow] - nearest) / step
+            gaps, widths = gaps - gaps.round(), deviations[..., entry][is_narrow, None] / step
+            above, below = (
+                scipy.special.ndtr((sign * gaps[:, None] - _REACH) / widths) for sign in (1, -1)
+            )
+            own[is_narrow] += step * ((above - below).sum(axis=1) - gaps)
+        return means
 
     def variances(self, parameters: Parameters) -> Floats:
         """Compute the components' variances (..., entry)."""

@@ -1,8 +1,8 @@
 """The identified draws: which components of which draws make up each cluster."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -56,8 +56,15 @@ class Relabelled:
 
     @cached_property
     def means(self) -> Array:
-        """The clusters' means, of each entry of the trace's profile."""
-        return self.trace.profile.means(self.parameters())
+        """The clusters' means, of each entry of the trace's profile, as they would be recorded."""
+        trace, profile = self.trace, self.trace.profile
+        if not profile.steps.any() or trace.rows is None or trace.about["has_offset"]:
+            return profile.means(self.parameters())
+        return self.average(partial(profile.recorded_means, rows=trace.rows[0]))
+
+    def average(self, of_components: Callable[[Parameters], Array]) -> Array:
+        """Compute something of the components, and average it over each cluster's members."""
+        return of_components(self.parameters())
 
     @cached_property
     def coefficients(self) -> tuple[pd.Index, Array]:

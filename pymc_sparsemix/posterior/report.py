@@ -49,10 +49,13 @@ def table_of(identified: Relabelled) -> pd.DataFrame:
 
 def _columns_of(trace: MixtureTrace, means: Array) -> list[Any]:
     """Describe each column by the clusters' means, or by their likeliest levels."""
-    levels, columns = trace.profile.levels_by_column(), []
-    for place, entries in enumerate(np.split(means, trace.profile.starts, axis=1)[1:]):
+    profile, columns = trace.profile, []
+    levels, scored = profile.levels_by_column(), profile.scored(None)
+    weighted = means * profile.sizes(scored)
+    for place, entries in enumerate(np.split(weighted, profile.starts, axis=1)[1:]):
         likeliest = (f"{levels[place][each.argmax()]} ({each.max():.0%})" for each in entries)
-        columns.append(list(likeliest) if place in levels else entries[:, 0])
+        is_number = place in scored or place not in levels
+        columns.append(entries.sum(axis=1) if is_number else list(likeliest))
     return columns
 
 

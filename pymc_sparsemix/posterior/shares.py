@@ -6,15 +6,20 @@ import numpy as np
 import pandas as pd
 
 from pymc_sparsemix.numerics.variates import spaced
+from pymc_sparsemix.posterior.new_rows import (
+    as_covariates,
+    fitted_covariates,
+    groups_of,
+    refuse_unfitted,
+)
 from pymc_sparsemix.posterior.prediction import describe
-from pymc_sparsemix.posterior.predictors import groups_beside, matched_covariates, refuse_unfitted
 from pymc_sparsemix.posterior.relabelled import Relabelled
 from pymc_sparsemix.posterior.trace import Array, affordable
 from pymc_sparsemix.support.checks import quoted
 from pymc_sparsemix.support.progress import watched
-from pymc_sparsemix.table.companions import aligned
+from pymc_sparsemix.table.frames import as_frame
 from pymc_sparsemix.table.predictors import Predictors
-from pymc_sparsemix.table.reading import checked_frame, is_indexed
+from pymc_sparsemix.table.reading import Reader
 
 _MOST_AVERAGED = 500  # fitted units, over which the covariates that were not given are averaged
 
@@ -33,7 +38,7 @@ def coefficients(identified: Relabelled, reference: Any, prob: float) -> pd.Data
     return pd.DataFrame(describe(log_odds.reshape(len(draws), len(index)), prob), index)
 
 
-def shares(identified: Relabelled, covariates: Any, groups: Any) -> pd.DataFrame:
+def shares(identified: Relabelled, covariates: Any, groups: Any, as_is: Any) -> pd.DataFrame:
     """Tabulate the mean weights of the given lines, or else of the fitted groups or rows."""
     trace, coding = identified.trace, identified.trace.mixing.coding
     refuse_unfitted(trace, covariates, groups)
@@ -42,23 +47,24 @@ def shares(identified: Relabelled, covariates: Any, groups: Any) -> pd.DataFrame
     if covariates is None and coding.group_labels:
         means_all = groups is None or (isinstance(groups, str) and groups == coding.group_name)
         given = coding.group_labels if means_all else groups
-        frame = checked_frame([given] if np.isscalar(given) else given, "groups")
-        draws = draws_by_group(identified, coding.read(None, frame).groups)
-        index = frame.index if is_indexed(given) else pd.Index(frame.iloc[:, 0], name="group")
+        frame = as_frame([given] if np.isscalar(given) else given, "groups")
+        with Reader(as_is) as reader:
+            units = coding.read(reader, None, frame, trace.mixing.units)
+        draws, labels = draws_by_group(identified, units.groups), frame.cells.iloc[:, 0]
+        index = labels.index if frame.indexed else pd.Index(labels, name="group")
         return pd.DataFrame(draws.mean(axis=0).T, index, identified.names)
     if covariates is None:
         values = trace.lines.average(
             _mean(identified, trace.mixing.units), lambda _, units: _mean(identified, units)
         )
         return pd.DataFrame(values, trace.lines.index, identified.names)
-    frame, groups = matched_covariates(trace, covariates), groups_beside(trace, covariates, groups)
-    if groups is not None:
-        groups = np.full(len(frame), groups) if np.isscalar(groups) else groups
-        groups = aligned(groups, "groups", frame.index, is_indexed(covariates))
-    units = coding.read(frame, groups)
+    frame = as_covariates(trace, covariates)
+    own, groups = fitted_covariates(trace, frame), groups_of(trace, frame, groups)
+    with Reader(as_is) as reader:
+        units = coding.read(reader, own, groups, trace.mixing.units)
     if groups is None:
         units = units._replace(groups=units.groups + len(coding.group_labels))
-    return pd.DataFrame(_mean(identified, units), frame.index, identified.names)
+    return pd.DataFrame(_mean(identified, units), frame.cells.index, identified.names)
 
 
 def _weights(identified: Relabelled, units: Predictors) -> Any:

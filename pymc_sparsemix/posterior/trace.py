@@ -384,7 +384,7 @@ class MixtureTrace(Census):
     @cached_property
     def profile(self) -> Profile:
         """The quantities by which components are described."""
-        return Profile(self.densities)
+        return Profile(self.densities, self.about.get("scales", []))
 
     def partitions(self, draws: Indices, rows: Any = slice(None)) -> Iterator[NDArray[np.integer]]:
         """Yield the allocations of the draws: as recorded, or else drawn now, reproducibly."""

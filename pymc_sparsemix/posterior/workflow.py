@@ -11,7 +11,7 @@ from numpy.random import Generator
 from pymc_sparsemix.model.classifier import Classifier, draw_allocations, draw_rows
 from pymc_sparsemix.model.variables import part_op
 from pymc_sparsemix.numerics.categories import draw_categories
-from pymc_sparsemix.posterior import models, predictors
+from pymc_sparsemix.posterior import models, new_rows
 from pymc_sparsemix.posterior.backends import choose_draws
 from pymc_sparsemix.posterior.dependents import Dependents, is_shared
 from pymc_sparsemix.posterior.offsets import offsets_of
@@ -25,7 +25,7 @@ from pymc_sparsemix.support.limits import require_memory
 from pymc_sparsemix.support.progress import watched
 from pymc_sparsemix.table.alignment import align_offset
 from pymc_sparsemix.table.coordinates import encode_index
-from pymc_sparsemix.table.reading import Table
+from pymc_sparsemix.table.table import Table
 
 _log = logging.getLogger("pymc.sparsemix")
 
@@ -119,7 +119,7 @@ def replicates(
     cells = sum(seen.size for seen in trace.observed.values()) * n // trace.n_rows
     chosen, groups = _thin(trace, draws, 8 * max(cells, 1), _FEWEST_REPLICATES)
     results = _Results(chosen.size)
-    units = trace if model is None else trace.for_units(predictors.of_model(trace, model))
+    units = trace if model is None else trace.for_units(new_rows.of_model(trace, model))
     for draw in watched(chosen.ravel(), "Replicating the data"):
         given = _draw_units(units, draw, n, new_units, rng) if has_rows or new_units else {}
         if others is not None:
@@ -249,7 +249,7 @@ def _new_dims(trace: MixtureTrace, name: str, shape: tuple[int, ...], n: int) ->
 
 def drawn_units(trace: MixtureTrace, model: pm.Model, draws: int | None, rng: Generator) -> Any:
     """Return draws of the model's units given their data, beside those of the parameters."""
-    units = Newcomers(trace.for_units(predictors.of_model(trace, model)), model)
+    units = Newcomers(trace.for_units(new_rows.of_model(trace, model)), model)
     model, start = units.anatomy.model, units.anatomy.start
     per_draw = 8 * sum(values.size for values in start.values())
     chosen, sampled = _thin(trace, draws, per_draw, _FEWEST_VALUES)

@@ -1,15 +1,14 @@
 """Match what comes beside a table to its rows and columns: by label where both have labels."""
 
-import numbers
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import NDArray
 
-from pymc_sparsemix.support.checks import no_tensor, quoted, warn
-from pymc_sparsemix.table.reading import as_frame, checked_frame
+from pymc_sparsemix.support.checks import no_tensor, quoted
+from pymc_sparsemix.table.frames import Frame, as_frame
 
 
 def _counts_from_zero(labels: pd.Index) -> bool:
@@ -17,40 +16,116 @@ def _counts_from_zero(labels: pd.Index) -> bool:
     return labels.equals(pd.RangeIndex(len(labels)))
 
 
-def match_columns(
-    data: Any, columns: pd.Index, kept: list[bool], argument: str = "rows"
-) -> pd.DataFrame:
-    """Read new rows for a fitted mixture: by name where both sides have names, else by position.
+def places_of_labels(
+    given: pd.Index, wanted: pd.Index, has_labels: bool, axis: str, argument: str
+) -> Any:
+    """Find the ``wanted`` labels of the data among those ``given`` with an argument."""
+    if given.equals(wanted):
+        return slice(None)
+    has_them_all = given.is_unique and wanted.isin(given).all()
+    if has_them_all and has_labels:
+        if len(given) > len(wanted) and _counts_from_zero(wanted):
+            raise ValueError(
+                f"`{argument}` has {len(given)} entries for {len(wanted)} that are numbered from "
+                f"0, as after `reset_index`, so the {axis} may not match. Drop the same from both."
+            )
+        return given.get_indexer(wanted)
+    if _counts_from_zero(given) or not (has_labels or has_them_all):
+        return slice(None)
+    raise ValueError(
+        f"The {axis} of `{argument}` cannot be matched with the data's. Give both the same labels, "
+        f"or pass `{argument}.to_numpy()` to match by position."
+    )
 
-    ``kept`` flags the ``columns`` among all that the fitted table came with. Numbers count as names
-    too, if the new rows have them all.
+
+def aligned(frame: Frame, index: pd.Index, indexed: bool, may_lack: bool = False) -> Frame:
+    """Order an argument like the rows. If it ``may_lack`` some of them, those get gaps."""
+    cells, argument = frame.cells, frame.argument
+    is_part = may_lack and len(cells) < len(index) and index.is_unique and cells.index.is_unique
+    if frame.indexed and is_part and cells.index.isin(index).all():
+        return frame.of(cells.astype(object).reindex(index))
+    if frame.indexed:
+        cells = cells.iloc[places_of_labels(cells.index, index, indexed, "index", argument)]
+    if len(cells) != len(index):
+        raise ValueError(
+            f"`{argument}` has {len(cells)} lines for {len(index)} rows. Pass one for each row; in "
+            "a model with several visits, one for each subject."
+        )
+    return frame.of(cells.set_axis(index))
+
+
+def take_named_columns(data: Frame | None, **arguments: Any) -> tuple[Any, dict[str, Frame]]:
+    """Make frames of the arguments that were given, and move the columns that they name."""
+    frames, taken = {}, []
+    for argument, value in arguments.items():
+        if data is not None and (names := names_in(data, argument, value)):
+            frames[argument] = data.of(data.cells[names])
+            taken += names
+        elif np.isscalar(value):
+            raise ValueError(
+                f"`{argument}` names {value!r}, but no table. Pass the values instead."
+            )
+        elif value is not None and (
+            len(value) if isinstance(value, list | tuple | pd.Index) else 1
+        ):
+            frames[argument] = as_frame(value, argument)
+    if twice := {name for name in taken if taken.count(name) > 1}:
+        raise ValueError(f"The column {quoted(twice)} is named twice. Give it one role.")
+    if data is not None and len(taken) == data.cells.shape[1]:
+        raise ValueError(
+            f"{quoted(taken)} are all the columns, so no feature is left to cluster. Pass a table "
+            "that has the features too."
+        )
+    return data.of(data.cells.drop(columns=taken)) if data and taken else data, frames
+
+
+def names_in(data: Frame, argument: str, value: Any) -> list[Any]:
+    """Give the columns that an argument names; none if it holds values."""
+    no_tensor(argument, value)
+    is_one, (n, columns) = np.isscalar(value), (len(data.cells), data.cells.columns)
+    wanted = (
+        [value] if is_one else list(value) if isinstance(value, list | tuple | pd.Index) else []
+    )
+    has_one_for_each_row = argument != "covariates" and not is_one and len(wanted) == n
+    if has_one_for_each_row or not all(isinstance(name, Hashable) for name in wanted):
+        return []
+    if len(set(wanted)) < len(wanted):
+        return []
+    if not (lacking := [name for name in wanted if not (data.named and name in columns)]):
+        return wanted
+    if is_one or (len(wanted) < n and isinstance(wanted[0], str)):
+        remedy = f"Choose from {quoted(columns)}" if data.named else "Pass the values instead"
+        raise ValueError(f"`{argument}` names {quoted(lacking)}, which the data lack. {remedy}.")
+    return []
+
+
+def match_columns(
+    frame: Frame, columns: pd.Index, dropped: Any = (), what: str = "features"
+) -> Frame:
+    """Pick the fitted ``columns`` from new rows: by name where both have names, else by position.
+
+    The fitted table also had columns at the ``dropped`` places. Numbers count as names too, if the
+    new rows have them all.
     """
-    if isinstance(data, pd.Series) and len(columns) > 1:
-        data = data.to_frame().T
-    frame, has_names = as_frame(data, argument)
+    cells, kept = frame.cells, np.delete(np.arange(len(columns) + len(dropped)), list(dropped))
     # Names are compared as text, because some kinds come back from a file as text.
-    order = {str(name): j for j, name in enumerate(columns)}
-    lacking = order.keys() - set(map(str, frame.columns))
-    were_named = not columns.equals(pd.Index(np.flatnonzero(kept)))
-    if has_names and not lacking:
-        found = [(order[str(name)], j) for j, name in enumerate(frame) if str(name) in order]
-        frame = frame.iloc[:, [j for _, j in sorted(found)]]
-    elif has_names and were_named and not _counts_from_zero(frame.columns):
+    places = {str(name): j for j, name in enumerate(cells.columns)}
+    lacking = [name for name in columns if str(name) not in places]
+    if frame.named and not lacking:
+        cells = cells.iloc[:, [places[str(name)] for name in columns]]
+    elif frame.named and not (columns.equals(pd.Index(kept)) or _counts_from_zero(cells.columns)):
         raise ValueError(
-            f"`{argument}` lacks the columns {quoted(sorted(lacking, key=order.__getitem__))}. "
-            f"Add them{', if need be as NaN' * (argument == 'rows')}."
+            f"`{frame.argument}` lacks the columns {quoted(lacking)}. "
+            f"Add them{', if need be as NaN' * (what == 'features')}."
         )
-    elif len(columns) > 1 and not has_names and np.ndim(data) == 1:
-        frame = frame.T
-    if frame.shape[1] == len(kept) > len(columns):
-        frame = frame.iloc[:, np.flatnonzero(kept)]
-    if frame.shape[1] != len(columns):
-        what = "features" if argument == "rows" else argument
+    elif cells.shape[1] == len(columns) + len(dropped):
+        cells = cells.iloc[:, kept]
+    if cells.shape[1] != len(columns):
         raise ValueError(
-            f"`{argument}` has {frame.shape[1]} columns, but the mixture has the {len(columns)} "
-            f"{what} {quoted(columns)}. Pass one column for each."
+            f"`{frame.argument}` has {cells.shape[1]} columns, but the mixture has the "
+            f"{len(columns)} {what} {quoted(columns)}. Pass one column for each."
         )
-    return checked_frame(frame, argument)
+    return frame.of(cells)
 
 
 def align_offset(offset: Any, index: pd.Index, columns: pd.Index, indexed: bool) -> Any:
@@ -75,60 +150,3 @@ def _places(given: pd.Index, wanted: pd.Index, has_labels: bool, axis: str) -> A
     if len(given) == 1:
         return slice(None)
     return places_of_labels(given, wanted, has_labels, axis, "offset")
-
-
-def places_of_labels(
-    given: pd.Index, wanted: pd.Index, has_labels: bool, axis: str, argument: str
-) -> Any:
-    """Find the ``wanted`` labels of the data among those ``given`` with an argument."""
-    if given.equals(wanted):
-        return slice(None)
-    has_them_all = given.is_unique and wanted.isin(given).all()
-    if has_them_all and has_labels:
-        return given.get_indexer(wanted)
-    if _counts_from_zero(given) or not (has_labels or has_them_all):
-        return slice(None)
-    raise ValueError(
-        f"The {axis} of `{argument}` cannot be matched with the data's. Give both the same labels, "
-        f"or pass `{argument}.to_numpy()` to match by position."
-    )
-
-
-def _align(labels: pd.Series, index: pd.Index, indexed: bool) -> pd.Series:
-    """Order labels like the rows, which are counted from 0 unless they are ``indexed``."""
-    fits = index.is_unique and labels.index.is_unique and labels.index.isin(index).all()
-    if fits and not indexed and len(labels) == len(index):
-        raise ValueError(
-            "The index of `labels` is shuffled, and the data have none to match it with. Pass "
-            "`labels.to_numpy()` to match by position, or `labels.sort_index()` by row number."
-        )
-    if indexed and not fits:
-        raise ValueError(
-            "The index of `labels` does not match the data's. Align them, or pass "
-            "`labels.to_numpy()` to match by position."
-        )
-    return labels.reindex(index) if fits else labels
-
-
-def encode_labels(
-    labels: Any, index: pd.Index, indexed: bool
-) -> tuple[NDArray[np.int16], list[Any]]:
-    """Count the known classes from 0, with -1 for unknown rows, and list their names."""
-    if labels is None:
-        return np.full(len(index), -1, np.int16), []
-    no_tensor("labels", labels)
-    if isinstance(labels, pd.Series) and not labels.index.equals(index):
-        labels = _align(labels, index, indexed)
-    if np.ndim(labels) != 1 or len(labels) != len(index):
-        raise ValueError(
-            f"`labels` must have one entry for each of the {len(index)} rows, with None or NaN "
-            f"where the class is unknown, but its shape is {np.shape(labels)}."
-        )
-    entries = labels.tolist() if isinstance(labels, np.ma.MaskedArray) else list(labels)
-    codes, classes = pd.factorize(pd.Series(entries, dtype=object))
-    for name in {-1, ""}.intersection(classes):
-        warn(f"`labels` has {name!r} as a class. If it means unknown, use None or NaN instead.")
-    if all(isinstance(name, numbers.Real) and not isinstance(name, bool) for name in classes):
-        # Whole numbers turn into floats when NaN stands beside them.
-        return codes.astype(np.int16), [int(c) if c == int(c) else float(c) for c in classes]
-    return codes.astype(np.int16), [str(name) for name in classes]

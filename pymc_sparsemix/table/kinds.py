@@ -1,74 +1,33 @@
-"""Tell continuous, categorical and count columns apart, and number the categories."""
+"""Choose the kind of the numeric columns that the user has left open."""
 
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
-from pandas.api import types as dtypes
+import scipy
 
 from pymc_sparsemix.support.checks import one_of, quoted
-from pymc_sparsemix.table.levels import level_numbers, levels_of
-from pymc_sparsemix.table.reading import NUMBER_TYPES, Table, as_numbers, checked_frame, is_indexed
-from pymc_sparsemix.table.text import refuse_false_categories
+from pymc_sparsemix.table.levels import level_name
+from pymc_sparsemix.table.table import Table
 
 _FEWEST_FOR_TWO_VALUES = 8  # cells; fewer can take two values by chance
+# The rest was chosen on the tables of the benchmark `kinds`. Fits are log likelihoods a row.
+_FEWEST_FOR_SCALES, _MOST_STEPS = 30, 11
+_MOST_DISTINCT = 0.75  # of the cells
+_MISFIT, _GAIN = 0.1, 0.05
+_FARTHEST_FROM_ZERO = 3  # deviations
 
 
-def read_table(
-    data: Any,
-    kinds: Any,
-    argument: str,
-    on_offer: Collection[str] = ("continuous", "categorical", "count"),
-    two_valued: bool = True,
-) -> Table:
-    """Read a table whose columns have any of the kinds ``on_offer``.
-
-    All but categorical ones hold numbers. If ``two_valued``, numbers that take just two values are
-    categorical unless ``kinds`` says otherwise.
-    """
-    frame = checked_frame(data, argument)
-    given, levels, values = _read_kinds(kinds, frame, on_offer), {}, np.empty(frame.shape)
-    found: dict[Any, str] = {}
-    for j, (name, column) in enumerate(frame.items()):
-        subject, kind = f"Column {str(name)!r}", given.get(name)
-        if kind is None and holds_categories(column):
-            refuse_false_categories(column, subject)
-            kind = "categorical"
-        if kind != "categorical":
-            values[:, j] = _as_kind(column, kind, subject)
-        if kind is None and two_valued and _has_two_values(values[:, j]):
-            kind = "categorical"
-        if kind == "categorical":
-            levels[name] = levels_of(column, subject)
-            values[:, j] = level_numbers(column, levels[name], subject)
-        found |= {name: kind} if kind not in (None, "continuous") else {}
-    return Table(values, frame.index.copy(), frame.columns.copy(), is_indexed(data), found, levels)
-
-
-def read_new_rows(
-    frame: pd.DataFrame, kinds: list[str], levels: Mapping[int, list[str]], indexed: bool
-) -> Table:
-    """Read columns as the fitted ones were, whose ``levels`` are listed by place."""
-    values = np.empty(frame.shape)
-    for j, ((name, column), kind) in enumerate(zip(frame.items(), kinds, strict=True)):
-        subject = f"Column {str(name)!r} of `rows`"
-        values[:, j] = (
-            level_numbers(column, levels[j], subject)
-            if j in levels
-            else _as_kind(column, kind, subject)
-        )
-    return Table(values, frame.index.copy(), frame.columns.copy(), indexed)
-
-
-def _read_kinds(kinds: Any, frame: pd.DataFrame, on_offer: Collection[str]) -> dict[Any, str]:
-    kinds = dict.fromkeys(frame.columns, kinds) if isinstance(kinds, str) else kinds
+def given_kinds(kinds: Any, columns: pd.Index, on_offer: Collection[str]) -> dict[Any, str]:
+    """Check the argument ``kinds``."""
+    kinds = dict.fromkeys(columns, kinds) if isinstance(kinds, str) else kinds
     if not isinstance(kinds, Mapping | None):
         raise TypeError(f'`kinds` must be a dict such as {{"visits": "count"}}, not {kinds!r}.')
-    if unknown := [name for name in kinds or {} if name not in frame.columns]:
+    if unknown := [name for name in kinds or {} if name not in columns]:
         raise ValueError(
-            f"`kinds` names {quoted(unknown)}. Choose from the columns {quoted(frame.columns)}. "
+            f"`kinds` names {quoted(unknown)}. Choose from the columns {quoted(columns)}. "
             'To make a covariate categorical, convert it with `.astype("category")`.'
         )
     return {
@@ -76,29 +35,94 @@ def _read_kinds(kinds: Any, frame: pd.DataFrame, on_offer: Collection[str]) -> d
     }
 
 
-def _as_kind(column: pd.Series, kind: str | None, subject: str) -> NDArray[np.float64]:
-    values = as_numbers(column, subject)
-    if kind == "count" and (wrong := (values < 0) | (values % 1 > 0)).any():
-        raise ValueError(
-            f"{subject} is to hold counts, but has {values[wrong][0]:g}. Round fractions and "
-            "replace codes with NaN, or take it as continuous."
-        )
-    return values
+def _open_columns(table: Table, given: Collection[Any]) -> dict[int, Any]:
+    """Give the seen values of each column whose kind is open."""
+    places = [j for j in table.places_of("continuous") if table.columns[j] not in given]
+    return {j: table.values[~np.isnan(table.values[:, j]), j] for j in places}
 
 
-def _has_two_values(values: NDArray[np.float64]) -> bool:
-    seen = values[~np.isnan(values)]
-    if len(seen) < _FEWEST_FOR_TWO_VALUES or seen.min() == seen.max():
-        return False
-    return bool(((seen == seen.min()) | (seen == seen.max())).all())
+def _as_categorical(table: Table, places: list[int]) -> Table:
+    values = table.values.copy() if places else table.values
+    kinds, levels = dict(table.kinds), dict(table.levels)
+    for j in places:
+        codes, distinct = pd.factorize(values[:, j], sort=True)
+        values[:, j] = np.where(codes < 0, np.nan, codes)
+        kinds[table.columns[j]] = "categorical"
+        levels[table.columns[j]] = [*map(level_name, distinct)]
+    return replace(table, values=values, kinds=kinds, levels=levels)
 
 
-def holds_categories(column: pd.Series) -> bool:
-    """Tell whether a column's type or its entries are those of categories."""
-    if isinstance(column.dtype, pd.CategoricalDtype) or dtypes.is_bool_dtype(column.dtype):
-        return True
-    if dtypes.is_numeric_dtype(column.dtype):
-        return False
-    seen = column.dropna().to_numpy(object)
-    plain = all(isinstance(value, (str, *NUMBER_TYPES)) for value in seen)
-    return plain and any(isinstance(value, str | bool | np.bool_) for value in seen)
+def with_two_values(table: Table, given: Collection[Any]) -> Table:
+    """Make those categorical that take just two values."""
+    places = [
+        j
+        for j, seen in _open_columns(table, given).items()
+        if len(seen) >= _FEWEST_FOR_TWO_VALUES and seen.min() < seen.max()
+        if ((seen == seen.min()) | (seen == seen.max())).all()
+    ]
+    return _as_categorical(table, places)
+
+
+def with_scales(table: Table, given: Collection[Any]) -> Table:
+    """Take ratings and counts for such, where a rounded normal suits them so ill that ties matter.
+
+    Columns of one sort are judged together, since clusters alone can bend any one of them.
+    """
+    ratings, counts = {}, {}
+    for j, seen in _open_columns(table, given).items():
+        distinct, ties = np.unique(seen, return_counts=True)
+        if not 2 < len(distinct) <= _MOST_DISTINCT * len(seen) or len(seen) < _FEWEST_FOR_SCALES:
+            continue
+        steps = (distinct - distinct[0]) / np.diff(distinct).min()
+        is_short = steps[-1] < _MOST_STEPS + 0.5 and np.allclose(steps, steps.round(), atol=0.01)
+        gain = _gain_as_counts(distinct, ties)
+        trails_off = steps[-1] > 3 and ties[-1] <= 2 and distinct[0] == 0 and gain > _GAIN
+        if is_short and not trails_off:
+            ratings[j] = _misfit(steps.round(), ties)
+        elif gain > -np.inf:
+            counts[j] = gain
+    are_odd = bool(ratings) and np.mean([*ratings.values()]) > _MISFIT
+    odd = [
+        j
+        for j, misfit in ratings.items()
+        if are_odd or misfit > 3 * _MISFIT or _has_three(table, j)
+    ]
+    are_skewed = bool(counts) and np.mean([*counts.values()]) > _GAIN
+    skewed = [j for j, gain in counts.items() if are_skewed or gain > 3 * _GAIN]
+    table = _as_categorical(table, odd)
+    kinds = table.kinds | dict.fromkeys(table.columns[skewed], "count")
+    return replace(table, kinds=kinds, scales=frozenset(table.columns[odd]))
+
+
+def _has_three(table: Table, j: int) -> bool:
+    return bool(pd.Series(table.values[:, j]).nunique() == 3)
+
+
+def _moments(distinct: Any, ties: Any) -> tuple[float, float]:
+    mean = np.average(distinct, weights=ties)
+    return mean, np.average((distinct - mean) ** 2, weights=ties)
+
+
+def _as_rounded_normal(distinct: Any, ties: Any) -> float:
+    """Give the mean log likelihood of whole numbers."""
+    mean, variance = _moments(distinct, ties)
+    deviation, gaps = np.sqrt(max(variance - 1 / 12, 0.05)), np.abs(distinct - mean)
+    chances = np.subtract(*(scipy.special.ndtr((end - gaps) / deviation) for end in (0.5, -0.5)))
+    return float(np.average(np.log(chances + 1e-12), weights=ties))
+
+
+def _misfit(steps: Any, ties: Any) -> float:
+    """Say how much better the levels' own shares fit, beyond what they would by chance."""
+    chance = (len(steps) - 3) / (2 * ties.sum())
+    return float(-scipy.stats.entropy(ties) - _as_rounded_normal(steps, ties) - chance)
+
+
+def _gain_as_counts(distinct: Any, ties: Any) -> float:
+    """Say how much better a negative binomial fits, if the values could be counts that reach 0."""
+    mean, variance = _moments(distinct, ties)
+    are_whole = distinct[0] >= 0 and (distinct % 1 == 0).all() and np.diff(distinct).min() == 1
+    if not are_whole or mean > _FARTHEST_FROM_ZERO * np.sqrt(variance):
+        return -np.inf
+    dispersion = mean**2 / max(variance - mean, 1e-6 * mean)
+    logs = scipy.stats.nbinom.logpmf(distinct, dispersion, dispersion / (dispersion + mean))
+    return float(np.average(logs, weights=ties) - _as_rounded_normal(distinct, ties))

@@ -4,130 +4,152 @@ import numbers
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable
-from typing import Any
+from decimal import Decimal
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
-from pandas.api import types as dtypes
 
-from pymc_sparsemix.support.checks import quoted, warn
-from pymc_sparsemix.support.limits import MOST_LEVELS
+from pymc_sparsemix.table.coding import missing_codes
+from pymc_sparsemix.table.faults import Column
 
 _FOR_MISSING = re.compile(
-    r"[-–—_.?*/]+|[(<\[#]?(n[./]?a\.?|nan|nat|null|missing|nodata)[)>\]]?|#(value!|div/0!|ref!)"
+    r"[-–—_.?*/]+|#(value!|div/0!|ref!)"
+    r"|[(<\[#]?(n[./]?a\.?|nan|nat|null|missing|unknown|nodata|notavailable)[)>\]]?"
 )
 _NINES = re.compile(r"-?99+")
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.ASCII)
 _EXACT_IN_FLOATS = 2**53  # Whole numbers beyond this lose their last digits.
 
 
 def level_name(value: Any) -> str:
-    """Name a level, so that 1 and 1.0 are the same, and a long code keeps all its digits."""
+    """Name a level, so that 1 and 1.0 are the same, and so is text that looks the same."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        return str(value)
+        visible = re.sub("[\u00ad\u200b\u200e\u200f\u2060\ufeff]", "", str(value))
+        return " ".join(unicodedata.normalize("NFC", visible).split())
     is_whole = isinstance(value, numbers.Integral) or float(value).is_integer()
     return str(int(value)) if is_whole else f"{float(value):.15g}"  # type: ignore[call-overload]
 
 
-def _value_of(name: str) -> str:
-    """Give what a level may turn into in a file or by a change of type: 1 for "01" or True."""
-    for number_type in (int, float):
-        try:
-            return level_name(number_type({"True": "1", "False": "0"}.get(name, name)))
-        except ValueError:
-            pass
-    return name
+def _plain(name: str) -> str:
+    """Undo ligatures, wide letters and the like."""
+    return unicodedata.normalize("NFKC", name)
 
 
-def distinct_names(column: pd.Series) -> tuple[NDArray[np.intp], list[str]]:
-    """Give each cell the number of its value, and name the values."""
-    codes, distinct = pd.factorize(column)
-    return codes, [level_name(value) for value in distinct]
-
-
-def folded(name: str) -> str:
-    """Reduce a level to what a reader would notice: no case, spaces or invisible characters."""
-    letters = unicodedata.normalize("NFKC", name).casefold()
-    return "".join(c for c in letters if not c.isspace() and unicodedata.category(c) != "Cf")
+def _folded(name: str) -> str:
+    return _plain(name).casefold().replace(" ", "")
 
 
 def means_missing(name: str) -> bool:
     """Tell whether a level looks like a mark for a gap, such as "n/a" or "--"."""
-    return bool(_FOR_MISSING.fullmatch(folded(name)))
+    return bool(_FOR_MISSING.fullmatch(_folded(name)))
 
 
-def levels_of(column: pd.Series, subject: str) -> list[str]:
-    """List the levels that occur: in the order of a category type, or else sorted."""
-    seen = {name for name in distinct_names(column)[1] if name.strip()}
-    if len(seen) > MOST_LEVELS:
-        raise ValueError(
-            f"{subject} has {len(seen)} categories, and the limit is {MOST_LEVELS}. Drop it, or "
-            "pool the rare ones."
+def number_in(name: str) -> Decimal | None:
+    """Give the number that a level spells, if any."""
+    return Decimal(name) if _NUMBER.fullmatch(name) else None
+
+
+class Entries(NamedTuple):
+    """The distinct entries of a column. A blank one is a gap."""
+
+    codes: NDArray[np.intp]  # of the cells, with -1 for NaN
+    values: list[Any]
+    names: list[str]
+    counts: NDArray[np.intp]
+
+    def spread(self, found: list[float]) -> NDArray[np.float64]:
+        """Give each cell what was found for its entry."""
+        return np.array([*found, np.nan])[self.codes]
+
+
+def entries_of(column: Column) -> Entries:
+    """List them in the order of a category type, or else as they come."""
+    codes, distinct = pd.factorize(column.cells, sort=column.cells.dtype == "category")
+    values = [each.item() if isinstance(each, np.generic) else each for each in distinct.tolist()]
+    return Entries(codes, values, [*map(level_name, values)], np.bincount(codes[codes >= 0]))
+
+
+def find_levels(column: Column, entries: Entries) -> list[str]:
+    """List the levels: in the order of a category type, or else numbers by size, and then text."""
+    if any(isinstance(value, float) and abs(value) > _EXACT_IN_FLOATS for value in entries.values):
+        column.doubt(
+            "holds codes too long for floating point, so distinct ones may have become equal. "
+            "Read it as text, as by `dtype=str` of `pandas.read_csv`."
         )
-    if dtypes.is_float_dtype(column.dtype) and (column.abs() > _EXACT_IN_FLOATS).any():
-        warn(
-            f"{subject} holds codes too long for floating point, so distinct ones may have become "
-            "equal. Read it as text, as by `dtype=str` of `pandas.read_csv`."
+    _doubt_entries(column, entries)
+    forms: dict[str, str] = {}
+    for name in filter(None, entries.names):
+        forms[_plain(name)] = name if name == _plain(name) else forms.get(_plain(name), name)
+    if column.cells.dtype == "category":
+        return list(forms.values())
+    return sorted(forms.values(), key=lambda name: (number_in(name) is None, number_in(name), name))
+
+
+def _doubt_entries(column: Column, entries: Entries) -> None:
+    counts: Counter[str] = Counter()
+    for name, count in zip(entries.names, entries.counts.tolist(), strict=True):
+        counts[_plain(name)] += count
+    del counts[""]
+    marks = _marks_among(counts)
+    usual = {_folded(name): name for name, _ in reversed(counts.most_common())}
+    spelling = dict(zip(map(_plain, entries.names), entries.values, strict=True))
+    gaps: dict[Any, None] = {}
+    twins: dict[Any, Any] = {}
+    for value, name in zip(entries.values, map(_plain, entries.names), strict=True):
+        if name in marks:
+            gaps[value] = None
+        elif name and usual[_folded(name)] != name:
+            twins[value] = spelling[usual[_folded(name)]]
+    findings = [f"{value!r}, which may mark a gap" for value in gaps]
+    findings += [
+        f"{value!r} beside {other!r}, which may be the same" for value, other in twins.items()
+    ]
+    if findings:
+        column.doubt(f"has {', and '.join(findings[:3])}. If so: {column.replacing(gaps | twins)}")
+
+
+def _marks_among(counts: Counter[str]) -> set[str]:
+    """Find the levels that look like gaps. A minus beside a plus is the result of a test."""
+    marks = {name for name in counts if means_missing(name)} - ({"-"} if "+" in counts else set())
+    sizes = {name: float(size) for name in counts if (size := number_in(name)) is not None}
+    if all(map(_NINES.fullmatch, sizes)):
+        return marks | sizes.keys()
+    order = sorted(sizes, key=sizes.__getitem__)
+    codes = missing_codes(*(np.array([each[name] for name in order]) for each in (sizes, counts)))
+    return marks | {name for name in sizes if sizes[name] in codes}
+
+
+def place_entries(column: Column, entries: Entries, levels: list[str]) -> list[float]:
+    """Give each entry the number of its level, or NaN.
+
+    A file may have turned a level into a number or back, as "01" into 1. So a number matches the
+    only level of its size, and so does text that is a whole number.
+    """
+    places = {_plain(name): place for place, name in enumerate(levels)}
+    found = [float(places.get(_plain(name), np.nan)) for name in entries.names]
+    if not (
+        others := [at for at, name in enumerate(entries.names) if name and np.isnan(found[at])]
+    ):
+        return found
+    sizes, alike = [*map(_size, levels)], {_folded(name): name for name in levels}
+    n_of_size, twins = Counter(sizes), {}
+    for at in others:
+        value, name = entries.values[at], entries.names[at]
+        size = _size(name)
+        if size is not None and n_of_size[size] == 1:
+            if size == size.to_integral() or not isinstance(value, str):
+                found[at] = sizes.index(size)
+        elif _folded(name) in alike:
+            twins[value] = alike[_folded(name)]
+    if twins:
+        new, old = next(iter(twins.items()))
+        column.doubt(
+            f"has {new!r}, which may be the fitted {old!r}. If so: {column.replacing(twins)}"
         )
-    ordered = isinstance(column.dtype, pd.CategoricalDtype) or dtypes.is_numeric_dtype(column.dtype)
-    names = distinct_names(column.drop_duplicates().sort_values())[1] if ordered else sorted(seen)
-    levels = [name for name in dict.fromkeys(names) if name in seen]
-    warn_of_odd_levels(levels, column, subject)
-    return levels
+    return found
 
 
-def warn_of_odd_levels(levels: list[str], column: pd.Series, subject: str) -> None:
-    """Name the levels that look like other spellings of one, or like marks for a gap."""
-    _warn_of_spellings(levels, column, subject)
-    _warn_of_marks(levels, subject)
-
-
-def _warn_of_spellings(levels: list[str], column: pd.Series, subject: str) -> None:
-    if len({*map(folded, levels)}) == len(levels):
-        return
-    counts = Counter(map(level_name, column.dropna()))
-    commonest: dict[str, str] = {}
-    for level in sorted(levels, key=lambda level: -counts[level]):
-        commonest.setdefault(folded(level), level)
-    changes = {level: usual for level in levels if (usual := commonest[folded(level)]) != level}
-    alike = [level for level in levels if level in changes or level in changes.values()]
-    warn(  # The escapes show what the eye cannot tell apart.
-        f"{subject} has the categories {quoted(alike)}, which differ only in case, spaces or "
-        f"Unicode form. If they mean the same, unify them with `.replace({changes!a})`."
-    )
-
-
-def _warn_of_marks(levels: list[str], subject: str) -> None:
-    marks = [level for level in levels if means_missing(level) or not folded(level)]
-    if not _has_numbers(level for level in levels if not _NINES.fullmatch(level)):
-        marks += filter(_NINES.fullmatch, levels)
-    if marks:
-        warn(
-            f"{subject} has {quoted(marks)} as a category. If that means missing, replace it with "
-            "NaN, as by `na_values=` of `pandas.read_csv`."
-        )
-
-
-def _has_numbers(levels: Iterable[str]) -> bool:
-    return any(character.isdigit() for level in levels for character in level)
-
-
-def find_levels(names: list[str], levels: list[str]) -> list[float]:
-    """Give each name its level's number, or NaN."""
-    places = {name: place for place, name in enumerate(levels)}
-    by_value = {_value_of(name): place for name, place in places.items()}
-    return [float(places.get(name, by_value.get(_value_of(name), np.nan))) for name in names]
-
-
-def level_numbers(column: pd.Series, levels: list[str], subject: str) -> NDArray[np.float64]:
-    """Give each cell its level's number. Blank and unknown ones are gaps."""
-    codes, names = distinct_names(column)
-    found = find_levels(names, levels)
-    pairs = zip(names, found, strict=True)
-    if unknown := [name for name, place in pairs if name.strip() and np.isnan(place)]:
-        warn(
-            f"{subject} has {quoted(unknown)}, which the fitted rows did not. Such cells count as "
-            f"gaps. The known categories are {quoted(levels)}."
-        )
-    return np.array([*found, np.nan])[codes]
+def _size(name: str) -> Decimal | None:
+    return number_in({"True": "1", "False": "0"}.get(name, name))

@@ -1,34 +1,28 @@
 """Read the covariates and groups on which the weights depend, for fitted units and for new ones."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import scipy
 from numpy.typing import NDArray
-from pandas.api import types as dtypes
+from pandas.api.types import is_bool_dtype
 
-from pymc_sparsemix.support.checks import quoted, warn
-from pymc_sparsemix.table.coding import warn_of_missing_codes
-from pymc_sparsemix.table.companions import refuse_gaps, single_column
-from pymc_sparsemix.table.kinds import holds_categories
-from pymc_sparsemix.table.levels import (
-    distinct_names,
-    find_levels,
-    level_name,
-    levels_of,
-    warn_of_odd_levels,
-)
-from pymc_sparsemix.table.reading import Table, as_numbers
-from pymc_sparsemix.table.screening import dependent_columns, is_row_number
-from pymc_sparsemix.table.text import refuse_false_categories
+from pymc_sparsemix.support.checks import quoted
+from pymc_sparsemix.table.coding import COVARIATE
+from pymc_sparsemix.table.faults import Column
+from pymc_sparsemix.table.frames import Frame, as_frame
+from pymc_sparsemix.table.labels import read_labels
+from pymc_sparsemix.table.levels import entries_of, means_missing, place_entries
+from pymc_sparsemix.table.reading import Reader
+from pymc_sparsemix.table.screening import dependent_columns
+from pymc_sparsemix.table.table import Table
 
 Floats = NDArray[np.float64]
 
 INTERCEPT = "intercept"
 MOST_TERMS = 200
-_FOR_CATEGORIES = 'If it does hold a few categories, convert it with `.astype("category")`.'
 _FOR_GAPS = (
     "Drop those rows, as by `dropna`, or fill the gaps; for text, with a level of their own."
 )
@@ -56,6 +50,7 @@ class Coding:
     levels: dict[str, list[str]]  # of those that are categorical
     group_name: str | None
     group_labels: list[int | str]  # none, if there are no groups
+    as_is: list[str] = field(default_factory=list)  # the covariates that are meant, and "groups"
 
     @property
     def terms(self) -> list[str]:
@@ -128,75 +123,98 @@ class Coding:
                 "rows share, such as their site, or leave it out."
             )
 
-    def read(self, covariates: pd.DataFrame | None, groups: pd.DataFrame | None) -> Predictors:
-        """Code units, whose columns are in the order of ``names``. What is left out is 0."""
-        n = max(len(each) for each in (covariates, groups) if each is not None)
+    def read(
+        self, reader: Reader, covariates: Frame | None, groups: Frame | None, fitted: Predictors
+    ) -> Predictors:
+        """Code new units, whose columns are in the order of ``names``. What is left out is 0."""
+        n = max(len(each.cells) for each in (covariates, groups) if each)
         values, numbers = np.zeros((n, len(self.names))), np.zeros(n, np.int64)
-        for j, name in enumerate(self.names if covariates is not None else ()):
-            values[:, j] = self._read_covariate(covariates.iloc[:, j], name)  # type: ignore[union-attr]
-        if groups is not None:
-            codes, names = _group_names(groups)
-            found = np.array(find_levels(names, list(map(str, self.group_labels))))
-            is_new = np.isnan(found)
-            found[is_new] = len(self.group_labels) + np.arange(is_new.sum())
-            numbers = found.astype(np.int64)[codes]
+        if covariates:
+            index, columns = pd.RangeIndex(len(fitted.covariates)), pd.Index(self.names)
+            known = Table(fitted.covariates, index, columns, False, levels=self.levels)
+            values = reader.like(covariates, known, COVARIATE, needs_levels=True).values
+            _refuse_gaps(reader, covariates, values)
+        if groups:
+            with reader.noting():
+                numbers = self._number_groups(reader.single(groups))
         return Predictors(values, numbers)
 
-    def _read_covariate(self, column: pd.Series, name: str) -> Floats:
-        subject = f"The covariate {name!r}"
-        if name in self.levels:
-            codes, names = distinct_names(column)
-            found = find_levels(names, self.levels[name])
-            pairs = zip(names, found, strict=True)
-            if unseen := [level for level, place in pairs if level.strip() and np.isnan(place)]:
-                raise ValueError(
-                    f"{subject} has {quoted(unseen)}, which the fitted rows did not. Recode it as "
-                    f"one of {quoted(self.levels[name])}, or drop those rows."
-                )
-            values = np.array([*found, np.nan])[codes]
-        else:
-            values = as_numbers(column, subject)
-        refuse_gaps(np.isnan(values), column.index, subject, _FOR_GAPS)
-        return values
+    def _number_groups(self, column: Column) -> NDArray[np.int64]:
+        entries = entries_of(column)
+        found = place_entries(column, entries, [*map(str, self.group_labels)])
+        new: dict[str, int] = {}
+        for at, name in enumerate(entries.names):
+            if name and np.isnan(found[at]) and not means_missing(name):
+                found[at] = new.setdefault(name, len(self.group_labels) + len(new))
+        if self.group_name in new:
+            raise column.fault(
+                f"names the column {self.group_name!r}, which the rows lack. Add it, or pass the "
+                "groups' labels."
+            )
+        numbers = entries.spread(found)
+        column.refuse_gaps(np.isnan(numbers), _FOR_GAPS)
+        return numbers.astype(np.int64)
 
-    def recode(self, predictors: Any, source: "Coding") -> Predictors:
+    def recode(self, units: Any, source: "Coding", fitted: Predictors) -> Predictors:
         """Code units that another coding has read."""
-        if set(source.names) != set(self.names) or bool(source.group_labels) != bool(
-            self.group_labels
-        ):
+        has_groups = bool(self.group_labels)
+        if set(source.names) != set(self.names) or bool(source.group_labels) != has_groups:
             raise ValueError(
                 f"The model must have the covariates that were sampled ({quoted(self.names)}), and "
-                f"{'also' if self.group_labels else 'no'} `groups`. Declare it like the first."
+                f"{'also' if has_groups else 'no'} `groups`. Declare it like the first."
             )
-        frame = pd.DataFrame(predictors.covariates, columns=source.names)
+        cells = pd.DataFrame(units.covariates, columns=source.names)
         for name, levels in source.levels.items():
-            frame[name] = np.array(levels)[frame[name].astype(int)]
+            cells[name] = np.array(levels)[cells[name].astype(int)]
         labels = np.array(source.group_labels, object)
-        groups = pd.DataFrame(labels[predictors.groups]) if source.group_labels else None
-        return self.read(frame[self.names], groups)
+        covariates = as_frame(cells[self.names], "covariates") if self.names else None
+        groups = as_frame(labels[units.groups], "groups") if has_groups else None
+        with Reader(source.as_is) as reader:
+            return self.read(reader, covariates, groups, fitted)
 
 
-def _group_names(groups: pd.DataFrame) -> tuple[NDArray[np.intp], list[str]]:
-    column, subject = single_column(groups, "groups")
-    codes, names = distinct_names(column)
-    is_blank = np.array([not name.strip() for name in names] + [True])
-    refuse_gaps(is_blank[codes], column.index, subject, _FOR_GAPS)
-    return codes, names
+def _refuse_gaps(reader: Reader, covariates: Frame, values: Floats) -> None:
+    faulted = {name for fault in reader.faults for name in fault.names}
+    for column, cells in zip(reader.columns(covariates), values.T, strict=True):
+        with reader.noting():
+            column.refuse_gaps(np.isnan(cells) & (column.name not in faulted), _FOR_GAPS)
 
 
-def find_coding(covariates: pd.DataFrame | None, groups: pd.DataFrame | None) -> Coding:
-    """Find the kinds and levels of the fitted units' covariates, and list their groups."""
-    names, levels = [], {}
-    for name, column in () if covariates is None else covariates.items():
-        names.append(str(name))
-        subject = f"The covariate {str(name)!r}"
-        if holds_categories(column) and not dtypes.is_bool_dtype(column.dtype):
-            if not isinstance(column.dtype, pd.CategoricalDtype):
-                refuse_false_categories(column, subject, _FOR_CATEGORIES)
-            levels[str(name)] = levels_of(column, subject)
-        else:
-            _warn_of_odd_numbers(column, subject)
-    coding = Coding(names, levels, *((None, []) if groups is None else _list_groups(groups)))
+def read_predictors(
+    reader: Reader, covariates: Frame | None, groups: Frame | None
+) -> tuple[Coding, Predictors]:
+    """Read those of the fitted units."""
+    n = max(len(each.cells) for each in (covariates, groups) if each)
+    values, numbers = np.zeros((n, 0)), np.zeros(n, np.int64)
+    names: list[str] = []
+    meant: list[str] = []
+    levels: dict[str, list[str]] = {}
+    group_name, labels = None, list[int | str]()
+    if covariates:
+        kinds = {
+            name: "continuous" for name, cells in covariates.cells.items() if is_bool_dtype(cells)
+        }
+        table = reader.table(covariates, kinds, COVARIATE)
+        _refuse_gaps(reader, covariates, values := table.values)
+        names = [f"x{name}" if covariates.is_nameless else str(name) for name in table.columns]
+        levels = {names[j]: table.levels[table.columns[j]] for j in table.places_of("categorical")}
+        meant = [
+            name
+            for name, each in zip(names, reader.columns(covariates), strict=True)
+            if each.is_meant
+        ]
+    if groups:
+        with reader.noting():
+            codes, labels = read_labels(column := reader.single(groups))
+            column.refuse_gaps(np.isnan(codes), _FOR_GAPS)
+            numbers, group_name = (
+                codes.astype(np.int64),
+                None if groups.is_nameless else str(column.name),
+            )
+            meant += ["groups"] * column.is_meant
+            if any(isinstance(label, float) for label in labels):
+                labels = [*map(str, labels)]
+    coding = Coding(names, levels, group_name, labels, meant)
     if len({INTERCEPT, *coding.terms}) <= len(coding.terms):
         raise ValueError(
             f"The covariates' terms {quoted(coding.terms)} must differ from each other and from "
@@ -207,38 +225,4 @@ def find_coding(covariates: pd.DataFrame | None, groups: pd.DataFrame | None) ->
             f"The covariates have {len(coding.terms)} terms, and the limit is {MOST_TERMS}. Pass "
             "fewer, and a category with many levels as `groups`."
         )
-    return coding
-
-
-def _warn_of_odd_numbers(column: pd.Series, subject: str) -> None:
-    values = as_numbers(column, subject)
-    warn_of_missing_codes(Table(values[:, None], column.index, pd.Index([column.name]), True))
-    if is_row_number(values):
-        warn(f"{subject} looks like a row number. Drop it unless it is a measurement.")
-
-
-def _list_groups(groups: pd.DataFrame) -> tuple[str | None, list[int | str]]:
-    column, subject = single_column(groups, "groups")
-    _group_names(groups)
-    distinct = column.drop_duplicates()
-    is_ordered = dtypes.is_numeric_dtype(column.dtype) or column.dtype == "category"
-    names = [*map(level_name, distinct.sort_values() if is_ordered else distinct)]
-    names = list(dict.fromkeys(names if is_ordered else sorted(names)))
-    warn_of_odd_levels(names, column, subject)
-    are_numbers = dtypes.infer_dtype(distinct.tolist()) in ("integer", "floating")
-    are_whole = are_numbers and all(each % 1 == 0 for each in distinct)
-    name = str(column.name)
-    return None if name == "x0" else name, [int(each) if are_whole else each for each in names]
-
-
-def warn_of_features_among(coding: Coding, predictors: Predictors, features: Table) -> None:
-    """Name the covariates that are features too, and so would predict themselves."""
-    columns = dict(zip(map(str, features.columns), features.values.T, strict=True))
-    pairs = zip(coding.names, predictors.covariates.T, strict=True)
-    twice = [name for name, values in pairs if np.array_equal(values, columns.get(name, []))]
-    twice += [coding.group_name] if coding.group_name in columns else []
-    if twice:
-        warn(
-            f"The column {quoted(twice)} is both a feature and a predictor of the clusters, so it "
-            "counts twice. Drop it from the data, or pass its name in place of its values."
-        )
+    return coding, Predictors(values, numbers)

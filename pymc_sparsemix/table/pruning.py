@@ -5,9 +5,10 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pymc_sparsemix.support.checks import quoted, warn
-from pymc_sparsemix.table.reading import Table
 from pymc_sparsemix.table.screening import dependent_columns
+from pymc_sparsemix.table.table import Table
 
+_FEW_TIES = 0.05  # of the rows
 _FEWEST_FOR_COPIES = 20  # rows; in fewer, two columns can agree by chance
 
 
@@ -30,11 +31,12 @@ def useful_columns(table: Table, combinations: bool) -> NDArray[np.bool_]:
         kind, cells = table.kinds.get(table.columns[j], ""), table.values[:, j]
         cells = pd.factorize(cells)[0] if kind == "categorical" else cells
         repeats[j] = first.setdefault((kind, cells.tobytes()), j) != j
+    are_numbers = ~table.columns.isin([name for name in table.levels if name not in table.scales])
     while combinations:
-        places = np.intersect1d(table.places_of("continuous"), np.flatnonzero(kept & ~repeats))
+        places = np.flatnonzero(kept & ~repeats & are_numbers)
         if not (involved := dependent_columns(table.values, places)).size:
             break
-        repeats[involved[-1]] = True
+        repeats[max(involved, key=lambda j: (_variety(table.values[:, j]), j))] = True
     reasons["a copy or combination of others"] = repeats
     if dropped := [
         f"{quoted(table.columns[flags], 20)} ({why})"
@@ -43,3 +45,12 @@ def useful_columns(table: Table, combinations: bool) -> NDArray[np.bool_]:
     ]:
         warn(f"Dropped the columns {'; '.join(dropped)}. Drop them yourself to silence this.")
     return np.asarray(kept & ~repeats)
+
+
+def _variety(values: NDArray[np.float64]) -> float:
+    """Say how well a column can be spared: best if few of its rows have its commonest value.
+
+    Those rows would lie in a plane of the remaining columns, and there make a cluster.
+    """
+    commonest = np.unique(values[~np.isnan(values)], return_counts=True)[1].max()
+    return -max(float(commonest) / len(values), _FEW_TIES)

@@ -1,156 +1,136 @@
-"""Turn whatever the user passed into a matrix of doubles with its index and column names."""
+"""The one door: every column is read here, whatever its role, at the fit and in new rows."""
 
-import decimal
-import numbers
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
-from numpy.typing import NDArray
-from pandas.api import types as dtypes
 
-from pymc_sparsemix.support.checks import no_tensor, quoted
+from pymc_sparsemix.support.checks import quoted, warn
+from pymc_sparsemix.support.limits import MOST_LEVELS
+from pymc_sparsemix.table.coding import Floats, Harm, doubt_numbers
+from pymc_sparsemix.table.faults import Column, Fault, error_of
+from pymc_sparsemix.table.frames import Frame
+from pymc_sparsemix.table.levels import entries_of, find_levels, means_missing, place_entries
+from pymc_sparsemix.table.table import Table
+from pymc_sparsemix.table.text import as_numbers, doubt_text, holds_categories
 
-NUMBER_TYPES = (numbers.Real, decimal.Decimal, np.bool_)
-
-
-@dataclass(frozen=True)
-class Table:
-    """Rows by features, in an array of our own, with NaN in the gaps."""
-
-    values: NDArray[np.float64]
-    index: pd.Index
-    columns: pd.Index
-    indexed: bool  # Whether the rows came with an index.
-    kinds: dict[Any, str] = field(default_factory=dict)  # of the columns that are not continuous
-    levels: dict[Any, list[str]] = field(default_factory=dict)  # which categorical cells count
-
-    def select(self, places: Any) -> "Table":
-        """Keep the columns at these places."""
-        return replace(self, values=self.values[:, places], columns=self.columns[places])
-
-    def places_of(self, kind: str) -> NDArray[np.intp]:
-        """Find the columns of a kind."""
-        return np.flatnonzero([self.kinds.get(name, "continuous") == kind for name in self.columns])
+_MANY_COLUMNS = 20
 
 
-def as_table(data: Any, argument: str = "observed") -> Table:
-    """Check and copy an array, list, Series, DataArray, or pandas, polars or Arrow frame."""
-    if isinstance(data, Table):
-        return data
-    frame = checked_frame(data, argument)
-    values = np.empty(frame.shape)
-    for j, (name, column) in enumerate(frame.items()):
-        values[:, j] = as_numbers(column, f"Column {str(name)!r} of `{argument}`")
-    return Table(values, frame.index.copy(), frame.columns.copy(), is_indexed(data))
+class Reader:
+    """Reads the columns of one call. On leaving its ``with`` block, it raises all their faults.
 
+    ``as_is`` is that call's argument.
+    """
 
-def is_indexed(data: Any) -> bool:
-    """Tell whether the rows come with labels of their own."""
-    return isinstance(data, pd.DataFrame | pd.Series | xr.DataArray)
+    def __init__(self, as_is: Any) -> None:
+        self.as_is = [as_is] if isinstance(as_is, str) or type(as_is) is int else as_is
+        self.faults: list[Fault] = []
 
+    def __enter__(self) -> "Reader":
+        return self
 
-def checked_frame(data: Any, argument: str) -> pd.DataFrame:
-    """View the data as a frame that has rows, and columns with distinct names."""
-    frame = as_frame(data, argument)[0]
-    if 0 in frame.shape:
-        lacking = "rows" if len(frame) == 0 else "columns"
-        hint = " If a file's only line became the header, read it with `header=None`."
-        raise ValueError(
-            f"`{argument}` has no {lacking}. Pass a table of rows by features."
-            + (hint if frame.shape[1] > 1 else "")
-        )
-    if frame.columns.has_duplicates:
-        repeated = quoted(frame.columns[frame.columns.duplicated()].unique())
-        raise ValueError(f"`{argument}` has duplicate columns {repeated}. Drop or rename them.")
-    return frame
+    def __exit__(self, error_type: Any, *_: Any) -> None:
+        if self.faults and error_type in (None, ValueError):  # Any other may follow from them.
+            raise error_of(self.faults) from None
 
-
-def as_frame(data: Any, argument: str) -> tuple[pd.DataFrame, bool]:
-    """View the data as a frame, and tell whether its columns came with labels."""
-    no_tensor(argument, data)
-    if type(data).__module__.startswith("scipy.sparse"):
-        raise TypeError(
-            f"`{argument}` is a sparse matrix. Pass `{argument}.toarray()`; if most cells are 0 or "
-            "the columns are many, reduce them to a few principal components first."
-        )
-    if isinstance(data, xr.DataArray) and data.ndim in (1, 2):
-        data = data.to_pandas()
-    elif type(data).__module__.startswith("polars") and hasattr(data, "get_columns"):
-        data = {column.name: column.to_numpy() for column in data.get_columns()}
-    elif hasattr(data, "column_names") and hasattr(data, "to_pandas"):
-        data = data.to_pandas()
-    if isinstance(data, pd.Series):
-        return data.to_frame(), False
-    if isinstance(data, Mapping) and data and all(map(dtypes.is_scalar, data.values())):
-        data = [data]
-    if isinstance(data, list | tuple) and data and all(isinstance(row, Mapping) for row in data):
-        return pd.DataFrame([dict(row) for row in data]), True
-    if isinstance(data, pd.DataFrame | dict):
+    @contextmanager
+    def noting(self) -> Iterator[None]:
+        """Keep a fault for later, and go on with the next column."""
         try:
-            frame = pd.DataFrame(data)
-        except ValueError as error:
+            yield
+        except Fault as fault:
+            self.faults.append(fault)
+
+    def is_meant(self, name: Any) -> bool:
+        """Tell whether the user vouches for a column."""
+        return bool(self.as_is) if isinstance(self.as_is, bool | None) else name in self.as_is
+
+    def columns(self, frame: Frame) -> Iterator[Column]:
+        """Go through a frame."""
+        table, is_alone = frame.argument, frame.flat and frame.is_nameless
+        for label, cells in frame.cells.items():
+            name = table if is_alone else label
+            subject = f"`{table}`" if is_alone else f"Column {str(label)!r} of `{table}`"
+            code = table if frame.flat else f"{table}[{label!r}]"
+            yield Column(cells, name, subject, table, code, self.is_meant(name))
+
+    def single(self, frame: Frame) -> Column:
+        """Give the column of an argument that has only one."""
+        if (columns := frame.cells.columns).size != 1:
             raise ValueError(
-                f"The entries {quoted(data)} of `{argument}` are not columns of one length. "
-                "Pass only the table of rows by features."
-            ) from error
-        return frame, True
-    if isinstance(data, tuple) and any(getattr(part, "ndim", 0) == 2 for part in data):
-        raise ValueError(
-            f"`{argument}` is a tuple that holds a table. Unpack it, as in `rows, classes = ...`, "
-            "and pass the rows."
-        )
-    try:
-        array = np.asanyarray(data)
-    except ValueError as error:
-        raise ValueError(
-            f"The rows of `{argument}` differ in length. Pad them with NaN."
-        ) from error
-    if array.ndim not in (1, 2):
-        found = f"{array.ndim} dimensions" if array.ndim else f"a single {type(data).__name__}"
-        raise ValueError(f"`{argument}` must be a table of rows by features, but it is {found}.")
-    if array.dtype.kind in "US" and isinstance(data, list | tuple):
-        array = np.array(data, dtype=object)  # One text cell must not turn the rest into text.
-    if isinstance(array, np.ma.MaskedArray) and array.dtype.kind in "biuf":
-        array = np.ma.filled(array.astype(float), np.nan)
-    return pd.DataFrame(array), array.dtype.names is not None
+                f"`{frame.argument}` must be one column, not the {len(columns)} {quoted(columns)}. "
+                "Choose one, or combine them into one."
+            )
+        return next(self.columns(frame))
+
+    def table(self, frame: Frame, kinds: Mapping[Any, str], harm: Harm) -> Table:
+        """Read columns of these ``kinds``. The others are categorical or continuous by type."""
+        cells, found, levels = frame.cells, dict[Any, str](), {}
+        values = np.full(cells.shape, np.nan)
+        # Among very many columns some tail goes far, and matters little.
+        harm = harm._replace(reach=harm.reach * max(1, cells.shape[1] / _MANY_COLUMNS) ** 0.5)
+        for j, (name, column) in enumerate(zip(cells.columns, self.columns(frame), strict=True)):
+            with self.noting():
+                kind = kinds.get(name)
+                if kind == "categorical" or (kind is None and holds_categories(column.cells)):
+                    values[:, j], levels[name] = _categories(column, is_declared=bool(kind))
+                    kind = "categorical"
+                else:
+                    values[:, j] = _numbers(column, kind)
+                    doubt_numbers(column, values[:, j], harm, None, kind)
+                found |= {} if kind in (None, "continuous") else {name: kind}
+        return Table(values, cells.index.copy(), cells.columns.copy(), frame.indexed, found, levels)
+
+    def like(self, frame: Frame, fitted: Table, harm: Harm, needs_levels: bool = False) -> Table:
+        """Read new rows, whose columns are in the order of the ``fitted`` ones."""
+        values = np.full(frame.cells.shape, np.nan)
+        for j, (name, column) in enumerate(zip(fitted.columns, self.columns(frame), strict=True)):
+            with self.noting():
+                if name in fitted.levels:
+                    values[:, j] = _known_categories(column, fitted.levels[name], needs_levels)
+                else:
+                    values[:, j] = _numbers(column, kind := fitted.kinds.get(name))
+                    doubt_numbers(column, values[:, j], harm, fitted.values[:, j], kind)
+        return Table(values, frame.cells.index.copy(), fitted.columns, frame.indexed)
 
 
-def as_numbers(column: pd.Series, subject: str) -> NDArray[np.float64]:
-    """Read a column of numbers, which errors call ``subject``."""
-    if not dtypes.is_numeric_dtype(column.dtype) or dtypes.is_complex_dtype(column.dtype):
-        _refuse_unless_numbers(column.dropna(), subject)
-        column = column.astype(object).where(column.notna(), np.nan)
-    values = column.to_numpy(dtype=np.float64, na_value=np.nan)
-    if (infinite := np.isinf(values)).any():
-        raise ValueError(
-            f"{subject} is infinite in row {column.index[infinite.argmax()]}. "
-            "Replace infinities with NaN to treat them as missing, or drop those rows."
+def _numbers(column: Column, kind: str | None) -> Floats:
+    values = as_numbers(column)
+    if kind == "count" and (wrong := (values < 0) | (values % 1 > 0)).any():
+        raise column.fault(
+            f"is to hold counts, but has {values[wrong][0]:g}. Round fractions and replace codes "
+            'with NaN, or name it as "continuous" in `kinds`.'
         )
     return values
 
 
-def _refuse_unless_numbers(seen: pd.Series, subject: str) -> None:
-    if isinstance(seen.dtype, pd.CategoricalDtype) and len(seen):
-        raise ValueError(
-            f"{subject} holds categories, such as {str(seen.iloc[0])!r}. Convert it to numbers, "
-            "or leave it out here."
+def _categories(column: Column, is_declared: bool) -> tuple[Floats, list[str]]:
+    entries = entries_of(column)
+    if not is_declared:
+        doubt_text(column, entries)
+    if len(levels := find_levels(column, entries)) > MOST_LEVELS:
+        raise column.fault(
+            f"has {len(levels)} categories, and the limit is {MOST_LEVELS}. Pool the rare ones, or "
+            f"{column.dropping}"
         )
-    others = [value for value in seen if not isinstance(value, NUMBER_TYPES)]
-    if not others:
-        return
-    if isinstance(others[0], str):
-        unreadable = pd.to_numeric(pd.Series(others, dtype=object), errors="coerce").isna()
-        raise ValueError(
-            f"{subject} holds text, such as {others[int(unreadable.argmax())]!r}. Drop it, or make "
-            "it numeric, for example with `decimal=` and `na_values=` of `pandas.read_csv`."
+    return entries.spread(place_entries(column, entries, levels)), levels
+
+
+def _known_categories(column: Column, levels: list[str], needs_levels: bool) -> Floats:
+    entries = entries_of(column)
+    found = place_entries(column, entries, levels)
+    unplaced = pd.Index(entries.names)[np.isnan(found)]
+    if unseen := [name for name in unplaced if name and not means_missing(name)]:
+        finding = f"has {quoted(unseen)}, which the fitted rows did not."
+        if needs_levels:
+            raise column.fault(
+                f"{finding} Recode it as one of {quoted(levels)}, or drop those rows."
+            )
+        warn(
+            f"{column.subject} {finding} Such cells count as gaps. The known categories are "
+            f"{quoted(levels)}."
         )
-    kind = (
-        "dates or times" if hasattr(others[0], "isoformat") else "values that are not real numbers"
-    )
-    raise ValueError(
-        f"{subject} holds {kind}, such as {str(others[0])!r}. Drop it, or convert it to numbers."
-    )
+    return entries.spread(found)

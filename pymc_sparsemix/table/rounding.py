@@ -1,11 +1,10 @@
 """Recognise rounded data, whose tied values would make clusters of zero width."""
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
 from pymc_sparsemix.support.checks import quoted, warn
-from pymc_sparsemix.table.reading import Table
+from pymc_sparsemix.table.table import Table
 
 # A column is coarse if it has few distinct values, or if one of them takes a share of the rows
 # and several times the ties that make the posterior improper.
@@ -22,29 +21,9 @@ def find_resolution(table: Table, independent: bool = False) -> NDArray[np.float
         warn(
             f"The many tied values of {quoted(table.columns[steps > 0], _MOST_NAMES)} are treated "
             f"as rounded, to steps of {', '.join(some)}; each stands for an interval."
-            f"{'' if independent else remedy}{_other_reasons(table.select(steps > 0))}"
+            f"{'' if independent else remedy}"
         )
     return steps
-
-
-def _other_reasons(tied: Table) -> str:
-    """Say which of these columns may be tied for another reason than rounding, and what to do."""
-    columns = pd.DataFrame(tied.values)
-    has_few_values = columns.nunique() <= _FEW_VALUES
-    may_count = (columns.fillna(0) % 1 == 0).all() & (columns.min() >= 0)
-    has_many_zeros = (columns.mode().iloc[0] == 0) & (columns.min() == 0) & ~has_few_values
-    reasons = {
-        'For codes or items, pass `kinds="categorical"`, or for some of the columns '
-        '`kinds={name: "categorical"}`': has_few_values,
-        'For counts, pass `kinds={name: "count"}`': may_count,
-        "If 0 means none among amounts, split the column into a yes/no and the logarithm of the "
-        "amount, with NaN for none": has_many_zeros,
-    }
-    return "".join(
-        f" {advice}; that may apply to {quoted(tied.columns[applies.to_numpy()], _MOST_NAMES)}."
-        for advice, applies in reasons.items()
-        if applies.any()
-    )
 
 
 def rounding_steps(table: Table, independent: bool = False) -> NDArray[np.float64]:

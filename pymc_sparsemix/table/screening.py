@@ -1,13 +1,12 @@
-"""Find data on which a Gaussian mixture would mislead, and say what to do about them."""
+"""Refuse a checked table if no prior can be scaled by it."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pymc_sparsemix.support.checks import quoted, warn
-from pymc_sparsemix.table.reading import Table
+from pymc_sparsemix.table.table import Table
 
 # A column's range, in interquartile ranges of its distinct values. A normal sample has about 5.
 _WIDE, _TOO_WIDE = 50, 1e4
@@ -17,7 +16,7 @@ _MOST_WARNINGS = 5
 
 
 def screen(table: Table) -> None:
-    """Refuse data that give no proper posterior, and warn of columns that look like mistakes."""
+    """Refuse data that give no proper posterior."""
     distinct = list(_distinct_values(table))
     n_distinct = np.array([len(values) for values in distinct])
     if (empty := n_distinct == 0).any():
@@ -50,22 +49,8 @@ def screen_ranges(table: Table, distinct: Iterable[NDArray[np.float64]] | None =
     doubts, distinct = [], distinct or _distinct_values(table)
     for name, column, values in zip(table.columns, table.values.T, distinct, strict=True):
         doubts += _check_range(str(name), values, column)
-        if is_row_number(column, values):
-            doubts.append(
-                f"Column {str(name)!r} looks like a row number. Drop it unless it is a measurement."
-            )
     for message in doubts[:_MOST_WARNINGS]:
         warn(message)
-
-
-def is_row_number(column: NDArray[np.float64], distinct: Any = None) -> bool:
-    """Tell whether the values are consecutive in any order, or whole and rising with few gaps."""
-    distinct = np.unique(column[~np.isnan(column)]) if distinct is None else distinct
-    if not (len(distinct) == len(column) >= 10 and distinct[0] % 1 == 0):
-        return False
-    steps = np.diff(column)
-    rising = (steps > 0).all() and (steps % 1 == 0).all() and np.median(steps) == 1
-    return bool(rising or (np.diff(distinct) == 1).all())
 
 
 def _check_range(
@@ -82,9 +67,9 @@ def _check_range(
     if span <= _WIDE * (high - low) or farthest == np.nanmedian(column):
         return []
     message = (
-        f"Column {name!r} has the outlier {farthest:g}, though its values mostly lie between "
-        f"{low:g} and {high:g}. The prior is scaled by the data, so this can merge real clusters. "
-        "Replace errors and missing-value codes with NaN, or take logarithms of a skewed column."
+        f"Column {name!r} has a long tail, out to {farthest:g}, though its values mostly lie "
+        f"between {low:g} and {high:g}. The prior is scaled by the data, so this can merge real "
+        "clusters. Take logarithms, or replace errors with NaN."
     )
     if span > _TOO_WIDE * (high - low):
         raise ValueError(message)

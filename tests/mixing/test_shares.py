@@ -13,7 +13,9 @@ from hypothesis import strategies as st
 from scipy import optimize, special, stats
 
 import pymc_sparsemix as smx
-from pymc_sparsemix.table.predictors import find_coding
+from pymc_sparsemix.table.frames import as_frame
+from pymc_sparsemix.table.predictors import read_predictors
+from pymc_sparsemix.table.reading import Reader
 from tests.helpers import ignoring_doubts, mixture_model, quick_fit, sample
 from tests.traces.make import patterns
 
@@ -155,8 +157,7 @@ def test_the_plot_shows_the_shares(clusters):
 @given(st.floats(1e-6, 1e6), st.floats(-1e3, 1e3), st.permutations(["drug", "none", "placebo"]))
 def test_units_and_order_leave_the_prior_as_it_is(factor, shift, levels):
     def covariance_of_logits(frame):
-        coding = find_coding(frame, None)
-        values = coding.read(frame, None).covariates
+        coding, (values, _) = read_predictors(Reader(True), as_frame(frame, "covariates"), None)
         center, basis = coding.standardisation(values)
         terms = (coding.expand(values) - center) @ basis
         return terms @ terms.T

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import pymc_sparsemix as smx
-from tests.helpers import ignoring_doubts, mixture_model, quick_fit
+from tests.helpers import ignoring_doubts, mended, mixture_model, quick_fit, refusal
 
 
 def patterns():
@@ -94,14 +94,22 @@ def test_bad_frequencies_are_named(frequencies, message):
         smx.fit(TABLE[[*"abcd"]], frequencies=frequencies)
 
 
-def test_counts_that_would_be_clustered_are_named():
-    with pytest.warns(smx.SparseMixtureWarning) as caught:
-        mixture_model(TABLE, frequencies=TABLE["count"])
-    assert "'count' is both a feature and the `frequencies`" in str(caught[0].message)
+@pytest.mark.parametrize("name", ["count", "people"])
+def test_counts_that_would_be_clustered_are_named(name):
+    table = TABLE.rename(columns={"count": name})
+    assert f"`frequencies={name!r}`" in refusal(mixture_model, table)
+    assert "count twice" in refusal(mixture_model, table, frequencies=table[name])
+
+
+def test_a_line_of_totals_is_dropped_by_its_remedy():
+    total = pd.DataFrame({"a": "Total", "count": TABLE["count"].sum()}, ["total"])
+    message = refusal(mixture_model, table := pd.concat([TABLE, total]), frequencies="count")
+    assert mended(message, observed=table).index.equals(TABLE.index)
+
+
+def test_value_counts_are_told_how_to_come():
     counts = REPEATED.value_counts()
-    with pytest.warns(smx.SparseMixtureWarning) as caught:
-        mixture_model(counts)
-    assert '`counts.reset_index()` with `frequencies="count"`' in str(caught[0].message)
+    assert "`observed.reset_index()` with `frequencies='count'`" in refusal(mixture_model, counts)
     model = mixture_model(counts.reset_index(), frequencies="count", kinds="categorical")
     assert model["y_frequencies"].get_value().sum() == len(REPEATED.dropna())
 

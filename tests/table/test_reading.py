@@ -12,8 +12,7 @@ import xarray as xr
 
 import pymc_sparsemix as smx
 from pymc_sparsemix.table.coordinates import decode_index, encode_index
-from pymc_sparsemix.table.reading import as_table
-from tests.helpers import blobs, quick_fit
+from tests.helpers import blobs, quick_fit, read_table
 
 VALUES, CLASSES = np.round(100 * blobs(gap=8.0)[0]), blobs()[1]
 FRAME = pd.DataFrame(VALUES, columns=["a", "b"])
@@ -53,7 +52,7 @@ INDEXES = {
 
 @pytest.mark.parametrize("name", CONTAINERS)
 def test_containers_give_one_matrix(name):
-    values = as_table(CONTAINERS[name]).values
+    values = read_table(CONTAINERS[name]).values
     np.testing.assert_array_equal(values, VALUES)
     assert not np.shares_memory(values, VALUES)
 
@@ -68,7 +67,9 @@ def test_every_kind_of_gap_is_nan():
         pl.DataFrame({"a": [1, 2], "b": [None, 3]}),
     ]
     for table in tables:
-        np.testing.assert_array_equal(as_table(table).values, [[1, np.nan], [2, 3]])
+        np.testing.assert_array_equal(
+            read_table(table, prior=smx.MixturePrior([0, 0], 1)).values, [[1, np.nan], [2, 3]]
+        )
 
 
 @pytest.mark.parametrize("name", INDEXES)
@@ -133,7 +134,10 @@ def read(text, **options):
         ({"data": VALUES, "target": CLASSES}, "'data', 'target'.* not columns"),
         (FRAME * 0, "Every column is empty or constant"),
         (FRAME[["a", "a"]], "duplicate columns 'a'"),
-        (FRAME.assign(b=[1e9, *VALUES[1:, 1] / 100]), "Column 'b' has the outlier 1e\\+09.*NaN"),
+        (
+            FRAME.assign(b=[1e9, *VALUES[1:, 1] / 100]),
+            "Column 'b' of `data` has 1e\\+09 in row 0.*nan",
+        ),
         (np.random.default_rng(0).normal(size=(5, 8)), "5 rows for the 8 columns.*fewer features"),
     ],
 )
@@ -156,19 +160,11 @@ def test_useless_columns_are_refused_where_an_offset_counts_on_them(column, mess
         smx.fit(FRAME.assign(c=column), offset=[1, 2, 3])
 
 
-@pytest.mark.parametrize(
-    "numbers", [np.arange(60) + 1, np.arange(60)[::-1], np.delete(np.arange(63), [5, 9, 40])]
-)
-def test_a_row_number_gets_a_warning(numbers):
-    with pytest.warns(smx.SparseMixtureWarning, match="'id' looks like a row number"):
-        smx.MixturePrior.from_data(FRAME.assign(id=numbers))
-
-
 def test_labels_are_never_matched_by_a_guess():
     classes = pd.Series(CLASSES).sample(frac=1, random_state=0)
-    with pytest.raises(ValueError, match="does not match the data's"):
+    with pytest.raises(ValueError, match="cannot be matched"):
         smx.fit(FRAME, labels=classes.rename(str))
-    with pytest.raises(ValueError, match="is shuffled"):
+    with pytest.raises(ValueError, match="cannot be matched"):
         smx.fit(VALUES[classes.index], labels=classes)
     np.testing.assert_array_equal(quick_fit(FRAME, labels=classes).labels, CLASSES)
     by_position = pd.Series(CLASSES).rename(str)

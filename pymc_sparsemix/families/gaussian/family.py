@@ -24,8 +24,8 @@ from pymc_sparsemix.numerics.kmeans import group_means, kmeans
 from pymc_sparsemix.numerics.linalg import Floats, Integers
 from pymc_sparsemix.sampler.workspace import Workspace
 from pymc_sparsemix.support.checks import quoted
-from pymc_sparsemix.table.reading import Table
 from pymc_sparsemix.table.screening import dependent_columns
+from pymc_sparsemix.table.table import Table
 
 # Tied rows can make the posterior improper towards a singular C0, so its prior ends at this
 # share of each feature's range.

@@ -7,10 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_sparsemix.support.checks import no_tensor, positive_number
-from pymc_sparsemix.table.kinds import read_table
-from pymc_sparsemix.table.reading import Table
+from pymc_sparsemix.table.coding import FEATURE
+from pymc_sparsemix.table.frames import as_frame
+from pymc_sparsemix.table.kinds import with_two_values
+from pymc_sparsemix.table.reading import Reader
 from pymc_sparsemix.table.rounding import find_resolution
 from pymc_sparsemix.table.screening import screen
+from pymc_sparsemix.table.table import Table
 
 # Covariances count as equal once c0 is several times a cluster's rows. For 5,000 rows that lies
 # under three deviations above this mean, and unlike covariances about one below it.
@@ -127,23 +130,28 @@ class MixturePrior:
         return hash((*self.center, *self.span))
 
     @classmethod
-    def from_data(cls, y: Any, **overrides: Any) -> "MixturePrior":
+    def from_data(cls, y: Any, *, as_is: Any = (), **overrides: Any) -> "MixturePrior":
         """Check the data, and take their ``center``, ``span``, ``deviation`` and ``resolution``.
 
         Parameters
         ----------
         y : array_like or DataFrame
             Rows by features. Gaps and categorical columns are ignored.
+        as_is : list of column names or True, optional
+            As for `sparse_mixture`.
         **overrides
             Any field of `MixturePrior`.
 
         Raises
         ------
         ValueError
-            If a column is empty, constant, dependent on others or stretched by a
-            gross outlier, or if there are no more rows than columns.
+            If a column is in doubt, empty, constant or dependent on others, or if there are no more
+            rows than columns.
         """
-        table = y if isinstance(y, Table) else read_table(y, None, "y")
+        table = y
+        if not isinstance(table, Table):
+            with Reader(as_is) as reader:
+                table = with_two_values(reader.table(as_frame(y, "y"), {}, FEATURE), {})
         table = table.select(table.places_of("continuous")) if table.kinds else table
         if not len(table.columns):
             raise ValueError(

@@ -7,9 +7,9 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pymc_sparsemix.support.checks import quoted
-from pymc_sparsemix.table.reading import Table
 from pymc_sparsemix.table.rounding import rounding_steps
 from pymc_sparsemix.table.screening import screen
+from pymc_sparsemix.table.table import Table
 
 Array = NDArray[np.float64]
 

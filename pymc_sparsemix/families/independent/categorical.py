@@ -16,9 +16,10 @@ from pymc_sparsemix.model.family import Columns, Parameters, Scorer, Tensor
 from pymc_sparsemix.model.parts import Parts
 from pymc_sparsemix.model.variables import MixturePart
 from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers
-from pymc_sparsemix.table.reading import Table
+from pymc_sparsemix.table.table import Table
 
 _MOST_CHARGED_LEVELS = 20  # of one column
+_MOST_CHARGED_RATINGS = 7
 
 
 class CategoricalDensity(IndependentDensity):
@@ -140,6 +141,7 @@ class Categorical(Independent):
         )
         super().__init__(density, len(table.values))
         self.names = [f"{name}={level}" for name in table.columns for level in table.levels[name]]
+        self.n_ratings = len(table.scales.intersection(table.columns))
         pairs = zip(table.values.T, density.sizes, strict=True)
         counts = [
             np.bincount(cells[cells >= 0].astype(int), minlength=size) for cells, size in pairs
@@ -158,9 +160,11 @@ class Categorical(Independent):
         """Take back what a third cluster gains from a prior centred on the rows' own frequencies.
 
         The mean of h clusters lies nearer to that centre, by √h in each free level, and the ties
-        are charged for two. Later clusters gain less.
+        are charged for two. Later clusters gain less. Ratings pay at least what they would as
+        continuous columns, since they go together in ways that classes can only mimic.
         """
-        return float(self.free_levels.sum() / 2 * np.log10(3 / 2))
+        as_continuous = min(self.n_ratings, _MOST_CHARGED_RATINGS) * np.log10(n_rows) / 3
+        return float(max(self.free_levels.sum() / 2 * np.log10(3 / 2), as_continuous))
 
     def declare_components(self, parts: Parts, ties: Tensor, each: dict[str, Any]) -> None:
         parts.model.add_coord(dim := f"{parts.name}_level", self.names)

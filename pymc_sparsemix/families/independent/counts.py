@@ -24,8 +24,8 @@ from pymc_sparsemix.model.parts import Parts
 from pymc_sparsemix.model.variables import MixturePart
 from pymc_sparsemix.numerics.linalg import Floats, Integers
 from pymc_sparsemix.numerics.variates import log_gamma_variates
-from pymc_sparsemix.table.reading import Table
 from pymc_sparsemix.table.screening import screen_ranges
+from pymc_sparsemix.table.table import Table
 
 _VAGUE = 0.2  # what every tie adds to the shapes of the extra zeros' prior
 _LOG_DISPERSIONS, _GRIDS = (-5.0, 10.0), 5  # for the fit of a whole column

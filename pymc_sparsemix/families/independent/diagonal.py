@@ -18,9 +18,9 @@ from pymc_sparsemix.model.family import Columns, Parameters, Scorer, Tensor, ave
 from pymc_sparsemix.model.parts import Parts
 from pymc_sparsemix.model.variables import Gamma, MixturePart
 from pymc_sparsemix.numerics.linalg import Floats, Integers
-from pymc_sparsemix.table.reading import Table
 from pymc_sparsemix.table.rounding import find_resolution
 from pymc_sparsemix.table.screening import screen_ranges
+from pymc_sparsemix.table.table import Table
 
 # For each tie, the shape and the rate of a precision's prior, where the column has variance 1.
 _SHAPES, _RATES = np.array([1.0, 2.0, 10.0, 1e5]), np.array([0.03, 0.8, 8.0, 1e5])

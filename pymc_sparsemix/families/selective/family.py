@@ -20,9 +20,9 @@ from pymc_sparsemix.families.selective.prior import (
 from pymc_sparsemix.model.family import Columns, Family, Tensor
 from pymc_sparsemix.model.parts import Parts
 from pymc_sparsemix.sampler.workspace import Workspace
-from pymc_sparsemix.table.reading import Table
 from pymc_sparsemix.table.rounding import find_resolution
 from pymc_sparsemix.table.screening import screen_ranges
+from pymc_sparsemix.table.table import Table
 
 
 class Selective(Family):

@@ -24,21 +24,13 @@ from pymc_sparsemix.mixing.regression.state import (
 )
 from pymc_sparsemix.mixing.sparse import SparseMixing
 from pymc_sparsemix.model.family import Parameters, Tensor
-from pymc_sparsemix.model.layout import Layout, unit_labels
 from pymc_sparsemix.model.mixing import Mixing
 from pymc_sparsemix.model.parts import Parts
 from pymc_sparsemix.model.variables import Gamma, MixturePart, log_total
 from pymc_sparsemix.numerics.jit import compiled
 from pymc_sparsemix.numerics.linalg import Floats
 from pymc_sparsemix.sampler.workspace import Workspace
-from pymc_sparsemix.table.companions import aligned
-from pymc_sparsemix.table.predictors import (
-    INTERCEPT,
-    Coding,
-    Predictors,
-    find_coding,
-    warn_of_features_among,
-)
+from pymc_sparsemix.table.predictors import INTERCEPT, Coding, Predictors
 
 _NEW_GROUPS = 32  # over which the weights of a group that was not fitted are averaged, in each draw
 
@@ -59,19 +51,11 @@ class CentredNormal(MixturePart):
         return pt.zeros(rv.type.shape)
 
 
-def with_predictors(
-    baseline: SparseMixing, model: pm.Model, layout: Layout, covariates: Any, groups: Any
-) -> Mixing:
+def with_predictors(baseline: SparseMixing, predictors: tuple[Coding, Predictors] | None) -> Mixing:
     """Let the ``baseline`` weights vary with the units' covariates and groups, if there are any."""
-    if covariates is None and groups is None:
+    if predictors is None:
         return baseline
-    index, indexed = unit_labels(model, layout)
-    covariates = None if covariates is None else aligned(covariates, "covariates", index, indexed)
-    groups = None if groups is None else aligned(groups, "groups", index, indexed)
-    coding = find_coding(covariates, groups)
-    units = coding.read(covariates, groups)
-    if layout.table is not None:
-        warn_of_features_among(coding, units, layout.table)
+    coding, units = predictors
     center, basis = coding.standardisation(units.covariates)
     about = {"coding": asdict(coding), "center": center.tolist(), "basis": basis.tolist()}
     return Regression({**baseline.about, "regression": about}, units._asdict())

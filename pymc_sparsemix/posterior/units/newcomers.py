@@ -10,7 +10,7 @@ import pymc as pm
 
 from pymc_sparsemix.model.family import describe
 from pymc_sparsemix.numerics.variates import spaced
-from pymc_sparsemix.posterior import models, predictors
+from pymc_sparsemix.posterior import models, new_rows
 from pymc_sparsemix.posterior.offsets import offsets_in, without_offset
 from pymc_sparsemix.posterior.prediction import log_density, probabilities
 from pymc_sparsemix.posterior.profile import Profile
@@ -23,7 +23,7 @@ from pymc_sparsemix.posterior.units.weights import FirstScores
 from pymc_sparsemix.support.checks import quoted
 from pymc_sparsemix.support.progress import watched
 from pymc_sparsemix.table.alignment import places_of_labels
-from pymc_sparsemix.table.reading import Table
+from pymc_sparsemix.table.table import Table
 
 
 class Newcomers:
@@ -138,12 +138,12 @@ def _by_line(
         rows = (given.values if offset is None else without_offset(trace, given, offset))[places]
 
     def of_unseen(cells: Array, units: Any) -> Array:
-        recoded = units and trace.mixing.coding.recode(units, theirs.coding)
+        recoded = units and trace.mixing.coding.recode(units, theirs.coding, trace.mixing.units)
         return of_rows(trace.for_units(recoded), cells if rows is None else rows[~lines.occurred])
 
     theirs = models.declaration_of(trace, model).mixing
     repeated = None if rows is None else rows[lines.of_row]
-    values = of_units(trace.for_units(predictors.of_model(trace, model)), repeated)
+    values = of_units(trace.for_units(new_rows.of_model(trace, model)), repeated)
     return lines.average(values, of_unseen)[np.argsort(places)], index
 
 
