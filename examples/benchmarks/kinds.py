@@ -1,5 +1,7 @@
 """Whether the default takes columns for what they are, and how often it doubts sound ones."""
 
+from concurrent.futures import ProcessPoolExecutor
+
 import numpy as np
 import pandas as pd
 import pymc as pm
