@@ -64,10 +64,10 @@ FITS = [
         given(data=[[0.0, np.nan], *ROWS.tolist()]),
     ),
     ("Drop or rename", given(data=FRAME.set_axis(["a", "a"], axis=1)), given(data=FRAME)),
-    ("Replace infinities with NaN", given(data=with_cell(np.inf)), given(data=with_cell(np.nan))),
-    ("codes with NaN", given(data=with_cell(-9999)), given(data=with_cell(np.nan))),
+    ("make those cells gaps", given(data=with_cell(np.inf)), given(data=with_cell(np.nan))),
+    ("-9999: np.nan", given(data=with_cell(-9999)), given(data=with_cell(np.nan))),
     (
-        "take logarithms",
+        "Take logarithms",
         given(
             data=np.exp(
                 ROWS * [0.01, 0] + np.c_[0 * CLASSES, 6 * np.random.default_rng(0).normal(size=60)]
@@ -81,18 +81,18 @@ FITS = [
         given(data=pd.read_csv(io.StringIO(CSV), sep=";", decimal=",")),
     ),
     (
-        'kinds={name: "categorical"}',
+        "as_is=['c']",
         given(data=FRAME.assign(c=CLASSES.astype(str))),
-        given(data=FRAME.assign(c=CLASSES.astype(str)), kinds={"c": "categorical"}),
+        given(data=FRAME.assign(c=CLASSES.astype(str)), as_is=["c"]),
     ),
     (
-        "convert it to numbers",
+        "Convert it to numbers",
         given(data=FRAME.assign(b=pd.to_timedelta(FRAME.b, "D"))),
         given(data=FRAME.assign(b=pd.to_timedelta(FRAME.b, "D").dt.total_seconds())),
     ),
     ("Drop them", given(data=FRAME.assign(c=1.0)), given(data=FRAME)),
     ("Drop them", given(data=FRAME.assign(c=np.nan)), given(data=FRAME)),
-    ("Drop it unless", given(data=FRAME.assign(c=range(60))), given(data=FRAME)),
+    ("data.drop(columns=['c'])", given(data=FRAME.assign(c=range(60))), given(data=FRAME)),
     (
         "Drop them",
         given(data=FRAME.assign(c=FRAME.a + FRAME.b)),
@@ -111,14 +111,14 @@ FITS = [
             prior=smx.MixturePrior.from_data(blobs(600)[0].round(), resolution=1),
         ),
     ),
-    ("labels.sort_index()", given(labels=SHUFFLED), given(labels=SHUFFLED.sort_index())),
+    ("the same labels", given(labels=SHUFFLED), given(data=FRAME, labels=SHUFFLED)),
     (
         "labels.to_numpy()",
         given(data=FRAME, labels=pd.Series(CLASSES).rename(str)),
         given(data=FRAME, labels=CLASSES),
     ),
     ("with None or NaN", given(labels=[1, 0]), given(labels=[1, 0, *[None] * 58])),
-    ("use None or NaN", given(labels=[1, 0, *[-1] * 58]), given(labels=[1, 0, *[np.nan] * 58])),
+    ("-1: np.nan", given(labels=[1, 0, *[-1] * 58]), given(labels=[1, 0, *[np.nan] * 58])),
     ("Raise `K`", given(labels=CLASSES, K=1), given(labels=CLASSES, K=3)),
     ("Raise `K`", given(K=2), given(K=6)),
     ("raise `K`", given(K=3, init=5), given(K=5, init=5)),
@@ -138,9 +138,13 @@ FITS = [
     ("Leave it out, or write", given(data=MIXED, offset=np.ones(3)), given(data=MIXED)),
     ("Leave them out", given(data=ANSWERS, family="student-t"), given(data=ANSWERS)),
     ("only has to exceed", given(K=5000), given(K=3)),
-    ("make it the index", given(data=FRAME.assign(c=NAMES)), given(data=FRAME.set_index(NAMES))),
     (
-        "pool the rare ones",
+        "data.drop(columns=['c'])",
+        given(data=FRAME.assign(c=NAMES)),
+        given(data=FRAME.set_index(NAMES)),
+    ),
+    (
+        "Pool the rare ones",
         given(data=LONG.assign(c=np.arange(240) % 120), kinds={"c": "categorical"}),
         given(data=LONG.assign(c=np.minimum(np.arange(240) % 120, 1)), kinds={"c": "categorical"}),
     ),

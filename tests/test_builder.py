@@ -192,7 +192,7 @@ def test_names_become_coordinates():
         ({"mean_prior": "lasso"}, "`mean_prior` must be one of"),
         ({"covariance": "diag"}, "`covariance` must be one of"),
         ({"prior": PRIOR}, "describes 3 features"),
-        ({"labels": [1, 2]}, "`labels` must have one entry for each of the 60"),
+        ({"labels": [1, 2]}, "`labels` has 2 lines for 60"),
         ({"labels": list(range(60))}, "Raise `K`"),
         ({"offset": np.zeros(60)}, r"offset\[:, None\]"),
         ({"shape": (60, 2)}, "`shape` is for latent rows"),

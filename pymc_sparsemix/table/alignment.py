@@ -48,8 +48,12 @@ def aligned(frame: Frame, index: pd.Index, indexed: bool, may_lack: bool = False
         cells = cells.iloc[places_of_labels(cells.index, index, indexed, "index", argument)]
     if len(cells) != len(index):
         raise ValueError(
-            f"`{argument}` has {len(cells)} lines for {len(index)} rows. Pass one for each row; in "
-            "a model with several visits, one for each subject."
+            f"`{argument}` has {len(cells)} lines for {len(index)} rows. Pass one for each row"
+            + (
+                ", with None or NaN where it is unknown."
+                if may_lack
+                else "; in a model with several visits, one for each subject."
+            )
         )
     return frame.of(cells.set_axis(index))
 

@@ -45,7 +45,9 @@ def doubt_numbers(
 
     def as_gaps(found: Any) -> dict[Any, None]:
         found = np.setdiff1d(found, known).tolist() if len(found) else []
-        return dict.fromkeys(int(each) if each % 1 == 0 else each for each in found)
+        return dict.fromkeys(
+            int(each) if each % 1 == 0 and abs(each) < 1e15 else each for each in found
+        )
 
     if codes := as_gaps(missing_codes(distinct, counts)):
         column.doubt(
@@ -93,7 +95,7 @@ def _stands_apart(distinct: Floats, counts: Any, rest: slice, at: int) -> bool:
     code, others, is_repeated = distinct[at], distinct[rest], counts[at] >= _REPEATED
     end = 0 if code < others[0] else -1
     gap, span = abs(code - others[end]), np.ptp(others)
-    if code < 0 <= others[0] and gap > 1:  # The only negative values among amounts.
+    if code < 0 <= others[0] and gap > max(1, np.median(np.diff(others))):  # among amounts
         return bool(is_repeated or code <= -9)
     if abs(code) < 10 and counts[rest].sum() < 0.75 * counts.sum():  # A scale may have two poles.
         return False

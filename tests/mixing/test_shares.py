@@ -190,14 +190,17 @@ def test_frames_are_matched_by_their_index():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"covariates": FRAME.age.mask(FRAME.age > 70)}, r"'age' is missing in \d+ of 400.*dropna"),
-        ({"covariates": FRAME.arm.replace("none", " ")}, "'arm' is missing"),
+        (
+            {"covariates": FRAME.age.mask(FRAME.age > 70)},
+            r"'age' of `covariates` is missing in \d+ of 400.*dropna",
+        ),
+        ({"covariates": FRAME.arm.replace("none", " ")}, "'arm' of `covariates` is missing"),
         ({"groups": FRAME.site.mask(FRAME.age > 70)}, "'site' of `groups` is missing"),
         ({"covariates": FRAME[["age"]].assign(year=2020)}, "'year' is constant. Drop it"),
         ({"covariates": FRAME[["age"]].assign(ward="A")}, "'ward' is constant. Drop it"),
         ({"covariates": FRAME[["age", "arm"]].assign(born=-FRAME.age)}, "'age', 'born' are redun"),
         ({"covariates": pd.get_dummies(FRAME.arm)}, "'drug', 'none', 'placebo' are redundant"),
-        ({"covariates": FRAME.index.to_series(name="id")}, "'id' has 400 different.*astype"),
+        ({"covariates": FRAME.index.to_series(name="id")}, "'id' .* has 400 different"),
         ({"covariates": FRAME.age.rename("intercept")}, "must differ .* 'intercept'"),
         ({"groups": np.arange(400)}, "different in every row"),
         ({"groups": [*FRAME.site][1:]}, "399 lines for 400 rows"),
@@ -217,18 +220,20 @@ def test_bad_predictors_are_named(arguments, message):
 @pytest.mark.parametrize(
     ("covariates", "message"),
     [
-        (pd.Series(range(400), FRAME.index, name="id"), "'id' looks like a row number"),
-        (FRAME.age.mask(FRAME.age > 70, -99), "'age' has -99"),
-        (FRAME[["a", "age"]], "'a' is both a feature and a predictor"),
+        (pd.Series(range(400), FRAME.index, name="id"), "'id' .* looks like a row number"),
+        (FRAME.age.mask(FRAME.age > 70, -99), "'age' .* has -99"),
+        (FRAME[["a", "age"]], "'a' .* among the `covariates` too"),
     ],
 )
 def test_doubtful_covariates_are_named(covariates, message):
-    with pytest.warns(smx.SparseMixtureWarning, match=message):
+    with pytest.raises(ValueError, match=message):
         mixture_model(FRAME[FEATURES], covariates=covariates)
 
 
 def test_new_rows_need_what_the_fit_had(clusters, iris_fit):
-    with pytest.raises(ValueError, match=r"'arm' has 'sham', which the fitted.*Recode it"):
+    with pytest.raises(
+        ValueError, match=r"'arm' of `rows` has 'sham', which the fitted.*Recode it"
+    ):
         clusters.predict(FRAME[:2].assign(arm="sham"))
     with pytest.raises(TypeError, match="need their covariates 'age', 'arm'"):
         clusters.predict(FRAME[FEATURES])

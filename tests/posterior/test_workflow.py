@@ -117,7 +117,7 @@ class TestPrediction:
             clusters.predict(np.zeros((2, 3)))
 
     def test_distant_rows_get_probabilities(self, clusters):
-        shares = clusters.predict_proba([[1e6, -1e6], [1e300, 0], [np.nan, -1e200]])
+        shares = clusters.predict_proba([[1e6, -1e6], [1e300, 0], [np.nan, -1e200]], as_is=True)
         np.testing.assert_allclose(shares.sum(axis=1), 1)
 
 

@@ -118,21 +118,21 @@ def test_a_small_rounded_table_gets_a_step_in_every_column():
 def test_a_group_of_exact_zeros_leaves_the_other_clusters_apart(n_zeros):
     rng, classes = np.random.default_rng(0), np.repeat([0, 1, 2], [n_zeros, 100, 100])
     spend = (80 + 20 * classes + rng.normal(0, 2, len(classes))) * (classes > 0)
-    clusters = ignoring_doubts(quick_fit, np.column_stack([spend, rng.normal(size=len(spend))]))
+    rows = np.column_stack([spend, rng.normal(size=len(spend))])
+    clusters = ignoring_doubts(quick_fit, rows, as_is=[0])
     assert smx.misclassification_rate(classes, clusters.labels) < 0.01
 
 
 def test_the_commonest_value_is_no_outlier():
     column = np.append(np.zeros(240), np.random.default_rng(0).normal(50, 0.5, 60))
     with pytest.warns(smx.SparseMixtureWarning, match="treated as rounded") as caught:
-        smx.MixturePrior.from_data(column)
+        smx.MixturePrior.from_data(column, as_is=True)
     assert len(caught) == 1
 
 
-@pytest.mark.parametrize("labels", [[0, 1] + [-1] * 58, ["a", "b"] + [""] * 58])
-def test_other_codes_for_an_unknown_class_get_a_warning(labels):
-    with pytest.warns(smx.SparseMixtureWarning, match="use None or NaN"):
-        mixture_model(blobs()[0], labels=labels)
+def test_a_blank_class_is_unknown():
+    model = mixture_model(blobs()[0], labels=["a", "b"] + [""] * 58)
+    assert model["y_known"].get_value().tolist() == [0, 1] + [-1] * 58
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -166,11 +166,11 @@ class TestDegenerate:
         assert_finite(clusters)
         assert clusters.n_clusters <= min(n, K)
 
-    def test_a_missing_value_code_does_not_merge_clusters(self, seed):
+    def test_a_far_value_that_is_meant_does_not_merge_clusters(self, seed):
         rows, classes = blobs(150, gap=6.0, seed=seed)
         rows[0, 0] = -999
-        with pytest.warns(smx.SparseMixtureWarning, match="has (the outlier )?-999"):
-            clusters = quick_fit(rows, random_seed=seed)
+        with pytest.warns(smx.SparseMixtureWarning, match="long tail, out to -999"):
+            clusters = quick_fit(rows, as_is=[0], random_seed=seed)
         assert smx.misclassification_rate(classes[1:], clusters.labels[1:]) < 0.02
 
 

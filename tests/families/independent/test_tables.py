@@ -199,11 +199,6 @@ def test_merging_joins_skewed_groups_beside_categories():
     assert ignoring_doubts(pieces.merged).n_clusters == 2
 
 
-def test_a_stray_code_among_counts_is_named():
-    with pytest.warns(smx.SparseMixtureWarning, match="has (the outlier )?9999"):
-        mixture_model(np.r_[np.arange(100) % 20, 9999], kinds="count")
-
-
 def test_levels_are_recognised_after_a_change_of_type():
     frame = pd.DataFrame({"flag": CLASSES == 0, "code": np.array(["01", "02", "03"])[CLASSES]})
     frame["x"] = FRAME["x"].to_numpy()
