@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ import scipy
 
 from pymc_sparsemix.support.checks import one_of, quoted
 from pymc_sparsemix.table.levels import level_name
+from pymc_sparsemix.table.rounding import many_ties
 from pymc_sparsemix.table.table import Table
 
 _FEWEST_FOR_TWO_VALUES = 8  # cells; fewer can take two values by chance
@@ -63,39 +64,47 @@ def with_two_values(table: Table, given: Collection[Any]) -> Table:
     return _as_categorical(table, places)
 
 
+class _Fit(NamedTuple):
+    """How much better a column fits as this kind, in units of the least that counts."""
+
+    kind: str
+    gain: float
+    has_three_values: bool
+    has_many_ties: bool
+
+
 def with_scales(table: Table, given: Collection[Any]) -> Table:
-    """Take ratings and counts for such, where a rounded normal suits them so ill that ties matter.
+    """Take ratings and counts for such, where a rounded normal suits them ill.
 
-    Columns of one sort are judged together, since clusters alone can bend any one of them.
+    Columns of one sort are judged together, since clusters alone can bend any one of them. Among
+    measurements, a column is taken for one more, and keeps its correlations, unless ties matter.
     """
-    ratings, counts = {}, {}
-    for j, seen in _open_columns(table, given).items():
-        distinct, ties = np.unique(seen, return_counts=True)
-        if not 2 < len(distinct) <= _MOST_DISTINCT * len(seen) or len(seen) < _FEWEST_FOR_SCALES:
-            continue
-        steps = (distinct - distinct[0]) / np.diff(distinct).min()
-        is_short = steps[-1] < _MOST_STEPS + 0.5 and np.allclose(steps, steps.round(), atol=0.01)
-        gain = _gain_as_counts(distinct, ties)
-        trails_off = steps[-1] > 3 and ties[-1] <= 2 and distinct[0] == 0 and gain > _GAIN
-        if is_short and not trails_off:
-            ratings[j] = _misfit(steps.round(), ties)
-        elif gain > -np.inf:
-            counts[j] = gain
-    are_odd = bool(ratings) and np.mean([*ratings.values()]) > _MISFIT
-    odd = [
-        j
-        for j, misfit in ratings.items()
-        if are_odd or misfit > 3 * _MISFIT or _has_three(table, j)
-    ]
-    are_skewed = bool(counts) and np.mean([*counts.values()]) > _GAIN
-    skewed = [j for j, gain in counts.items() if are_skewed or gain > 3 * _GAIN]
-    table = _as_categorical(table, odd)
-    kinds = table.kinds | dict.fromkeys(table.columns[skewed], "count")
-    return replace(table, kinds=kinds, scales=frozenset(table.columns[odd]))
+    columns = _open_columns(table, given)
+    fits = {j: fit for j, seen in columns.items() if (fit := _fit(seen, len(columns)))}
+    if 2 * len(fits) <= len(columns):
+        fits = {j: fit for j, fit in fits.items() if fit.has_many_ties}
+
+    def chosen(kind: str) -> list[int]:
+        own = {j: fit for j, fit in fits.items() if fit.kind == kind}
+        fit_together = sum(fit.gain for fit in own.values()) > len(own)
+        return [j for j, fit in own.items() if fit_together or fit.gain > 3 or fit.has_three_values]
+
+    table = _as_categorical(table, ratings := chosen("categorical"))
+    kinds = table.kinds | dict.fromkeys(table.columns[chosen("count")], "count")
+    return replace(table, kinds=kinds, scales=frozenset(table.columns[ratings]))
 
 
-def _has_three(table: Table, j: int) -> bool:
-    return bool(pd.Series(table.values[:, j]).nunique() == 3)
+def _fit(seen: Any, r: int) -> _Fit | None:
+    distinct, ties = np.unique(seen, return_counts=True)
+    if not 2 < len(distinct) <= _MOST_DISTINCT * len(seen) or len(seen) < _FEWEST_FOR_SCALES:
+        return None
+    steps = (distinct - distinct[0]) / np.diff(distinct).min()
+    is_short = steps[-1] < _MOST_STEPS + 0.5 and np.allclose(steps, steps.round(), atol=0.01)
+    gain, is_tied = _gain_as_counts(distinct, ties), ties.max() >= max(many_ties(r), len(seen) / 10)
+    trails_off = distinct[0] == 0 and steps[-1] > 3 and ties[-1] <= max(2, len(seen) / 200)
+    if is_short and not (trails_off and gain > _GAIN):
+        return _Fit("categorical", _misfit(steps.round(), ties) / _MISFIT, len(ties) == 3, is_tied)
+    return _Fit("count", gain / _GAIN, False, is_tied) if gain > -np.inf else None
 
 
 def _moments(distinct: Any, ties: Any) -> tuple[float, float]:

@@ -26,7 +26,7 @@ _EXACT_IN_FLOATS = 2**53  # Whole numbers beyond this lose their last digits.
 def level_name(value: Any) -> str:
     """Name a level, so that 1 and 1.0 are the same, and so is text that looks the same."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        visible = re.sub("[\u00ad\u200b\u200e\u200f\u2060\ufeff]", "", str(value))
+        visible = re.sub("[\0\u00ad\u200b\u200e\u200f\u2060\ufeff]", "", str(value))
         return " ".join(unicodedata.normalize("NFC", visible).split())
     is_whole = isinstance(value, numbers.Integral) or float(value).is_integer()
     return str(int(value)) if is_whole else f"{float(value):.15g}"  # type: ignore[call-overload]
@@ -38,7 +38,8 @@ def _plain(name: str) -> str:
 
 
 def _folded(name: str) -> str:
-    return _plain(name).casefold().replace(" ", "")
+    """Drop case, spaces and a full stop after a word."""
+    return re.sub(r" |(?<=[^\W\d])[.,;]$", "", _plain(name).casefold())
 
 
 def means_missing(name: str) -> bool:

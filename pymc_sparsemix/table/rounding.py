@@ -33,7 +33,7 @@ def rounding_steps(table: Table, independent: bool = False) -> NDArray[np.float6
     ``independent`` columns, fewer ties make a cluster.
     """
     n, r = table.values.shape
-    heavy = min(_heavy(1), max(3, n // 4)) if independent else _heavy(r)
+    heavy = min(many_ties(1), max(3, n // 4)) if independent else many_ties(r)
     steps, coarse = np.zeros(len(table.columns)), False
     for j, (name, column) in enumerate(zip(table.columns, table.values.T, strict=True)):
         seen = column[~np.isnan(column)]
@@ -56,7 +56,7 @@ def rounding_steps(table: Table, independent: bool = False) -> NDArray[np.float6
     return steps * coarse
 
 
-def _heavy(r: int) -> int:
+def many_ties(r: int) -> int:
     """Say from how many ties on a spike beside two clusters has infinite posterior mass."""
     return 2 * r + 10
 

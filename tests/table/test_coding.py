@@ -116,7 +116,7 @@ def test_amounts_with_many_zeros_are_split_by_the_second_remedy():
         ("Zürich", "Zu\u0308rich"),
         ("New York", "New\u00a0York"),
         ("New York", " New  York "),
-        ("Oslo", "\ufeffOslo"),
+        ("Oslo", "\ufeffOslo\0"),
         ("A1", "\uff21\uff11"),
     ],
 )
@@ -129,7 +129,7 @@ def test_forms_that_look_alike_are_one_level(twins, dtype):
 
 @pytest.mark.parametrize("dtype", [object, "category"])
 def test_another_case_is_doubted_and_the_commoner_one_kept(dtype):
-    column = pd.Series(["Male ", *["male", "female", "?"] * 9], dtype=dtype)
+    column = pd.Series(["Male ", "female.", *["male", "female", "?"] * 9], dtype=dtype)
     table = after_the_remedy({"c": column}, saying="'Male ' beside 'male'")
     assert table.levels["c"] == ["female", "male"]
     assert np.isnan(table.values).sum() == 9
