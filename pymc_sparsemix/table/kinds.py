@@ -100,7 +100,8 @@ def _fit(seen: Any, r: int) -> _Fit | None:
         return None
     steps = (distinct - distinct[0]) / np.diff(distinct).min()
     is_short = steps[-1] < _MOST_STEPS + 0.5 and np.allclose(steps, steps.round(), atol=0.01)
-    gain, is_tied = _gain_as_counts(distinct, ties), ties.max() >= max(many_ties(r), len(seen) / 10)
+    gain = _gain_as_counts(distinct, ties)
+    is_tied = bool(ties.max() >= max(many_ties(r), len(seen) / 10))
     trails_off = distinct[0] == 0 and steps[-1] > 3 and ties[-1] <= max(2, len(seen) / 200)
     if is_short and not (trails_off and gain > _GAIN):
         return _Fit("categorical", _misfit(steps.round(), ties) / _MISFIT, len(ties) == 3, is_tied)
