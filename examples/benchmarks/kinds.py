@@ -43,7 +43,7 @@ def _counts(rng, sort, classes, centers, factor):
 
 
 def simulate_table(seed):
-    """Give a table, its description and its true count. Every fourth has two measurements too."""
+    """Give a table, its description and its true count. Some have measurements too, or mostly."""
     rng, sort = np.random.default_rng(seed), SORTS[seed % len(SORTS)]
     n, r, count = rng.choice([200, 500, 1500]), rng.choice([4, 6, 10]), rng.choice([1, 2, 3, 3, 4])
     classes = rng.choice(count, n, p=rng.dirichlet(np.full(count, 10)))
@@ -62,6 +62,13 @@ def simulate_table(seed):
     table = pd.DataFrame(cells).add_prefix("whole ")
     if rng.random() < 0.25:
         table[["a", "b"]] = rng.normal(0, 1.5, (count, 2))[classes] + rng.normal(size=(n, 2))
+    elif rng.random() < 0.25:
+        table = (
+            pd.DataFrame(centers[classes] + noise)
+            .iloc[:, 1:]
+            .add_prefix("x")
+            .join(table["whole 0"])
+        )
     return table, {"sort": sort, "common factor": bool(loading)}, count
 
 
