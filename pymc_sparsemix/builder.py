@@ -262,7 +262,7 @@ def _read(
         choice.refuse_without_table()
     layout = replace(read_layout(model, name, reader, observed, shape, dims), dropped=dropped)
     frames = align_all(frames, *unit_labels(model, layout))
-    if is_table:
+    if is_table and frames:
         doubt_double_roles(reader, frame, frames)
     return layout, read_companions(reader, frames, len(layout.index)), repeats
 

@@ -39,7 +39,9 @@ class Repeats:
             beside = {key: each.of(each.cells[unseen]) for key, each in self._beside.items()}
             with reader:
                 cells = lines.of(lines.cells.loc[unseen, table.columns])
-                about["unseen"] = reader.like(cells, table, FEATURE).values.tolist()
+                about["unseen"] = reader.like(
+                    cells, replace(table, scales=frozenset()), FEATURE
+                ).values.tolist()
                 if mixing.varies:
                     given = beside.get("covariates"), beside.get("groups")
                     units = mixing.coding.read(reader, *given, mixing.units)

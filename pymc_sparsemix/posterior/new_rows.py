@@ -27,7 +27,8 @@ def _features(trace: MixtureTrace, reader: Reader, frame: Frame, harm: Harm) -> 
     values = trace.rows[0] if trace.rows is not None else np.zeros((0, trace.r))
     kinds = dict(zip(names, profile.kinds, strict=True))
     levels = {names[place]: each for place, each in profile.levels_by_column().items()}
-    fitted = Table(values, pd.RangeIndex(len(values)), names, False, kinds, levels)
+    scales = frozenset(names[profile.scored(None)])
+    fitted = Table(values, pd.RangeIndex(len(values)), names, False, kinds, levels, scales)
     frame = match_columns(frame, names, trace.about.get("dropped", ()))
     return reader.like(frame, fitted, TOLERANT if trace.about["has_offset"] else harm)
 

@@ -207,10 +207,8 @@ def read_predictors(
         with reader.noting():
             codes, labels = read_labels(column := reader.single(groups))
             column.refuse_gaps(np.isnan(codes), _FOR_GAPS)
-            numbers, group_name = (
-                codes.astype(np.int64),
-                None if groups.is_nameless else str(column.name),
-            )
+            numbers = codes.astype(np.int64)
+            group_name = None if groups.is_nameless else str(column.name)
             meant += ["groups"] * column.is_meant
             if any(isinstance(label, float) for label in labels):
                 labels = [*map(str, labels)]

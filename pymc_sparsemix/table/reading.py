@@ -85,12 +85,16 @@ class Reader:
         return Table(values, cells.index.copy(), cells.columns.copy(), frame.indexed, found, levels)
 
     def like(self, frame: Frame, fitted: Table, harm: Harm, needs_levels: bool = False) -> Table:
-        """Read new rows, whose columns are in the order of the ``fitted`` ones."""
+        """Read new rows, whose columns are in the order of the ``fitted`` ones.
+
+        A new level is a gap, unless the caller ``needs_levels``, or it would be lost from a rating.
+        """
         values = np.full(frame.cells.shape, np.nan)
         for j, (name, column) in enumerate(zip(fitted.columns, self.columns(frame), strict=True)):
             with self.noting():
                 if name in fitted.levels:
-                    values[:, j] = _known_categories(column, fitted.levels[name], needs_levels)
+                    is_strict = needs_levels or name in fitted.scales
+                    values[:, j] = _known_categories(column, fitted.levels[name], is_strict)
                 else:
                     values[:, j] = _numbers(column, kind := fitted.kinds.get(name))
                     doubt_numbers(column, values[:, j], harm, fitted.values[:, j], kind)
@@ -119,13 +123,13 @@ def _categories(column: Column, is_declared: bool) -> tuple[Floats, list[str]]:
     return entries.spread(place_entries(column, entries, levels)), levels
 
 
-def _known_categories(column: Column, levels: list[str], needs_levels: bool) -> Floats:
+def _known_categories(column: Column, levels: list[str], is_strict: bool) -> Floats:
     entries = entries_of(column)
     found = place_entries(column, entries, levels)
     unplaced = pd.Index(entries.names)[np.isnan(found)]
     if unseen := [name for name in unplaced if name and not means_missing(name)]:
         finding = f"has {quoted(unseen)}, which the fitted rows did not."
-        if needs_levels:
+        if is_strict:
             raise column.fault(
                 f"{finding} Recode it as one of {quoted(levels)}, or drop those rows."
             )

@@ -152,6 +152,8 @@ def test_ratings_are_reported_as_the_means_of_their_rows():
         pd.testing.assert_frame_equal(
             each.profiles(), expected, atol=0.06, check_names=False, check_column_type=False
         )
+    with pytest.raises(ValueError, match="'5', which the fitted rows did not. Recode"):
+        clusters.predict([5] * 6)
     assert clusters.profiles(scores=False).index[:2].tolist() == ["q0=1", "q0=2"]
     line = smx.plot_profiles(clusters).lines[1]
     np.testing.assert_allclose(line.get_xdata(), clusters.profiles()[1])
