@@ -1,7 +1,7 @@
 """A mixture as the prior of group-level effects: kinds of response to short sleep.
 
 Each subject's reaction time has an intercept and a slope over days. The Gibbs step samples and
-clusters those, and NUTS the noise.
+clusters those, and learns the noise.
 """
 
 import pandas as pd

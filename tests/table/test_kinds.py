@@ -152,7 +152,7 @@ def test_ratings_are_reported_as_the_means_of_their_rows():
         pd.testing.assert_frame_equal(
             each.profiles(), expected, atol=0.06, check_names=False, check_column_type=False
         )
-    with pytest.raises(ValueError, match="'5', which the fitted rows did not. Recode"):
+    with pytest.raises(ValueError, match="'5', which the fitted rows did not"):
         clusters.predict([5] * 6)
     assert clusters.profiles(scores=False).index[:2].tolist() == ["q0=1", "q0=2"]
     line = smx.plot_profiles(clusters).lines[1]
