@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_sparsemix.support.checks import quoted
+from pymc_sparsemix.table.coding import doubt_zeros, zeros_stand_apart
 from pymc_sparsemix.table.faults import Fault
 from pymc_sparsemix.table.frames import Frame
 from pymc_sparsemix.table.reading import Reader
@@ -33,6 +34,7 @@ def doubt_arrangement(reader: Reader, frame: Frame, table: Table, has_frequencie
 
     for places in _dummy_sets(table):
         doubt(names := table.columns[places].tolist(), _about_dummies(data, names))
+    _doubt_other_zeros(reader, frame, table)
     shares, rare = _shares_and_rare_ones(table)
     if rare:  # This is the cause of any doubt about their zeros.
         reader.faults[:] = [each for each in reader.faults if not set(each.names) <= set(rare)]
@@ -50,6 +52,24 @@ def doubt_arrangement(reader: Reader, frame: Frame, table: Table, has_frequencie
             f"No two rows agree in all but {str(name)!r}, as in a table of patterns. If that "
             f"column says how often each occurred, pass {source}`frequencies={name!r}`.",
         )
+
+
+def _doubt_other_zeros(reader: Reader, frame: Frame, table: Table) -> None:
+    """Where 0 may mean unmeasured in one column, so it may in any in which it stands apart."""
+    faulted = {name for fault in reader.faults for name in fault.names}
+    columns = (
+        zip(reader.columns(frame), table.columns, table.values.T, strict=True) if faulted else ()
+    )
+    tallies = [
+        (column, *np.unique(cells[~np.isnan(cells)], return_counts=True))
+        for column, name, cells in columns
+        if name not in table.kinds
+    ]
+    if any(c.name in faulted and zeros_stand_apart(d, n, False) for c, d, n in tallies):
+        for column, distinct, counts in tallies:
+            with reader.noting():
+                if column.name not in faulted and zeros_stand_apart(distinct, counts, True):
+                    doubt_zeros(column, distinct, int(counts[0]), True)
 
 
 def _about_dummies(data: str, names: list[Any]) -> str:

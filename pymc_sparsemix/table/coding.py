@@ -54,9 +54,14 @@ def doubt_numbers(
             f"has {', '.join(map(str, codes))} apart from its other values, like a code for a "
             f"missing value. If so: {column.replacing(codes)}"
         )
-    is_amount = kind in (None, "continuous")
-    if is_amount and _zeros_stand_apart(distinct, counts, harm.by_ties) and as_gaps([0.0]):
-        _doubt_zeros(column, distinct, int(counts[0]), harm.by_ties and fitted is None)
+    # A count has extra zeros, so whole numbers need no doubt for their ties alone.
+    by_ties = harm.by_ties and (distinct % 1 > 0).any()
+    if (
+        kind in (None, "continuous")
+        and zeros_stand_apart(distinct, counts, by_ties)
+        and as_gaps([0.0])
+    ):
+        doubt_zeros(column, distinct, int(counts[0]), harm.by_ties and fitted is None)
     if slips := as_gaps(far := _slips(distinct, counts, harm.reach)):
         rest = np.setdiff1d(distinct, far)
         column.doubt(
@@ -107,8 +112,8 @@ def _stands_apart(distinct: Floats, counts: Any, rest: slice, at: int) -> bool:
     return bool(gap > span * (0.25 if is_repeated else 1))
 
 
-def _zeros_stand_apart(distinct: Floats, counts: Any, by_ties: bool) -> bool:
-    """Tell whether varied amounts thin out above 0, which is either far off or common."""
+def zeros_stand_apart(distinct: Floats, counts: Any, by_ties: bool) -> bool:
+    """Tell whether varied amounts thin out above 0, which is far off, or common if ``by_ties``."""
     if len(distinct) <= _VARIED + 1 or distinct[0] != 0 or counts[0] < _REPEATED:
         return False
     shares = counts[1:].cumsum() / counts[1:].sum()
@@ -118,7 +123,8 @@ def _zeros_stand_apart(distinct: Floats, counts: Any, by_ties: bool) -> bool:
     return bool(has_room and (is_common or distinct[1] > np.ptp(quartiles)))
 
 
-def _doubt_zeros(column: Column, distinct: Floats, count: int, may_be_none: bool) -> None:
+def doubt_zeros(column: Column, distinct: Floats, count: int, may_be_none: bool) -> None:
+    """Offer a remedy for each thing that they may mean."""
     finding = (
         f"is 0 in {count} rows, and else at least {distinct[1]:g}. If 0 means unmeasured: "
         f"{column.replacing({0: None})}"

@@ -9,6 +9,7 @@ import pandas as pd
 import scipy
 
 from pymc_sparsemix.support.checks import one_of, quoted
+from pymc_sparsemix.table.coding import zeros_stand_apart
 from pymc_sparsemix.table.levels import level_name
 from pymc_sparsemix.table.rounding import many_ties
 from pymc_sparsemix.table.table import Table
@@ -96,7 +97,8 @@ def with_scales(table: Table, given: Collection[Any]) -> Table:
 
 def _fit(seen: Any, r: int) -> _Fit | None:
     distinct, ties = np.unique(seen, return_counts=True)
-    if not 2 < len(distinct) <= _MOST_DISTINCT * len(seen) or len(seen) < _FEWEST_FOR_SCALES:
+    has_ties = len(distinct) <= _MOST_DISTINCT * len(seen) or ties[0] >= len(seen) / 10
+    if len(distinct) < 3 or len(seen) < _FEWEST_FOR_SCALES or not has_ties:
         return None
     steps = (distinct - distinct[0]) / np.diff(distinct).min()
     is_short = steps[-1] < _MOST_STEPS + 0.5 and np.allclose(steps, steps.round(), atol=0.01)
@@ -133,6 +135,8 @@ def _gain_as_counts(distinct: Any, ties: Any) -> float:
     are_whole = distinct[0] >= 0 and (distinct % 1 == 0).all() and np.diff(distinct).min() == 1
     if not are_whole or mean > _FARTHEST_FROM_ZERO * np.sqrt(variance):
         return -np.inf
+    if zeros_stand_apart(distinct, ties, by_ties=True):  # Only a count has extra zeros.
+        return 4 * _GAIN
     dispersion = mean**2 / max(variance - mean, 1e-6 * mean)
     logs = scipy.stats.nbinom.logpmf(distinct, dispersion, dispersion / (dispersion + mean))
     return float(np.average(logs, weights=ties) - _as_rounded_normal(distinct, ties))

@@ -239,3 +239,12 @@ def test_shares_with_zeros_name_their_sum_and_the_remedy_finds_the_groups():
     message = refusal(quick_fit, shares := pd.DataFrame(reads) / 999)
     assert "constant sum, and '4' are often 0" in message
     assert smx.misclassification_rate(CLASSES, quick_fit(mended(message, data=shares)).labels) < 0.1
+
+
+def test_zeros_among_whole_numbers_are_counts_unless_another_column_shows_them_to_be_gaps():
+    rng = np.random.default_rng(0)
+    frame = FRAME.assign(c=(10 + rng.geometric(0.02, 120)) * (CLASSES == 0))
+    assert look_at(frame).kinds == {"c": "count"}
+    frame["pressure"] = np.r_[np.zeros(4), rng.normal(70, 10, 116).round()]
+    assert np.isnan(after_the_remedy(frame).values).sum(axis=0).tolist() == [0, 0, 40, 4]
+    assert look_at(frame, {"pressure": "count"}).kinds.keys() == {"c", "pressure"}
