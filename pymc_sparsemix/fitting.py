@@ -13,14 +13,18 @@ from pymc_sparsemix.coupling.graph import mixtures_in
 from pymc_sparsemix.identification import identify_trace
 from pymc_sparsemix.mixing.sparse import ALL_FILLED
 from pymc_sparsemix.posterior.clustering import Clustering
+from pymc_sparsemix.posterior.joining.anchors import anchors_of
+from pymc_sparsemix.posterior.joining.coarsening import ROWS_A_COLUMN, SIZE, Subsamples
+from pymc_sparsemix.posterior.joining.misfit import components_misfit
 from pymc_sparsemix.posterior.trace import MixtureTrace
 from pymc_sparsemix.sampler.sweep import affordable_sweeps
-from pymc_sparsemix.sampler.workspace import PER_CELL
+from pymc_sparsemix.sampler.workspace import PER_CELL, Workspace
 from pymc_sparsemix.steps.gibbs import SparseMixtureGibbs
 from pymc_sparsemix.steps.recording import Recording
+from pymc_sparsemix.steps.subsamples import labels_by_subsamples
 from pymc_sparsemix.steps.threads import ThreadedChains
-from pymc_sparsemix.support.checks import quoted, whole_number
-from pymc_sparsemix.support.compat import initial_point
+from pymc_sparsemix.support.checks import one_of, quoted, warn, whole_number
+from pymc_sparsemix.support.compat import container, groups, initial_point
 from pymc_sparsemix.support.progress import showing
 from pymc_sparsemix.table.frames import as_frame
 from pymc_sparsemix.table.frequencies import FOR_SURVEY_WEIGHTS
@@ -39,6 +43,7 @@ _NAMES_FOR_WEIGHTS = {"sample_weight", "sample_weights", "weight", "weights", "f
 # While it compiles, PyTensor changes its global settings. Two threads would restore them wrongly.
 _PYTENSOR = threading.RLock()
 
+_FEWEST_IN_A_SUBSAMPLE = 20
 _MOST_THINNING = 5
 # With fewer cells, chains whose sweeps are not compiled only fight for Python's lock.
 _CELLS_FOR_THREADS = 20_000
@@ -55,6 +60,7 @@ def fit(
     progressbar: bool = True,
     keep_allocations: bool = False,
     n_clusters: int | None = None,
+    coarsen: str | int = "auto",
     **options: Any,
 ) -> Clustering:
     """Cluster the rows of a table.
@@ -74,6 +80,11 @@ def fit(
     n_clusters : int, optional
         Impose this number of clusters instead of learning it. Their weights get a uniform prior,
         and none may be empty.
+    coarsen : "auto", int or False
+        If the rows contradict the shape of their components, ``"auto"`` joins the components that
+        subsamples of 250 rows do not tell apart; of ten rows a column, if that is more. A number
+        asks for subsamples of that size in any case, and False for the components as they are.
+        ``"auto"`` leaves the paper's ``covariance="full"`` alone.
     **options
         Arguments of `sparse_mixture`, such as ``K`` and ``covariates``, and options of
         `SparseMixtureGibbs`. Unless ``init`` is given, every second chain starts from a single
@@ -106,6 +117,7 @@ def fit(
         )
     if any(isinstance(value, Variable) for value in (data, *options.values())):
         raise TypeError("`fit` takes no tensors. Use `sparse_mixture` in a `pm.Model` of your own.")
+    coarsen = _read_coarsen(coarsen, n_clusters, options)
     frame = as_frame(data, "data")
     if n_clusters is not None:
         options |= _imposing(whole_number("n_clusters", n_clusters), options)
@@ -139,12 +151,50 @@ def fit(
             idata = pm.sample(**request, compute_convergence_checks=False)
     if run is not None:
         idata = run.sample(random_seed, progressbar)
-    trace = MixtureTrace(idata, _NAME)
-    # The originals, whatever their type.
-    trace.lines.index = frame.cells.index.copy()
-    trace.features = features
     with showing(progressbar):
-        return identify_trace(trace, n_clusters, "assignment", progressbar)
+        trace, subsamples = MixtureTrace(idata, _NAME), None
+        if run and run.last and (size := _size_of_subsamples(trace, coarsen)):
+            subsamples = _subsampled(trace, run.last, size, cores, progressbar)
+        if subsamples:
+            constants = trace.constants.assign(subsamples.as_constants(_NAME))
+            trace = MixtureTrace(container(**groups(idata) | {"constant_data": constants}), _NAME)
+        # The originals, whatever their type.
+        trace.lines.index = frame.cells.index.copy()
+        trace.features = features
+        return identify_trace(trace, n_clusters, "assignment", progressbar, subsamples)
+
+
+def _read_coarsen(coarsen: Any, n_clusters: int | None, options: dict[str, Any]) -> str | int:
+    """Check the argument, and give 0 for no coarsening."""
+    cannot = n_clusters is not None or options.get("marginalize")
+    if coarsen is False:
+        return 0
+    if isinstance(coarsen, str | bool):
+        one_of("coarsen", coarsen, ["auto"])
+        return 0 if cannot or options.get("covariance") == "full" else "auto"
+    if cannot:
+        raise TypeError("`coarsen` cannot go with `n_clusters` or `marginalize`. Leave one out.")
+    return whole_number("coarsen", coarsen, _FEWEST_IN_A_SUBSAMPLE)
+
+
+def _size_of_subsamples(trace: MixtureTrace, coarsen: str | int) -> int:
+    """Give 0 if the components are to stay as they are."""
+    size = max(SIZE, ROWS_A_COLUMN * trace.r) if isinstance(coarsen, str) else coarsen
+    if not 0 < size < trace.n_rows or trace.commonest <= max(1, len(trace.about["classes"])):
+        return 0
+    return size if coarsen != "auto" or components_misfit(trace) else 0
+
+
+def _subsampled(
+    trace: MixtureTrace, space: Workspace, size: int, cores: int, progressbar: bool
+) -> Subsamples | None:
+    anchors = anchors_of(trace)
+    try:
+        labels = labels_by_subsamples(space, size, anchors.rows, cores, progressbar)
+    except KeyboardInterrupt:
+        warn("Coarsening was interrupted, so the result has the components as they are. Fit again.")
+        return None
+    return Subsamples(size, anchors, labels)
 
 
 def _imposing(n_clusters: int, options: dict[str, Any]) -> dict[str, Any]:

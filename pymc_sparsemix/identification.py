@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 
 from pymc_sparsemix.posterior.clustering import Clustering
+from pymc_sparsemix.posterior.joining.census import by_subsamples
+from pymc_sparsemix.posterior.joining.coarsening import Subsamples, subsamples_of
 from pymc_sparsemix.posterior.relabel import METHODS
 from pymc_sparsemix.posterior.relabelled import relabel
 from pymc_sparsemix.posterior.trace import MixtureTrace
@@ -18,6 +20,7 @@ def identify(
     *,
     n_clusters: int | None = None,
     method: str = "assignment",
+    coarsen: bool = True,
     progressbar: bool = True,
 ) -> Clustering:
     """Count the clusters in a trace and undo its label switching, as in the paper's Appendix 2.
@@ -35,6 +38,8 @@ def identify(
         How the draws are clustered. ``"mahalanobis"`` is the paper's K-centroids and
         ``"kmeans"`` its comparison; both drop draws that give no permutation. ``"assignment"``
         scores by Gaussian density and finds the best permutation for every draw.
+    coarsen : bool
+        Join the components as `fit` did, if the trace is one that it coarsened.
     progressbar : bool
         Show progress if work on the rows takes long.
 
@@ -51,24 +56,40 @@ def identify(
         variables have not converged.
     """
     one_of("method", method, METHODS)
+    if not isinstance(coarsen, bool):
+        raise TypeError("`coarsen` must be True or False here. Pass a number of rows to `fit`.")
     with showing(progressbar):
-        return identify_trace(MixtureTrace(idata, name), n_clusters, method, progressbar)
+        trace = MixtureTrace(idata, name)
+        subsamples = subsamples_of(trace) if coarsen else None
+        return identify_trace(trace, n_clusters, method, progressbar, subsamples)
 
 
 def identify_trace(
-    trace: MixtureTrace, n_clusters: int | None, method: str, progressbar: bool
+    trace: MixtureTrace,
+    n_clusters: int | None,
+    method: str,
+    progressbar: bool,
+    subsamples: Subsamples | None,
 ) -> Clustering:
     """Do the work of `identify` on a trace that has been read."""
-    if n_clusters is None:
-        n_clusters = int(np.bincount(trace.n_filled).argmax())
-    elif whole_number("n_clusters", n_clusters) not in trace.n_filled:
+    n_clusters = None if n_clusters is None else whole_number("n_clusters", n_clusters)
+    joining = subsamples and by_subsamples(relabel(trace, trace.commonest, method), subsamples)
+    if joining and joining.commonest < trace.commonest:
+        identified = joining.identify(n_clusters or joining.commonest)
+        clustering = Clustering(identified, progressbar, joining)
+    else:
+        clustering = Clustering(relabel(trace, _visited(trace, n_clusters), method), progressbar)
+    for message in clustering.warnings:
+        warn(message)
+    return clustering
+
+
+def _visited(trace: MixtureTrace, n_clusters: int | None) -> int:
+    if n_clusters is not None and n_clusters not in trace.n_filled:
         visited = ", ".join(map(str, np.unique(trace.n_filled)))
         raise ValueError(
             f"No draw has `n_clusters`={n_clusters}. Choose from {visited}. To impose exactly "
             f"{n_clusters}, call `smx.fit(data, n_clusters={n_clusters})`; in a model of your own, "
             f"pass `K={n_clusters}, e0=1`, which makes it likely."
         )
-    clustering = Clustering(relabel(trace, n_clusters, method), progressbar)
-    for message in clustering.warnings:
-        warn(message)
-    return clustering
+    return n_clusters or trace.commonest

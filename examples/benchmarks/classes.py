@@ -1,6 +1,7 @@
 """Latent classes that overlap: how fast they mix, and how far seeds agree."""
 
 import time
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import arviz as az
@@ -74,3 +75,58 @@ def turnover(paths):
     """Classes of a tenth of the rows that come or go in a CPU second."""
     for name, frame in _tables(paths).items():
         yield {"data": name, "changes": _changes_a_second(frame)}
+
+
+def _large_table(seed):
+    """Draw classes of ordered answers. In every second table they also share a common factor."""
+    rng = np.random.default_rng(seed)
+    n, r, m = rng.choice([1000, 2000, 4000]), rng.choice([6, 9, 12]), rng.choice([2, 3, 4])
+    count, loading = rng.choice([2, 3, 4]), seed % 2 * rng.uniform(0.5, 1)
+    classes = rng.choice(count, n, p=rng.dirichlet(np.full(count, 4)))
+    factors = loading * rng.normal(size=(n, 2))[:, np.arange(r) % 2]
+    hidden = rng.normal(0, rng.uniform(0.4, 1), (count, r))[classes] + factors
+    bounds = np.linspace(-1, 1, m + 1)[1:-1] * 2
+    return pd.DataFrame(bounds.searchsorted(hidden + rng.normal(size=(n, r)))), count
+
+
+def _count_by_bic(table):
+    """Fit latent classes by EM from three starts, with more classes until BIC rises."""
+    rng, ones = np.random.default_rng(0), pd.get_dummies(table.astype("category")).to_numpy(float)
+    best, n = np.inf, len(ones)
+    for count in range(1, 16):
+        fits = []
+        for _ in range(3):
+            shares = rng.dirichlet(np.full(count, 0.3), n)
+            for _ in range(150):
+                sizes = shares.sum(axis=0)
+                logs = ones @ np.log((ones.T @ shares + 1e-9) / sizes) + np.log(sizes / n)
+                totals = (shares := np.exp(logs)).sum(axis=1, keepdims=True)
+                shares /= totals
+            fits.append(np.log(totals).sum())
+        bic = count * (ones.shape[1] - table.shape[1] + 1) * np.log(n) - 2 * max(fits)
+        if bic > best:
+            return count - 1
+        best = bic
+    return count
+
+
+def _beside_bic(seed):
+    table, count = _large_table(seed)
+    short = {"draws": 100, "tune": 150, "chains": 1, "thin": 2, "progressbar": False}
+    found = smx.fit(table, kinds="categorical", random_seed=1, cores=1, **short).n_clusters
+    return {"factor": bool(seed % 2), "true": count, "BIC": _count_by_bic(table), "fit": found}
+
+
+def beside_bic():
+    """The count in 40 large categorical tables, with and without dependence within the classes."""
+    with ProcessPoolExecutor() as pool:
+        table = pd.DataFrame(pool.map(_beside_bic, range(40)))
+    for factor, own in table.groupby("factor"):
+        excess = own["fit"] - own["BIC"]
+        yield {
+            "common factor": factor,
+            "true count: BIC": (own["BIC"] == own["true"]).sum(),
+            "true count: fit": (own["fit"] == own["true"]).sum(),
+            "within one of BIC": (excess.abs() <= 1).sum(),
+            "mean excess": excess.mean(),
+        }

@@ -2,6 +2,7 @@
 
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from itertools import combinations
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,7 @@ from sklearn.mixture import BayesianGaussianMixture
 
 import pymc_sparsemix as smx
 
-SEEDS = range(3)
+SEEDS = range(5)
 
 
 def data_sets(paths):
@@ -35,9 +36,22 @@ def _fit(rows, seed, **options):
     return clusters.n_clusters, clusters.labels.to_numpy(), bool(clusters.warnings)
 
 
-def _fit_and_merge(rows, seed):
+def _three_ways(rows, seed):
+    """Give the count and the labels of `fit`, of its components, and of those merged."""
     clusters = smx.fit(rows, random_seed=seed, progressbar=False, cores=1)
-    return [(each.n_clusters, each.labels.to_numpy()) for each in (clusters, clusters.merged())]
+    results = clusters, smx.identify(clusters.trace, coarsen=False), clusters.merged()
+    return [(each.n_clusters, each.labels.to_numpy()) for each in results]
+
+
+def _ours(name, rows, classes):
+    runs = zip(*(_three_ways(rows, seed) for seed in SEEDS), strict=True)
+    runs = dict(zip(("fit", "components", "merged"), runs, strict=True))
+    line = {"data": name, "size": "{} × {}".format(*rows.shape), "classes": classes.nunique()}
+    for way, own in runs.items():
+        line[f"count: {way}"] = " ".join(str(count) for count, _ in own)
+        line[way] = np.mean([rand(classes, labels) for _, labels in own])
+    pairs = combinations([labels for _, labels in runs["fit"]], 2)
+    return line | {"between seeds": np.mean([rand(*pair) for pair in pairs])}
 
 
 def _with_mean(lines, columns):
@@ -46,17 +60,9 @@ def _with_mean(lines, columns):
 
 
 def _beside_peers(name, rows, classes):
-    plain, merged = zip(*(_fit_and_merge(rows, seed) for seed in SEEDS), strict=True)
     mclust, combined = run_r("mclust", rows).reshape(2, -1)
     peer = BayesianGaussianMixture(n_components=15, random_state=0)
-    return {
-        "data": name,
-        "size": "{} × {}".format(*rows.shape),
-        "classes": classes.nunique(),
-        "components": " ".join(str(count) for count, _ in plain),
-        "clusters": " ".join(str(count) for count, _ in merged),
-        "fit": np.mean([rand(classes, labels) for _, labels in plain]),
-        "merged": np.mean([rand(classes, labels) for _, labels in merged]),
+    return _ours(name, rows, classes) | {
         "mclust": rand(classes, mclust),
         "clustCombi": rand(classes, combined),
         "scikit-learn": rand(classes, peer.fit_predict(rows)),
@@ -64,17 +70,29 @@ def _beside_peers(name, rows, classes):
 
 
 def panel(paths):
-    """`fit` at its defaults, before and after merging, three seeds each, beside its peers."""
+    """`fit` at its defaults, its components, and those merged; five seeds, beside its peers."""
     with ProcessPoolExecutor() as pool:
         lines = list(pool.map(_beside_peers, *zip(*data_sets(paths), strict=True)))
-    return _with_mean(lines, ["fit", "merged", "mclust", "clustCombi", "scikit-learn"])
+    return _with_mean(
+        lines, ["fit", "components", "merged", "mclust", "clustCombi", "scikit-learn"]
+    )
+
+
+def without_peers(paths):
+    """The same for tables that the peers cannot take."""
+    with ProcessPoolExecutor() as pool:
+        lines = list(pool.map(_ours, *zip(*data_sets(paths), strict=True)))
+    return _with_mean(lines, ["fit", "components", "merged", "between seeds"])
 
 
 def starts(paths):
     """Whether starts from 1 group and from 15 agree on the count and the partition; two seeds."""
     with ProcessPoolExecutor() as pool:
         for name, rows, _ in data_sets(paths):
-            runs = [pool.map(partial(_fit, rows, init=init), range(2)) for init in (1, 15)]
+            runs = [
+                pool.map(partial(_fit, rows, init=init, coarsen=False), range(2))
+                for init in (1, 15)
+            ]
             pairs = zip(*runs, strict=True)
             apart = [(a, b) for a, b in pairs if a[0] != b[0] or rand(a[1], b[1]) < 0.9]
             unwarned = sum(not (a[2] or b[2]) for a, b in apart)
@@ -89,7 +107,10 @@ def priors(paths):
     lines = []
     with ProcessPoolExecutor() as pool:
         for name, rows, classes in data_sets(paths):
-            runs = {key: pool.map(partial(_fit, rows, **o), range(2)) for key, o in models.items()}
+            runs = {
+                key: pool.map(partial(_fit, rows, coarsen=False, **o), range(2))
+                for key, o in models.items()
+            }
             scores = {key: np.mean([rand(classes, run[1]) for run in runs[key]]) for key in models}
             lines.append({"data": name} | scores)
     return _with_mean(lines, list(models))

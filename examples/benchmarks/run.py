@@ -38,12 +38,19 @@ BENCHMARKS = {
         *(covariates.recovery, covariates.cost_of_covariates, covariates.pooling, covariates.polca),
         *(scale.first_fit, scale.large, scale.plain, revision.against),
         *(efficiency.count, efficiency.nuts),
-        *(quality.panel, quality.starts, quality.outcomes, quality.priors, quality.noise),
+        *(
+            quality.panel,
+            quality.without_peers,
+            quality.starts,
+            quality.outcomes,
+            quality.priors,
+            quality.noise,
+        ),
         *(price.price, price.selection, price.selection_in_simulations),
         *(columns.mixed, columns.wide, columns.needles, scale.large_mixed),
         *(kinds.kinds, kinds.false_alarms),
-        *(classes.seeds, classes.turnover),
-        *(shapes.shapes, shapes.tight, shapes.merging, shapes.student),
+        *(classes.seeds, classes.turnover, classes.beside_bic),
+        *(shapes.shapes, shapes.tight, shapes.joining, shapes.student),
     )
 }
 

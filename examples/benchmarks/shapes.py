@@ -1,4 +1,4 @@
-"""Groups that are not Gaussian: how many are found, and what merging and heavy tails cost."""
+"""Groups that are not Gaussian: how many are found, and what joining and heavy tails cost."""
 
 from concurrent.futures import ProcessPoolExecutor
 from itertools import product
@@ -42,14 +42,14 @@ def _fit(rows, seed, **options):
 
 def _counts(job):
     (rows, classes), seed = _three_groups(*job), job[-1]
-    merged, kept = (clusters := _fit(rows, seed)).merged(), classes >= 0
-    heavy = job[0] in ("heavy tails", "scatter")
-    return dict(zip(("shape", "N", "seed"), job, strict=True)) | {
-        "components": clusters.n_clusters,
-        "merged": merged.n_clusters,
-        "index": rand(classes[kept], merged.labels[kept]),
-        "Student-t": _fit(rows, seed, family="student-t").n_clusters if heavy else "",
-    }
+    clusters, kept = _fit(rows, seed), classes >= 0
+    line = dict(zip(("shape", "N", "seed"), job, strict=True))
+    pieces = smx.identify(clusters.trace, coarsen=False)
+    for way, result in {"components": pieces, "fit": clusters, "merged": pieces.merged()}.items():
+        line |= {way: result.n_clusters, f"index: {way}": rand(classes[kept], result.labels[kept])}
+    if job[0] in ("heavy tails", "scatter"):
+        line["Student-t"] = _fit(rows, seed, family="student-t", coarsen=False).n_clusters
+    return line
 
 
 def shapes():
@@ -75,15 +75,16 @@ def tight():
             yield {"N": n, "group": m, "init": init, "found": found}
 
 
-def merging():
-    """Seconds of `merged` beside those of `fit`, each with its labels, on the gamma groups."""
+def joining():
+    """Seconds of `fit` with its labels, without and with coarsening, and those of `merged`."""
     _fit(_three_groups("gamma", 300, 1)[0], 1).merged()
-    for n in (300, 3000, 30_000, 1_000_000):
-        clusters, fitting = timed(_fit, _three_groups("gamma", n, 1)[0], 1, cores=None)
+    for law, n in product(("gamma", "normal"), (300, 3000, 100_000)):
+        rows, line = _three_groups(law, n, 1)[0], {"shape": law, "N": n}
+        for coarsen in (False, "auto"):
+            clusters, seconds = timed(_fit, rows, 1, cores=None, coarsen=coarsen)
+            line[f"coarsen={coarsen}"] = seconds + timed(getattr, clusters, "labels")[1]
         merged, seconds = timed(clusters.merged)
-        fitting += timed(getattr, clusters, "labels")[1]
-        seconds += timed(getattr, merged, "labels")[1]
-        yield {"N": n, "fit": fitting, "merged": seconds, "ratio": seconds / fitting}
+        yield line | {"merged": seconds + timed(getattr, merged, "labels")[1]}
 
 
 def student():

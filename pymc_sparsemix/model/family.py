@@ -50,6 +50,7 @@ class Density:
     kind: ClassVar[str] = "continuous"  # of its columns
     axes: ClassVar[dict[str, int]]  # each part, and its number of axes in one component
     common: tuple[str, ...] = ()  # those that all components share, repeated for each
+    has_heavy_tails = False  # so that only skewness can contradict its shape
 
     def __init_subclass__(cls) -> None:
         if "key" in vars(cls):

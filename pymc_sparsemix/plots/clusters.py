@@ -22,6 +22,7 @@ from pymc_sparsemix.posterior.trace import Array
 
 _MOST_ROWS, _FEWEST_EACH = 5000, 100
 _SURE, _MARGIN, _MOST_WIDENING = 0.9, 0.05, 0.5
+_JITTER = 0.35  # of a step
 _RADIUS = np.sqrt(-2 * np.log(0.05))  # holds 95% of a bivariate normal
 
 
@@ -29,9 +30,10 @@ def plot_clusters(clusters: Clustering, ax: Axes = None, *, features: Any = None
     """Draw the rows by cluster, with 95% ellipses, or for one feature with densities and their sum.
 
     Hollow markers are rows whose cluster has a probability under 90%; faint curves are posterior
-    draws. ``features`` names one or two features, by default the most relevant. Latent rows stand
-    at their posterior mean, and any offset is subtracted. Of a large table, 5,000 random rows are
-    drawn, and more where a cluster would show fewer than 100.
+    draws. ``features`` names one or two features, by default the two that part the clusters best.
+    Latent rows stand at their posterior mean, any offset is subtracted, and counts and rounded
+    values are jittered. Of a large table, 5,000 random rows are drawn, and more where a cluster
+    would show fewer than 100.
     """
     ax = new_axes(clusters, ax)
     trace, chosen = clusters._trace, choose_features(clusters, features, numeric=True)
@@ -44,6 +46,8 @@ def plot_clusters(clusters: Clustering, ax: Axes = None, *, features: Any = None
         curves["total"] = _densities(clusters, ax, chosen[0], rows[:_MOST_ROWS, 0])
         rows = np.column_stack([rows, np.full(len(rows), -0.03 * ax.get_ylim()[1])])
     else:
+        steps = np.where(np.equal(trace.profile.kinds, "count"), 1, trace.profile.steps)[chosen]
+        rows += steps * np.random.default_rng(0).uniform(-_JITTER, _JITTER, rows.shape)
         outlines = _ellipses(clusters, ax, chosen)
         # A tiny cluster's ellipse can be vast, so ellipses widen the rows' range only so far.
         low, high = np.nanmin(rows, axis=0), np.nanmax(rows, axis=0)

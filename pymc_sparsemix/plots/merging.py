@@ -4,26 +4,23 @@ from typing import cast
 
 import numpy as np
 
-from pymc_sparsemix.numerics.variates import spaced
 from pymc_sparsemix.plots.style import NEUTRAL, PLAIN, Axes, add_legend, looks, new_axes
 from pymc_sparsemix.posterior.clustering import Clustering
-from pymc_sparsemix.posterior.merging import Merging
-from pymc_sparsemix.posterior.valleys import Tree, grow_tree
-
-_CANDIDATES = 30
+from pymc_sparsemix.posterior.joining.census import Joining
 
 
 def plot_merging(clusters: Clustering, ax: Axes = None) -> Axes:
-    """Draw the order in which the components of a typical draw join, and where merging stops.
+    """Draw the order in which the components join, and with a dashed line where that stopped.
 
-    A join stands as high as the valley that it crosses is deep: 0 is no dip in the density, and 1
-    a complete gap. The dashed line is where merging stopped. ``clusters`` need not be merged.
+    After coarsening, a join's height says how far the subsamples tell its two sides apart, from 0
+    (never) to 1 (always). Otherwise it is the depth of the valley between them, from 0 (no dip in
+    the density) to 1 (a complete gap). Of clusters that were not joined, `merged()` is drawn.
     """
     ax = new_axes(clusters, ax)
-    merged = clusters if clusters._source else clusters.merged()
-    source = clusters._unmerged
-    threshold = cast(Merging, merged._census).threshold
-    tree, names = _typical_tree(source, merged.n_clusters, threshold)
+    merged = clusters if clusters._joining else clusters.merged()
+    joining = cast(Joining, merged._joining)
+    cut = joining.cut(min(merged.n_clusters, len(joining.pieces.names)))
+    tree, names, threshold = cut.tree, joining.pieces.names[cut.pieces], joining.threshold
     lines = {place: [place] for place in range(len(names))}
     for first, second in tree.joins:
         lines[first] += lines.pop(second)
@@ -34,24 +31,18 @@ def plot_merging(clusters: Clustering, ax: Axes = None) -> Axes:
     for place, style in enumerate(styles):
         ax.plot(x[place], y[place], **style)
     made = max(len(names) - merged.n_clusters, 0)
-    for step, (pair, depth) in enumerate(zip(tree.joins, tree.depths, strict=True)):
+    for step, (pair, depth) in enumerate(zip(tree.joins, tree.heights, strict=True)):
         colour = styles[pair[0]]["color"] if step < made else NEUTRAL
         ax.plot(x[pair].repeat(2), [y[pair[0]], depth, depth, y[pair[1]]], color=colour)
         x[pair[0]], y[pair[0]] = x[pair].mean(), depth
-    below, above = np.r_[0, tree.depths, 1][made : made + 2]
+    below, above = np.r_[0, tree.heights, 1][made : made + 2]
     stop = threshold if below < threshold <= above else (below + above) / 2
     ax.axhline(stop, color="black", linestyle="--", linewidth=1)
     ax.set_xticks(range(len(order)), [str(names[place]) for place in order], **PLAIN)
-    ax.set(xlabel="component", ylabel="depth of the valley between them", ylim=(-0.1, 1.05))
-    ax.set_title(f"Merging leaves {merged.n_clusters} of {len(names)} components")
+    height = (
+        "told apart by subsamples" if joining.subsamples else "depth of the valley between them"
+    )
+    ax.set(xlabel="component", ylabel=height, ylim=(-0.1, 1.05))
+    ax.set_title(f"{len(names)} components join into {merged.n_clusters}")
     add_legend(merged, ax)
     return ax
-
-
-def _typical_tree(source: Clustering, count: int, threshold: float) -> tuple[Tree, list[object]]:
-    """Take a draw whose number of clusters comes nearest to this count, and name its components."""
-    identified, trace = source._identified, source._trace
-    some = spaced(len(identified.draws), _CANDIDATES)
-    trees = [grow_tree(trace, draw) for draw in identified.draws[some]]
-    nearest = int(np.argmin([abs(tree.count(threshold) - count) for tree in trees]))
-    return trees[nearest], list(identified.names[identified.components[some[nearest]].argsort()])

@@ -44,8 +44,8 @@ def plot_n_clusters(clusters: Clustering, ax: Axes = None) -> Axes:
 def _prior(clusters: Clustering) -> tuple[pd.Series, str]:
     """Give the prior of the number and its name, or else NaN and the reason."""
     trace, unknown = clusters._trace, clusters.n_clusters_posterior * np.nan
-    if clusters._source:
-        return unknown, "no prior for\nmerged clusters"
+    if clusters._joining:
+        return unknown, "no prior for\njoined clusters"
     if trace.about["classes"] or f"{trace.name}_weights" not in trace.posterior:
         return unknown, "no prior with given\nclasses or weights"
     if trace.mixing.varies:

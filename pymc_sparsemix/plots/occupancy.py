@@ -16,9 +16,9 @@ def plot_occupancy(clusters: Clustering, ax: Axes = None, *, chain: int = 0) -> 
 
     The components' sizes are stacked, and the strip above counts the filled ones. Identified draws
     have their clusters' colours. The others are grey, with the largest component at the bottom.
-    Of a merged result, the clusters before merging are drawn.
+    Of joined clusters, the components are drawn.
     """
-    ax, clusters = new_axes(clusters, ax), clusters._unmerged
+    ax, clusters = new_axes(clusters, ax), clusters._unjoined
     trace, identified = clusters._trace, clusters._identified
     if chain not in range(trace.n_chains):
         raise ValueError(f"`chain` must lie between 0 and {trace.n_chains - 1}, not {chain}.")

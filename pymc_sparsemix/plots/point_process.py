@@ -47,7 +47,7 @@ def plot_point_process(clusters: Clustering, ax: Axes = None, *, features: Any =
         panels[-1].scatter(*clouds[-1], **_DOTS, **look)
     panels[-1].set_title("Relabelled")
     if len(panels) == 3:
-        _before_relabelling(clusters._unmerged, points, *panels[:2])
+        _before_relabelling(clusters._unjoined, points, *panels[:2])
     ends = np.array([np.quantile(cloud, [0.01, 0.99], axis=1) for cloud in clouds])
     low, high = ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)
     margins = np.where(high > low, _MARGIN * (high - low), 1)

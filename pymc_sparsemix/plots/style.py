@@ -1,10 +1,12 @@
 """What the figures share: axes, each cluster's colour and marker, and the choice of features."""
 
-from itertools import cycle, islice
+from functools import partial
+from itertools import combinations, cycle, islice
 from typing import Any
 
 import numpy as np
 
+from pymc_sparsemix.numerics.variates import spaced
 from pymc_sparsemix.posterior.clustering import Clustering
 from pymc_sparsemix.support.checks import quoted
 
@@ -18,6 +20,7 @@ PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}  # Names are neve
 _SAFE = ["#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#000000"]
 _MARKERS = "os^DvP*"
 _MOST_ENTRIES = 12  # in a column of a legend
+_MOST_PAIRED, _MARKERS_ACROSS = 20, 50
 
 
 def new_axes(clusters: Clustering, ax: Axes, n: int = 1) -> Axes:
@@ -77,12 +80,13 @@ def add_legend(clusters: Clustering, ax: Axes, **others: Any) -> None:
 
 
 def choose_features(clusters: Clustering, features: Any, numeric: bool = False) -> list[int]:
-    """Find the positions of one or two named features; by default, of the most relevant."""
+    """Find the positions of one or two named features; by default, of telling ones."""
     trace = clusters._trace
     trace.require_features("This plot")
     allowed = np.flatnonzero([not numeric or kind != "categorical" for kind in trace.profile.kinds])
+    by_default = _clearest_pair if numeric else partial(most_relevant, most=2)
     chosen = (
-        most_relevant(clusters, allowed, 2)
+        by_default(clusters, allowed)
         if features is None
         else find_names(list(trace.features), features)
     )
@@ -99,6 +103,33 @@ def most_relevant(clusters: Clustering, among: Any, most: int) -> list[int]:
     """Choose so many of the features at these positions, and keep them in the table's order."""
     effects = clusters.relevance()["effect"].to_numpy()[among]
     return sorted(np.asarray(among)[np.argsort(-effects, kind="stable")[:most]].tolist())
+
+
+def _clearest_pair(clusters: Clustering, among: Any) -> list[int]:
+    """Choose the features in whose plane the clusters overlap least, as the eye sees them.
+
+    Overlap is Bhattacharyya's coefficient. Each cluster is blurred by the width of a marker, so
+    that nothing counts which lies within a thin line, or in a corner beside far rows.
+    """
+    if len(features := np.array(most_relevant(clusters, among, _MOST_PAIRED))) <= 2:
+        return list(features.tolist())
+    identified, trace = clusters._identified, clusters._trace
+    some, rows = spaced(len(identified.draws), 20), trace.residuals(0)[:, features]
+    blur = (np.nanmax(rows, axis=0) - np.nanmin(rows, axis=0)) / _MARKERS_ACROSS
+    blur = np.maximum(blur, trace.profile.steps[features] / 2)
+    means = identified.means[some][..., trace.profile.starts[features]].mean(axis=0) / blur
+    covariances = trace.profile.covariances(identified.parameters(some), features).mean(axis=0)
+    covariances = covariances / np.outer(blur, blur) + np.eye(len(blur))
+    weights = np.sqrt(identified.weights.mean(axis=0))
+
+    def overlap(pair: tuple[int, int]) -> float:
+        own, gaps = covariances[:, pair][..., pair], means[:, None, pair] - means[:, pair]
+        pooled, volumes = (own[:, None] + own) / 2, np.linalg.det(own) ** 0.25
+        distances = (gaps * np.linalg.solve(pooled, gaps[..., None])[..., 0]).sum(axis=-1)
+        shared = np.exp(-distances / 8) * np.outer(volumes, volumes) / np.linalg.det(pooled) ** 0.5
+        return float(weights @ shared @ weights)
+
+    return list(features[[*min(combinations(range(len(features)), 2), key=overlap)]].tolist())
 
 
 def find_names(names: list[Any], features: Any) -> list[int]:

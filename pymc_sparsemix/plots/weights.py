@@ -16,7 +16,7 @@ def plot_weights(clusters: Clustering, ax: Axes = None) -> Axes:
     A rank is not a cluster where weights overlap, so the leading ranks are dark and not coloured.
     """
     ax = new_axes(clusters, ax)
-    trace, count = clusters._trace, clusters._unmerged.n_clusters
+    trace, count = clusters._trace, len(clusters._pieces.names)
     fills = ["0.45" if rank < count else "0.9" for rank in range(trace.K)]
     boxes(ax, -np.sort(-trace.weights, axis=1), fills)
     ranks = np.arange(0, trace.K, -(-trace.K // 15)) + 1

@@ -11,7 +11,6 @@ import pymc as pm
 from pymc_sparsemix.numerics.variates import spaced
 from pymc_sparsemix.posterior import (
     diagnostics,
-    misfit,
     models,
     new_rows,
     partitions,
@@ -20,7 +19,8 @@ from pymc_sparsemix.posterior import (
     shares,
     workflow,
 )
-from pymc_sparsemix.posterior.merging import THRESHOLD, Merging
+from pymc_sparsemix.posterior.joining.census import Joining, across_valleys
+from pymc_sparsemix.posterior.joining.tree import THRESHOLD
 from pymc_sparsemix.posterior.offsets import without_offset
 from pymc_sparsemix.posterior.relabelled import Relabelled
 from pymc_sparsemix.posterior.relevance import relevance
@@ -42,7 +42,7 @@ class Clustering:
     n_clusters : int
         The number of clusters: the posterior mode, unless another was asked for.
     n_clusters_posterior : Series
-        Pr(K0 = h) for h from 1 to K.
+        Pr(K0 = h) for h from 1 to K. After coarsening, the share of the subsamples that give h.
     n_draws : int
         The paper's M0: how many draws, over all chains, have ``n_clusters`` filled components.
     non_permutation_rate : float
@@ -60,16 +60,16 @@ class Clustering:
         self,
         identified: Relabelled,
         progressbar: bool = True,
-        source: "Clustering | None" = None,
-        merging: Merging | None = None,
+        joining: Joining | None = None,
     ) -> None:
         self._identified, self._trace = identified, identified.trace
-        self._progressbar, self._source, trace = progressbar, source, identified.trace
-        self._census = census = merging or trace
+        self._progressbar, self._joining, trace = progressbar, joining, identified.trace
+        self._pieces = joining.pieces if joining else identified
+        self._census = census = joining or trace
         self.trace = trace.idata
         self.n_clusters = int(identified.components.shape[1])
         self.n_draws = (
-            len(identified.draws) if source else int(np.sum(trace.n_filled == self.n_clusters))
+            len(identified.draws) if joining else int(np.sum(trace.n_filled == self.n_clusters))
         )
         self.n_clusters_posterior = pd.Series(
             census.probabilities[1:],
@@ -80,21 +80,23 @@ class Clustering:
         self.diagnostics, concerns = diagnostics.diagnose(identified, census)
         self.warnings = tuple(concerns)
 
-    @property
-    def _unmerged(self) -> "Clustering":
-        return self._source or self
+    @cached_property
+    def _unjoined(self) -> "Clustering":
+        with showing(self._progressbar):
+            return Clustering(self._pieces, self._progressbar) if self._joining else self
 
     @cached_property
-    def _merging(self) -> Merging:
+    def _valleys(self) -> Joining:
         with showing(self._progressbar):
-            return Merging(self._trace)
+            return across_valleys(self._pieces)
 
     def merged(
         self, n_clusters: int | None = None, *, threshold: float = THRESHOLD
     ) -> "Clustering":
         """Join components that no valley of the density separates, as in a skewed or curved group.
 
-        Real groups that overlap into one hill are joined too, so look at `plot_merging`.
+        It starts from the components, however they were joined before. Real groups that overlap
+        into one hill are joined too, so look at `plot_merging`.
 
         Parameters
         ----------
@@ -112,14 +114,12 @@ class Clustering:
         """
         if positive_number("threshold", threshold) >= 1:
             raise ValueError(f"`threshold` is a share of a peak, between 0 and 1, not {threshold}.")
-        source = self._unmerged
-        merging = source._merging.up_to(threshold)
+        joining = self._valleys.up_to(threshold)
         if n_clusters is None:
-            n_clusters = int(merging.probabilities.argmax())
+            n_clusters = joining.commonest
         with showing(self._progressbar):
-            is_whole = whole_number("n_clusters", n_clusters) == source.n_clusters
-            identified = source._identified if is_whole else merging.identify(int(n_clusters))
-            result = Clustering(identified, self._progressbar, source, merging)
+            identified = joining.identify(whole_number("n_clusters", n_clusters))
+            result = Clustering(identified, self._progressbar, joining)
         for message in result.warnings:
             warn(message)
         return result
@@ -133,21 +133,25 @@ class Clustering:
             A name for each cluster in their order, or a dict from present names to new ones. All
             names become text. The trace is not changed, and does not keep them.
         """
-        merging = self._census if isinstance(self._census, Merging) else None
         with showing(self._progressbar):
-            identified = self._identified.renamed(names)
-            return Clustering(identified, self._progressbar, self._source, merging)
+            return Clustering(self._identified.renamed(names), self._progressbar, self._joining)
 
     @cached_property
     def components(self) -> pd.Series:
-        """For each cluster, a list of those before merging that lie mostly in it."""
-        pieces, names = self._unmerged._identified.names, self._identified.names
-        homes = np.arange(len(pieces))
-        if self._source and self._source.n_clusters != self.n_clusters:
-            homes = (self._source._row_membership.T @ self._row_membership).argmax(axis=1)
-        return pd.Series(
-            [pieces[homes == c].tolist() for c in range(len(names))], names, name="components"
-        )
+        """For each cluster, a list of the components that were joined into it.
+
+        They are the clusters of the result that was merged, or of ``identify(trace,
+        coarsen=False)``.
+        """
+        names, pieces = self._identified.names, self._pieces.names
+        if self._joining and len(names) < len(pieces):
+            cut = self._joining.cut(len(names))
+            lists = [pieces[np.sort(cut.pieces[cut.homes == c])] for c in range(len(names))]
+        else:
+            lists = [
+                (pieces if len(pieces) == len(names) else names)[[c]] for c in range(len(names))
+            ]
+        return pd.Series([each.tolist() for each in lists], names, name="components")
 
     @cached_property
     def _row_membership(self) -> Array:
@@ -553,9 +557,9 @@ class Clustering:
         return pd.DataFrame(matrix, index=lines.index[chosen], columns=lines.index[chosen])
 
     def _row_coclustering(self, rows: Indices) -> Array:
-        draws = spaced(self._census.size, affordable(max(1, len(rows) ** 2 // 1000), 4000))
+        draws = spaced(self._trace.size, affordable(max(1, len(rows) ** 2 // 1000), 4000))
         with showing(self._progressbar):
-            return partitions.coclustering(self._census.partitions(draws, rows))
+            return partitions.coclustering(self._census.at(self.n_clusters).partitions(draws, rows))
 
     def partition(
         self, loss: str = "vi", prob: float = 0.95, draws: int | None = None
@@ -571,7 +575,7 @@ class Clustering:
         draws : int, optional
             How many draws to use. By default all, unless rows times draws exceed 20 million.
         """
-        trace, census = self._trace, self._census
+        trace, census = self._trace, self._census.at(self.n_clusters)
         one_of("loss", loss, partitions.LOSSES)
         if not 0 < prob < 1:
             raise ValueError(f"`prob` must lie between 0 and 1, not {prob}.")
@@ -589,31 +593,20 @@ class Clustering:
         by_line = trace.lines.commonest
         return replace(found, labels=by_line(found.labels), bounds=found.bounds.apply(by_line))
 
-    def _report(self) -> tuple[list[str], pd.DataFrame, list[str], tuple[str, ...]]:
+    def _report(self) -> tuple[str, pd.DataFrame, list[str], tuple[str, ...]]:
         identified, trace = self._identified, self._trace
         error = self.diagnostics["n_clusters_mcse"]
-        title = report.headline(self.n_clusters, self.n_clusters_posterior, error, trace)
+        title = report.headline(
+            self.n_clusters, self.n_clusters_posterior, error, trace, self._joining
+        )
         notes = [
             report.kinds_of(trace),
             report.predictors_of(trace),
             trace.mixing.in_words(trace.K),
             report.draws_of(trace, identified.chains_left_out),
+            report.borders_of(identified, self._joining, self.diagnostics["parameters_rhat"]),
         ]
-        lines, table = [title, *self._hint()], report.table_of(identified)
-        return lines, table, [note for note in notes if note], self.warnings
-
-    def _hint(self) -> list[str]:
-        """Mention merging if the components misfit, and it would join most of them."""
-        if self._source:
-            return [f"Merged from {self._source.n_clusters} components."]
-        if not misfit.components_misfit(self._identified):
-            return []
-        count = self._merging.probabilities.argmax()
-        hint = (
-            "The components are not normal, and many may be pieces of one group: "
-            f"`clusters.merged()` gives {count}. Judge by `plot_merging`."
-        )
-        return [hint] if 1 < count < self.n_clusters / 2 else []
+        return title, report.table_of(identified), [note for note in notes if note], self.warnings
 
     def __repr__(self) -> str:
         return report.as_text(*self._report())

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_sparsemix.posterior.backends import sampler_stats
+from pymc_sparsemix.posterior.joining.census import Joining
 from pymc_sparsemix.posterior.relabelled import Relabelled
 from pymc_sparsemix.posterior.trace import Array, Census, MixtureTrace
 from pymc_sparsemix.sampler.partition import count_sizeable
@@ -92,6 +93,8 @@ def effective_draws_of_count(identified: Relabelled, census: Census) -> float:
     counts too, and so do the sizes of the largest.
     """
     trace, n_clusters = identified.trace, identified.components.shape[1]
+    if isinstance(census, Joining) and census.subsamples:
+        return len(census.subsamples.labels)
     series = [census.n_filled == n_clusters]
     if census is trace:
         largest = np.sort(trace.counts, axis=1)[:, -n_clusters:]

@@ -10,6 +10,9 @@ from pymc_sparsemix.numerics.variates import spaced
 from pymc_sparsemix.posterior import convergence, larger_model, relevance
 from pymc_sparsemix.posterior.backends import sampler_stats
 from pymc_sparsemix.posterior.convergence import FEWEST_DRAWS, Convergence, more_sweeps
+from pymc_sparsemix.posterior.joining.census import Joining
+from pymc_sparsemix.posterior.joining.coarsening import SIZE, subsamples_of
+from pymc_sparsemix.posterior.joining.misfit import components_misfit
 from pymc_sparsemix.posterior.partitions import coclustering
 from pymc_sparsemix.posterior.relabelled import Relabelled
 from pymc_sparsemix.posterior.trace import Census, Indices, MixtureTrace, affordable
@@ -43,6 +46,10 @@ def _better_mixing(trace: MixtureTrace) -> str:
     if sweeps and trace.has_stat("outside_logp"):  # Its moves and its pace need a long warm-up.
         return f"{longer} {sweeps}"
     return sweeps or longer
+
+
+def _size_of_subsamples(census: Census) -> int:
+    return census.subsamples.size if isinstance(census, Joining) and census.subsamples else 0
 
 
 def _count_gap(census: Census) -> float:
@@ -96,16 +103,14 @@ def diagnose(identified: Relabelled, census: Census) -> tuple[pd.Series, list[st
             "n_clusters_mcse": error,
             "n_clusters_gap": _count_gap(census),
             "partition_gap": _partition_gap(trace, census.at(n_clusters)),
-            # Chains may cut a merged cluster into different pieces, and fit it unequally well.
+            # Chains may cut a joined cluster into different pieces, and fit it unequally well.
             "log_likelihood_rhat": _log_likelihood_rhat(trace) if census is trace else np.nan,
             "parameters_ess": worst.ess,
             "parameters_rhat": worst.rhat,
             "divergences": larger_model.divergences(trace),
         }
     )
-    # Merging examines only some of the draws, however many there are.
-    length = trace.n_draws if census is trace else identified.rectangle.shape[1]
-    enough = convergence.enough_effective(trace.n_chains, length)
+    enough = convergence.enough_effective(trace.n_chains, trace.n_draws)
     about_count = _mixing_concern(identified, census, measures)
     is_learned = census is trace and not trace.mixing.imposed
     if not about_count and is_learned and error > _COUNT_ERROR and effective < enough:
@@ -117,7 +122,7 @@ def diagnose(identified: Relabelled, census: Census) -> tuple[pd.Series, list[st
         _interruption(trace),
         about_count,
         _hindrance(identified),
-        _slow_parameters(trace, own, enough),
+        None if _size_of_subsamples(census) else _slow_parameters(trace, own, enough),
         *_doubts_about_clusters(identified, census),
         *larger_model.concerns(identified, others, enough),
     ]
@@ -188,14 +193,21 @@ def _missed_rival(trace: MixtureTrace) -> bool:
 def _mixing_concern(identified: Relabelled, census: Census, measures: pd.Series) -> str | None:
     trace = identified.trace
     counts, remedy = census.n_filled.reshape(trace.n_chains, -1), _better_mixing(trace)
+    # Among many clusters few pairs of rows share one, so fewer can differ.
+    together = np.square(identified.weights).sum(axis=1).mean()
+    rows_differ = measures["partition_gap"] > _PARTITION_GAP * min(1, 3 * together)
+    if size := _size_of_subsamples(census):  # The report's first line has the count's spread.
+        message = (
+            "The chains disagree on where the clusters part, as they do where groups run into each "
+            f"other. For fewer and firmer clusters, pass `coarsen={size // 2}`."
+        )
+        return message if rows_differ else None
     modes = [str(np.bincount(chain).argmax()) for chain in counts]
     # Merged counts also vary with fragments, which no two chains shed alike.
     counts_differ = measures["n_clusters_gap"] > _COUNT_GAP and (
         census is trace or len(set(modes)) > 1
     )
-    # Among many clusters few pairs of rows share one, so fewer can differ.
-    together = np.square(identified.weights).sum(axis=1).mean()
-    if counts_differ or measures["partition_gap"] > _PARTITION_GAP * min(1, 3 * together):
+    if counts_differ or rows_differ:
         how = f"their commonest numbers of clusters are {', '.join(modes)}"
         if len(set(modes)) == 1:
             how = f"each mostly has {modes[0]} clusters, but they group the rows differently"
@@ -228,18 +240,28 @@ def _mixing_concern(identified: Relabelled, census: Census, measures: pd.Series)
     return None
 
 
-def _misfits(identified: Relabelled) -> list[str]:
+def _misfits(identified: Relabelled, census: Census) -> list[str]:
     """Ask whether a broken assumption may have made the clusters, if there are several."""
-    trace, last = identified.trace, identified.draws[-1:]
-    if identified.components.shape[1] == 1 or not (trace.r and trace.rows_suffice):
+    trace, last, n_clusters = identified.trace, identified.draws[-1:], len(identified.names)
+    if n_clusters == 1 or not (trace.r and trace.rows_suffice):
         return []
     rows = _some_rows(trace)
-    cells, (labels,) = trace.residuals(last[0])[rows], trace.partitions(last, rows)
+    cells, (labels,) = trace.residuals(last[0])[rows], census.at(n_clusters).partitions(last, rows)
     return [
         text
         for d in trace.densities
         for text in d.misfits(cells[:, d.columns], labels, trace.features[d.columns])
     ]
+
+
+def _if_all_filled(trace: MixtureTrace) -> str:
+    can_coarsen = trace.n_rows > SIZE and trace.rows_suffice and trace.rows_are_fixed
+    if can_coarsen and not subsamples_of(trace) and components_misfit(trace):
+        return (
+            ". They do not have the shape of the groups, and so many rows may fill any K. To join "
+            f"the pieces of each group, call `fit` with `coarsen={SIZE}`."
+        )
+    return ", so there may be more clusters. Raise `K`, unless you meant to impose that number."
 
 
 def _doubts_about_clusters(identified: Relabelled, census: Census) -> list[str]:
@@ -248,14 +270,13 @@ def _doubts_about_clusters(identified: Relabelled, census: Census) -> list[str]:
     is_learned = census is trace and trace.K > 1 and not trace.mixing.imposed
     if is_learned and (share := census.probabilities[-1]) > _ALL_FILLED:
         found.append(
-            f"All K = {trace.K} components were filled in {share:.0%} of the draws, so there may "
-            "be more clusters. Raise `K`, unless you meant to impose that number."
+            f"All K = {trace.K} components were filled in {share:.0%} of the draws"
+            + _if_all_filled(trace)
         )
     if identified.non_permutation_rate > _NON_PERMUTATIONS:
-        remedy = "Try" if trace.mixing.imposed else "Lower `e0`, or try"
         found.append(
             f"The non-permutation rate is {identified.non_permutation_rate:.0%}: the clusters' "
-            f"draws overlap, a sign of too many clusters. {remedy} a smaller `n_clusters`."
+            "draws overlap, a sign of too many clusters. Try a smaller `n_clusters`."
         )
     chosen = spaced(len(identified.draws), 100)
     if is_learned and trace.name in trace.observed:
@@ -265,4 +286,4 @@ def _doubts_about_clusters(identified: Relabelled, census: Census) -> list[str]:
     some = identified.parameters(chosen)
     for density in trace.densities:
         found += density.concerns(some, trace.n_rows, trace.features[density.columns])
-    return found + _misfits(identified)
+    return found + _misfits(identified, census)

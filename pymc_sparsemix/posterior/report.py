@@ -8,18 +8,32 @@ import numpy as np
 import pandas as pd
 
 from pymc_sparsemix.posterior.convergence import note_on_budget
+from pymc_sparsemix.posterior.joining.census import Joining
 from pymc_sparsemix.posterior.relabelled import Relabelled
 from pymc_sparsemix.posterior.trace import Array, MixtureTrace
 from pymc_sparsemix.support.checks import quoted
 
 _MOST_FEATURES, _MOST_NAMES = 12, 40
+_PLAIN_RHAT = 1.1
 
 
-def headline(n_clusters: int, posterior: pd.Series, error: float, trace: MixtureTrace) -> str:
-    """Say how many clusters there are, how sure that is, and the Monte Carlo error of that."""
+def headline(
+    n_clusters: int,
+    posterior: pd.Series,
+    error: float,
+    trace: MixtureTrace,
+    joining: Joining | None,
+) -> str:
+    """Say how many clusters there are, from how many components, and how sure that is."""
     count = f"{n_clusters} cluster{'s' * (n_clusters != 1)} in {trace.n_rows:,} rows"
     if trace.mixing.imposed and n_clusters == trace.K:
         return f"{count}, as imposed"
+    if joining:
+        count += f", joined from {joining.pieces.components.shape[1]} components"
+    if joining and (subsamples := joining.subsamples):
+        least, most = posterior.index[posterior > 0][[0, -1]]
+        spread = f"all give {least}" if least == most else f"give {least} to {most}"
+        return f"{count}; {len(subsamples.labels)} subsamples of {subsamples.size:,} rows {spread}"
     rivals = posterior.drop(n_clusters).nlargest(3)
     others = ", ".join(f"{h}: {p:.0%}" for h, p in rivals[rivals > 0.005].items())
     margin = "" if np.isnan(error) else f" ± {max(error, 0.001):.{int(error < 0.01)}%}"
@@ -87,25 +101,31 @@ def draws_of(trace: MixtureTrace, left_out: list[Any]) -> str:
     return f"{text} {note}" if (note := note_on_budget(trace)) else text
 
 
+def borders_of(identified: Relabelled, joining: Joining | None, rhat: float) -> str:
+    """Say how far the chains differ, where that is more than their draws vary."""
+    if not (joining and joining.subsamples and rhat > _PLAIN_RHAT):
+        return ""
+    gap = np.ptp(identified.weights[identified.rectangle].mean(axis=1), axis=0).max()
+    return (
+        f"The chains cut the clusters in different ways (r-hat {rhat:.2f}), and their weights "
+        f"differ by up to {max(gap, 0.001):.3f}. Read the intervals as rough."
+    )
+
+
 def _number(value: float) -> str:
     return f"{value:,.0f}" if 1000 <= abs(value) < 1e9 else f"{value:.4g}"
 
 
-def as_text(
-    lines: Sequence[str], table: pd.DataFrame, notes: Sequence[str], warnings: Sequence[str]
-) -> str:
+def as_text(title: str, table: pd.DataFrame, notes: Sequence[str], warnings: Sequence[str]) -> str:
     """Lay out the report for a terminal."""
     body = table.to_string(float_format=_number, max_cols=_MOST_FEATURES + 2, line_width=100)
-    return "\n".join([*lines, body, *notes, *(f"Warning: {message}" for message in warnings)])
+    return "\n".join([title, body, *notes, *(f"Warning: {message}" for message in warnings)])
 
 
-def as_html(
-    lines: Sequence[str], table: pd.DataFrame, notes: Sequence[str], warnings: Sequence[str]
-) -> str:
+def as_html(title: str, table: pd.DataFrame, notes: Sequence[str], warnings: Sequence[str]) -> str:
     """Lay out the report for a notebook, where names must be read neither as HTML nor as TeX."""
     body = table.to_html(float_format=_number, max_cols=_MOST_FEATURES + 2, border=0)
-    title, *more = map(escape, lines)
-    above, below = "<br>".join([f"<b>{title}</b>", *more]), "<br>".join(map(escape, notes))
+    above, below = f"<b>{escape(title)}</b>", "<br>".join(map(escape, notes))
     doubts = "".join(f"<p><b>Warning:</b> {escape(message)}</p>" for message in warnings)
     content = f"<p>{above}</p>{body}<p>{below}</p>{doubts}"
     return f'<div class="tex2jax_ignore mathjax_ignore">{content}</div>'

@@ -117,12 +117,17 @@ class Census:
         """The same over all chains."""
         return np.asarray(self.chain_probabilities.mean(axis=0))
 
+    @property
+    def commonest(self) -> int:
+        """The most probable number of clusters."""
+        return int(np.bincount(self.n_filled).argmax())
+
     def partitions(self, draws: Indices, rows: Any = slice(None)) -> Iterator[NDArray[np.integer]]:
         """Yield the clusters of the chosen rows in these draws."""
         raise NotImplementedError
 
     def at(self, n_clusters: int) -> "Census":
-        """Give the same draws with this number of clusters, where that is a matter of choice."""
+        """Give all draws of the trace, with any joins that lead to this number of clusters."""
         return self
 
     def by_chain(self, most: int) -> Indices:

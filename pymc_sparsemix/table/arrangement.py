@@ -129,6 +129,8 @@ def _frequencies_among(table: Table) -> Any:
         return "count" if table.columns[0] == "count" and table.index.nlevels > 1 else None
     if cells.shape[1] > 50 or np.sum((sizes := cells.nunique()) > _MOST_ANSWERS) > 1:
         return None
+    if (sizes > _MOST_ANSWERS).any() and (cells[sizes.argmax()].dropna() % 1 != 0).any():
+        return None  # Rows differ in any case by a measurement.
     named = [j for j, name in enumerate(table.columns) if _FREQUENCY.fullmatch(str(name))]
     j = named[0] if named else sizes.argmax()
     counts, n = cells.pop(j), len(cells)

@@ -20,6 +20,7 @@ from pymc_sparsemix.table.table import Table
 
 _MOST_CHARGED_LEVELS = 20  # of one column
 _MOST_CHARGED_RATINGS = 7
+_MODERATE_ROWS, _MOST_FACTOR = 250, 10
 
 
 class CategoricalDensity(IndependentDensity):
@@ -161,10 +162,13 @@ class Categorical(Independent):
 
         The mean of h clusters lies nearer to that centre, by √h in each free level, and the ties
         are charged for two. Later clusters gain less. Ratings pay at least what they would as
-        continuous columns, since they go together in ways that classes can only mimic.
+        continuous columns, since they go together in ways that classes can only mimic. Any items
+        do so a little, which shows in many rows. So beyond some hundred rows a class pays BIC's
+        price of the further rows once more, up to about the gap between the evidence and BIC.
         """
         as_continuous = min(self.n_ratings, _MOST_CHARGED_RATINGS) * np.log10(n_rows) / 3
-        return float(max(self.free_levels.sum() / 2 * np.log10(3 / 2), as_continuous))
+        factor = np.clip(n_rows / _MODERATE_ROWS, 3 / 2, _MOST_FACTOR)
+        return float(max(self.free_levels.sum() / 2 * np.log10(factor), as_continuous))
 
     def declare_components(self, parts: Parts, ties: Tensor, each: dict[str, Any]) -> None:
         parts.model.add_coord(dim := f"{parts.name}_level", self.names)

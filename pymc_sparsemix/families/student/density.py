@@ -31,6 +31,7 @@ class StudentDensity(GaussianDensity):
     key = "student-t"
     axes: ClassVar[dict[str, int]] = GaussianDensity.axes | {"nu": 0}
     common = ("nu",)
+    has_heavy_tails = True
 
     def from_distances(
         self, peaks: Tensor, distances: Tensor, parameters: Parameters, missing: Flags | None

@@ -1,7 +1,7 @@
 """Where a chain begins."""
 
 import numbers
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,9 +10,10 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 
 from pymc_sparsemix.numerics.kmeans import group_means, kmeans
+from pymc_sparsemix.sampler.samples import hand_over, on_rows, random_rows
 from pymc_sparsemix.sampler.sweep import Sweep
 from pymc_sparsemix.sampler.warmup.search import Search
-from pymc_sparsemix.sampler.workspace import PER_CELL, Role, Workspace
+from pymc_sparsemix.sampler.workspace import Workspace
 from pymc_sparsemix.support.checks import whole_number
 
 # Beyond this many rows, surplus groups take too long to merge, and the start is made on a sample.
@@ -153,28 +154,17 @@ def _start(sweep: Sweep, init: Init) -> None:
 
 def _start_on_sample(space: Workspace, init: Init) -> None:
     """Start and sweep on a tenth of the rows, then allocate all of them by the result."""
-    mixture, partition, role = space.mixture, space.partition, space.role
-    rows = space.random.rng.permutation(space.n_rows)[: max(MANY_ROWS // 2, space.n_rows // 10)]
-    for k in range(partition.n_classes):  # A class without its rows would settle on any cluster.
-        rows = np.union1d(rows, np.flatnonzero(partition.known == k)[:10])
-    known = None if mixture.known is None else mixture.known[rows]
-    missing = None if mixture.missing is None else mixture.missing[rows]
-    alone = Role(role.names, role.plain, role.plain, role.cut, role.threads)
-    sample = replace(mixture, n_rows=len(rows), known=known, missing=missing)
-    small = Workspace(sample, alone, space.random.rng)
-    for part, whole in zip(small.searchings, space.members, strict=False):
-        part.take_rows(whole, rows)
-    _hand_over(space, small)
-    on_sample = Sweep(small, "auto", permute=False)
-    _start(on_sample, init)
-    if len(rows) <= MANY_ROWS:
-        Search(on_sample).finish()
-    on_sample.run(_SWEEPS_ON_SAMPLE)
-    _hand_over(small, space)
+    rows = random_rows(space, max(MANY_ROWS // 2, space.n_rows // 10))
+    small = on_rows(space, rows, space.random.rng)
+    warmed_up(small, init).run(_SWEEPS_ON_SAMPLE)
+    hand_over(small, space)
     space.allocate()
 
 
-def _hand_over(source: Workspace, target: Workspace) -> None:
-    source.store()
-    alike = [part for part, view in source.views.items() if part not in PER_CELL]
-    target.restore({part: source.views[part] for part in alike})
+def warmed_up(space: Workspace, init: Init) -> Sweep:
+    """Start a mixture that stands alone, and search for its main mode."""
+    sweep = Sweep(space, "auto", permute=False)
+    _start(sweep, init)
+    if space.n_rows <= MANY_ROWS:
+        Search(sweep).finish()
+    return sweep

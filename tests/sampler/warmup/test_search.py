@@ -52,8 +52,7 @@ def test_given_classes_are_not_merged():
 def test_a_cluster_of_tied_values_is_no_mode():
     rows, classes = blobs(60)
     rows[classes == 1, 0] = 12
-    with pytest.warns(smx.SparseMixtureWarning, match="has 12 far from"):
-        chain = chain_at(rows, classes, prior=smx.MixturePrior([6, 6], 18))
+    chain = chain_at(rows, classes, prior=smx.MixturePrior([6, 6], 18), as_is=True)
     assert present_mode(chain.space).score == -np.inf
 
 

@@ -4,39 +4,19 @@ Pieces of one skewed or curved group make one hill, and separate groups make two
 components, all peaks and passes lie on their ridgeline (Ray and Lindsay 2005). Between two groups
 of components, the pass is the highest on any ridgeline that links them, and the valley's *depth* is
 the share of the lower peak's density that is lost there. The two groups get equal weights, since
-at its true weight a rare group is a mere shoulder of its neighbour.
+at its true weight a rare group is a mere shoulder of its neighbour. A depth of ½ parts
+two like normals whose means are 3.3 deviations apart.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 
 from pymc_sparsemix.model.family import Parameters
+from pymc_sparsemix.posterior.joining.tree import Tree, lowest_pair
 from pymc_sparsemix.posterior.trace import Array, Indices, MixtureTrace
 
 _FEW_ROWS = 30  # A valley beside fewer rows may be chance, and its log depth counts in proportion.
 _AT_ONCE = 1_000_000  # cells of points
 _LOG_ODDS = np.r_[-40, np.linspace(-4.5, 4.5, 27), 40]  # the places along a ridgeline
-
-
-class Tree(NamedTuple):
-    """The order in which the ``components`` of a draw join."""
-
-    components: Indices
-    joins: Indices  # (join, 2), places in ``components``; the first stands for the union
-    depths: Array  # of the deepest valley crossed so far; 1 is a complete gap
-
-    def count(self, threshold: float) -> int:
-        """Count the clusters that are left when no valley of this depth is crossed."""
-        return len(self.components) - int(np.sum(self.depths < threshold))
-
-    def cut(self, n_clusters: int, K: int) -> Indices:
-        """Give all K components their cluster, numbered by its first member, or -1 if empty."""
-        groups, result = np.arange(len(self.components)), np.full(K, -1)
-        for first, second in self.joins[: len(groups) - n_clusters]:
-            groups[groups == second] = first
-        result[self.components] = np.unique(groups, return_inverse=True)[1]
-        return result
 
 
 def _ridgelines(trace: MixtureTrace, parameters: Parameters, a: Indices, b: Indices) -> Array:
@@ -77,9 +57,7 @@ def grow_tree(trace: MixtureTrace, draw: int) -> Tree:
         found *= np.minimum(np.minimum.outer(sizes, sizes) / _FEW_ROWS, 1)
         # Where there is no valley at all, like peaks go first.
         found += 1e-6 * np.abs(np.log(peaks) - np.log(peaks.T))
-        found[groups != np.arange(n)] = found[:, groups != np.arange(n)] = np.inf  # joined already
-        found[np.tri(n, dtype=bool) | (np.arange(n) < n_classes)] = np.inf
-        first, second = joins[step] = np.divmod(found.argmin(), n)
+        first, second = joins[step] = lowest_pair(found, groups, n_classes)
         logs[step], groups[groups == second] = found[first, second], first
         masses[first] += masses[second]
         sizes[first] += sizes[second]

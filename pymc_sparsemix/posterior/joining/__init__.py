@@ -1,0 +1,1 @@
+"""Clusters that are unions of components: by coarsening, or across shallow valleys."""

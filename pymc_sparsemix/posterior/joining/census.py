@@ -1,0 +1,174 @@
+"""From the trees of several draws to one set of joined clusters.
+
+The trees say how sure their number is. One typical tree then defines the clusters, as sets of rows.
+In every draw each component goes to the cluster whose rows it shares, however that draw cuts it.
+"""
+
+from collections.abc import Callable, Iterator
+from copy import copy
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from pymc_sparsemix.numerics.variates import spaced
+from pymc_sparsemix.posterior.joining import valleys
+from pymc_sparsemix.posterior.joining.anchors import anchors_of
+from pymc_sparsemix.posterior.joining.coarsening import Coarsening, Subsamples
+from pymc_sparsemix.posterior.joining.joined import joined_by
+from pymc_sparsemix.posterior.joining.tree import THRESHOLD, Tree
+from pymc_sparsemix.posterior.relabelled import Relabelled, relabel
+from pymc_sparsemix.posterior.trace import Array, Census, Indices
+from pymc_sparsemix.support.progress import watched
+
+_OPERATIONS, _FEWEST_DRAWS, _MOST_DRAWS = 1.5e8, 40, 400  # for valleys in a fraction of a second
+_DRAWS_FOR_A_SUBSAMPLE = 3  # of each chain
+_CANDIDATES = 12  # for the typical tree
+
+
+class Joining(Census):
+    """The ``trees`` of equally many draws of each chain, which may rest on ``subsamples``."""
+
+    def __init__(
+        self,
+        pieces: Relabelled,
+        trees: list[Tree],
+        grow_tree: Callable[[int], Tree],
+        subsamples: Subsamples | None = None,
+    ) -> None:
+        self.pieces, self.trees, self.grow_tree = pieces, trees, grow_tree
+        self.subsamples, self.threshold = subsamples, THRESHOLD
+        self.K, self.n_chains = pieces.trace.K, pieces.trace.n_chains
+        self.size, self.n_draws = len(trees), len(trees) // self.n_chains
+        self.n_filled = np.array([tree.count(THRESHOLD) for tree in trees])
+        self._cuts: dict[int, Cut] = {}
+
+    def up_to(self, threshold: float) -> "Joining":
+        """Cut all trees at another height."""
+        other = copy(self)
+        other.threshold = threshold
+        other.n_filled = np.array([tree.count(threshold) for tree in self.trees])
+        return other
+
+    def cut(self, n_clusters: int) -> "Cut":
+        """Join the components of all draws into so many clusters."""
+        if n_clusters not in self._cuts:
+            self._cuts[n_clusters] = Cut(self, n_clusters)
+        return self._cuts[n_clusters]
+
+    def at(self, n_clusters: int) -> Census:
+        """Give all draws of the trace, joined if they have more components than this."""
+        is_joined = n_clusters < self.pieces.components.shape[1]
+        return self.cut(n_clusters) if is_joined else self.pieces.trace
+
+    def identify(self, n_clusters: int) -> Relabelled:
+        """Give so many joined clusters, or else the draws that have as many components."""
+        trace, n_pieces = self.pieces.trace, self.pieces.components.shape[1]
+        least = max(1, len(trace.about["classes"]))
+        if least <= n_clusters < n_pieces:
+            return self.cut(n_clusters).joined
+        if n_clusters not in trace.n_filled:
+            raise ValueError(
+                f"Joining can give {least} to {n_pieces} clusters here, not {n_clusters}: it never "
+                "splits a component, nor joins known classes. For more, raise `e0`."
+            )
+        return self.pieces if n_clusters == n_pieces else relabel(trace, n_clusters, "assignment")
+
+
+def across_valleys(pieces: Relabelled) -> Joining:
+    """Join as `Clustering.merged` does."""
+    trace = pieces.trace
+    trace.require_features("Merging")
+    filled, r = trace.n_filled.mean(), trace.r
+    most = _OPERATIONS / (filled * (r + 5)) ** 2 / (r + 6 * filled)
+    draws = trace.by_chain(-(-int(np.clip(most, _FEWEST_DRAWS, _MOST_DRAWS)) // trace.n_chains))
+    grow_tree = partial(valleys.grow_tree, trace)
+    trees = [grow_tree(draw) for draw in watched(draws.ravel(), "Merging components")]
+    return Joining(pieces, trees, grow_tree)
+
+
+def by_subsamples(pieces: Relabelled, subsamples: Subsamples) -> Joining:
+    """Join as `fit` does. Each subsample counts by itself, and all decide which components join."""
+    grow_tree = Coarsening(pieces.trace, subsamples).grow_tree
+    n = len(subsamples.labels)
+    trees = [
+        grow_tree(draw, m % n)
+        for chain in pieces.trace.by_chain(_DRAWS_FOR_A_SUBSAMPLE * n)
+        for m, draw in enumerate(np.resize(chain, _DRAWS_FOR_A_SUBSAMPLE * n))
+    ]
+    return Joining(pieces, trees, grow_tree, subsamples)
+
+
+class Cut(Census):
+    """All draws of the trace, with their components in ``n_clusters`` clusters.
+
+    Attributes
+    ----------
+    joined : Joined
+        The draws that have a component in every cluster.
+    tree : Tree
+        The typical one.
+    pieces, homes
+        For each of its components, the place among the identified ones, and the cluster.
+    """
+
+    def __init__(self, joining: Joining, n_clusters: int) -> None:
+        pieces, subsamples = joining.pieces, joining.subsamples
+        self.trace = trace = pieces.trace
+        self.anchors = subsamples.anchors if subsamples else anchors_of(trace)
+        self.K, self.size = trace.K, trace.size
+        self.n_chains, self.n_draws = trace.n_chains, trace.n_draws
+        candidates = spaced(len(pieces.draws), _CANDIDATES)
+        trees = [joining.grow_tree(draw) for draw in pieces.draws[candidates]]
+        clusters = [
+            np.eye(n_clusters)[tree.cut(n_clusters)].T @ rows
+            for tree, rows in zip(trees, self._rows_of(pieces.draws[candidates]), strict=True)
+        ]
+        typical = _most_central(clusters)
+        self.tree, self.pieces = trees[typical], pieces.components[candidates[typical]].argsort()
+        self.groups, homes = self._matched(clusters[typical]), self.tree.cut(n_clusters)
+        self.groups[pieces.draws[candidates[typical]], self.tree.components] = homes
+        self.joined, ranks = joined_by(trace, self.groups, n_clusters)
+        self.homes = ranks[homes]
+
+    def _rows_of(self, draws: Indices) -> Iterator[Array]:
+        """Yield the filled components' shares (component, anchor), scaled for weighted products."""
+        trace, (rows, weights) = self.trace, self.anchors
+        if trace.rows_suffice:
+            for draw, classify in trace.classifiers(draws, rows):
+                filled = np.flatnonzero(trace.counts[draw])
+                yield classify(trace.parameters(draw, filled))[0] * np.sqrt(weights)
+            return
+        for draw, allocations in zip(draws, trace.partitions(draws, rows), strict=True):
+            yield (np.flatnonzero(trace.counts[draw])[:, None] == allocations) * np.sqrt(weights)
+
+    def _matched(self, clusters: Array) -> Indices:
+        """Give each component (draw, K) its cluster, or -1 if it is empty.
+
+        The clusters are regressed on the components, since a wide one shares most of its rows with
+        others. One row's worth of its plain shares decides for a component that has next to none.
+        """
+        trace, n_classes = self.trace, len(self.trace.about["classes"])
+        groups = np.full((self.size, self.K), -1)
+        for draw, own in enumerate(self._rows_of(np.arange(self.size))):
+            shared = own @ clusters.T
+            shared += shared / (shared.sum(axis=1, keepdims=True) + 1e-300)
+            slopes = np.linalg.solve(own @ own.T + np.eye(len(own)), shared)
+            groups[draw, trace.counts[draw] > 0] = slopes.argmax(axis=1)
+        groups[:, :n_classes] = np.arange(n_classes)
+        return groups
+
+    def partitions(self, draws: Indices, rows: Any = slice(None)) -> Iterator[Any]:
+        """Yield the clusters of the chosen rows in these draws."""
+        for draw, allocations in zip(draws, self.trace.partitions(draws, rows), strict=True):
+            # Allocations that are drawn anew can fall into a component that was empty.
+            yield self.groups[draw, allocations] % self.K
+
+
+def _most_central(candidates: list[Array]) -> int:
+    """Find the one whose clusters, large or small, best resemble some cluster of each other one."""
+    units = np.array(candidates)
+    units /= np.linalg.norm(units, axis=-1, keepdims=True) + 1e-300
+    flat = units.reshape(-1, units.shape[-1])
+    cosines = (flat @ flat.T).reshape(*units.shape[:2], *units.shape[:2])
+    return int(cosines.max(axis=-1).sum(axis=(1, 2)).argmax())

@@ -1,0 +1,107 @@
+"""Join the components that small subsamples of the rows do not tell apart.
+
+Real groups are never quite of the components' shape, so their count grows with the rows. Like
+Miller and Dunson's (2019) coarsened posterior, subsamples ask what a moderate number of rows
+supports. Components then join by average linkage, on how often their rows share a cluster there.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy
+import xarray as xr
+
+from pymc_sparsemix.model.classifier import Classifier
+from pymc_sparsemix.numerics.linalg import Integers
+from pymc_sparsemix.posterior.joining.anchors import Anchors
+from pymc_sparsemix.posterior.joining.tree import Tree, lowest_pair
+from pymc_sparsemix.posterior.trace import Array, Indices, MixtureTrace
+
+SIZE, ROWS_A_COLUMN = 250, 10  # of a subsample by default, whichever is more
+
+_FEW_ROWS = 10  # With fewer, a subsample cannot show a group, and the table has none to keep.
+_FENCE = 4  # times as far below the top as a component's median row: about 99% of a normal
+_CROWDED = 0.15  # rows of another component within that fence, for each of its own
+
+
+class Subsamples(NamedTuple):
+    """The ``labels`` (subsample, draw, anchor) that fits to ``size`` rows give the anchors."""
+
+    size: int
+    anchors: Anchors
+    labels: Integers
+
+    def as_constants(self, name: str) -> dict[str, Any]:
+        """Give the variables that a trace's ``constant_data`` holds."""
+        dims = [f"{name}_{dim}" for dim in ("subsample", "subsample_draw", "anchor")]
+        return {
+            f"{name}_subsample_size": xr.Variable((), self.size),
+            f"{name}_anchor_rows": xr.Variable(dims[2:], self.anchors.rows),
+            f"{name}_anchor_weights": xr.Variable(dims[2:], self.anchors.weights),
+            f"{name}_anchor_labels": xr.Variable(dims, self.labels),
+        }
+
+
+def subsamples_of(trace: MixtureTrace) -> Subsamples | None:
+    """Undo `Subsamples.as_constants`."""
+    parts = "subsample_size", "anchor_rows", "anchor_weights", "anchor_labels"
+    if f"{trace.name}_{parts[0]}" not in trace.constants:
+        return None
+    size, rows, weights, labels = (trace.constants[f"{trace.name}_{p}"].values for p in parts)
+    return Subsamples(int(size.item()), Anchors(rows, weights), labels)
+
+
+class Coarsening:
+    """Grows the tree of a draw, from all subsamples or from some."""
+
+    def __init__(self, trace: MixtureTrace, subsamples: Subsamples) -> None:
+        self.trace, self.subsamples, rows = trace, subsamples, subsamples.anchors.rows
+        self.classifier = Classifier(trace, trace.residuals(0)[rows], rows)
+
+    def grow_tree(self, draw: int, chosen: Any = slice(None)) -> Tree:
+        """Join the filled components, at heights that say how unlike their rows' clusters are."""
+        trace, (size, (rows, weights), labels) = self.trace, self.subsamples
+        filled = np.flatnonzero(trace.counts[draw])
+        scores = self.classifier.scores(trace.parameters(draw, filled))[:, : len(rows)]
+        masses = scipy.special.softmax(scores, axis=0) * weights + 1e-100
+        tables = masses @ np.eye(trace.K)[labels[chosen].reshape(-1, len(rows))]
+        shares = tables.swapaxes(0, 1).reshape(len(filled), -1)
+        shares /= np.linalg.norm(shares, axis=1, keepdims=True)
+        heights = 1 - shares @ shares.T
+        islands = rare_islands(scores, weights, _FEW_ROWS * trace.n_rows / size)
+        is_apart = (islands[:, None] >= 0) | (islands >= 0)
+        heights = np.where(is_apart, islands[:, None] != islands, heights)
+        return _linked(filled, heights, masses.sum(axis=1), len(trace.about["classes"]))
+
+
+def rare_islands(scores: Array, weights: Array, most: float) -> Indices:
+    """Find the groups of under ``most`` rows that stand apart; other components get -1.
+
+    A piece of a group has many of its neighbours' rows among its own. A far group has hardly any,
+    and neither has a tight one inside a wide one.
+    """
+    labels, n = scores.argmax(axis=0), len(scores)
+    sizes, is_near = np.bincount(labels, weights, n), np.ones((n, n), bool)
+    for k in np.flatnonzero(sizes):
+        own = scores[k, labels == k]
+        is_within = scores[k] >= np.median(own) - _FENCE * (own.max() - np.median(own))
+        is_near[k] = np.bincount(labels, weights * is_within, n) > _CROWDED * sizes[k]
+    reaches = np.isfinite(scipy.sparse.csgraph.shortest_path(is_near))
+    apart = np.flatnonzero(reaches @ sizes < most)
+    found = scipy.sparse.csgraph.connected_components(is_near[np.ix_(apart, apart)], False)[1]
+    totals, islands = np.bincount(found, sizes[apart])[found], np.full(n, -1)
+    islands[apart] = np.where((totals >= _FEW_ROWS) & (totals < most), found, -1)
+    return islands
+
+
+def _linked(filled: Indices, heights: Array, sizes: Array, n_classes: int) -> Tree:
+    """Join by average linkage, with components weighted by their rows."""
+    groups, joins, found = np.arange(len(filled)), [], []
+    for _ in range(len(filled) - max(n_classes, 1)):
+        pair = [*lowest_pair(heights, groups, n_classes)]
+        joins.append(pair)
+        found.append(heights[*pair])
+        heights[pair[0]] = heights[:, pair[0]] = np.average(heights[pair], 0, sizes[pair])
+        sizes[pair[0]] += sizes[pair[1]]
+        groups[groups == pair[1]] = pair[0]
+    return Tree(filled, np.array(joins, np.intp).reshape(-1, 2), np.maximum.accumulate(found))

@@ -1,0 +1,75 @@
+"""Whether the rows contradict the shape of their components.
+
+Nothing else tells the pieces of a skewed group from real groups that overlap. If the model is
+right, the rows of each component in a posterior draw are a sample of its law, so the usual tests
+hold for them. Those are Mardia's (1974), of skewness and of kurtosis.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import scipy
+
+from pymc_sparsemix.model.family import Density
+from pymc_sparsemix.numerics.variates import spaced
+from pymc_sparsemix.posterior.trace import Array, MixtureTrace
+
+# Where components overlap, each draw divides the rows afresh, and a mean over several draws falls
+# below this level by chance far more seldom than one draw does.
+_LEVEL, _MOST_DRAWS, _CELLS = 0.01, 8, 200_000
+_FEWEST_ROWS = 20  # of one component, beyond its features
+_AT_ONCE = 6  # features, whose third moments are all tested
+
+
+def components_misfit(trace: MixtureTrace) -> bool:
+    """Judge the continuous columns, by the geometric mean of a few draws' p-values."""
+    if "continuous" not in trace.profile.kinds:
+        return False
+    draws = spaced(trace.size, int(np.clip(_CELLS // trace.n_rows, 1, _MOST_DRAWS)))
+    rng, logs = np.random.default_rng(0), []
+    for draw, allocations in zip(draws, trace.partitions(draws), strict=True):
+        samples: list[Array] = []
+        for density in (each for each in trace.densities if each.kind == "continuous"):
+            rows = trace.residuals(draw)[:, density.columns]
+            if np.isnan(rows).any():
+                rows = density.impute(rows, allocations, trace.parameters(draw), rng)
+            samples += _whitened(density, rows, allocations, trace.profile.steps[density.places])
+        logs.append(log_p_value(samples) if samples else 0.0)
+    return bool(np.mean(logs) < np.log(_LEVEL))
+
+
+def _whitened(density: Density, rows: Array, allocations: Any, steps: Array) -> Iterator[Array]:
+    """Yield each component's rows a few features at a time, as standard normals if they fit."""
+    for component in np.flatnonzero(np.bincount(allocations) >= _FEWEST_ROWS + density.r):
+        own = rows[allocations == component]
+        own = own[:, own.std(axis=0) > 2 * steps]  # A few recorded values have no shape to test.
+        white = np.linalg.qr(own - own.mean(axis=0))[0] * np.sqrt(len(own))
+        for start in range(0, white.shape[1], _AT_ONCE):
+            some = white[:, start : start + _AT_ONCE]
+            yield _with_normal_tails(some) if density.has_heavy_tails else some
+
+
+def _with_normal_tails(white: Array) -> Array:
+    """Keep each row's direction and the rank of its distance, so that only skewness can show."""
+    distances = np.linalg.norm(white, axis=1)
+    ranks = (distances.argsort().argsort() + 0.5) / len(white)
+    rows = white * (scipy.stats.chi.ppf(ranks, white.shape[1]) / (distances + 1e-300))[:, None]
+    return np.asarray(np.linalg.qr(rows - rows.mean(axis=0))[0] * np.sqrt(len(rows)))
+
+
+def log_p_value(samples: list[Array]) -> float:
+    """Pool the skewness of whitened samples, and their kurtosis, and take the plainer misfit."""
+    skewness, freedom, kurtosis, variance = 0.0, 0, 0.0, 0.0
+    for rows in samples:
+        n, r = rows.shape
+        thirds = [(rows.T * column) @ rows / n for column in rows.T]
+        expected = r * (r + 2) * ((n + 1) * (r + 1) - 6) / ((n + 1) * (n + 3))
+        freedom += (own := r * (r + 1) * (r + 2) // 6)
+        skewness += own * np.square(thirds).sum() / expected
+        fourth = np.mean(np.square(rows).sum(axis=1) ** 2) / (r * (r + 2))
+        kurtosis += n * (fourth - (n - 1) / (n + 1)) * r * (r + 2)
+        variance += 8 * r * (r + 2) * n
+    of_skewness = scipy.stats.chi2.sf(skewness, freedom)
+    of_kurtosis = scipy.stats.chi2.sf(kurtosis**2 / variance, 1)
+    return float(np.log(2 * min(of_skewness, of_kurtosis) + 1e-300))
