@@ -6,6 +6,7 @@ The names in ``__all__`` are the public interface.
 
 from pymc_sparsemix import datasets
 from pymc_sparsemix.builder import SparseMixture, sparse_allocations, sparse_mixture
+from pymc_sparsemix.comparison import compare_counts
 from pymc_sparsemix.families.gaussian.prior import MixturePrior
 from pymc_sparsemix.fitting import fit
 from pymc_sparsemix.identification import identify
@@ -57,6 +58,7 @@ __all__ = [
     "SparseMixtureGibbs",
     "SparseMixtureWarning",
     "WeightsStep",
+    "compare_counts",
     "datasets",
     "e0_for_mean",
     "fit",

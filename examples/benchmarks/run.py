@@ -27,6 +27,7 @@ import revision  # noqa: E402
 import scale  # noqa: E402
 import shapes  # noqa: E402
 import speed  # noqa: E402
+import survey  # noqa: E402
 
 BENCHMARKS = {
     function.__name__: function
@@ -48,6 +49,7 @@ BENCHMARKS = {
         ),
         *(price.price, price.selection, price.selection_in_simulations),
         *(columns.mixed, columns.wide, columns.needles, scale.large_mixed),
+        *(survey.three_step, survey.dependence, survey.cost_of_tables),
         *(kinds.kinds, kinds.false_alarms),
         *(classes.seeds, classes.turnover, classes.beside_bic),
         *(shapes.shapes, shapes.tight, shapes.joining, shapes.student),

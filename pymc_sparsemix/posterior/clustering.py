@@ -19,6 +19,8 @@ from pymc_sparsemix.posterior import (
     shares,
     workflow,
 )
+from pymc_sparsemix.posterior.follow_up import three_step
+from pymc_sparsemix.posterior.follow_up.dependence import dependence
 from pymc_sparsemix.posterior.joining.census import Joining, across_valleys
 from pymc_sparsemix.posterior.joining.tree import THRESHOLD
 from pymc_sparsemix.posterior.offsets import without_offset
@@ -237,9 +239,17 @@ class Clustering:
         return shares.coefficients(self._identified, reference, prob)
 
     def shares(
-        self, covariates: Any = None, groups: Any = None, *, as_is: Any = ()
+        self,
+        covariates: Any = None,
+        groups: Any = None,
+        *,
+        weights: Any = None,
+        strata: Any = None,
+        psu: Any = None,
+        prob: float | None = None,
+        as_is: Any = (),
     ) -> pd.DataFrame:
-        """Give the clusters' expected shares at these covariates, in these groups.
+        """Give the clusters' expected shares at these covariates, in these groups, or in a survey.
 
         Parameters
         ----------
@@ -248,6 +258,10 @@ class Clustering:
         groups : array_like, optional
             One label for each answer; by default their column among the ``covariates``. A label
             that was not fitted, or none, stands for a new group.
+        weights, strata, psu : array_like, optional
+            A survey's design, as for `outcomes`. The answer is then the population's shares.
+        prob : float, optional
+            Give intervals of this probability.
         as_is : list of column names or True, optional
             As for `predict_proba`.
 
@@ -255,10 +269,77 @@ class Clustering:
         -------
         DataFrame
             One cluster a column. Without arguments the lines are the fitted groups, or if there are
-            none the fitted rows.
+            none the fitted rows. With ``prob`` the clusters are the last level of the index, and
+            the columns are ``mean``, ``sd``, ``lower`` and ``upper``.
+        """
+        identified, survey = self._identified, {"weights": weights, "strata": strata, "psu": psu}
+        with showing(self._progressbar):
+            if all(each is None for each in survey.values()):
+                return shares.shares(identified, covariates, groups, as_is, prob)
+            if covariates is not None or groups is not None:
+                raise TypeError(
+                    "A survey's design gives the whole population's shares. Leave out `covariates` "
+                    "and `groups`; for a part of the population, give the other rows a weight of 0."
+                )
+            draws = three_step.weighted_shares(identified, self._row_membership, survey, as_is)
+            return shares.tabulate_overall(draws, identified.names, prob)
+
+    def outcomes(
+        self,
+        values: Any,
+        *,
+        weights: Any = None,
+        strata: Any = None,
+        psu: Any = None,
+        reference: Any = None,
+        prob: float = 0.95,
+        as_is: Any = (),
+    ) -> pd.DataFrame:
+        """Estimate each cluster's mean of variables that had no part in the fit.
+
+        The estimates are corrected for misclassification, and leave the clusters as they are. They
+        assume that within a cluster these variables tell nothing of the features.
+
+        Parameters
+        ----------
+        values : DataFrame, Series or array_like
+            A line for each fitted row, matched by the index. Gaps are allowed. A category gives
+            the share of each level, as ``"column=level"``.
+        weights, strata, psu : Series or array_like, optional
+            A survey's weights, strata and primary sampling units, with an entry for each row.
+        reference : optional
+            A cluster. The others' differences from it are given.
+        prob : float
+            The probability of the intervals.
+        as_is : list of column names or True, optional
+            Columns whose values are meant, although they look like a mistake.
+
+        Returns
+        -------
+        DataFrame
+            By variable and cluster: ``mean``, ``sd``, ``lower`` and ``upper``. They are NaN for a
+            cluster in which the variable was seen in fewer than two rows.
+        """
+        survey = {"weights": weights, "strata": strata, "psu": psu}
+        with showing(self._progressbar):
+            return three_step.outcomes(
+                self._identified, self._row_membership, values, survey, reference, prob, as_is
+            )
+
+    def dependence(self) -> pd.DataFrame:
+        """Find the pairs of columns that go together more than the components explain.
+
+        Of a large table it takes 10,000 random rows, and the 50 most relevant columns.
+
+        Returns
+        -------
+        DataFrame
+            By pair, the worst first. The ``excess`` is on the scale of Cramér's V, from 0 to 1.
+            The ``probability`` is that of a replicate in which some pair is as far out, so it
+            allows for the number of pairs.
         """
         with showing(self._progressbar):
-            return shares.shares(self._identified, covariates, groups, as_is)
+            return dependence(self._identified)
 
     def predict_proba(
         self,

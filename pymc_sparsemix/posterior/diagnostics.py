@@ -48,8 +48,8 @@ def _better_mixing(trace: MixtureTrace) -> str:
     return sweeps or longer
 
 
-def _size_of_subsamples(census: Census) -> int:
-    return census.subsamples.size if isinstance(census, Joining) and census.subsamples else 0
+def _is_coarsened(census: Census) -> bool:
+    return isinstance(census, Joining) and census.subsamples is not None
 
 
 def _count_gap(census: Census) -> float:
@@ -122,7 +122,7 @@ def diagnose(identified: Relabelled, census: Census) -> tuple[pd.Series, list[st
         _interruption(trace),
         about_count,
         _hindrance(identified),
-        None if _size_of_subsamples(census) else _slow_parameters(trace, own, enough),
+        None if _is_coarsened(census) else _slow_parameters(trace, own, enough),
         *_doubts_about_clusters(identified, census),
         *larger_model.concerns(identified, others, enough),
     ]
@@ -196,10 +196,10 @@ def _mixing_concern(identified: Relabelled, census: Census, measures: pd.Series)
     # Among many clusters few pairs of rows share one, so fewer can differ.
     together = np.square(identified.weights).sum(axis=1).mean()
     rows_differ = measures["partition_gap"] > _PARTITION_GAP * min(1, 3 * together)
-    if size := _size_of_subsamples(census):  # The report's first line has the count's spread.
+    if _is_coarsened(census):  # The report's first line has the count's spread.
         message = (
             "The chains disagree on where the clusters part, as they do where groups run into each "
-            f"other. For fewer and firmer clusters, pass `coarsen={size // 2}`."
+            "other. Rely on a row's label only where its `membership` is high."
         )
         return message if rows_differ else None
     modes = [str(np.bincount(chain).argmax()) for chain in counts]

@@ -1,6 +1,7 @@
 """Averages over draws, row by row: memberships, densities and missing cells."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,44 +13,56 @@ from pymc_sparsemix.posterior.relabelled import Relabelled
 from pymc_sparsemix.posterior.trace import Array, Indices, MixtureTrace, affordable
 from pymc_sparsemix.support.progress import watched
 
+STATISTICS = ["mean", "sd", "lower", "upper"]
 
-def _average(identified: Relabelled, chosen: Indices, classifiers: Iterable[Classifier]) -> Array:
-    total = np.zeros((1, 1))
-    for m, classifier in zip(chosen, classifiers, strict=False):
-        members = identified.members(m)
-        filled = np.flatnonzero(members.any(axis=0))  # Known classes come first, as they must.
-        parameters = identified.trace.parameters(identified.draws[m], filled)
-        total = total + members[:, filled].astype(float) @ classifier(parameters)[0]
-    probabilities = total.T / len(chosen)
-    blank = np.isnan(classifier.rows).all(axis=1)
-    blank[classifier.labelled] = False
-    if not classifier.mixing.varies:
-        probabilities[blank] = identified.weights.mean(axis=0)  # over all draws, as in `summary`
-    return probabilities
+
+def _classified(identified: Relabelled, m: int, classifier: Classifier) -> Array:
+    members = identified.members(m)
+    filled = np.flatnonzero(members.any(axis=0))  # Known classes come first, as they must.
+    parameters = identified.trace.parameters(identified.draws[m], filled)
+    return np.asarray(members[:, filled].astype(float) @ classifier(parameters)[0])
+
+
+def memberships_by_draw(identified: Relabelled, chosen: Indices) -> Iterator[Array]:
+    """Yield the fitted rows' probabilities (cluster, N) in these of the identified draws.
+
+    Where possible those are the conditional probabilities, which are less noisy than the
+    allocations and do not need them.
+    """
+    trace, draws = identified.trace, identified.draws[chosen]
+    if trace.rows_suffice:
+        for m, (_, classifier) in zip(chosen, trace.classifiers(draws), strict=True):
+            yield _classified(identified, m, classifier)
+    else:
+        for m, allocations in zip(chosen, trace.partitions(draws), strict=True):
+            yield identified.members(m)[:, allocations].astype(float)
+
+
+def _average(identified: Relabelled, draws: Iterable[Array], is_blank: Any) -> Array:
+    total = np.asarray(sum(draws))
+    probabilities = (total / total.sum(axis=0)).T
+    if not identified.trace.mixing.varies:
+        probabilities[is_blank] = identified.weights.mean(axis=0)  # of all draws, as in `summary`
+    return np.asarray(probabilities)
 
 
 def membership(identified: Relabelled) -> Array:
-    """Compute each row's probability (N, cluster) of belonging to each cluster.
-
-    Where possible this averages the conditional probabilities, which are less noisy than the
-    allocations and do not need them.
-    """
-    trace, n = identified.trace, len(identified.trace.index)
+    """Compute each row's probability (N, cluster) of belonging to each cluster."""
+    trace, n_draws = identified.trace, len(identified.draws)
+    chosen, is_blank = np.arange(n_draws), np.zeros(trace.n_rows, bool)
     if trace.rows_suffice:
-        chosen = spaced(len(identified.draws), affordable(n))
-        classifiers = (classifier for _, classifier in trace.classifiers(identified.draws[chosen]))
-        return _average(identified, chosen, classifiers)
-    votes = np.zeros((n, identified.components.shape[1]))
-    for m, allocations in enumerate(trace.partitions(identified.draws)):
-        votes[np.arange(n), identified.members(m).argmax(axis=0)[allocations]] += 1
-    return votes / len(identified.draws)
+        chosen = spaced(n_draws, affordable(trace.n_rows))
+        is_blank = np.isnan(trace.residuals(0)).all(axis=1)
+        is_blank &= trace.known is None or trace.known < 0
+    return _average(identified, memberships_by_draw(identified, chosen), is_blank)
 
 
 def probabilities(identified: Relabelled, rows: Array) -> Array:
     """Compute the clusters' probabilities (N, cluster) for new rows."""
     chosen = spaced(len(identified.draws), affordable(identified.trace.n_rows))
     classifier = Classifier(identified.trace, rows)
-    return _average(identified, chosen, (classifier for _ in watched(chosen, "Predicting")))
+    draws = (_classified(identified, m, classifier) for m in watched(chosen, "Predicting"))
+    return _average(identified, draws, np.isnan(rows).all(axis=1))
 
 
 def log_density(trace: MixtureTrace, rows: Array) -> Array:
@@ -100,7 +113,7 @@ def describe(draws: Array, prob: float) -> dict[str, Array]:
     if not 0 < prob < 1:
         raise ValueError(f"`prob` must lie between 0 and 1, not {prob}.")
     lower, upper = np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
-    return {"mean": draws.mean(axis=0), "sd": draws.std(axis=0), "lower": lower, "upper": upper}
+    return dict(zip(STATISTICS, (draws.mean(axis=0), draws.std(axis=0), lower, upper), strict=True))
 
 
 def outlyingness(trace: MixtureTrace, rows: Array | None) -> Array:

@@ -97,6 +97,14 @@ class Relabelled:
         names = [classes[k] if k < len(classes) else next(fresh) for k in self.components[0]]
         return pd.Index(names, name="cluster")
 
+    def place_of(self, reference: Any) -> int:
+        """Find a cluster by its name. Whatever they are called, 0 is the first."""
+        if reference in self.names:
+            return int(self.names.get_loc(reference))
+        if isinstance(reference, int) and reference == 0:
+            return 0
+        raise ValueError(f"`reference` must be one of {quoted(self.names)}, not {reference!r}.")
+
     def renamed(self, names: Any) -> "Relabelled":
         """Take a name for each cluster, or a mapping from some of the present names to new ones."""
         old = self.names

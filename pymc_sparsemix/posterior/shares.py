@@ -12,10 +12,9 @@ from pymc_sparsemix.posterior.new_rows import (
     groups_of,
     refuse_unfitted,
 )
-from pymc_sparsemix.posterior.prediction import describe
+from pymc_sparsemix.posterior.prediction import STATISTICS, describe
 from pymc_sparsemix.posterior.relabelled import Relabelled
 from pymc_sparsemix.posterior.trace import Array, affordable
-from pymc_sparsemix.support.checks import quoted
 from pymc_sparsemix.support.progress import watched
 from pymc_sparsemix.table.frames import as_frame
 from pymc_sparsemix.table.predictors import Predictors
@@ -27,23 +26,20 @@ _MOST_AVERAGED = 500  # fitted units, over which the covariates that were not gi
 def coefficients(identified: Relabelled, reference: Any, prob: float) -> pd.DataFrame:
     """Tabulate the log odds of each other cluster against the ``reference``."""
     names, (terms, draws) = identified.names, identified.coefficients
-    if reference in names:
-        place = names.get_loc(reference)
-    elif isinstance(reference, int) and reference == 0:  # Known classes have names of their own.
-        place = 0
-    else:
-        raise ValueError(f"`reference` must be one of {quoted(names)}, not {reference!r}.")
+    place = identified.place_of(reference)
     log_odds = np.delete(draws - draws[:, [place]], place, axis=1)
     index = pd.MultiIndex.from_product([names.delete(place), terms], names=["cluster", "term"])
     return pd.DataFrame(describe(log_odds.reshape(len(draws), len(index)), prob), index)
 
 
-def shares(identified: Relabelled, covariates: Any, groups: Any, as_is: Any) -> pd.DataFrame:
-    """Tabulate the mean weights of the given lines, or else of the fitted groups or rows."""
-    trace, coding = identified.trace, identified.trace.mixing.coding
+def shares(
+    identified: Relabelled, covariates: Any, groups: Any, as_is: Any, prob: float | None
+) -> pd.DataFrame:
+    """Tabulate the weights of the given lines, or else of the fitted groups or rows."""
+    trace, coding, names = identified.trace, identified.trace.mixing.coding, identified.names
     refuse_unfitted(trace, covariates, groups)
     if not trace.mixing.varies:
-        return pd.DataFrame([identified.weights.mean(axis=0)], columns=identified.names)
+        return tabulate_overall(identified.weights, names, prob)
     if covariates is None and coding.group_labels:
         means_all = groups is None or (isinstance(groups, str) and groups == coding.group_name)
         given = coding.group_labels if means_all else groups
@@ -52,25 +48,49 @@ def shares(identified: Relabelled, covariates: Any, groups: Any, as_is: Any) -> 
             units = coding.read(reader, None, frame, trace.mixing.units)
         draws, labels = draws_by_group(identified, units.groups), frame.cells.iloc[:, 0]
         index = labels.index if frame.indexed else pd.Index(labels, name="group")
-        return pd.DataFrame(draws.mean(axis=0).T, index, identified.names)
+        found = draws.mean(axis=0).T if prob is None else _described(draws, prob)
+        return _tabulate(found, index, names)
+
+    def of_units(units: Predictors) -> Array:
+        if prob is None:
+            return mean_weights(identified, units)
+        return _described(np.array([*_weights(identified, units, len(names))]), prob)
+
     if covariates is None:
-        values = trace.lines.average(
-            _mean(identified, trace.mixing.units), lambda _, units: _mean(identified, units)
-        )
-        return pd.DataFrame(values, trace.lines.index, identified.names)
+        found = trace.lines.average(of_units(trace.mixing.units), lambda _, units: of_units(units))
+        return _tabulate(found, trace.lines.index, names)
     frame = as_covariates(trace, covariates)
     own, groups = fitted_covariates(trace, frame), groups_of(trace, frame, groups)
     with Reader(as_is) as reader:
         units = coding.read(reader, own, groups, trace.mixing.units)
     if groups is None:
         units = units._replace(groups=units.groups + len(coding.group_labels))
-    return pd.DataFrame(_mean(identified, units), frame.cells.index, identified.names)
+    return _tabulate(of_units(units), frame.cells.index, names)
 
 
-def _weights(identified: Relabelled, units: Predictors) -> Any:
+def tabulate_overall(draws: Array, names: pd.Index, prob: float | None) -> pd.DataFrame:
+    """Tabulate shares (draw, cluster) that hold for all rows."""
+    if prob is None:
+        return pd.DataFrame([draws.mean(axis=0)], columns=names)
+    return pd.DataFrame(describe(draws, prob), names)
+
+
+def _described(draws: Array, prob: float) -> Array:
+    """Go from (draw, cluster, line) to (line, cluster, statistic)."""
+    return np.array([*describe(draws / draws.sum(axis=1, keepdims=True), prob).values()]).T
+
+
+def _tabulate(found: Array, lines: pd.Index, names: pd.Index) -> pd.DataFrame:
+    if found.ndim == 2:
+        return pd.DataFrame(found, lines, names)
+    index = pd.MultiIndex.from_product([lines.to_flat_index(), names])
+    return pd.DataFrame(found.reshape(len(index), -1), index, STATISTICS)
+
+
+def _weights(identified: Relabelled, units: Predictors, cost: int = 1) -> Any:
     """Yield the clusters' weights (cluster, unit), for as many draws as are affordable."""
     trace, mixing = identified.trace, identified.trace.mixing.for_units(units)
-    chosen = spaced(len(identified.draws), affordable(len(units.groups)))
+    chosen = spaced(len(identified.draws), affordable(cost * len(units.groups)))
     for m in watched(chosen, "Computing the shares"):
         members = identified.members(m)
         filled = np.flatnonzero(members.any(axis=0))
@@ -78,7 +98,8 @@ def _weights(identified: Relabelled, units: Predictors) -> Any:
         yield members[:, filled] @ np.exp(logs)
 
 
-def _mean(identified: Relabelled, units: Predictors) -> Array:
+def mean_weights(identified: Relabelled, units: Predictors) -> Array:
+    """Average the weights (unit, cluster) over the draws."""
     total = np.asarray(sum(_weights(identified, units)))
     return np.asarray((total / total.sum(axis=0)).T)
 

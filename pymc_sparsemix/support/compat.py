@@ -105,6 +105,12 @@ def ess(draws: NDArray[Any], method: str = "mean") -> float:
     return float(_statistics().ess(draws.astype(float), method=method))
 
 
+def loo(idata: Any) -> tuple[float, float]:
+    """Compute ArviZ's expected log predictive density, and its standard error."""
+    found = _statistics().loo(idata)
+    return float(found.elpd if _PYMC_6 else found.elpd_loo), float(found.se)
+
+
 def initial_point(model: pm.Model) -> dict[str, Any]:
     """Evaluate `model.initial_point()` as it stands, which spares loading PyTensor's C linker."""
     values = make_initial_point_expression(

@@ -11,10 +11,8 @@ from pymc_sparsemix.table.reading import Reader
 from pymc_sparsemix.table.text import as_numbers
 
 FOR_SURVEY_WEIGHTS = (
-    "For survey weights `w`, fit the rows as they are, and take "
-    "`np.average(clusters.membership, axis=0, weights=w)` as the clusters' shares. To weight the "
-    "clusters' shapes too, at the cost of some rows, pass "
-    "`frequencies=np.random.default_rng(0).random(len(w)) < w / max(w)`."
+    "For survey weights `w`, fit the rows as they are, and call `clusters.shares(weights=w)` and "
+    "`clusters.outcomes(values, weights=w)`."
 )
 _BYTES_PER_CELL = 100  # in all the copies that a fit makes
 

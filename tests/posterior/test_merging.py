@@ -5,7 +5,6 @@ from types import SimpleNamespace
 
 import arviz as az
 import numpy as np
-import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -13,7 +12,7 @@ from scipy import stats
 
 import pymc_sparsemix as smx
 from pymc_sparsemix.families.gaussian.density import GaussianDensity
-from pymc_sparsemix.posterior.valleys import grow_tree
+from pymc_sparsemix.posterior.joining.valleys import grow_tree
 from tests.helpers import ignoring_doubts, quick_fit
 
 
@@ -31,7 +30,7 @@ def test_depths_match_a_grid(gap, width):
     grid = np.linspace(0, gap, 2001)
     heights = stats.norm.pdf(grid) + stats.norm.pdf(grid, gap, width)
     tree = tree_of([[0], [gap]], [[[1.0]], [[width**2]]], [100, 900])
-    assert tree.depths[0] == pytest.approx(1 - heights.min() / heights[[0, -1]].min(), abs=0.02)
+    assert tree.heights[0] == pytest.approx(1 - heights.min() / heights[[0, -1]].min(), abs=0.02)
 
 
 @given(st.integers(0, 10**6), st.integers(2, 7), st.integers(1, 4))
@@ -41,32 +40,31 @@ def test_trees_are_nested_and_free_of_units(seed, n, r):
     counts, change = rng.integers(1, 90, n), np.eye(r) * 30 + rng.normal(size=(r, r))
     tree = tree_of(means, factors @ factors.mT, counts)
     other = tree_of(means @ change.T + 5, change @ factors @ factors.mT @ change.T, counts)
-    np.testing.assert_allclose(tree.depths, other.depths, atol=1e-5)
-    assert (np.diff(tree.depths) >= 0).all()
+    np.testing.assert_allclose(tree.heights, other.heights, atol=1e-5)
+    assert (np.diff(tree.heights) >= 0).all()
     assert n >= tree.count(0.2) >= tree.count(0.6) >= 1
     for count in range(1, n):
-        assert len(set(zip(tree.cut(count, n), tree.cut(count + 1, n), strict=True))) == count + 1
+        assert len(set(zip(tree.cut(count), tree.cut(count + 1), strict=True))) == count + 1
 
 
 def test_known_classes_never_join():
     tree = tree_of([[0], [0.1], [0.3]], np.ones((3, 1, 1)), [50, 50, 50], classes=["a", "b"])
     assert tree.count(0.99) == 2
-    assert tree.cut(2, 3)[:2].tolist() == [0, 1]
+    assert tree.cut(2)[:2].tolist() == [0, 1]
 
 
 @pytest.fixture(scope="module")
 def skewed():
     rng, classes = np.random.default_rng(0), np.repeat([0, 1, 2], [1200, 800, 400])
     rows = rng.gamma(3, size=(2400, 2)) + np.array([[0, 0], [22, 0], [0, 22]])[classes]
-    clusters = ignoring_doubts(quick_fit, rows)
+    clusters = ignoring_doubts(quick_fit, rows, coarsen=False)
     return rows, classes, clusters, ignoring_doubts(clusters.merged)
 
 
 def test_skewed_groups_come_back_whole(skewed):
     rows, classes, clusters, merged = skewed
     assert clusters.n_clusters > 6
-    assert "`clusters.merged()` gives 3" in repr(clusters).splitlines()[1]
-    assert repr(merged).startswith("3 clusters")
+    assert repr(merged).startswith(f"3 clusters in 2,400 rows, joined from {clusters.n_clusters} ")
     assert merged.n_clusters_posterior.idxmax() == 3
     for labels in (merged.labels, merged.predict(rows), merged.partition().labels):
         assert np.mean(labels != classes) < 0.005
@@ -101,7 +99,6 @@ def test_gaussian_groups_are_left_as_they_are(iris_fit):
     merged = iris_fit.merged()
     assert merged.labels.equals(iris_fit.labels)
     assert merged.components.tolist() == [[0], [1], [2]]
-    assert "merged()" not in repr(iris_fit)
 
 
 @pytest.mark.parametrize(
@@ -124,22 +121,6 @@ def test_the_threshold_decides_and_the_most_probable_number_is_taken():
 
 
 def test_one_uniform_square_gets_its_most_probable_number():
-    pieces = ignoring_doubts(quick_fit, np.random.default_rng(0).random((1500, 2)))
+    pieces = ignoring_doubts(quick_fit, np.random.default_rng(0).random((1500, 2)), coarsen=False)
     merged = ignoring_doubts(pieces.merged)
     assert merged.n_clusters == merged.n_clusters_posterior.idxmax() < pieces.n_clusters
-
-
-@pytest.mark.thorough
-@pytest.mark.parametrize("case", ["two peaks", "overlapping normals", "categories"])
-def test_the_report_does_not_advise_merging_a_right_answer(case, skewed):
-    rng = np.random.default_rng(0)
-    if case == "two peaks":
-        rows = np.r_[rng.normal(30, 2, 300), rng.normal(65, 3, 300), rng.uniform(0, 100, 600)]
-    elif case == "overlapping normals":
-        centers = np.array([[0, 0], [2.8, 0], [0, 2.8], [30, 0], [32.8, 0], [30, 2.8]])
-        rows = rng.normal(centers[np.arange(3000) % 6])
-    else:
-        rows = pd.DataFrame(skewed[0]).assign(answer=rng.random(2400) < 0.5)
-    clusters = ignoring_doubts(quick_fit, rows)
-    assert ignoring_doubts(clusters.merged).n_clusters < clusters.n_clusters
-    assert "merged()" not in repr(clusters)

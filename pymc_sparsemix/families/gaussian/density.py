@@ -207,6 +207,10 @@ class GaussianDensity(Density):
         spread[:, : self.r, : self.r] = self.moments(parameters)[1]
         return spread
 
+    def n_parameters(self, K: int) -> float:
+        n_covariances = 1 if "precisions" in self.common else K
+        return K * self.r + n_covariances * self.r * (self.r + 1) / 2
+
     def shrinkage(self, draws_of: Callable[[str], Any]) -> Floats | None:
         return draws_of("shrinkage")  # type: ignore[no-any-return]
 

@@ -86,6 +86,15 @@ class CategoricalDensity(IndependentDensity):
     def variances(self, parameters: Parameters) -> Floats:
         return self.means(parameters) * (1 - self.means(parameters))
 
+    def n_parameters(self, K: int) -> float:
+        return float(K * (self.sizes - 1).sum())
+
+    def likeliest(self, rows: Floats, shares: Floats) -> dict[str, Floats]:
+        self.encode(rows, codes := np.empty(rows.shape, np.intp))
+        n = len(self.owners)
+        tallies = [np.bincount(codes.ravel(), own.repeat(self.r), n + 1)[:n] for own in shares]
+        return {"probabilities": self.shares(np.array(tallies) + TINY)}
+
     def ridgelines(self, parameters: Parameters, a: Integers, b: Integers, odds: Floats) -> Floats:
         """Pass through distributions, since no point lies between two levels.
 

@@ -47,6 +47,10 @@ class IndependentDensity(Density):
         """Give the part of each row's log density that is the same in all components."""
         return 0 * rows[:, 0]
 
+    def n_parameters(self, K: int) -> float:
+        """Count one of each part for each column."""
+        return self.r * sum(1 if part in self.common else K for part in self.axes)
+
     def statistics_of(self, rows: Floats) -> Floats:
         """Give the statistics of rows that have NaN in their gaps."""
         return np.asarray(self.statistics(NUMPY, np.nan_to_num(rows), ~np.isnan(rows)), float)

@@ -54,6 +54,9 @@ class StudentDensity(GaussianDensity):
 
         return measure
 
+    def n_parameters(self, K: int) -> float:
+        return super().n_parameters(K) + 1
+
     def draw(self, allocations: Integers, parameters: Parameters, rng: Generator) -> Floats:
         nu, centers = parameters["nu"][0], parameters["means"][allocations]
         factors = np.maximum(rng.gamma(nu / 2, 2 / nu, (len(allocations), 1)), 1e-100)

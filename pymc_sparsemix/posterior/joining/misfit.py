@@ -15,9 +15,10 @@ from pymc_sparsemix.model.family import Density
 from pymc_sparsemix.numerics.variates import spaced
 from pymc_sparsemix.posterior.trace import Array, MixtureTrace
 
-# Where components overlap, each draw divides the rows afresh, and a mean over several draws falls
-# below this level by chance far more seldom than one draw does.
-_LEVEL, _MOST_DRAWS, _CELLS = 0.01, 8, 200_000
+# Where components overlap, each draw divides the rows afresh, so the mean of several draws falls
+# below the level by chance in only about one table in a hundred.
+_LEVEL, _MOST_DRAWS = 0.03, 8
+_PLAIN_FIT, _PLAIN_MISFIT = 0.5, 1e-10  # at which no further draw is needed
 _FEWEST_ROWS = 20  # of one component, beyond its features
 _AT_ONCE = 6  # features, whose third moments are all tested
 
@@ -26,7 +27,7 @@ def components_misfit(trace: MixtureTrace) -> bool:
     """Judge the continuous columns, by the geometric mean of a few draws' p-values."""
     if "continuous" not in trace.profile.kinds:
         return False
-    draws = spaced(trace.size, int(np.clip(_CELLS // trace.n_rows, 1, _MOST_DRAWS)))
+    draws = spaced(trace.size, _MOST_DRAWS)
     rng, logs = np.random.default_rng(0), []
     for draw, allocations in zip(draws, trace.partitions(draws), strict=True):
         samples: list[Array] = []
@@ -36,6 +37,8 @@ def components_misfit(trace: MixtureTrace) -> bool:
                 rows = density.impute(rows, allocations, trace.parameters(draw), rng)
             samples += _whitened(density, rows, allocations, trace.profile.steps[density.places])
         logs.append(log_p_value(samples) if samples else 0.0)
+        if not np.log(_PLAIN_MISFIT) < np.mean(logs) < np.log(_PLAIN_FIT):
+            break
     return bool(np.mean(logs) < np.log(_LEVEL))
 
 

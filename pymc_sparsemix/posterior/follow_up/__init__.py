@@ -1,0 +1,1 @@
+"""What follows a fit: outcomes, survey weights, dependence within clusters, and criteria."""

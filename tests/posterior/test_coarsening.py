@@ -1,0 +1,192 @@
+"""Coarsening: when it acts, what it keeps apart, and that all answers agree."""
+
+import re
+
+import arviz as az
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+import pymc_sparsemix as smx
+from pymc_sparsemix import fitting
+from pymc_sparsemix.posterior.joining.coarsening import rare_islands
+from pymc_sparsemix.posterior.joining.misfit import log_p_value
+from tests.helpers import ignoring_doubts, quick_fit
+
+CLASSES = np.repeat([0, 1, 2], [1400, 700, 15])
+
+
+def skewed_rows(seed=0):
+    """Two skewed groups, and a rare one that a subsample hardly sees."""
+    rng = np.random.default_rng(seed)
+    rows = rng.gamma(3, size=(len(CLASSES), 2)) + 22 * (CLASSES[:, None] == [1, -1])
+    rows[CLASSES == 2] = rng.normal([15, 24], 0.7, (15, 2))
+    return rows
+
+
+@pytest.fixture(scope="module")
+def coarse():
+    return quick_fit(skewed_rows())
+
+
+@pytest.fixture(scope="module")
+def pieces(coarse):
+    return ignoring_doubts(smx.identify, coarse.trace, coarsen=False)
+
+
+def test_skewed_groups_and_a_rare_one_come_back_whole(coarse, pieces):
+    rows = skewed_rows()
+    assert pieces.n_clusters > 6
+    first_line = rf"3 clusters in 2,115 rows, joined from {pieces.n_clusters} components; 8 sub"
+    assert re.match(first_line, repr(coarse))
+    assert "%" not in repr(coarse).splitlines()[0]
+    assert coarse.diagnostics["n_clusters_mcse"] > 0.08
+    for labels in (coarse.labels, coarse.predict(rows), coarse.partition().labels):
+        assert np.mean(labels != CLASSES) < 0.003
+    assert (coarse.labels[CLASSES == 2] == 2).all()
+    means = pd.DataFrame(rows).groupby(CLASSES).mean()
+    np.testing.assert_allclose(coarse.profiles().T, means, atol=0.25)
+
+
+def test_the_table_the_components_the_plot_and_a_reopened_trace_agree(coarse, pieces, tmp_path):
+    sizes = coarse.membership.sum()
+    np.testing.assert_allclose(coarse.summary()["weight", "mean"] * 2115, sizes, atol=5)
+    assert sorted(coarse.components.sum()) == list(range(pieces.n_clusters))
+    added = [pieces.membership.sum()[own].sum() for own in coarse.components]
+    np.testing.assert_allclose(added, sizes, atol=40)  # In a few draws a component changes sides.
+    ticks = [int(tick.get_text()) for tick in smx.plot_merging(coarse).get_xticklabels()]
+    plt.close("all")
+    for own in coarse.components:
+        assert np.ptp([ticks.index(piece) for piece in own]) == len(own) - 1
+    coarse.trace.to_netcdf(tmp_path / "trace.nc")
+    reopened = smx.identify(az.from_netcdf(tmp_path / "trace.nc"))
+    assert repr(reopened) == repr(coarse)
+    assert reopened.components.equals(coarse.components)
+    np.testing.assert_allclose(reopened.membership, coarse.membership)
+
+
+def test_another_count_and_names_can_be_asked_for(coarse):
+    assert ignoring_doubts(smx.identify, coarse.trace, n_clusters=4).labels.nunique() == 4
+    named = coarse.renamed(["a", "b", "rare"])
+    assert named.components["rare"] == coarse.components[2]
+    assert repr(named).splitlines()[0] == repr(coarse).splitlines()[0]
+    assert ignoring_doubts(coarse.merged).labels.equals(coarse.labels)
+
+
+def test_faint_normal_groups_stay_unless_a_size_is_given():
+    rng, classes = np.random.default_rng(0), np.arange(6000) % 2
+    rows = rng.normal(size=(6000, 2)) + [2.0, 0] * classes[:, None]
+    assert "joined" not in repr(clusters := ignoring_doubts(quick_fit, rows))
+    assert clusters.n_clusters == 2
+    assert ignoring_doubts(quick_fit, rows, coarsen=100).n_clusters == 1
+
+
+@pytest.mark.parametrize("law", ["normal", "gamma", "heavy"])
+def test_the_p_values_are_uniform_for_normal_rows_alone(law):
+    rng, found = np.random.default_rng(0), []
+    draw = {
+        "normal": lambda shape: rng.normal(size=shape),
+        "gamma": lambda shape: rng.gamma(4, size=shape),
+        "heavy": lambda shape: rng.standard_t(6, shape),
+    }[law]
+    for _ in range(400):
+        samples = [draw(shape) for shape in [(40, 3), (200, 3), (90, 1), (300, 5)]]
+        white = [np.linalg.qr(x - x.mean(axis=0))[0] * len(x) ** 0.5 for x in samples]
+        found.append(log_p_value(white) < np.log(0.1))
+    if law == "normal":
+        assert np.mean(found) == pytest.approx(0.1, abs=3 * (0.1 * 0.9 / 400) ** 0.5)
+    else:
+        assert np.mean(found) > 0.99
+
+
+@given(st.integers(0, 10**6), st.integers(2, 5))
+def test_far_and_tight_groups_stand_apart_and_a_tail_does_not(seed, r):
+    rng, sizes = np.random.default_rng(seed), [3000, 60, 60, 100]
+    means, deviations = np.outer([0, 30, 0.5, 0], np.ones(r)), [1, 1, 0.003, 2.5]
+    laws = [stats.norm(mean, deviation) for mean, deviation in zip(means, deviations, strict=True)]
+    rows = np.vstack([law.rvs((n, r), rng) for law, n in zip(laws, sizes, strict=True)])
+    scores = np.array([law.logpdf(rows).sum(axis=1) for law in laws]) + np.log(sizes)[:, None]
+    assert rare_islands(scores, np.ones(len(rows)), 130).tolist() == [-1, 0, 1, -1]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"coarsen": True}, "`coarsen` must be"),
+        ({"coarsen": 5}, "`coarsen` must be"),
+        ({"coarsen": 100, "n_clusters": 2}, "cannot go with"),
+    ],
+)
+def test_bad_sizes_are_refused(options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        quick_fit(skewed_rows(), **options)
+
+
+def test_an_interrupt_keeps_the_draws(monkeypatch):
+    def interrupted(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(fitting, "labels_by_subsamples", interrupted)
+    with pytest.warns(smx.SparseMixtureWarning) as caught:
+        assert quick_fit(skewed_rows()[::3], draws=20, coarsen=100).n_clusters > 2
+    assert "Coarsening was interrupted" in str(caught[0].message)
+
+
+@pytest.mark.thorough
+def test_the_cores_do_not_change_the_answer(coarse):
+    assert quick_fit(skewed_rows(), cores=2).membership.equals(coarse.membership)
+
+
+@pytest.mark.thorough
+def test_a_tight_group_inside_a_wide_one_stays():
+    rows = skewed_rows()[:-15]
+    rows[:60] = np.random.default_rng(0).normal([3.5, 3.5], 0.05, (60, 2))
+    labels = ignoring_doubts(quick_fit, rows).labels
+    assert labels.nunique() == 3
+    assert np.mean((labels == 2) == (np.arange(2100) < 60)) > 0.99
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("case", ["labels", "covariates", "gaps and kinds", "student-t", "full"])
+def test_other_models(case):
+    rng, frame = np.random.default_rng(0), pd.DataFrame(skewed_rows()[:-15], columns=["a", "b"])
+    options = {
+        "labels": {"labels": pd.Series({0: "left", 1: "left", 2000: "right"})},
+        "covariates": {"covariates": pd.Series(rng.normal(CLASSES[:-15]), name="age")},
+        "student-t": {"family": "student-t"},
+        "full": {"covariance": "full"},
+    }.get(case, {})
+    if case == "gaps and kinds":
+        frame = frame.assign(b=frame["b"].mask(rng.random(2100) < 0.2), c=rng.random(2100) < 0.3)
+    clusters = ignoring_doubts(quick_fit, frame, **options)
+    if case == "full":
+        assert "joined" not in repr(clusters)
+    else:
+        assert smx.misclassification_rate(CLASSES[:-15], clusters.labels) < 0.02
+    if case == "labels":
+        assert clusters.labels[[0, 2000]].tolist() == ["left", "right"]
+    if case == "covariates":
+        assert clusters.coefficients().loc[(1, "age"), "mean"] == pytest.approx(1, abs=0.2)
+
+
+@pytest.mark.thorough
+def test_the_advice_for_filled_components_that_misfit_works():
+    with pytest.warns(smx.SparseMixtureWarning) as caught:
+        quick_fit(skewed_rows(), K=6, coarsen=False)
+    assert "`coarsen=250`" in " ".join(str(each.message) for each in caught)
+    assert ignoring_doubts(quick_fit, skewed_rows(), K=6, coarsen=250).n_clusters == 3
+
+
+def test_the_plot_takes_features_that_show_the_clusters():
+    rng, classes = np.random.default_rng(0), np.arange(300) % 3
+    size = rng.normal(20 * (classes == 0))
+    columns = {"size": size, "twin": size + rng.normal(0, 0.1, 300), "noise": rng.normal(size=300)}
+    ax = smx.plot_clusters(
+        quick_fit(pd.DataFrame(columns).assign(shape=rng.normal(7 * (classes == 1))))
+    )
+    plt.close("all")
+    assert ax.get_ylabel() == "shape"
