@@ -25,6 +25,7 @@ from pymc_sparsemix.plots.weights import plot_weights
 from pymc_sparsemix.posterior.clustering import Clustering
 from pymc_sparsemix.posterior.metrics import mean_squared_error, misclassification_rate
 from pymc_sparsemix.posterior.partitions import PartitionEstimate
+from pymc_sparsemix.relabelling import relabel
 from pymc_sparsemix.steps import nuts  # noqa: F401  (It registers a step.)
 from pymc_sparsemix.steps.gibbs import SparseMixtureGibbs
 from pymc_sparsemix.steps.single_steps import (
@@ -77,6 +78,7 @@ __all__ = [
     "plot_shares",
     "plot_shrinkage",
     "plot_weights",
+    "relabel",
     "sparse_allocations",
     "sparse_mixture",
 ]

@@ -3,7 +3,7 @@
 import arviz as az
 import numpy as np
 import nutpie
-from common import MODELS, mixture, sample, simulate, timed
+from common import MODELS, mixture, sample, timed
 
 import pymc_sparsemix as smx
 
@@ -27,7 +27,7 @@ def _median_ess(clusters):
 
 def nuts():
     """The relabelled means (median), beside nutpie on `marginalize=True`; one chain each."""
-    for name, rows in [("Iris", smx.datasets.load_iris()[0]), ("N = 1,000", simulate(1000))]:
+    for name, rows in [("Iris", smx.datasets.load_iris()[0])]:
         idata, seconds = sample(mixture(rows), 5000, 1000)
         gibbs = smx.identify(idata)
         marginal = mixture(rows, marginalize=True)

@@ -19,7 +19,7 @@ from pymc_sparsemix.posterior.trace import Census, Indices, MixtureTrace, afford
 from pymc_sparsemix.support.compat import ess, rhat
 
 _COUNT_GAP, _PARTITION_GAP, _RHAT = 0.25, 0.02, 1.1
-_ALL_FILLED, _NON_PERMUTATIONS = 0.05, 0.1
+_ALL_FILLED, NON_PERMUTATIONS = 0.05, 0.1
 _COUNT_ERROR = 0.05
 _NO_WEIGHT = 1e-30  # Components below this add nothing to the log likelihood.
 _FEWEST_CHANGES = 20  # of the number of sizeable clusters, which show that it is free to move
@@ -273,7 +273,7 @@ def _doubts_about_clusters(identified: Relabelled, census: Census) -> list[str]:
             f"All K = {trace.K} components were filled in {share:.0%} of the draws"
             + _if_all_filled(trace)
         )
-    if identified.non_permutation_rate > _NON_PERMUTATIONS:
+    if identified.non_permutation_rate > NON_PERMUTATIONS:
         found.append(
             f"The non-permutation rate is {identified.non_permutation_rate:.0%}: the clusters' "
             "draws overlap, a sign of too many clusters. Try a smaller `n_clusters`."
