@@ -336,7 +336,8 @@ class Clustering:
         DataFrame
             By pair, the worst first. The ``excess`` is on the scale of Cramér's V, from 0 to 1.
             The ``probability`` is that of a replicate in which some pair is as far out, so it
-            allows for the number of pairs.
+            allows for the number of pairs. Where latent classes have bent towards a repeated
+            question, that pair comes first, with the probability of the misfit that it causes.
         """
         with showing(self._progressbar):
             return dependence(self._identified)

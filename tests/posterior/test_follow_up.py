@@ -197,6 +197,17 @@ def test_dependence_is_quiet_until_a_question_is_repeated(overlapping, iris_fit)
     assert found["excess"].iloc[0] > 0.15
 
 
+def test_a_repeated_question_comes_first_although_the_classes_bend_towards_it():
+    rng = np.random.default_rng(0)
+    items = answers(rng, np.arange(2000) % 2, 0.8)
+    items["again"] = items[2] != (rng.random(2000) < 0.05)
+    clusters = ignoring_doubts(quick_fit, items, n_clusters=2)
+    assert np.ptp(clusters.profiles().loc["2=True"]) > 0.9  # It is 0.6 in truth.
+    found = clusters.dependence()
+    assert found.index[0] == (2, "again")
+    assert found["probability"].iloc[0] < 0.01
+
+
 def test_bic_is_that_of_polca():
     students = pd.read_csv(Path(__file__).parents[2] / "examples/data/cheating.csv").iloc[:, :4]
     short = {"draws": 200, "tune": 100, "cores": 1, "random_seed": 1, "progressbar": False}

@@ -9,13 +9,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_sparsemix.model.classifier import draw_rows
+from pymc_sparsemix.model.classifier import Classifier, draw_rows
+from pymc_sparsemix.numerics.lanes import padded
 from pymc_sparsemix.numerics.variates import spaced
+from pymc_sparsemix.posterior.follow_up.freeing import gains_of_freeing
 from pymc_sparsemix.posterior.relabelled import Relabelled
 from pymc_sparsemix.posterior.relevance import effects_of
-from pymc_sparsemix.posterior.trace import Array
+from pymc_sparsemix.posterior.trace import Array, Indices
 
 _REPLICATES, _MOST_ROWS, _MOST_COLUMNS = 200, 10_000, 50
+_PLAIN, _SUSPECTS = 0.05, 6  # So many of the worst pairs, and of the most alike, are refitted.
 _QUANTILES, _MOST_LEVELS = (0.25, 0.5, 0.75), 8
 
 
@@ -96,4 +99,30 @@ def dependence(identified: Relabelled) -> pd.DataFrame:
     }
     names = trace.features.to_flat_index()[columns]
     index = pd.MultiIndex.from_arrays([names[first], names[second]], names=["first", "second"])
-    return pd.DataFrame(found, index).iloc[np.argsort(-scores[0], kind="stable")]
+    order = np.argsort(-scores[0], kind="stable")
+    is_categorical = np.equal(trace.profile.kinds, "categorical")[columns]
+    is_open = is_categorical[first] & is_categorical[second]
+    if is_open[order[0]] and found["probability"][order[0]] < _PLAIN:
+        raw = (bins.by_pair(beyond[0] ** 2 / expected) / most)[first, second]
+        suspects = np.union1d(*(by[is_open[by]][:_SUSPECTS] for by in (order, np.argsort(-raw))))
+        pairs = np.c_[columns[first], columns[second]][suspects]
+        culprit = suspects[_gains(identified, some, pairs).argmax()]
+        order = np.r_[culprit, order[order != culprit]]
+        found["probability"][culprit] = found["probability"].min()
+    return pd.DataFrame(found, index).iloc[order]
+
+
+def _gains(identified: Relabelled, some: Indices, pairs: Indices) -> Array:
+    """Refit one draw's components to some rows, with each of these pairs of columns set free."""
+    trace, draw = identified.trace, identified.draws[-1]
+    parameters = trace.parameters(draw, np.flatnonzero(trace.counts[draw]))
+    rows, places = (
+        trace.residuals(0)[some],
+        np.flatnonzero(np.equal(trace.profile.kinds, "categorical")),
+    )
+    shares, codes = Classifier(trace, rows, some)(parameters)[0], rows[:, places]
+    others = np.zeros((len(shares), padded(len(rows))))
+    for density in trace.densities:
+        if density.kind != "categorical":
+            density.scorer(rows[:, density.columns], True)(parameters, others)
+    return gains_of_freeing(codes, shares, others[:, : len(rows)], places.searchsorted(pairs))
