@@ -174,10 +174,7 @@ def test_advice_about_weights_gives_the_weighted_shares(name):
     data, rng = pd.DataFrame(rows, np.arange(1500) // 2, ["a", "b"]), np.random.default_rng(1)
     with pytest.raises(TypeError, match=f"takes no `{name}`") as caught:
         smx.fit(data, **{name: classes})
-    _, _, argument, _, average, thin = re.findall("`(.*?)`", str(caught.value))
-
-    def follow(advice, w, clusters=None):
-        return eval(advice, {"np": np, "data": data, "w": w, "clusters": clusters})
+    _, _, argument, _, shares, outcomes = re.findall("`(.*?)`", str(caught.value))
 
     def fit(**options):
         return quick_fit(data, draws=40, tune=30, chains=1, thin=1, e0=1e-9, **options)
@@ -188,9 +185,9 @@ def test_advice_about_weights_gives_the_weighted_shares(name):
     assert table["a", "mean"][1] == pytest.approx(12, abs=0.2)
     survey = rng.uniform(1, 3, 1500) * np.where(classes, 0.4, 1)
     share = np.average(classes, weights=survey)
-    assert follow(average, survey, fit())[1] == pytest.approx(share)
-    thinned = fit(**follow(f"dict({thin})", survey)).summary()["weight"]
-    assert abs(thinned["mean"][1] - share) < 3 * thinned["sd"][1] < 0.05
+    scope = {"clusters": fit(), "w": survey, "values": rows[:, 0]}
+    assert eval(shares, scope).iloc[0, 1] == pytest.approx(share, abs=0.005)
+    assert eval(outcomes, scope)["mean"].tolist() == pytest.approx([0, 12], abs=0.2)
 
 
 def observing(**values):

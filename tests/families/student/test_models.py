@@ -26,7 +26,7 @@ def fitted():
 
 def test_heavy_tails_make_no_clusters(fitted):
     rows, classes, clusters = fitted
-    assert ignoring_doubts(quick_fit, rows).n_clusters > clusters.n_clusters == 3
+    assert ignoring_doubts(quick_fit, rows, coarsen=False).n_clusters > clusters.n_clusters == 3
     assert smx.misclassification_rate(classes, clusters.labels) < 0.02
     nu = clusters.idata.posterior["y_nu"]
     assert nu.dims == ("chain", "draw")
