@@ -64,7 +64,7 @@ def cases():
     for family in FAMILIES:
         for rv in declare(family).free_RVs:
             if rv.name in ONLY.get(family, [rv.name]):
-                marks = () if (family, rv.name) in QUICK else pytest.mark.thorough
+                marks = () if (family, rv.name) in QUICK else pytest.mark.slow
                 yield pytest.param(family, rv.name, marks=marks)
 
 

@@ -161,7 +161,9 @@ def test_a_cluster_on_one_value_is_named_and_the_remedies_work():
     frame = pd.DataFrame(np.random.default_rng(0).normal(size=(400, 2)), columns=["joy", "fear"])
     with_a_ceiling = np.round(10 * frame["joy"].clip(upper=0.5)) / 10
     with_a_spike = np.round(frame["joy"]).where(frame.index >= 100, 7)
-    assert re.search("one value of 'joy'.*covariance=.equal", report(with_a_spike))
+    assert re.search(
+        "one value of 'joy'.*covariance=.equal", report(with_a_spike, kinds="continuous")
+    )
     assert "one value" not in report(with_a_ceiling, covariance="equal")
     few_points = np.array([0, 1, 1, 5])[np.arange(400) % 4]
     assert re.search("one value of 'joy'.*kinds", report(few_points, covariance="equal"))

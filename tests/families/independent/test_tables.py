@@ -194,7 +194,9 @@ def test_merging_joins_skewed_groups_beside_categories():
     rng, classes = np.random.default_rng(0), np.arange(1500) % 2
     rows = rng.beta(1.5, 4, (1500, 2)) + 2 * classes[:, None]  # no tail to stay apart
     answers = {f"q{j}": rng.random(1500) < 0.35 + 0.3 * classes for j in range(3)}
-    pieces = ignoring_doubts(quick_fit, pd.DataFrame(rows).assign(**answers), thin=1, tune=100)
+    pieces = ignoring_doubts(
+        quick_fit, pd.DataFrame(rows).assign(**answers), thin=1, tune=100, coarsen=False
+    )
     assert pieces.n_clusters > 2
     assert ignoring_doubts(pieces.merged).n_clusters == 2
 
