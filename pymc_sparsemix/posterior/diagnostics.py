@@ -274,9 +274,10 @@ def _doubts_about_clusters(identified: Relabelled, census: Census) -> list[str]:
             + _if_all_filled(trace)
         )
     if identified.non_permutation_rate > NON_PERMUTATIONS:
+        remedy = "Try a smaller `n_clusters`." if trace.mixing.imposed else "Lower `e0`."
         found.append(
             f"The non-permutation rate is {identified.non_permutation_rate:.0%}: the clusters' "
-            "draws overlap, a sign of too many clusters. Try a smaller `n_clusters`."
+            f"draws overlap, a sign of too many clusters. {remedy}"
         )
     chosen = spaced(len(identified.draws), 100)
     if is_learned and trace.name in trace.observed:
