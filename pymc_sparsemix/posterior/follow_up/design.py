@@ -13,7 +13,7 @@ from pymc_sparsemix.support.checks import quoted
 from pymc_sparsemix.table.alignment import aligned
 from pymc_sparsemix.table.faults import Column
 from pymc_sparsemix.table.frames import Frame, as_frame
-from pymc_sparsemix.table.levels import entries_of, find_levels, place_entries
+from pymc_sparsemix.table.labels import read_labels
 from pymc_sparsemix.table.reading import Reader
 from pymc_sparsemix.table.text import as_numbers
 
@@ -92,9 +92,7 @@ def _weights(column: Column) -> Array:
 
 
 def _labels(column: Column, rows: Indices) -> tuple[Indices, list[str]]:
-    entries = entries_of(column)
-    levels = find_levels(column, entries)
-    places = entries.spread(place_entries(column, entries, levels))
+    places, labels = read_labels(column)
     column.refuse_gaps(np.isnan(places), "Fill them in, or fit the table without those rows.")
     codes, used = pd.factorize(places[rows].astype(int))
-    return codes, [levels[place] for place in used]
+    return codes, [str(labels[place]) for place in used]
