@@ -12,8 +12,9 @@ from pathlib import Path
 
 import arviz as az
 import numpy as np
+import pandas as pd
 import pymc as pm
-from common import sample
+from common import run_r, sample
 from hierarchical_models import cases_with, communities, joint_model, noisy_points, read_counts
 from scipy.optimize import linear_sum_assignment
 
@@ -83,6 +84,19 @@ def beside_pymcs_nuts(paths):
         if name in ("meta-analysis", "noisy points", "growth curves", "cognition"):
             case = make()
             yield {"case": name, "ratio": ours(case)[1]["ESS/s"] / peer(case, "pymc")}
+
+
+def beside_bayesm(paths):
+    """The mean tastes in camera.csv, beside `rhierMnlRwMixture` with one component."""
+    (path,) = (path for path in paths if Path(path).stem == "camera")
+    clusters, found = ours(cases_with(paths)["conjoint"]())
+    seconds, *draws = run_r("conjoint", pd.read_csv(path), 40_000)
+    theirs = np.reshape(draws, (1, -1, 10))[:, 1000:]  # The first half is warm-up.
+    own = clusters.idata.posterior["y_means"].values[:, :, 0]
+    for sampler, means, took in [("ours", own, found["seconds"]), ("bayesm", theirs, seconds)]:
+        least = min(float(az.ess(means[..., j])) for j in range(10))
+        line = {"sampler": sampler, "seconds": took, "ESS": least, "ESS/s": least / took}
+        yield line | {"means": means.mean((0, 1)).round(2), "sd": means.std((0, 1)).round(2)}
 
 
 def joint_seeds():

@@ -35,7 +35,7 @@ BENCHMARKS = {
         *(speed.sweeps, speed.growth, speed.peak, speed.identification),
         *(larger.random_effects, larger.own_components),
         *(hierarchical.hierarchical, hierarchical.beside_pymcs_nuts, hierarchical.joint_seeds),
-        *(hierarchical.waiting, hierarchical.tenfold),
+        *(hierarchical.waiting, hierarchical.tenfold, hierarchical.beside_bayesm),
         *(covariates.recovery, covariates.cost_of_covariates, covariates.pooling, covariates.polca),
         *(scale.first_fit, scale.large, scale.plain, revision.against),
         *(efficiency.count, efficiency.nuts),
@@ -52,7 +52,7 @@ BENCHMARKS = {
         *(survey.three_step, survey.dependence, survey.cost_of_tables),
         *(kinds.kinds, kinds.false_alarms),
         *(classes.seeds, classes.turnover, classes.beside_bic),
-        *(shapes.shapes, shapes.tight, shapes.joining, shapes.student),
+        *(shapes.shapes, shapes.few_columns, shapes.tight, shapes.joining, shapes.student),
     )
 }
 

@@ -52,6 +52,37 @@ def _counts(job):
     return line
 
 
+FEW_COLUMNS = {  # of one group; and the weights, places and deviations of normal ones
+    "gamma": lambda rng, shape: rng.gamma(4, 0.5, shape),
+    "lognormal": lambda rng, shape: rng.lognormal(0.5, 0.5, shape),
+    "heavy tails": lambda rng, shape: (
+        rng.normal(size=shape) / rng.gamma(2, 0.5, (shape[0], 1)) ** 0.5
+    ),
+    "like normals": ([0.5, 0.5], [0, 2.2], [1, 1]),
+    "a normal shoulder": ([0.85, 0.15], [0, 2.5], [1, 1]),
+    "unlike normals": ([0.7, 0.3], [0, 2.5], [1, 1.5]),
+}
+
+
+def _is_joined(job):
+    (law, r, n), rng = job, np.random.default_rng(job[1:])
+    if callable(how := FEW_COLUMNS[law]):
+        rows = how(rng, (n, r)) + 12 * rng.integers(2, size=(n, 1))
+    else:
+        classes = rng.choice(2, n, p=how[0])
+        rows = rng.normal(size=(n, r)) * np.take(how[2], classes)[:, None]
+        rows[:, 0] += np.take(how[1], classes)
+    return "joined" in repr(_fit(rows, 1))
+
+
+def few_columns():
+    """How often `fit` coarsens two groups, in one and two columns and at three sizes."""
+    with ProcessPoolExecutor() as pool:
+        for law in FEW_COLUMNS:
+            joined = list(pool.map(_is_joined, product([law], (1, 2), (800, 3000, 10_000))))
+            yield {"groups": law, "coarsened": sum(joined), "of": len(joined)}
+
+
 def shapes():
     """Three groups of each shape at three sizes, two data sets each."""
     with ProcessPoolExecutor() as pool:

@@ -108,7 +108,7 @@ def borders_of(identified: Relabelled, joining: Joining | None, rhat: float) -> 
     gap = np.ptp(identified.weights[identified.rectangle].mean(axis=1), axis=0).max()
     return (
         f"The chains cut the clusters in different ways (r-hat {rhat:.2f}), and their weights "
-        f"differ by up to {max(gap, 0.001):.3f}. Read the intervals as rough."
+        f"differ by up to {max(gap, 0.001):.3f}. The intervals cover all these cuts."
     )
 
 

@@ -1,6 +1,7 @@
 """Coarsening: when it acts, what it keeps apart, and that all answers agree."""
 
 import re
+from itertools import islice
 
 import arviz as az
 import matplotlib.pyplot as plt
@@ -15,6 +16,7 @@ import pymc_sparsemix as smx
 from pymc_sparsemix import fitting
 from pymc_sparsemix.posterior.joining.coarsening import rare_islands
 from pymc_sparsemix.posterior.joining.misfit import log_p_value
+from pymc_sparsemix.posterior.joining.pieces import _skewed, is_one_group
 from tests.helpers import ignoring_doubts, quick_fit
 
 CLASSES = np.repeat([0, 1, 2], [1400, 700, 15])
@@ -83,6 +85,32 @@ def test_faint_normal_groups_stay_unless_a_size_is_given():
     assert "joined" not in repr(clusters := ignoring_doubts(quick_fit, rows))
     assert clusters.n_clusters == 2
     assert ignoring_doubts(quick_fit, rows, coarsen=100).n_clusters == 1
+
+
+@pytest.mark.parametrize("law", [stats.gamma(8), stats.t(4, scale=2)], ids=["skewed", "heavy"])
+def test_in_one_column_the_pieces_of_a_group_are_joined_too(law):
+    classes = np.arange(3000) % 2
+    clusters = quick_fit(law.rvs(3000, random_state=1) + 40 * classes)
+    assert "joined" in repr(clusters)
+    assert smx.misclassification_rate(classes, clusters.labels) < 0.005
+
+
+def test_the_law_of_one_group_is_fitted_as_by_scipy():
+    rows = stats.zscore(stats.norminvgauss(2, 1.2).rvs(1000, random_state=0))
+    best = stats.norminvgauss(*stats.norminvgauss.fit(rows)).logpdf(rows).sum()
+    found = list(islice(_skewed(rows[:, None]), 400))
+    assert (np.diff(found) > -1e-9).all()
+    assert found[-1] == pytest.approx(best, abs=0.02)
+
+
+@pytest.mark.parametrize("share", [0.5, 0.2])
+def test_normal_groups_that_overlap_are_not_taken_for_one(share):
+    rng = np.random.default_rng(0)
+    for _ in range(10):
+        classes = (rng.random(4000) < share).astype(int)
+        assert not is_one_group(
+            rng.normal(size=(4000, 2)) + [2.3, 0] * classes[:, None], classes, 6
+        )
 
 
 @pytest.mark.parametrize("law", ["normal", "gamma", "heavy"])

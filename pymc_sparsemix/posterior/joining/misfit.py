@@ -2,7 +2,8 @@
 
 Nothing else tells the pieces of a skewed group from real groups that overlap. If the model is
 right, the rows of each component in a posterior draw are a sample of its law, so the usual tests
-hold for them. Those are Mardia's (1974), of skewness and of kurtosis.
+hold for them. Those are Mardia's, of skewness and of kurtosis. In a few features they have little
+power, and there `pieces` is asked too.
 """
 
 from collections.abc import Iterator
@@ -13,6 +14,9 @@ import scipy
 
 from pymc_sparsemix.model.family import Density
 from pymc_sparsemix.numerics.variates import spaced
+from pymc_sparsemix.posterior.joining import valleys
+from pymc_sparsemix.posterior.joining.pieces import is_one_group
+from pymc_sparsemix.posterior.joining.tree import THRESHOLD
 from pymc_sparsemix.posterior.trace import Array, MixtureTrace
 
 # Where components overlap, each draw divides the rows afresh, so the mean of several draws falls
@@ -24,9 +28,38 @@ _AT_ONCE = 6  # features, whose third moments are all tested
 
 
 def components_misfit(trace: MixtureTrace) -> bool:
-    """Judge the continuous columns, by the geometric mean of a few draws' p-values."""
-    if "continuous" not in trace.profile.kinds:
+    """Judge the continuous columns."""
+    return "continuous" in trace.profile.kinds and (_moments_misfit(trace) or _has_pieces(trace))
+
+
+def _has_pieces(trace: MixtureTrace) -> bool:
+    """Try each union of components on the way to the hills of one draw."""
+    density = next(each for each in trace.densities if each.kind == "continuous")
+    if density.r > _AT_ONCE or density.has_heavy_tails:
         return False
+    draws = np.flatnonzero(trace.n_filled == trace.commonest)[-1:]
+    (allocations,), tree = trace.partitions(draws), valleys.grow_tree(trace, draws[0])
+    rows = trace.residuals(draws[0])[:, density.columns]
+    is_used = ~np.isnan(rows).any(axis=1) & (np.bincount(allocations) >= _FEWEST_ROWS)[allocations]
+    of_a_piece = density.n_parameters(2) - density.n_parameters(1) + 1
+    groups = np.arange(len(tree.components))
+    for first, second in tree.joins[tree.heights < THRESHOLD]:
+        groups[groups == second] = first
+        members = is_used & np.isin(allocations, tree.components[groups == first])
+        if len(np.unique(allocations[members])) > 1:
+            own = _with_a_shape(rows[members], trace.profile.steps[density.places])
+            if own.size and is_one_group(own, allocations[members], of_a_piece):
+                return True
+    return False
+
+
+def _with_a_shape(rows: Array, steps: Array) -> Array:
+    """Leave out the features in which the rows have only a few recorded values."""
+    return rows[:, rows.std(axis=0) > 2 * steps]
+
+
+def _moments_misfit(trace: MixtureTrace) -> bool:
+    """Decide by the geometric mean of a few draws' p-values."""
     draws = spaced(trace.size, _MOST_DRAWS)
     rng, logs = np.random.default_rng(0), []
     for draw, allocations in zip(draws, trace.partitions(draws), strict=True):
@@ -45,8 +78,7 @@ def components_misfit(trace: MixtureTrace) -> bool:
 def _whitened(density: Density, rows: Array, allocations: Any, steps: Array) -> Iterator[Array]:
     """Yield each component's rows a few features at a time, as standard normals if they fit."""
     for component in np.flatnonzero(np.bincount(allocations) >= _FEWEST_ROWS + density.r):
-        own = rows[allocations == component]
-        own = own[:, own.std(axis=0) > 2 * steps]  # A few recorded values have no shape to test.
+        own = _with_a_shape(rows[allocations == component], steps)
         white = np.linalg.qr(own - own.mean(axis=0))[0] * np.sqrt(len(own))
         for start in range(0, white.shape[1], _AT_ONCE):
             some = white[:, start : start + _AT_ONCE]
