@@ -59,6 +59,12 @@ PAPER = {
         ("Ng", 15, 0.01, "– 3 7469 0 0.033 0.343"),
         ("Ng", 30, 0.01, "– 3 6157 0 0.033 0.349"),
     ],
+    "Table 4: Iris, the draws with four clusters": [
+        ("Sta", 15, "gamma", "0.05 4 4086 0.004 0.093"),
+        ("Sta", 30, "gamma", "0.03 4 3111 0.002 0.093"),
+        ("Ng", 15, 0.01, "– 4 2496 0.043 0.093"),
+        ("Ng", 30, 0.01, "– 4 3730 0.147 0.093"),
+    ],
 }
 
 
@@ -93,12 +99,13 @@ def run(table, prior, K, e0, draws, scheme, seed):
         known = fit(K=classes.nunique(), labels=classes, draws=draws // 5, tune=100).idata.posterior
         truth = [known[name].mean(("chain", "draw")) for name in ("y_means", "y_covariances")]
 
-    counts = smx.identify(trace)
+    counts = trace.posterior["y_n_clusters"].to_series()
+    count = 4 if "four" in table else int(counts.mode()[0])
     e0_hat = float(trace.posterior["y_e0"].median()) if e0 == "gamma" else np.nan
-    figures = [e0_hat, counts.n_clusters, counts.n_draws]
+    figures = [e0_hat, count, (counts == count).sum()]
     for method in ["mahalanobis", "kmeans"] if "Crabs" in table else ["mahalanobis"]:
         try:
-            clusters = smx.identify(trace, method=method)
+            clusters = smx.identify(trace, n_clusters=count, method=method)
         except ValueError:  # No draw was a permutation.
             figures += [1.0, np.nan, np.nan]
             continue
@@ -143,5 +150,8 @@ if __name__ == "__main__":
             print("|---" * (len(columns) + 4) + "|")
             for prior, K, e0, published in lines:
                 job = partial(run, table, prior, K, e0, options.draws, options.scheme)
-                cells = report(pd.DataFrame(pool.map(job, seeds), columns=columns), published)
+                cells = report(
+                    pd.DataFrame(pool.map(job, seeds)).rename(columns=dict(enumerate(COLUMNS))),
+                    published,
+                )
                 print(f"| {prior} | {K} | {e0} |", " | ".join(cells), "|", flush=True)

@@ -22,12 +22,14 @@ from pymc_sparsemix.plots.profiles import plot_profiles
 from pymc_sparsemix.plots.shares import plot_shares
 from pymc_sparsemix.plots.shrinkage import plot_shrinkage
 from pymc_sparsemix.plots.weights import plot_weights
+from pymc_sparsemix.posterior.answers.partitions import PartitionEstimate
 from pymc_sparsemix.posterior.clustering import Clustering
 from pymc_sparsemix.posterior.metrics import mean_squared_error, misclassification_rate
-from pymc_sparsemix.posterior.partitions import PartitionEstimate
+from pymc_sparsemix.precompiling import precompile
 from pymc_sparsemix.relabelling import relabel
 from pymc_sparsemix.steps import nuts  # noqa: F401  (It registers a step.)
 from pymc_sparsemix.steps.gibbs import SparseMixtureGibbs
+from pymc_sparsemix.steps.own_step import OwnStep
 from pymc_sparsemix.steps.single_steps import (
     AllocationsStep,
     CenterStep,
@@ -50,6 +52,7 @@ __all__ = [
     "E0Step",
     "MeansStep",
     "MixturePrior",
+    "OwnStep",
     "PartitionEstimate",
     "PermutationStep",
     "PrecisionsStep",
@@ -78,6 +81,7 @@ __all__ = [
     "plot_shares",
     "plot_shrinkage",
     "plot_weights",
+    "precompile",
     "relabel",
     "sparse_allocations",
     "sparse_mixture",

@@ -15,7 +15,7 @@ from pymc_sparsemix.mixing.regression.mixing import with_predictors
 from pymc_sparsemix.mixing.sparse import ALL_FILLED, default_e0, sparse_mixing
 from pymc_sparsemix.model.assembly import assemble
 from pymc_sparsemix.model.declaration import Declaration
-from pymc_sparsemix.model.family import Tensor
+from pymc_sparsemix.model.density import Tensor
 from pymc_sparsemix.model.layout import Layout, read_layout, read_units, unit_labels
 from pymc_sparsemix.model.repeats import Repeats, refuse_what_cannot_repeat
 from pymc_sparsemix.model.units import Units

@@ -16,9 +16,10 @@ from pymc_sparsemix.posterior.clustering import Clustering
 from pymc_sparsemix.posterior.joining.anchors import anchors_of
 from pymc_sparsemix.posterior.joining.coarsening import ROWS_A_COLUMN, SIZE, Subsamples
 from pymc_sparsemix.posterior.joining.misfit import components_misfit
-from pymc_sparsemix.posterior.trace import MixtureTrace
+from pymc_sparsemix.posterior.reading.trace import MixtureTrace
+from pymc_sparsemix.sampler.role import PER_CELL
 from pymc_sparsemix.sampler.sweep import affordable_sweeps
-from pymc_sparsemix.sampler.workspace import PER_CELL, Workspace
+from pymc_sparsemix.sampler.workspace import Workspace
 from pymc_sparsemix.steps.gibbs import SparseMixtureGibbs
 from pymc_sparsemix.steps.recording import Recording
 from pymc_sparsemix.steps.subsamples import labels_by_subsamples

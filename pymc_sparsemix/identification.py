@@ -7,9 +7,9 @@ import numpy as np
 from pymc_sparsemix.posterior.clustering import Clustering
 from pymc_sparsemix.posterior.joining.census import by_subsamples
 from pymc_sparsemix.posterior.joining.coarsening import Subsamples, subsamples_of
-from pymc_sparsemix.posterior.relabel import METHODS
-from pymc_sparsemix.posterior.relabelled import relabel
-from pymc_sparsemix.posterior.trace import MixtureTrace
+from pymc_sparsemix.posterior.reading.trace import MixtureTrace
+from pymc_sparsemix.posterior.relabelling.centroids import METHODS
+from pymc_sparsemix.posterior.relabelling.relabelled import relabel
 from pymc_sparsemix.support.checks import one_of, warn, whole_number
 from pymc_sparsemix.support.progress import showing
 
@@ -73,10 +73,13 @@ def identify_trace(
 ) -> Clustering:
     """Do the work of `identify` on a trace that has been read."""
     n_clusters = None if n_clusters is None else whole_number("n_clusters", n_clusters)
-    joining = subsamples and by_subsamples(relabel(trace, trace.commonest, method), subsamples)
-    if joining and joining.commonest < trace.commonest:
+    count = trace.commonest if subsamples else _visited(trace, n_clusters)
+    pieces = relabel(trace, count, method)
+    if subsamples and (joining := by_subsamples(pieces, subsamples)).commonest < count:
         identified = joining.identify(n_clusters or joining.commonest)
         clustering = Clustering(identified, progressbar, joining)
+    elif n_clusters in (None, count):
+        clustering = Clustering(pieces, progressbar)
     else:
         clustering = Clustering(relabel(trace, _visited(trace, n_clusters), method), progressbar)
     for message in clustering.warnings:

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_sparsemix.posterior.backends import as_container, follows_posterior
-from pymc_sparsemix.posterior.diagnostics import NON_PERMUTATIONS
-from pymc_sparsemix.posterior.own_parameters import variances_near
-from pymc_sparsemix.posterior.relabel import classify_draws
-from pymc_sparsemix.posterior.trace import Array
+from pymc_sparsemix.posterior.judging.diagnostics import NON_PERMUTATIONS
+from pymc_sparsemix.posterior.reading.backends import as_container, follows_posterior
+from pymc_sparsemix.posterior.reading.own_parameters import variances_near
+from pymc_sparsemix.posterior.reading.trace import Array
+from pymc_sparsemix.posterior.relabelling.centroids import classify_draws
 from pymc_sparsemix.support.checks import quoted, warn
 from pymc_sparsemix.support.compat import container, group, groups
 

@@ -10,7 +10,8 @@ import pymc_sparsemix as smx
 settings.register_profile("quick", max_examples=30, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
 logging.getLogger("pymc").setLevel(logging.ERROR)
-os.environ.setdefault("OMP_NUM_THREADS", "1")  # The workers inherit it; each has one core.
+for limit in ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS"):
+    os.environ.setdefault(limit, "1")  # The workers inherit it; each has one core.
 
 
 @pytest.fixture

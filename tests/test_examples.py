@@ -1,4 +1,4 @@
-"""Run the code in the docs, the scripts and, at a reduced length, the notebooks."""
+"""Run the code in the docs, the scripts and, at a reduced length and alone, the notebooks."""
 
 import re
 import subprocess
@@ -53,7 +53,7 @@ def test_script(script, expected):
 
 @pytest.mark.filterwarnings("default")
 @pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.ipynb")), ids=lambda path: path.name)
-def test_notebook(path):
+def test_notebook(path, tmp_path):
     import nbclient
     import nbformat
 
@@ -61,6 +61,7 @@ def test_notebook(path):
     cells = [cell for cell in notebook.cells if cell.cell_type == "code"]
     assert all(cell.execution_count for cell in cells), "Save the notebook with its output."
     assert not any(re.search("warnings|logging|quiet", cell.source) for cell in cells)
-    cells[0].source, n_changed = re.subn(r"DRAWS = \d+", "DRAWS = 150", cells[0].source)
+    assert "%pip install" in cells[0].source
+    cells[1].source, n_changed = re.subn(r"DRAWS = \d+", "DRAWS = 150", cells[1].source)
     assert n_changed == 1
-    nbclient.execute(notebook, cwd=path.parent, timeout=1200)
+    nbclient.execute(notebook, cwd=tmp_path, timeout=1200)

@@ -11,7 +11,7 @@ from scipy.optimize import linear_sum_assignment
 
 import pymc_sparsemix as smx
 from pymc_sparsemix.model.declaration import FORMAT_VERSION
-from pymc_sparsemix.posterior.relabel import METHODS, cheapest_orders, classify_draws
+from pymc_sparsemix.posterior.relabelling.centroids import METHODS, cheapest_orders, classify_draws
 from pymc_sparsemix.support.compat import container, group
 from tests.helpers import blobs, ignoring_doubts, mixture_model, quick_fit, sample
 

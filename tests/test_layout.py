@@ -1,6 +1,8 @@
 """Imports run one way, and a few things stay in their own folders."""
 
 import ast
+import re
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -53,6 +55,48 @@ def test_imports_run_one_way(folder):
     names = [name.split(".") for _, node in nodes_of(folder) for name in imported_by(node)]
     found = {name[1] for name in names if name[0] == "pymc_sparsemix"}
     assert found <= {folder, *MAY_IMPORT[folder]}
+
+
+def module_of(path):
+    return ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(
+        ".__init__"
+    )
+
+
+def test_no_files_import_each_other():
+    imports = {module_of(path): set() for path in PACKAGE.rglob("*.py")}
+    for path, node in nodes_of("."):
+        for name in imported_by(node):
+            imports[module_of(path)].add(name if name in imports else name.rpartition(".")[0])
+    assert set(TopologicalSorter(imports).static_order()) >= imports.keys()
+
+
+@pytest.mark.parametrize(
+    ("home", "names"),
+    [
+        (
+            "numba_private.py",
+            r"\.overloads|\._cache\b|call_conv|fndesc|_wrapper|_nrt|get_call_template",
+        ),
+        ("pymc_private.py", r"_print_name|_state_class|_progressbar_|\b_logprob|\b_support_point"),
+        ("pytensor_private.py", r"\.vm\b|\.container\.|_supp_shape_from"),
+    ],
+)
+def test_the_private_names_of_a_library_stay_in_one_file(home, names):
+    users = [
+        path.name for path in PACKAGE.rglob("*.py") if re.search(names, path.read_text("utf-8"))
+    ]
+    assert users == [home]
+
+
+def test_nothing_else_imports_a_private_name():
+    private = [
+        (path.name, name)
+        for path, node in nodes_of(".")
+        for name in imported_by(node)
+        if "._" in name
+    ]
+    assert {file for file, _ in private} == {"pymc_private.py"}
 
 
 def words_in(folder):

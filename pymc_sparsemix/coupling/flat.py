@@ -12,11 +12,11 @@ from typing import Any
 import numba
 import numpy as np
 import pytensor.tensor as pt
-from numba.extending import is_jitted
 from pymc.pytensorf import compile as compile_graph
 
 from pymc_sparsemix.model.variables import Tensor
 from pymc_sparsemix.numerics.linalg import Floats, Integers
+from pymc_sparsemix.support.pytensor_private import numba_function
 
 _PROTOTYPE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_void_p)
 
@@ -42,8 +42,8 @@ class FlatFunction:
 
     @cached_property
     def _native(self) -> Any:
-        jitted: Any = getattr(self.function.vm, "jit_fn", None)
-        if not is_jitted(jitted) or len(self.function.maker.fgraph.inputs) > len(self.lengths):
+        jitted = numba_function(self.function)
+        if jitted is None or len(self.function.maker.fgraph.inputs) > len(self.lengths):
             return None
         n_floats, n_integers = self.lengths
 

@@ -30,15 +30,9 @@ class Reader:
 
     def __call__(self, point: PointType) -> list[NDArray[Any]]:
         """Evaluate the tensors."""
-        values = list(
-            self.function(
-                *[
-                    np.asarray(point[name], dtype)
-                    for name, dtype in zip(self.names, self.dtypes, strict=True)
-                ]
-            )
-        )
-        self.seen = [variable.container.storage[0] for variable in self.shared]
+        given = map(np.asarray, [point[name] for name in self.names], self.dtypes)
+        values = list(self.function(*given))
+        self.seen = [variable.get_value(borrow=True) for variable in self.shared]
         return values
 
     def forget(self) -> None:
@@ -49,7 +43,5 @@ class Reader:
         """Tell whether the result may have changed since the last call."""
         if self.names or self.seen is None:
             return True
-        for now, then in zip(self.shared, self.seen, strict=True):
-            if now.container.storage[0] is not then:
-                return True
-        return False
+        pairs = zip(self.shared, self.seen, strict=True)
+        return any(now.get_value(borrow=True) is not then for now, then in pairs)

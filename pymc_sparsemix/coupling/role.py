@@ -12,7 +12,8 @@ from pymc_sparsemix.coupling.packing import as_part
 from pymc_sparsemix.coupling.selection import Selection, select_outcomes, select_rows
 from pymc_sparsemix.families.gaussian.family import Gaussian
 from pymc_sparsemix.sampler.block import Block
-from pymc_sparsemix.sampler.workspace import UNKNOWNS, Mixture, Role, Workspace
+from pymc_sparsemix.sampler.role import UNKNOWNS, Mixture, Role
+from pymc_sparsemix.sampler.workspace import Workspace
 from pymc_sparsemix.support.checks import quoted
 
 

@@ -1,5 +1,6 @@
 """Some terms of a larger model: what the graph proves about them, and their compiled form."""
 
+import logging
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -22,6 +23,9 @@ from pymc_sparsemix.coupling.proofs.polynomials import degrees
 from pymc_sparsemix.coupling.proofs.structure import Structure, find_structure
 from pymc_sparsemix.model.variables import Tensor
 from pymc_sparsemix.numerics.linalg import Floats, Integers
+from pymc_sparsemix.support.checks import quoted
+
+_log = logging.getLogger("pymc.sparsemix")
 
 
 class Terms:
@@ -152,7 +156,7 @@ class Terms:
         return graph_replace(entries, swaps) if swaps else entries
 
     def _value_of(self, leaf: Tensor, point: PointType) -> Any:
-        return np.asarray(leaf.container.storage[0] if leaf in self._data else point[leaf.name])
+        return np.asarray(leaf.get_value(borrow=True) if leaf in self._data else point[leaf.name])
 
     def new_inputs(self) -> tuple[Floats, Integers]:
         """Make the two vectors."""
@@ -200,8 +204,9 @@ class Terms:
     @cached_property
     def gradients(self) -> FlatFunction:
         """One that goes on to give the gradient of their weighted sum: by the effects first."""
+        _log.info(f"Compiling the density of {quoted(self.names)}.")
         return self._compiled([self._flat_entries, *(self._gradients or ())])
 
 
 def _is_dense(data: Tensor) -> bool:
-    return isinstance(data.container.storage[0], np.ndarray | np.generic)
+    return isinstance(data.get_value(borrow=True), np.ndarray | np.generic)

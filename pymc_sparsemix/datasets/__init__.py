@@ -13,8 +13,11 @@ from pymc_sparsemix.support.checks import whole_number
 
 __all__ = [
     "load_airquality",
+    "load_cheating",
     "load_crabs",
     "load_iris",
+    "load_pbc",
+    "load_pbc_visits",
     "load_penguins",
     "load_sleepstudy",
     "simulate",
@@ -72,6 +75,30 @@ def load_sleepstudy() -> pd.DataFrame:
     Collected by Belenky et al. (2003). From the R package lme4 (GPL-2 or later).
     """
     return _read("sleepstudy")
+
+
+def load_cheating() -> pd.DataFrame:
+    """Return 319 students' answers to four questions on cheating (1 no, 2 yes), and their grades.
+
+    From Dayton (1998), as in the R package poLCA (GPL-2 or later).
+    """
+    return _read("cheating")
+
+
+def load_pbc() -> pd.DataFrame:
+    """Return 418 patients with primary biliary cholangitis, seen at the Mayo Clinic, by their id.
+
+    From Therneau and Grambsch (2000), as in the R package survival (LGPL-2 or later).
+    """
+    return _read("pbc").set_index("id")
+
+
+def load_pbc_visits() -> pd.DataFrame:
+    """Return the bilirubin at 1,945 visits of 312 of those patients, and each one's fate.
+
+    From Murtaugh et al. (1994); five columns of ``pbcseq`` in the same package.
+    """
+    return _read("pbcseq")
 
 
 def simulate(

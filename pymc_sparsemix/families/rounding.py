@@ -4,37 +4,19 @@ An *error* is the unrounded less the recorded value, in steps of the rounding. W
 on the errors, integrating them out gives the probability of the recorded row's box.
 """
 
-from typing import Any
-
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 import scipy
 from numpy.random import Generator
 from pymc.distributions.transforms import Interval
 
 from pymc_sparsemix.model.parts import Parts
-from pymc_sparsemix.model.variables import MixturePart, Tensor
+from pymc_sparsemix.model.scalars import Uniform
+from pymc_sparsemix.model.variables import Tensor
 from pymc_sparsemix.numerics.jit import inlined
 from pymc_sparsemix.numerics.linalg import Floats, Integers
 from pymc_sparsemix.numerics.structs import Struct
 from pymc_sparsemix.numerics.variates import truncated_normal
-
-
-class Errors(MixturePart):
-    """Uniform within so much of 0."""
-
-    signature = "()->()"
-    _print_name = ("Uniform", r"\operatorname{Uniform}")
-
-    def draw(self, rng: Generator, reach: Floats, size: Any) -> Any:
-        return rng.uniform(-reach, reach, size)
-
-    def log_density(self, value: Tensor, *parameters: Tensor) -> Tensor:
-        return pm.logp(pm.Uniform.dist(-parameters[0], parameters[0]), value)
-
-    def support_point(self, rv: Tensor, size: Tensor, *parameters: Tensor) -> Tensor:
-        return pt.zeros((size[0], size[1]))
 
 
 def declare_errors(parts: Parts, columns: Integers, steps: Floats) -> Tensor | None:
@@ -46,7 +28,7 @@ def declare_errors(parts: Parts, columns: Integers, steps: Floats) -> Tensor | N
     parts.model.add_coord(dim := f"{parts.name}_rounded", [labels[place] for place in columns])
     size, dims = (layout.length, len(columns)), (layout.dims[0], dim)
     transform = Interval(-0.5, 0.5) if declaration.marginalize else None
-    errors = parts.add(Errors, "rounding", 0.5, transform=transform, size=size, dims=dims)
+    errors = parts.add(Uniform, "rounding", -0.5, 0.5, transform=transform, size=size, dims=dims)
     if declaration.missing is not None:
         errors = errors * ~declaration.missing[:, columns]
     return pt.zeros((errors.shape[0], declaration.r))[:, columns].set(errors * steps[steps > 0])

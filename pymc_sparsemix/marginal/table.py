@@ -6,15 +6,16 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
-from pytensor.graph.basic import Constant
+from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.replace import vectorize_graph
-from pytensor.graph.traversal import ancestors, toposort
+from pytensor.graph.traversal import ancestors
 
 from pymc_sparsemix.coupling.proofs.dependence import Dependence
 from pymc_sparsemix.coupling.proofs.entries import as_entries
 from pymc_sparsemix.coupling.proofs.labels import NOBODY, SEVERAL
 from pymc_sparsemix.model.copying import without_transforms
 from pymc_sparsemix.model.declaration import Declaration
+from pymc_sparsemix.model.graphs import copy_graph
 from pymc_sparsemix.model.variables import Tensor
 from pymc_sparsemix.support.compat import GATHERS, index_of, initial_point
 
@@ -57,7 +58,7 @@ class Terms:
         }
         allocations = self.model.rvs_to_values[self.model[self.key]]
         all_in_one = np.repeat(np.arange(K, dtype=allocations.dtype)[:, None], n, axis=1)
-        for (name, graph), each in zip(graphs.items(), _substituted(entries, new), strict=True):
+        for (name, graph), each in zip(graphs.items(), copy_graph(entries, new), strict=True):
             units = graph.follow({self.key: np.arange(n)}, self.point)
             if SEVERAL in units:
                 raise ValueError(
@@ -76,27 +77,15 @@ def _frozen(data: Tensor) -> Constant:
     return pt.constant(data.get_value(), dtype=data.dtype)
 
 
-def _substituted(outputs: list[Tensor], new: dict[Tensor, Tensor]) -> list[Tensor]:
-    """Copy a graph onto ``new`` inputs, whose own graphs stay as they are."""
-    new = dict(new)
-    for node in toposort(outputs):
-        copy = node.clone_with_new_inputs([new.get(each, each) for each in node.inputs], False)
-        new.update(zip(node.outputs, copy.outputs, strict=True))
-    return [new.get(output, output) for output in outputs]
-
-
 def _batched(output: Tensor, allocations: Tensor, batch: Tensor) -> Tensor:
     """Evaluate a vector for each line of a ``batch`` of allocations."""
-    new = {allocations: batch}
-    for node in toposort([output]):
-        given = {each: new[each] for each in node.inputs if each in new}
-        if not given:
-            continue
+
+    def vectorised(node: Apply, inputs: list[Tensor]) -> list[Tensor]:
+        given = {old: new for old, new in zip(node.inputs, inputs, strict=True) if new is not old}
         index = index_of(node) if isinstance(node.op, GATHERS) else ()
         if len(index) == 1 and list(given) == list(index) and index[0].dtype != "bool":
             # As in `level[allocations]`. PyTensor would loop over the batch.
-            results = [node.inputs[0][new[index[0]]]]
-        else:
-            results = vectorize_graph(node.outputs, given)
-        new.update(zip(node.outputs, results, strict=True))
-    return pt.atleast_2d(new.get(output, output))
+            return [node.inputs[0][given[index[0]]]]
+        return list(vectorize_graph(node.outputs, given) if given else node.outputs)
+
+    return pt.atleast_2d(copy_graph([output], {allocations: batch}, vectorised)[0])

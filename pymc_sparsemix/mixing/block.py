@@ -4,11 +4,12 @@ import math
 from typing import Any
 
 import numpy as np
+import scipy
 
 from pymc_sparsemix.mixing import conditionals, filling
 from pymc_sparsemix.numerics.linalg import Floats, Integers
 from pymc_sparsemix.numerics.program import Call, bind
-from pymc_sparsemix.numerics.variates import log_gamma, log_gamma_variates
+from pymc_sparsemix.numerics.variates import log_gamma_variates
 from pymc_sparsemix.sampler.block import Searching, Splitting, Stage, Weights
 from pymc_sparsemix.sampler.scores import Scores
 from pymc_sparsemix.sampler.workspace import Workspace
@@ -34,6 +35,21 @@ class SparseWeights(Weights):
 
     def log_weights(self) -> Floats:
         return np.asarray(self.shared.logs[:, None])
+
+    def load(self) -> list[Call]:
+        role = self.space.role
+        return [self._refuse_shares] if "weights" in role.names.keys() - role.owned else []
+
+    def _refuse_shares(self) -> None:
+        if (
+            self.shared.logs.min() >= 0
+            and len(self.shared.logs) > 1
+            and np.isclose(self.shared.logs.sum(), 1)
+        ):
+            raise ValueError(
+                "Another step has put weights into PyMC's point, which holds their logarithms. "
+                "Write that step with `smx.OwnStep`, which converts them."
+            )
 
     def parameters(self) -> list[Stage]:
         draw = bind(conditionals.draw_weights, self.space.random, self.shared, self.space.partition)
@@ -95,7 +111,7 @@ class _Splitting(Splitting):
 
 class _Searching(Searching):
     def _of_sizes(self, sizes: Integers) -> Floats:
-        return np.asarray(log_gamma(sizes + self.block.e0) - math.lgamma(self.block.e0))
+        return np.asarray(scipy.special.gammaln(sizes + self.block.e0) - math.lgamma(self.block.e0))
 
     def log_evidence(self) -> float:
         counts, reward = self.space.counts, self.block.shared.reward

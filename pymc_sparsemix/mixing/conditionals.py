@@ -13,11 +13,11 @@ from pymc_sparsemix.numerics.variates import (
     random_step,
 )
 from pymc_sparsemix.sampler.allocations import NEGLIGIBLE
+from pymc_sparsemix.sampler.block import Space
 from pymc_sparsemix.sampler.move import Move
 from pymc_sparsemix.sampler.partition import Partition
 from pymc_sparsemix.sampler.permutation import permute_first_axis
 from pymc_sparsemix.sampler.scores import Scores
-from pymc_sparsemix.sampler.workspace import Workspace
 
 _BEST_ACCEPTANCE = 0.44  # of a random walk in one dimension
 
@@ -33,7 +33,7 @@ class SharedWeights(Struct):
     tuning: Flags  # (1,)
 
 
-def new_weights(space: Workspace, a: float, reward: float) -> SharedWeights:
+def new_weights(space: Space, a: float, reward: float) -> SharedWeights:
     """Make equal weights."""
     K = space.mixture.K
     return SharedWeights(

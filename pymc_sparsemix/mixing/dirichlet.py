@@ -14,16 +14,18 @@ from pymc_sparsemix.model.changes import guarded
 from pymc_sparsemix.model.variables import MixturePart, Tensor, log_total, part_op
 from pymc_sparsemix.numerics.linalg import Floats
 from pymc_sparsemix.numerics.variates import log_gamma_variates
+from pymc_sparsemix.support.pytensor_private import VectorOfFixedLength
 
 
-class SparseDirichlet(MixturePart):
+class SparseDirichlet(MixturePart, VectorOfFixedLength):
     """A symmetric Dirichlet that works in logarithms, and so holds for a tiny e0."""
 
     signature = "()->(k)"
-    _print_name = ("Dirichlet", r"\operatorname{Dirichlet}")
+    law = "Dirichlet"
 
-    def _supp_shape_from_params(self, dist_params: Any, param_shapes: Any = None) -> Any:
-        return (self.declaration.K,)
+    @property
+    def length(self) -> int:
+        return self.declaration.K
 
     def draw(self, rng: Generator, e0: Floats, size: Any) -> Any:
         return scipy.special.softmax(log_gamma_variates(rng, np.full(self.declaration.K, e0)))

@@ -9,13 +9,13 @@ import numpy as np
 from pymc_sparsemix.numerics.jit import kernel
 from pymc_sparsemix.numerics.linalg import copy, count_true
 from pymc_sparsemix.numerics.program import Call, bind, fuse
+from pymc_sparsemix.sampler.block import Space
 from pymc_sparsemix.sampler.partition import Partition, remember_allocations
-from pymc_sparsemix.sampler.workspace import Workspace
 
 REWARD = 1e7  # a log factor that no likelihood of a single row outweighs
 
 
-def guarded(space: Workspace, draw: Call) -> Call:
+def guarded(space: Space, draw: Call) -> Call:
     """Follow the draw by its test, and then by all that depends on the allocations."""
     before, after = (bind(each, space.partition) for each in (remember_allocations, _undo_if_fewer))
     return fuse([before, draw, after, *space.each("impute"), space.summarise])

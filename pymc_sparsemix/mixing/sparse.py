@@ -13,11 +13,11 @@ from pytensor.graph.basic import Variable
 from pymc_sparsemix.mixing.block import SparseWeights
 from pymc_sparsemix.mixing.count_prior import n_clusters_prior
 from pymc_sparsemix.mixing.dirichlet import LogWeights, SparseDirichlet
-from pymc_sparsemix.model.family import Parameters, Tensor
+from pymc_sparsemix.model.density import Parameters, Tensor
 from pymc_sparsemix.model.layout import by_position
 from pymc_sparsemix.model.mixing import Mixing
 from pymc_sparsemix.model.parts import Parts
-from pymc_sparsemix.model.variables import Gamma
+from pymc_sparsemix.model.scalars import Gamma
 from pymc_sparsemix.numerics.linalg import Floats
 from pymc_sparsemix.sampler.workspace import Workspace
 from pymc_sparsemix.support.checks import one_of, positive_number

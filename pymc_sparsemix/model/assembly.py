@@ -8,7 +8,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_sparsemix.model.changes import pinned
 from pymc_sparsemix.model.declaration import Declaration
-from pymc_sparsemix.model.family import Tensor, describe
+from pymc_sparsemix.model.density import Tensor, describe
 from pymc_sparsemix.model.layout import Layout, add_dims
 from pymc_sparsemix.model.offset import read_offset, recorded_offset
 from pymc_sparsemix.model.parts import Parts

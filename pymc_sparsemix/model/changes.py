@@ -12,7 +12,7 @@ import pytensor.tensor as pt
 from pytensor.raise_op import CheckAndRaise
 
 from pymc_sparsemix.model.declaration import Declaration
-from pymc_sparsemix.model.family import Tensor
+from pymc_sparsemix.model.density import Tensor
 from pymc_sparsemix.numerics.linalg import Floats
 
 

@@ -5,7 +5,7 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.random import Generator
 
-from pymc_sparsemix.model.family import Density, Parameters
+from pymc_sparsemix.model.density import Density, Parameters
 from pymc_sparsemix.model.mixing import Mixing
 from pymc_sparsemix.numerics.categories import draw_categories, normalise
 from pymc_sparsemix.numerics.lanes import padded

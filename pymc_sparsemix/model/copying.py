@@ -11,9 +11,10 @@ import numpy as np
 import pymc as pm
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Apply, Variable
-from pytensor.graph.traversal import toposort
+from pytensor.graph.traversal import graph_inputs
 
 from pymc_sparsemix.model.factors import mark_as_deliberate
+from pymc_sparsemix.model.graphs import copy_graph, same_operation
 from pymc_sparsemix.model.variables import Tensor
 
 
@@ -37,22 +38,16 @@ class ModelCopy:
 
     def of(self, tensor: Tensor) -> Tensor:
         """Give the copy of any tensor of the source."""
-        for node in toposort([tensor], list(self.copies)):
-            outputs = self.copy_node(node, [self._known(each) for each in node.inputs])
-            for old, new in zip(node.outputs, outputs, strict=True):
-                self.copies.setdefault(old, new)
-        return self._known(tensor)
+        for data in graph_inputs([tensor], list(self.copies)):
+            if isinstance(data, SharedVariable) and data not in self.copies:
+                self.copies[data] = copy.deepcopy(data)
+                if data in self.data:
+                    self.copies[data].set_value(np.asarray(self.data[data], data.dtype))
+        return copy_graph([tensor], self.copies, self.copy_node)[0]
 
     def copy_node(self, node: Apply, inputs: list[Tensor]) -> Sequence[Tensor]:
         """Apply the node's operation to the copies of its inputs."""
-        return list(node.clone_with_new_inputs(inputs, strict=False).outputs)
-
-    def _known(self, tensor: Tensor) -> Tensor:
-        if isinstance(tensor, SharedVariable) and tensor not in self.copies:
-            self.copies[tensor] = copy.deepcopy(tensor)
-            if tensor in self.data:
-                self.copies[tensor].set_value(np.asarray(self.data[tensor], tensor.dtype))
-        return self.copies.get(tensor, tensor)
+        return same_operation(node, inputs)
 
     def variables(self) -> list[Tensor]:
         """List the source's named variables but for its data, each after those that it uses."""

@@ -8,7 +8,8 @@ import numpy as np
 import pytensor.tensor as pt
 from numpy.typing import NDArray
 
-from pymc_sparsemix.model.family import Density, Family, Tensor
+from pymc_sparsemix.model.density import Density, Tensor
+from pymc_sparsemix.model.family import Family
 from pymc_sparsemix.model.mixing import Mixing
 
 # What a trace holds; see docs/architecture.md.

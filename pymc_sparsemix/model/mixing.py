@@ -1,19 +1,16 @@
 """What the model and the post-processor ask of the weights."""
 
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
-from pymc_sparsemix.model.family import Parameters, Tensor
+from pymc_sparsemix.model.density import Parameters, Tensor
 from pymc_sparsemix.numerics.linalg import Floats
 from pymc_sparsemix.sampler.block import Weights
 from pymc_sparsemix.sampler.workspace import Workspace
 from pymc_sparsemix.table.predictors import INTERCEPT, Coding, Predictors
-
-if TYPE_CHECKING:
-    from pymc_sparsemix.model.parts import Parts
 
 _MIXINGS: dict[str, type["Mixing"]] = {}
 _USUAL = "sparse"  # A trace names only other mixings.
@@ -58,8 +55,8 @@ class Mixing:
         """Give the same mixing for other units."""
         return self
 
-    def declare(self, parts: "Parts", *inputs: Tensor) -> None:
-        """Add the parts to the model. The ``inputs`` are any tensors that the user gave."""
+    def declare(self, parts: Any, *inputs: Tensor) -> None:
+        """Add the variables through `Parts`. The ``inputs`` are any tensors that the user gave."""
         raise NotImplementedError
 
     def inputs_of(self, weights: Tensor) -> dict[str, Tensor]:

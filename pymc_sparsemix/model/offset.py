@@ -7,7 +7,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from pymc_sparsemix.model.family import Tensor
+from pymc_sparsemix.model.density import Tensor
 from pymc_sparsemix.model.layout import Layout, by_position
 from pymc_sparsemix.support.compat import UNCOMPILED
 from pymc_sparsemix.table.alignment import align_offset

@@ -7,7 +7,7 @@ import pymc as pm
 from pytensor.graph.basic import Variable
 
 from pymc_sparsemix.model.changes import pinned
-from pymc_sparsemix.model.family import Tensor
+from pymc_sparsemix.model.density import Tensor
 from pymc_sparsemix.model.layout import Layout
 from pymc_sparsemix.model.mixing import Mixing
 from pymc_sparsemix.table.coding import FEATURE

@@ -20,6 +20,7 @@ from pymc_sparsemix.model.classifier import draw_allocations, draw_rows
 from pymc_sparsemix.model.declaration import Declaration
 from pymc_sparsemix.model.variables import MixturePart, Tensor, log_total, without_batch
 from pymc_sparsemix.numerics.linalg import Floats, Integers
+from pymc_sparsemix.support.pytensor_private import VectorOfFixedLength
 
 
 def core_shapes(axes: dict[str, int]) -> str:
@@ -90,7 +91,7 @@ class Rows(MixturePart):
     They take the allocations, whether those belong to the present data, and their `parameters_of`.
     """
 
-    _print_name = ("Mixture", r"\operatorname{Mixture}")
+    law = "Mixture"
 
     def signature_for(self, declaration: Declaration) -> str:
         return f"(),(),{core_shapes(declaration.axes)},(r)->(r)"
@@ -120,7 +121,7 @@ class Allocations(MixturePart):
     """Each row's component, given the weights. The last parameter is the data's `checksum`."""
 
     dtype = "int64"
-    _print_name = ("Categorical", r"\operatorname{Categorical}")
+    law = "Categorical"
 
     def signature_for(self, declaration: Declaration) -> str:
         return f"{core_shapes(dict(declaration.mixing.axes))},()->()"
@@ -179,17 +180,18 @@ def log_memberships(allocations: Tensor, rows: Tensor | None) -> Tensor:
     return scores - log_total(scores)
 
 
-class Counts(MixturePart):
+class Counts(MixturePart, VectorOfFixedLength):
     """The components' sizes N_k, in a model that has no variable for the allocations.
 
     The step writes them. Nothing may depend on them, so they add nothing to the density.
     """
 
     signature, dtype = "(n)->(k)", "int64"
-    _print_name = ("Counts", r"\operatorname{Counts}")
+    law = "Counts"
 
-    def _supp_shape_from_params(self, dist_params: Any, param_shapes: Any = None) -> Any:
-        return (self.declaration.K,)
+    @property
+    def length(self) -> int:
+        return self.declaration.K
 
     def draw(self, rng: Generator, allocations: Integers, size: Any) -> Integers:
         return np.bincount(allocations, minlength=self.declaration.K)

@@ -3,24 +3,25 @@
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 from numpy.random import Generator
-from pymc.distributions.distribution import _support_point
-from pymc.logprob.abstract import _logprob
 from pytensor.graph.basic import Apply
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_sparsemix.model.declaration import Declaration
-from pymc_sparsemix.model.family import Tensor
-from pymc_sparsemix.numerics.linalg import Floats
+from pymc_sparsemix.model.density import Tensor
+from pymc_sparsemix.support.pymc_private import (
+    Printed,
+    register_log_density,
+    register_support_point,
+)
 
 
-class MixturePart(RandomVariable):
+class MixturePart(Printed, RandomVariable):
     """A random variable that knows its mixture and its role there, so that our step can claim it.
 
-    Subclasses define ``draw``, ``log_density`` and ``support_point``.
+    Subclasses name their ``law``, and define ``draw``, ``log_density`` and ``support_point``.
     """
 
     __props__ = (*RandomVariable.__props__, "declaration", "part", "constants")  # type: ignore[assignment]
@@ -74,22 +75,6 @@ class MixturePart(RandomVariable):
         """Raise if this variable makes a search for the density's maximum meaningless."""
 
 
-class Gamma(MixturePart):
-    """By shape and rate, as for e0 (eq. 3) and the shrinkage λ (eq. 6)."""
-
-    signature = "(),()->()"
-    _print_name = ("Gamma", r"\operatorname{Gamma}")
-
-    def draw(self, rng: Generator, shape: Floats, rate: Floats, size: Any) -> Any:
-        return rng.gamma(shape, 1 / rate, size)
-
-    def log_density(self, value: Tensor, *parameters: Tensor) -> Tensor:
-        return pm.logp(pm.Gamma.dist(*parameters), value)
-
-    def support_point(self, rv: Tensor, size: Tensor, *parameters: Tensor) -> Tensor:
-        return pt.full(rv.type.shape, parameters[0] / parameters[1])
-
-
 def part_op(variable: Any) -> MixturePart | None:
     """Return the operation behind a variable, if it is a part of a mixture."""
     op = getattr(getattr(variable, "owner", None), "op", None)
@@ -107,7 +92,7 @@ def log_total(logs: Tensor) -> Tensor:
     return best + pt.log(pt.sum(pt.exp(logs - best), axis=-1, keepdims=True))
 
 
-@_logprob.register(MixturePart)
+@register_log_density(MixturePart)
 def _(
     op: MixturePart, values: Any, rng: Any, size: Any, *parameters: Any, **options: Any
 ) -> Tensor:
@@ -116,6 +101,6 @@ def _(
     return op.log_density(values[0], *parameters)
 
 
-@_support_point.register(MixturePart)
+@register_support_point(MixturePart)
 def _(op: MixturePart, rv: TensorVariable, rng: Any, size: Any, *parameters: Any) -> Tensor:
     return op.support_point(rv, size, *parameters)

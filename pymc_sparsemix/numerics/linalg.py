@@ -16,6 +16,7 @@ Singles = NDArray[np.float32]
 Integers = NDArray[np.integer]
 Flags = NDArray[np.bool_]
 
+TINY = 1e-300  # the least probability
 # A pivot that rounding has driven below this share of its diagonal entry is held there.
 _SMALLEST_PIVOT = 1e-15
 
@@ -144,6 +145,15 @@ def solve_by_root(root: Floats, vector: Floats) -> float:
         vector[i] /= root[i, i]
         length += vector[i] ** 2
     return length
+
+
+@leaf
+def solve_by_transposed_root(root: Floats, vector: Floats) -> None:
+    """Replace a vector by ``inv(root.T) @ vector``. Here too, the root may have spare lines."""
+    for i in range(len(vector) - 1, -1, -1):
+        for j in range(i + 1, len(vector)):
+            vector[i] -= root[j, i] * vector[j]
+        vector[i] /= root[i, i]
 
 
 @inlined

@@ -1,71 +1,28 @@
-"""Every use of Numba's private parts, each with a public way to fall back on.
+"""Every use of Numba's private parts. `pyproject.toml` caps Numba at the newest tested version.
 
-The private ways only save time, or mend a damaged cache. They are taken on the versions that they
-were tested with, and given up if something that they need is missing. The draws are the same.
+There is no other way to fall back on: if one of these goes, the first compilation fails.
 """
 
-from collections.abc import Callable, Sequence
-from contextlib import suppress
-from pathlib import Path
+from collections.abc import Sequence
 from typing import Any
 
-import numba
 import numpy as np
 from numba import types
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-NEWEST_TESTED = (0, 68)
-TRUSTED = not numba.config.DISABLE_JIT and numba.version_info[:2] <= NEWEST_TESTED
-
-CHANGED = (AttributeError, ImportError, KeyError, TypeError, numba.errors.NumbaError)
 MOST_ARGUMENTS = 8  # of a kernel that is called by its address
 
-
-def options(**wanted: bool) -> dict[str, bool]:
-    """Keep those of the compiler's undocumented options that exist."""
-    with suppress(*CHANGED):
-        from numba.core.cpu import CPUTargetOptions
-
-        return {
-            name: on for name, on in wanted.items() if TRUSTED and hasattr(CPUTargetOptions, name)
-        }
-    return {}
+# Options of the compiler that leave out what a function does not need. It refuses unknown ones.
+NOT_FROM_C = {"no_cfunc_wrapper": True}
+NOT_FROM_PYTHON = NOT_FROM_C | {"no_cpython_wrapper": True}
+WITHOUT_REFERENCES = NOT_FROM_PYTHON | {"_nrt": False}
 
 
 def ignore_literals(dispatcher: Any) -> None:
     """Stop Numba from compiling a copy of a function for every constant that a caller passes."""
-    if TRUSTED:
-        with suppress(*CHANGED):
-            resolve, plain = dispatcher.get_call_template, types.unliteral
-            dispatcher.get_call_template = lambda args, kws: resolve(tuple(map(plain, args)), kws)
-
-
-def _forgiving_cache(function: Callable[..., Any]) -> Any:
-    from numba.core.caching import FunctionCache
-
-    class ForgivingCache(FunctionCache):
-        def load_overload(self, sig: Any, target_context: Any) -> Any:
-            try:
-                return super().load_overload(sig, target_context)
-            except Exception:  # A damaged pickle can raise anything.
-                self.flush()  # Numba then compiles, and writes the files anew.
-                return None
-
-    return ForgivingCache(function)
-
-
-def keep_on_disk(dispatcher: Any, folder: Path) -> None:
-    """Cache a function's machine code in ``folder``; if possible, so that damage is mended."""
-    settings: Any = numba.config
-    usual, settings.CACHE_DIR = settings.CACHE_DIR, str(folder)
-    try:
-        dispatcher.enable_caching()
-        if TRUSTED:
-            with suppress(*CHANGED):
-                dispatcher._cache = _forgiving_cache(dispatcher.py_func)
-    finally:
-        settings.CACHE_DIR = usual
+    resolve, plain = dispatcher.get_call_template, types.unliteral
+    dispatcher.get_call_template = lambda args, kws: resolve(tuple(map(plain, args)), kws)
 
 
 def function_address(dispatcher: Any, signature: tuple[Any, ...]) -> int:

@@ -1,13 +1,11 @@
 """Call kernels one after another without returning to Python in between.
 
 A program lists the addresses of kernels that are compiled already. So a sweep in any order
-compiles nothing more, and it holds no lock that chains in other threads would wait for. Where
-addresses cannot be had, Python makes the same calls.
+compiles nothing more, and it holds no lock that chains in other threads would wait for.
 """
 
 import time
 from collections.abc import Callable, Iterable
-from contextlib import suppress
 from functools import cached_property, partial
 from itertools import groupby
 from typing import Any, NamedTuple
@@ -15,7 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_sparsemix.numerics import numba_private
-from pymc_sparsemix.numerics.jit import compile_for, compiled, kernel
+from pymc_sparsemix.numerics.cache import compile_together
+from pymc_sparsemix.numerics.jit import COMPILES, compiled, job_for, kernel
 from pymc_sparsemix.numerics.linalg import Integers
 from pymc_sparsemix.numerics.numba_private import as_word, call_address
 from pymc_sparsemix.numerics.structs import Struct
@@ -56,12 +55,11 @@ class _Bound(NamedTuple):
     case: int = _ALWAYS
 
     def as_words(self) -> Integers:
-        signature = compile_for(self.function, *self.arguments)
-        address = numba_private.function_address(self.function, signature)
+        address = numba_private.function_address(*job_for(self.function, *self.arguments))
         return numba_private.words(address, [_word(argument) for argument in self.arguments])
 
     def in_python(self, switch: Integers) -> Call:
-        call = compiled(self.function, *self.arguments)
+        call = partial(self.function, *self.arguments)
         return call if self.case == _ALWAYS else partial(_call_if, switch, self.case, call)
 
 
@@ -90,17 +88,22 @@ class Program:
     @cached_property
     def repeat(self) -> Callable[[int], None]:
         """Run so many times over. Asking for this compiles the kernels."""
-        if numba_private.TRUSTED:
-            with suppress(*numba_private.CHANGED):
-                table = np.array([call.as_words() for call in self.calls])
-                given = table, np.array([call.case for call in self.calls], np.int64), self.switch
-                compile_for(_execute, *given, 1)
-                return _InPieces(partial(_execute, *given), self.calls)
-        return partial(_in_python, [call.in_python(self.switch) for call in self.calls])
+        if not COMPILES:
+            return partial(_in_python, [call.in_python(self.switch) for call in self.calls])
+        _compile([self])
+        table = np.array([call.as_words() for call in self.calls])
+        given = table, np.array([call.case for call in self.calls], np.int64), self.switch
+        compiled(_execute, *given, 1)
+        return _InPieces(partial(_execute, *given), self.calls)
 
     def __call__(self) -> None:
         """Run once."""
         self.repeat(1)
+
+
+def _compile(calls: list[Call]) -> None:
+    bound = [each for call in calls if isinstance(call, Program) for each in call.calls]
+    compile_together(job_for(each.function, *each.arguments) for each in bound if COMPILES)
 
 
 def _in_python(calls: list[Call], repeats: int) -> None:
@@ -145,6 +148,7 @@ def _joined(programs: list[Program]) -> Program:
 
 def compiled_now(calls: list[Call]) -> list[Call]:
     """Compile the programs among the calls, so that no worker has to."""
+    _compile(calls)
     return [partial(call.repeat, 1) if isinstance(call, Program) else call for call in calls]
 
 

@@ -188,9 +188,6 @@ def log_multigamma(a: float, r: int) -> float:
     return result
 
 
-log_gamma = np.vectorize(math.lgamma, otypes=[float])
-
-
 def log_gamma_variates(rng: Generator, shapes: Any) -> Floats:
     """Do what `log_gamma_variate` does for an array, outside kernels."""
     return np.asarray(

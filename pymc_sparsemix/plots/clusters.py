@@ -18,7 +18,7 @@ from pymc_sparsemix.plots.style import (
     new_axes,
 )
 from pymc_sparsemix.posterior.clustering import Clustering
-from pymc_sparsemix.posterior.trace import Array
+from pymc_sparsemix.posterior.reading.trace import Array
 
 _MOST_ROWS, _FEWEST_EACH = 5000, 100
 _SURE, _MARGIN, _MOST_WIDENING = 0.9, 0.05, 0.5

@@ -35,7 +35,7 @@ def plot_n_clusters(clusters: Clustering, ax: Axes = None) -> Axes:
     for h, top in zip(shown.index, shares.max(axis=0), strict=True):
         if shown[h] >= _VISIBLE:
             ax.text(h, top + 0.02, f"{shown[h]:.0%}", ha="center", va="bottom", size="small")
-    source = "subsamples" if clusters._joining and clusters._joining.subsamples else "posterior"
+    source = "subsamples" if clusters._census.n_subsamples else "posterior"
     legend_beside(ax, [bars[int(shown.argmax())], *dots, *line], [source, "each chain", label])
     ax.set(xlabel="number of clusters", ylabel="probability", ylim=(0, 1.1))
     ax.set_xticks(shown.index[:: -(-len(shown) // 20)])

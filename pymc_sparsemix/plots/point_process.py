@@ -17,8 +17,8 @@ from pymc_sparsemix.plots.style import (
     new_axes,
 )
 from pymc_sparsemix.posterior.clustering import Clustering
-from pymc_sparsemix.posterior.own_parameters import own_parameters
-from pymc_sparsemix.posterior.trace import Array
+from pymc_sparsemix.posterior.reading.own_parameters import own_parameters
+from pymc_sparsemix.posterior.reading.trace import Array
 
 Points = Callable[[Any, Any], tuple[Array, Array]]
 

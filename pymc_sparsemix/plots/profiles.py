@@ -17,8 +17,8 @@ from pymc_sparsemix.plots.style import (
     most_relevant,
     new_axes,
 )
+from pymc_sparsemix.posterior.answers.prediction import describe
 from pymc_sparsemix.posterior.clustering import Clustering
-from pymc_sparsemix.posterior.prediction import describe
 
 _BAR, _LINE = 0.16, 0.25  # inches, for one cluster's bar and for a feature's means
 _MOST_STACKED = 100  # features

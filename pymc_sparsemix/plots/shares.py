@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from pymc_sparsemix.plots.style import PLAIN, Axes, add_legend, looks, new_axes
-from pymc_sparsemix.posterior import shares
+from pymc_sparsemix.posterior.answers import shares
+from pymc_sparsemix.posterior.answers.prediction import describe
 from pymc_sparsemix.posterior.clustering import Clustering
-from pymc_sparsemix.posterior.prediction import describe
-from pymc_sparsemix.posterior.trace import Array
+from pymc_sparsemix.posterior.reading.trace import Array
 from pymc_sparsemix.support.checks import quoted
 
 _POINTS, _MOST_NAMES = 30, 30

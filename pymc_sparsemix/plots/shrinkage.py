@@ -12,7 +12,7 @@ from pymc_sparsemix.plots.style import (
     new_axes,
 )
 from pymc_sparsemix.posterior.clustering import Clustering
-from pymc_sparsemix.posterior.trace import Array, MixtureTrace
+from pymc_sparsemix.posterior.reading.trace import Array, MixtureTrace
 
 
 def plot_shrinkage(clusters: Clustering, ax: Axes = None) -> Axes:

@@ -9,25 +9,19 @@ import pandas as pd
 import pymc as pm
 
 from pymc_sparsemix.numerics.variates import spaced
-from pymc_sparsemix.posterior import (
-    diagnostics,
-    models,
-    new_rows,
-    partitions,
-    prediction,
-    report,
-    shares,
-    workflow,
-)
+from pymc_sparsemix.posterior.answers import partitions, prediction, report, shares
+from pymc_sparsemix.posterior.answers.relevance import relevance
 from pymc_sparsemix.posterior.follow_up import three_step
 from pymc_sparsemix.posterior.follow_up.dependence import dependence
 from pymc_sparsemix.posterior.joining.census import Joining, across_valleys
 from pymc_sparsemix.posterior.joining.tree import THRESHOLD
-from pymc_sparsemix.posterior.offsets import without_offset
-from pymc_sparsemix.posterior.relabelled import Relabelled
-from pymc_sparsemix.posterior.relevance import relevance
-from pymc_sparsemix.posterior.trace import Array, Indices, affordable
-from pymc_sparsemix.posterior.units.newcomers import log_densities, memberships
+from pymc_sparsemix.posterior.judging import diagnostics
+from pymc_sparsemix.posterior.reading import new_rows
+from pymc_sparsemix.posterior.reading.trace import Array, Indices, affordable
+from pymc_sparsemix.posterior.relabelling.relabelled import Relabelled
+from pymc_sparsemix.posterior.with_model import models, workflow
+from pymc_sparsemix.posterior.with_model.offsets import without_offset
+from pymc_sparsemix.posterior.with_model.units.newcomers import log_densities, memberships
 from pymc_sparsemix.support.checks import one_of, positive_number, warn, whole_number
 from pymc_sparsemix.support.limits import require_memory
 from pymc_sparsemix.support.progress import showing
@@ -142,8 +136,7 @@ class Clustering:
     def components(self) -> pd.Series:
         """For each cluster, a list of the components that were joined into it.
 
-        They are the clusters of the result that was merged, or of ``identify(trace,
-        coarsen=False)``.
+        They are numbered like the clusters of ``identify(clusters.trace, coarsen=False)``.
         """
         names, pieces = self._identified.names, self._pieces.names
         if self._joining and len(names) < len(pieces):
@@ -686,7 +679,7 @@ class Clustering:
             report.predictors_of(trace),
             trace.mixing.in_words(trace.K),
             report.draws_of(trace, identified.chains_left_out),
-            report.borders_of(identified, self._joining, self.diagnostics["parameters_rhat"]),
+            report.borders_of(identified, self._census, self.diagnostics["parameters_rhat"]),
         ]
         return title, report.table_of(identified), [note for note in notes if note], self.warnings
 

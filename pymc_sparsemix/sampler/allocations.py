@@ -1,7 +1,6 @@
 """Step 2: Pr(S_i = k) ∝ η_k times the density of row i in each block of component k."""
 
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,20 +9,16 @@ from pymc_sparsemix.numerics.jit import kernel
 from pymc_sparsemix.numerics.lanes import WIDTH, load, maximum, spread, store, where_below
 from pymc_sparsemix.numerics.program import Call, bind, fuse
 from pymc_sparsemix.numerics.structs import Random
-from pymc_sparsemix.sampler.block import Block
+from pymc_sparsemix.sampler.block import Block, Space
 from pymc_sparsemix.sampler.partition import Partition, remember_allocations
 from pymc_sparsemix.sampler.scores import Scores, new_scores
-
-if TYPE_CHECKING:
-    from pymc_sparsemix.sampler.workspace import Workspace
-
 
 # Leaving out components whose weights are this far below the largest keeps the draw exact: no row
 # is in one, up to a probability that doubles cannot hold beside 1.
 NEGLIGIBLE = 40.0
 
 
-def allocation_draw(space: "Workspace") -> Call:
+def allocation_draw(space: Space) -> Call:
     """Draw the allocations with the missing cells integrated out, and then those."""
     shared = space.weights.shared
     if len(space.blocks) == 1 and shared is not None and (own := space.blocks[0].allocate_alone()):

@@ -9,17 +9,17 @@ functions, or kernels tied to their arguments by `bind`. docs/new-family.md has 
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers
 from pymc_sparsemix.numerics.program import Call, fuse
-from pymc_sparsemix.sampler import move
+from pymc_sparsemix.numerics.structs import Random
+from pymc_sparsemix.sampler.move import Move, divide_by_odds, members_of, sides_of
+from pymc_sparsemix.sampler.partition import Partition
+from pymc_sparsemix.sampler.role import Mixture, Role
 from pymc_sparsemix.sampler.scores import Scores, new_scores
-
-if TYPE_CHECKING:
-    from pymc_sparsemix.sampler.workspace import Workspace
 
 
 class Stage(NamedTuple):
@@ -32,6 +32,35 @@ class Stage(NamedTuple):
     call: Call
     parts: tuple[str, ...] = ()
     local_moves: Callable[[Any], None] | None = None
+
+
+class Space(Protocol):
+    """What a block sees of its chain. `Workspace` has the details."""
+
+    mixture: Mixture
+    role: Role
+    n_rows: int
+    random: Random
+    partition: Partition
+    allocations: Integers
+    counts: Integers
+    tuning: Flags
+    searching: Flags
+    point: dict[str, Any]
+    weights: "Weights"
+    blocks: list["Block"]
+    constraints: list["Constraint"]
+    load: Call
+
+    @property
+    def move(self) -> Move: ...
+    @property
+    def splittings(self) -> list["Splitting"]: ...
+    @property
+    def summarise(self) -> Call: ...
+    def each(self, method: str) -> list[Any]: ...
+    def present(self) -> dict[str, Any]: ...
+    def store(self) -> None: ...
 
 
 class Block:
@@ -47,7 +76,7 @@ class Block:
         The block's columns, in any units.
     """
 
-    def __init__(self, space: "Workspace", columns: Any = slice(0)) -> None:
+    def __init__(self, space: Space, columns: Any = slice(0)) -> None:
         self.space, self.columns = space, columns
         self.views: dict[str, Floats] = {}
         self.tuned: dict[str, Any] = {}
@@ -225,9 +254,9 @@ class Splitting:
         space = self.space
 
         def divide() -> None:
-            members = move.members_of(space.move)
+            members = members_of(space.move)
             space.move.odds[: len(members)] = self.log_odds(members)
-            move.divide_by_odds(space.random, space.move, space.partition)
+            divide_by_odds(space.random, space.move, space.partition)
 
         return divide
 
@@ -240,7 +269,7 @@ class Splitting:
         space = self.space
 
         def add_gain() -> None:
-            space.move.split_over_merged[0] += self.gain(*move.sides_of(space))
+            space.move.split_over_merged[0] += self.gain(*sides_of(space.move, space.partition))
 
         return [add_gain]
 

@@ -5,7 +5,6 @@ in batches, each row by its predictive density given the batches before (Dahl an
 """
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,16 +13,14 @@ from pymc_sparsemix.numerics.program import Call, bind, when
 from pymc_sparsemix.numerics.structs import Random
 from pymc_sparsemix.sampler.move import ADVISING, PLACED, Move
 from pymc_sparsemix.sampler.partition import Partition
-
-if TYPE_CHECKING:
-    from pymc_sparsemix.sampler.workspace import Workspace
+from pymc_sparsemix.sampler.workspace import Workspace
 
 _GROWTH = 4  # A batch adds one row for so many that are placed.
 # Log odds are held within the first of these, so a product above the second cannot underflow.
 _SURE, _SMALL = 300.0, 1e-100
 
 
-def joint_division(space: "Workspace", advice: list[Call]) -> tuple[Call, list[Call]]:
+def joint_division(space: Workspace, advice: list[Call]) -> tuple[Call, list[Call]]:
     """Give the call that opens a division, and the calls of enough batches for all rows."""
     calls: list[Call] = []
     placed = 2

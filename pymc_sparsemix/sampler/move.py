@@ -1,7 +1,5 @@
 """The split or merge in hand: what `split_merge` and the blocks tell each other about it."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from pymc_sparsemix.numerics.jit import kernel
@@ -10,9 +8,6 @@ from pymc_sparsemix.numerics.special import log_sigmoid
 from pymc_sparsemix.numerics.structs import Random, Struct
 from pymc_sparsemix.numerics.variates import logistic
 from pymc_sparsemix.sampler.partition import Partition
-
-if TYPE_CHECKING:
-    from pymc_sparsemix.sampler.workspace import Workspace
 
 # The phases of a proposal. Only the driver, in split_merge.py and division.py, reads or sets them.
 # The i-th divider acts in DIVIDING + i.
@@ -79,10 +74,10 @@ def members_of(move: Move) -> Integers:
     return move.members[: move.sizes.sum()]
 
 
-def sides_of(space: "Workspace") -> tuple[Integers, Integers]:
+def sides_of(move: Move, partition: Partition) -> tuple[Integers, Integers]:
     """List the rows of the two components when they are split."""
-    move = space.move
-    split = proposed_allocations(move, space.partition) if move.splitting[0] else space.allocations
+    present = partition.allocations[: partition.n_rows]
+    split = proposed_allocations(move, partition) if move.splitting[0] else present
     return np.flatnonzero(split == move.pair[0]), np.flatnonzero(split == move.pair[1])
 
 

@@ -1,7 +1,5 @@
 """Step 4: the random permutation of the components' labels."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from pymc_sparsemix.numerics.jit import helper, kernel
@@ -10,12 +8,10 @@ from pymc_sparsemix.numerics.program import Call, bind
 from pymc_sparsemix.numerics.structs import Random
 from pymc_sparsemix.numerics.variates import shuffle
 from pymc_sparsemix.sampler.partition import Partition
-
-if TYPE_CHECKING:
-    from pymc_sparsemix.sampler.workspace import Workspace
+from pymc_sparsemix.sampler.workspace import Workspace
 
 
-def permutation(space: "Workspace") -> list[Call]:
+def permutation(space: Workspace) -> list[Call]:
     """Relabel the allocations, and let every block follow."""
     judges = [call for part in space.constraints for call in part.accept_permutation()]
     drawn = bind(draw_destinations, space.random, space.partition)

@@ -6,7 +6,8 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_sparsemix.numerics.linalg import Integers
-from pymc_sparsemix.sampler.workspace import PER_CELL, Role, Workspace
+from pymc_sparsemix.sampler.role import PER_CELL, Role
+from pymc_sparsemix.sampler.workspace import Workspace
 
 _OF_EACH_CLASS = 10
 

@@ -9,7 +9,6 @@ division could save them, and then the rows need not be read.
 """
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -18,6 +17,7 @@ from pymc_sparsemix.numerics.linalg import Integers, count_true
 from pymc_sparsemix.numerics.program import Call, bind, when
 from pymc_sparsemix.numerics.structs import Random
 from pymc_sparsemix.numerics.variates import log_uniform, logistic, pick, shuffle
+from pymc_sparsemix.sampler.block import Splitting
 from pymc_sparsemix.sampler.division import joint_division
 from pymc_sparsemix.sampler.move import (
     ACCEPTED,
@@ -31,29 +31,26 @@ from pymc_sparsemix.sampler.move import (
     divide_by_odds,
 )
 from pymc_sparsemix.sampler.partition import Partition
-
-if TYPE_CHECKING:
-    from pymc_sparsemix.sampler.block import Splitting
-    from pymc_sparsemix.sampler.workspace import Workspace
+from pymc_sparsemix.sampler.workspace import Workspace
 
 _CELLS_PER_ATTEMPT = 16_000  # Proposals in a sweep, times N r, within these bounds:
 _FEWEST_ATTEMPTS, _MOST_ATTEMPTS = 0.25, 6.0
 
 
-def attempts_per_sweep(space: "Workspace") -> float:
+def attempts_per_sweep(space: Workspace) -> float:
     """Say how many proposals a sweep makes on average. Small tables can afford more."""
     cells = space.n_rows * max(space.mixture.n_features, 4)
     most = min(_MOST_ATTEMPTS, *(part.most_attempts for part in space.splittings))
     return float(min(max(_CELLS_PER_ATTEMPT / cells, _FEWEST_ATTEMPTS), most))
 
 
-def split_or_merge(space: "Workspace") -> list[Call]:
+def split_or_merge(space: Workspace) -> list[Call]:
     """List the calls of a sweep's proposals."""
     preparations = [call for part in space.splittings for call in part.prepare()]
     return [*preparations, *proposals(space, space.splittings, attempts_per_sweep(space))]
 
 
-def proposals(space: "Workspace", parts: list["Splitting"], attempts: float) -> list[Call]:
+def proposals(space: Workspace, parts: list[Splitting], attempts: float) -> list[Call]:
     """List the calls of so many proposals on average, each as likely a split as a merge."""
     move, random, partition = space.move, space.random, space.partition
     dividers = [[call] for part in parts if (call := part.divide())]

@@ -1,8 +1,7 @@
 """One chain's mixture: weights, allocations and blocks, and their traffic with PyMC's point."""
 
 import weakref
-from collections.abc import Callable, Collection
-from dataclasses import dataclass, field
+from collections.abc import Collection
 from functools import cached_property
 from typing import Any
 
@@ -12,44 +11,14 @@ from pymc.blocking import PointType
 from pymc.exceptions import SamplingError
 
 from pymc_sparsemix.numerics.lanes import padded
-from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers
+from pymc_sparsemix.numerics.linalg import Floats, Integers
 from pymc_sparsemix.numerics.program import Call, bind, fuse
 from pymc_sparsemix.numerics.structs import Random
 from pymc_sparsemix.sampler.allocations import allocation_draw
-from pymc_sparsemix.sampler.block import Block, Splitting, Stage, Weights
+from pymc_sparsemix.sampler.block import Block, Splitting, Stage
 from pymc_sparsemix.sampler.move import Move, new_move
 from pymc_sparsemix.sampler.partition import count_rows, new_partition
-
-# What a larger model adds to the parts: latent rows, and the user's variables in the terms.
-UNKNOWNS = "unknowns"
-PER_CELL = ("imputed", "rounding")  # the parts that stand for cells of the table
-
-
-@dataclass(frozen=True)
-class Mixture:
-    """What the sampler knows of a mixture, and how it makes one chain's weights and blocks."""
-
-    name: str
-    K: int
-    n_rows: int
-    n_features: int
-    known: Integers | None  # (N,), each row's given class or -1
-    missing: Flags | None  # (N, r)
-    per_component: frozenset[str]  # the parts that a permutation changes
-    weights: Callable[["Workspace"], Weights]
-    blocks: list[Callable[["Workspace"], Block]]
-
-
-@dataclass(frozen=True)
-class Role:
-    """What a step does in a mixture, part by part."""
-
-    names: dict[str, str]  # the point's key for each free part
-    owned: frozenset[str]  # what this step updates
-    plain: frozenset[str]  # of those, the ones that no other variable depends on
-    cut: frozenset[str] = frozenset()  # replaced by `pm.do`, and so without a prior
-    threads: int = 1
-    more_blocks: list[Callable[["Workspace"], Block]] = field(default_factory=list)
+from pymc_sparsemix.sampler.role import Mixture, Role
 
 
 class Workspace:

@@ -15,10 +15,11 @@ from pymc_sparsemix.coupling.outcomes.block import OutcomeBlock
 from pymc_sparsemix.coupling.packing import as_part
 from pymc_sparsemix.coupling.reader import Reader
 from pymc_sparsemix.coupling.role import Coupling
+from pymc_sparsemix.sampler.role import UNKNOWNS
 from pymc_sparsemix.sampler.sweep import Sweep
 from pymc_sparsemix.sampler.warmup.schedule import Warmup
 from pymc_sparsemix.sampler.warmup.start import Start, read_init
-from pymc_sparsemix.sampler.workspace import UNKNOWNS, Workspace
+from pymc_sparsemix.sampler.workspace import Workspace
 from pymc_sparsemix.steps.hidden import Hidden
 from pymc_sparsemix.support.checks import quoted
 from pymc_sparsemix.support.compat import UNCOMPILED

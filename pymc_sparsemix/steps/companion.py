@@ -24,7 +24,7 @@ class ConditionalUpdatesState(MixtureStepState):
 class ConditionalUpdates(MixtureStep):
     """Runs chains that own nothing but the terms' unknowns."""
 
-    name, _state_class = "nuts", ConditionalUpdatesState
+    name, state_class = "nuts", ConditionalUpdatesState
     stands_down = False
 
     def set_rng(self, rng: Any) -> None:

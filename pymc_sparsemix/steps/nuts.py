@@ -15,7 +15,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_sparsemix.coupling.graph import mixtures_in
 from pymc_sparsemix.model.layout import by_position
 from pymc_sparsemix.model.variables import Tensor
-from pymc_sparsemix.sampler.workspace import UNKNOWNS
+from pymc_sparsemix.sampler.role import UNKNOWNS
 from pymc_sparsemix.steps.chain import Chain, Options
 from pymc_sparsemix.steps.companion import ConditionalUpdates
 from pymc_sparsemix.steps.step import Handover, find_parts, handover_in

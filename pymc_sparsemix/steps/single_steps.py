@@ -10,7 +10,7 @@ import pymc as pm
 
 from pymc_sparsemix.coupling.graph import MixtureGraph
 from pymc_sparsemix.model.units import record_allocations
-from pymc_sparsemix.sampler.workspace import PER_CELL
+from pymc_sparsemix.sampler.role import PER_CELL
 from pymc_sparsemix.steps.chain import Chain, Options
 from pymc_sparsemix.steps.step import MixtureStep, find_parts
 from pymc_sparsemix.support.checks import quoted

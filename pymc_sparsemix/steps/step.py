@@ -1,17 +1,14 @@
 """What PyMC asks of a step method, for any set of a mixture's parts."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar
 from weakref import WeakKeyDictionary
 
 import pymc as pm
 from pymc.blocking import PointType, StatsType
-from pymc.step_methods.compound import BlockedStep, StepMethodState
+from pymc.step_methods.compound import StepMethodState
 from pymc.step_methods.state import dataclass_state
 from pymc.util import get_random_generator
-from rich.progress import TextColumn
-from rich.table import Column
 
 from pymc_sparsemix.builder import SparseAllocations, SparseMixture
 from pymc_sparsemix.coupling.graph import MixtureGraph, mixtures_in
@@ -20,6 +17,7 @@ from pymc_sparsemix.steps.chain import Chain
 from pymc_sparsemix.support.checks import quoted
 from pymc_sparsemix.support.interrupts import signals_held
 from pymc_sparsemix.support.limits import require_memory
+from pymc_sparsemix.support.pymc_private import Step
 
 
 def find_parts(model: pm.Model, variables: Any) -> list[tuple[MixtureGraph, set[str]]]:
@@ -75,10 +73,10 @@ class MixtureStepState(StepMethodState):
     progress: list[dict[str, Any]]
 
 
-class MixtureStep(BlockedStep):
+class MixtureStep(Step):
     """Runs one `Chain` for each mixture."""
 
-    _state_class = MixtureStepState
+    state_class: ClassVar[type] = MixtureStepState
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
         """Skip PyMC's own version, which insists on a list of variables."""
@@ -95,7 +93,7 @@ class MixtureStep(BlockedStep):
         self.handover = handover_in(model)
         self.chains, self.vars, self.tune = chains, variables, True
         self.rng, self._running = get_random_generator(rng), None
-        self._counted = [chain for chain in chains if "allocations" in chain.role.owned]
+        self.column = "Filled" if any("allocations" in each.role.owned for each in chains) else None
         self.stats_dtypes = [{name: kind for chain in chains for name, kind in chain.stats.items()}]
         self.stats_dtypes_shapes: dict[str, Any] = {
             name: (kind, []) for name, kind in self.stats_dtypes[0].items()
@@ -153,15 +151,6 @@ class MixtureStep(BlockedStep):
         for chain, progress in zip(self.chains, saved, strict=True):
             chain.progress = progress
 
-    def _progressbar_config(self, n_chains: int = 1) -> Any:  # type: ignore[override]
-        if not self._counted:
-            return [], {}
-        column = TextColumn("{task.fields[filled]}", table_column=Column("Filled", ratio=1))
-        return [column], {"filled": [""] * n_chains}
-
-    def _make_progressbar_update_functions(self) -> tuple[Callable[..., Any]]:  # type: ignore[override]
-        def shown(stats: dict[str, Any]) -> dict[str, str]:
-            counts = [str(n) for name, n in stats.items() if name.endswith("_filled")]
-            return {"filled": ", ".join(counts)} if counts else {}
-
-        return (shown,)
+    def shown(self, stats: dict[str, Any]) -> str:
+        """List each mixture's number of filled components."""
+        return ", ".join(str(n) for name, n in stats.items() if name.endswith("_filled"))

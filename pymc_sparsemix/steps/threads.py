@@ -18,7 +18,7 @@ from pymc.blocking import PointType
 from pymc.util import get_random_generator
 from rich.progress import BarColumn, Progress, TextColumn, TimeRemainingColumn
 
-from pymc_sparsemix.posterior.backends import largest_block
+from pymc_sparsemix.posterior.reading.backends import largest_block
 from pymc_sparsemix.sampler.workspace import Workspace
 from pymc_sparsemix.steps.recording import Recording
 from pymc_sparsemix.steps.step import MixtureStep

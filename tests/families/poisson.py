@@ -7,8 +7,9 @@ import pymc as pm
 from scipy import special, stats
 
 from pymc_sparsemix.families.registry import KINDS, registered
-from pymc_sparsemix.model.family import Density, Family
-from pymc_sparsemix.model.variables import Gamma
+from pymc_sparsemix.model.density import Density
+from pymc_sparsemix.model.family import Family
+from pymc_sparsemix.model.scalars import Gamma
 from pymc_sparsemix.sampler.block import Block, Searching, Splitting, Stage
 
 

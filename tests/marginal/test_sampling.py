@@ -9,7 +9,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_sparsemix as smx
-from pymc_sparsemix.posterior.trace import MixtureTrace
+from pymc_sparsemix.posterior.reading.trace import MixtureTrace
 from pymc_sparsemix.support.compat import container, groups
 from tests.gallery.prior import Draws
 from tests.gallery.test_gallery import events, quantities

@@ -1,15 +1,18 @@
 """The compile cache, in new processes."""
 
+import ast
+import inspect
 import os
+import re
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+from numba.extending import is_jitted
 
-import pymc_sparsemix as smx
-from pymc_sparsemix.numerics import jit
+from pymc_sparsemix.numerics import cache
 
 CODE = """
 import pymc_sparsemix as smx
@@ -19,10 +22,14 @@ print(sum(kernel.stats.cache_hits.values()))
 """
 
 
-def launch(folder, before=""):
+def launch(folder):
     environment = os.environ | {"NUMBA_CACHE_DIR": str(folder)}
     return subprocess.Popen(
-        [sys.executable, "-c", before + CODE], env=environment, stdout=subprocess.PIPE
+        [sys.executable, "-c", CODE],
+        env=environment,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
     )
 
 
@@ -38,41 +45,70 @@ def test_processes_that_start_together_leave_a_usable_cache(tmp_path):
     assert cache_hits(launch(tmp_path)) == 1
 
 
-# Root may write whatever the permissions say, so the process is told instead.
-READ_ONLY = """
-import os
-access, cache = os.access, os.environ["NUMBA_CACHE_DIR"]
-os.access = lambda path, mode: not str(path).startswith(cache) and access(path, mode)
-"""
-
-
 @pytest.mark.thorough
-def test_a_damaged_cache_is_rebuilt_and_a_read_only_one_is_used(tmp_path):
+def test_compiling_is_announced_and_the_remedy_for_damage_works(tmp_path):
+    assert "Compiling kernels of pymc_sparsemix/mixing" in launch(tmp_path).communicate()[1]
+    assert "Compiling" not in launch(tmp_path).communicate()[1]
+    (path,) = tmp_path.rglob("*.nbc")
+    path.write_bytes(path.read_bytes()[:100])
+    shutil.rmtree(re.search(r"damaged. Delete (.*)\.$", launch(tmp_path).communicate()[1])[1])
     assert cache_hits(launch(tmp_path)) == 0
-    for kind in ("nbc", "nbi"):
-        for path in tmp_path.rglob(f"*.{kind}"):
-            path.write_bytes(path.read_bytes()[:100])
-        assert cache_hits(launch(tmp_path)) == 0
-    written = {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*")}
-    assert cache_hits(launch(tmp_path, READ_ONLY)) == 1
-    assert written == {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*")}
 
 
-@pytest.mark.parametrize("name", ["families/gaussian/state.py", "sampler/move.py"])
-def test_an_edit_to_a_file_of_constants_leaves_the_old_code_unused(name, tmp_path, monkeypatch):
-    package = shutil.copytree(Path(smx.__file__).parent, tmp_path / "package")
-    monkeypatch.setattr(jit, "__file__", str(package / "numerics" / "jit.py"))
+@pytest.fixture
+def package(tmp_path, monkeypatch):
+    copy = shutil.copytree(cache.PACKAGE, tmp_path / "package")
+    monkeypatch.setattr(cache, "PACKAGE", copy)
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "cache"))
-    before = jit.cache_folder.__wrapped__()
-    assert jit.cache_folder.__wrapped__() == before
+    return copy
+
+
+@pytest.mark.parametrize(
+    ("name", "recompiles"),
+    [("families/gaussian/state.py", True), ("sampler/move.py", True), ("plots/style.py", False)],
+)
+def test_only_an_edit_to_compiled_code_leaves_the_old_code_unused(name, recompiles, package):
+    before = cache.cache_folder.__wrapped__()
     (package / name).write_text((package / name).read_text("utf-8") + "EDITED = 1\n", "utf-8")
-    assert jit.cache_folder.__wrapped__() != before
+    assert (cache.cache_folder.__wrapped__() != before) == recompiles
 
 
-@pytest.mark.thorough
-def test_a_cache_that_cannot_be_written_is_done_without(tmp_path):
+def compiled_functions():
+    for name, module in list(sys.modules.items()):
+        if name.startswith("pymc_sparsemix."):
+            own = filter(is_jitted, vars(module).values())
+            yield from (function for function in own if function.__module__ == name)
+
+
+def test_all_that_compiled_code_reads_is_in_the_digest():
+    covered = set(cache.compiled_sources())
+    for function in compiled_functions():
+        path = Path(inspect.getfile(function.py_func))
+        assert path in covered
+        for node in ast.parse(path.read_text("utf-8")).body:
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("pymc_sparsemix"):
+                for name in {alias.name for alias in node.names} & {
+                    *function.py_func.__code__.co_names
+                }:
+                    source = sys.modules.get(f"{node.module}.{name}") or sys.modules[node.module]
+                    assert Path(source.__file__) in covered, (function, name)
+
+
+def test_a_cache_that_cannot_be_written_is_refused_with_the_remedy(tmp_path, monkeypatch):
     (tmp_path / "file").touch()
-    assert cache_hits(launch(tmp_path / "file" / "below")) == 0
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "file" / "below"))
+    with pytest.raises(OSError, match="Set the environment variable NUMBA_CACHE_DIR"):
+        cache.cache_folder.__wrapped__()
+
+
+@pytest.mark.slow
+def test_after_precompile_every_kernel_is_on_disk(tmp_path):
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    code = "import pymc_sparsemix as smx; smx.precompile()"
+    subprocess.run([sys.executable, "-c", code], env=environment, check=True)
+    found = {path.name.partition("-")[0] for path in tmp_path.rglob("*.nbi")}
+    kernels = [each for each in compiled_functions() if each.stats.cache_path]
+    assert {f"{each.__module__.rpartition('.')[2]}.{each.__name__}" for each in kernels} <= found
 
 
 @pytest.mark.thorough
@@ -83,7 +119,7 @@ def test_machines_with_other_vector_widths_do_not_share_code(tmp_path):
         "features = binding.get_host_cpu_features()\n"
         "features['avx512f'] = sys.argv[1] == 'wide'\n"
         "binding.get_host_cpu_features = lambda: features\n"
-        "from pymc_sparsemix.numerics.jit import cache_folder\n"
+        "from pymc_sparsemix.numerics.cache import cache_folder\n"
         "print(cache_folder())"
     )
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path), "NUMBA_CPU_NAME": "generic"}

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import pymc_sparsemix as smx
-from pymc_sparsemix.posterior import partitions
+from pymc_sparsemix.posterior.answers import partitions
 from pymc_sparsemix.support import progress
 from tests.helpers import blobs, ignoring_doubts, quick_fit
 from tests.monte_carlo import Z

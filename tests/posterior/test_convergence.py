@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pymc_sparsemix as smx
-from pymc_sparsemix.posterior.convergence import error_of_probability, mixing_of
+from pymc_sparsemix.posterior.judging.convergence import error_of_probability, mixing_of
 from pymc_sparsemix.support.compat import container, groups
 from tests.helpers import blobs, ignoring_doubts, mixture_model, quick_fit, sample
 

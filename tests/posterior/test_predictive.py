@@ -288,7 +288,7 @@ def test_latent_rows_are_judged_by_what_was_seen():
 def test_large_results_are_thinned_or_refused(monkeypatch, caplog):
     clusters = quick_fit(ROWS)
     whole = clusters.compute_log_likelihood().log_likelihood["y"]
-    monkeypatch.setattr("pymc_sparsemix.posterior.workflow._BUDGET", 8 * 60 * 120)
+    monkeypatch.setattr("pymc_sparsemix.posterior.with_model.workflow._BUDGET", 8 * 60 * 120)
     with caplog.at_level("WARNING", "pymc.sparsemix"):
         thinned = clusters.compute_log_likelihood()
     assert "Pass `draws=`" in caplog.text

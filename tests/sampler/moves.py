@@ -2,7 +2,7 @@
 
 import pytest
 
-from pymc_sparsemix.families.gaussian import means, pooling, precisions, selection, shrunken_means
+from pymc_sparsemix.families.gaussian import means, pooling, precisions, shrunken_means, splitting
 from pymc_sparsemix.sampler.block import Stage
 from tests.reference import OPTIONS, quick_or_slow
 
@@ -10,8 +10,8 @@ from tests.reference import OPTIONS, quick_or_slow
 def stages_of(move, space):
     block, (e0, weights) = space.blocks[0], space.splittings[0].redraw()
     filled, empty, everything = (
-        Stage(block.core.bind(selection.select, which))
-        for which in (selection.FILLED, selection.EMPTY, selection.ALL)
+        Stage(block.core.bind(splitting.select, which))
+        for which in (splitting.FILLED, splitting.EMPTY, splitting.ALL)
     )
     restore, empties = [*block.parameters(), weights], [empty, *block.parameters(), everything]
     return {
@@ -24,13 +24,13 @@ def stages_of(move, space):
             block.core.stage(means.draw_center, "center"),
             *empties,
         ],
-        "shift": [block.core.stage(shrunken_means.shift_center_and_means)],
         "stretch": [block.core.stage(shrunken_means.stretch_shrinkage_and_means)],
         "pooling": [
             block.core.stage(pooling.stretch_pooling_and_scale, "pooling"),
             block.core.stage(precisions.draw_precisions),
             filled,
-            block.core.stage(pooling.draw_pooling_and_scale, "pooling"),
+            block.core.stage(precisions.draw_scale),
+            block.core.stage(pooling.draw_pooling, "pooling"),
             *empties,
         ],
     }[move]

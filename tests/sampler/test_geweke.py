@@ -86,15 +86,10 @@ def test_each_move(options, move, monkeypatch):
 
 
 @pytest.mark.parametrize("wrong", [False, pytest.param(True, marks=pytest.mark.thorough)])
-@pytest.mark.parametrize(
-    ("move", "moving", "error"),
-    [("shift", CENTER, {"M0": np.inf}), ("stretch", SHRINKAGE, {"nu1": 0.5})],
-    ids=["shift", "stretch"],
-)
-def test_the_means_move_with_their_hyperparameters(move, moving, error, wrong, monkeypatch):
-    use_stages(monkeypatch, functools.partial(stages_of, move), splits=False)
-    prior = reference.make_prior(R, **error) if wrong else PRIOR
-    assert (geweke_z(make_sweep(OPTIONS[-1], prior, thin=3), OPTIONS[-1], moving) > Z) == wrong
+def test_the_means_move_with_the_shrinkage(wrong, monkeypatch):
+    use_stages(monkeypatch, functools.partial(stages_of, "stretch"), splits=False)
+    prior = reference.make_prior(R, nu1=0.5) if wrong else PRIOR
+    assert (geweke_z(make_sweep(OPTIONS[-1], prior, thin=3), OPTIONS[-1], SHRINKAGE) > Z) == wrong
 
 
 def test_a_move_that_does_nothing_is_noticed(monkeypatch):

@@ -102,12 +102,13 @@ def test_a_signal_inside_a_larger_models_sweep_raises_its_own_exception(uncompil
             calls.append(None)
             return function(*inputs)
 
-        call.vm, self.function = None, call
+        self.function = call
 
     def time_out(*_):
         raise TimeoutError
 
     monkeypatch.setattr(FlatFunction, "__init__", signalling)
+    monkeypatch.setattr(FlatFunction, "_native", None)
     with pm.Model() as model:
         mix = smx.sparse_allocations("y", 6, K=3)
         rate = pm.Gamma("rate", 2, 1, dims=mix.component_dim)[mix.allocations]

@@ -9,8 +9,7 @@ import numpy as np
 
 from pymc_sparsemix.coupling.latent import exchange
 from pymc_sparsemix.coupling.latent.clusters import Clusters, new_clusters
-from pymc_sparsemix.coupling.outcomes.block import OutcomeBlock
-from pymc_sparsemix.coupling.outcomes.splitting import OutcomeSplitting
+from pymc_sparsemix.coupling.outcomes.block import OutcomeBlock, OutcomeSplitting
 from pymc_sparsemix.coupling.selection import Selection
 from pymc_sparsemix.families.gaussian.family import Gaussian
 from pymc_sparsemix.families.gaussian.splitting import GaussianSplitting
@@ -45,7 +44,7 @@ class LatentBlock(OutcomeBlock):
     def new_clusters(self) -> Clusters:
         terms, family = self.terms, self.core.family
         shape, n_shared = terms.carried.shape, terms.shared.size
-        clusters = new_clusters(shape, self.core.r, terms.n, n_shared, family.are_equal)
+        clusters = new_clusters(shape, self.core.r, terms.n, n_shared, self.core.covariances.common)
         clusters.unit[...] = family.unit
         return clusters
 

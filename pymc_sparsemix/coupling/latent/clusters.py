@@ -13,8 +13,14 @@ import math
 import numpy as np
 
 from pymc_sparsemix.families.gaussian.packing import read_root
-from pymc_sparsemix.numerics.jit import helper, leaf
-from pymc_sparsemix.numerics.linalg import Floats, Integers, copy, trace_with_square
+from pymc_sparsemix.numerics.jit import helper
+from pymc_sparsemix.numerics.linalg import (
+    Floats,
+    Integers,
+    copy,
+    solve_by_transposed_root,
+    trace_with_square,
+)
 from pymc_sparsemix.numerics.structs import Struct
 
 
@@ -69,18 +75,6 @@ def new_clusters(shape: tuple[int, int], r: int, n: int, n_shared: int, equal: b
     )
 
 
-@leaf
-def _solve_for_root(scale: Floats, bartlett: Floats, root: Floats) -> None:
-    """Solve V'A = B."""
-    r = len(scale)
-    for a in range(r - 1, -1, -1):
-        for j in range(r):
-            rest = bartlett[a, j]
-            for b in range(a + 1, r):
-                rest -= scale[b, a] * root[b, j]
-            root[a, j] = rest / scale[a, a]
-
-
 @helper
 def unpack(clusters: Clusters, parameters: Floats) -> None:
     """Find the means and precisions of a vector of unknowns."""
@@ -92,7 +86,9 @@ def unpack(clusters: Clusters, parameters: Floats) -> None:
         at += a + 1
     for k in range(len(means)):
         read_root(bartletts[k], parameters[starts[k, 1] :])
-        _solve_for_root(scale, bartletts[k], roots[k])
+        copy(bartletts[k], roots[k])
+        for j in range(len(unit)):
+            solve_by_transposed_root(scale, roots[k, :, j])  # V'A = B
         size = 1.0
         for a in range(len(unit)):
             means[k, a] = unit[a] * parameters[starts[k, 0] + a]

@@ -44,7 +44,7 @@ class ConstraintBlock(Block):
 
     def __init__(self, terms: ParameterTerms, space: Workspace) -> None:
         super().__init__(space)
-        self.terms = terms
+        self.corrections = _Corrections(terms, space)
 
     def add_scores(self, components: Integers, scores: Floats) -> None:
         pass
@@ -53,7 +53,7 @@ class ConstraintBlock(Block):
         return []
 
     def constraint(self) -> Constraint:
-        return _Corrections(self.terms, self.space)
+        return self.corrections
 
     # Split-merge and the search run only where they change nothing that these terms read.
 

@@ -1,19 +1,16 @@
 """The terms' unknowns in the warm-up's search, which fits them to each partition."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pymc_sparsemix.coupling.outcomes.conditional import climb
 from pymc_sparsemix.coupling.outcomes.proposals import launch
+from pymc_sparsemix.coupling.outcomes.unknowns import Unknowns
 from pymc_sparsemix.numerics.jit import compiled
 from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers
 from pymc_sparsemix.numerics.newton import Quadratic
 from pymc_sparsemix.sampler.block import Searching
-
-if TYPE_CHECKING:
-    from pymc_sparsemix.coupling.outcomes.block import OutcomeBlock
 
 _THOROUGH_ROUNDS = 30
 _PASSES, _ENTRIES = 8000, 30e6  # The search's budget is so many passes, and so many entries on top.
@@ -25,10 +22,10 @@ _RELAXING = 3
 class OutcomeSearching(Searching):
     """Scores a partition by Laplace's method, in the effects and in the components' parameters."""
 
-    block: "OutcomeBlock"
+    block: Unknowns
     can_subsample = False
 
-    def __init__(self, block: "OutcomeBlock") -> None:
+    def __init__(self, block: Unknowns) -> None:
         super().__init__(block)
         self.outcomes = own = block.outcomes
         self.components = np.arange(len(own.matrix), dtype=np.int64)

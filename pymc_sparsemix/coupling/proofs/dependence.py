@@ -56,7 +56,7 @@ class Dependence:
 
     def premises(self) -> list[Any]:
         """Describe the data as far as a proof can rest on them."""
-        held = [(data, np.asarray(data.container.storage[0])) for data in self.evaluate.shared]
+        held = [(data, np.asarray(data.get_value(borrow=True))) for data in self.evaluate.shared]
         return [
             (values.shape, values.tobytes() if data in self.index_data else None)
             for data, values in held
@@ -68,7 +68,7 @@ class Dependence:
             values = dict(zip(self.tensors, self.evaluate(point), strict=True))
         for root in {each for node in self.nodes for each in node.inputs} - values.keys():
             if isinstance(root, SharedVariable):
-                values[root] = root.container.storage[0]
+                values[root] = root.get_value(borrow=True)
             else:
                 values[root] = root.data if isinstance(root, Constant) else point[root.name]
         return values

@@ -18,8 +18,9 @@ from pytensor.graph.traversal import ancestors, graph_inputs, toposort
 from pytensor.tensor.basic import MakeVector, ScalarFromTensor
 from pytensor.tensor.math import All
 
-from pymc_sparsemix.coupling.proofs.operations import copied, inlined, varying_shapes
+from pymc_sparsemix.coupling.proofs.operations import inlined, varying_shapes
 from pymc_sparsemix.coupling.reader import Reader
+from pymc_sparsemix.model.graphs import copy_graph, same_operation
 from pymc_sparsemix.model.layout import by_position
 from pymc_sparsemix.model.variables import Tensor
 from pymc_sparsemix.support.compat import UNCOMPILED
@@ -65,20 +66,20 @@ def _without_named_axes(term: Tensor) -> Tensor:
     term = by_position(term)
     if not any(hasattr(found.type, "dims") for found in ancestors([term])):
         return term
-    return rewrite_graph(copied([term])[0], include=("lower_xtensor",))
+    return rewrite_graph(copy_graph([term], {})[0], include=("lower_xtensor",))
 
 
 def _without_checks(term: Tensor) -> tuple[Tensor, list[Tensor]]:
     """Take PyMC's checks of parameters out of a term, and list their conditions."""
     conditions: list[Tensor] = []
 
-    def bypass(node: Apply) -> list[Tensor] | None:
+    def bypass(node: Apply, inputs: list[Tensor]) -> Sequence[Tensor]:
         if not (isinstance(node.op, CheckParameterValue) and node.op.can_be_replaced_by_ninf):
-            return None
-        conditions.extend(each for joint in node.inputs[1:] for each in _conjuncts(joint))
-        return node.inputs[:1]
+            return same_operation(node, inputs)
+        conditions.extend(each for joint in inputs[1:] for each in _conjuncts(joint))
+        return inputs[:1]
 
-    return copied([term], bypass)[0], conditions
+    return copy_graph([term], {}, bypass)[0], conditions
 
 
 def _conjuncts(condition: Tensor) -> list[Tensor]:

@@ -1,12 +1,11 @@
 """What kinds of PyTensor operation there are, and which of their inputs decide what."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 
 from pytensor import scalar
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.ops import TypeCastingOp
 from pytensor.graph.basic import Apply
-from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import basic, extra_ops
 from pytensor.tensor.blockwise import Blockwise
@@ -16,6 +15,7 @@ from pytensor.tensor.reshape import JoinDims, SplitDims
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 from pytensor.tensor.special import LogSoftmax, Softmax
 
+from pymc_sparsemix.model.graphs import copy_graph, same_operation
 from pymc_sparsemix.model.variables import Tensor
 from pymc_sparsemix.support.compat import GATHERS, SCATTERS, index_of, inner_graph_on
 
@@ -124,21 +124,11 @@ def is_integer(index: object) -> bool:
     return "int" in str(getattr(index, "dtype", ""))
 
 
-def copied(
-    outputs: Sequence[Tensor], replace: Callable[[Apply], list[Tensor] | None] = lambda _: None
-) -> list[Tensor]:
-    """Copy a graph onto the same inputs. ``replace`` may offer other outputs for a copied node."""
-    copies: dict[Tensor, Tensor] = {}
-    for node in toposort(outputs):
-        copy = node.clone_with_new_inputs([copies.get(each, each) for each in node.inputs], False)
-        copies.update(zip(node.outputs, replace(copy) or copy.outputs, strict=True))
-    return [copies.get(output, output) for output in outputs]
-
-
 def inlined(outputs: Sequence[Tensor]) -> list[Tensor]:
     """Write out the operations that are graphs themselves, such as ``einsum``."""
 
-    def expand(node: Apply) -> list[Tensor] | None:
-        return inlined(inner_graph_on(node)) if isinstance(node.op, OpFromGraph) else None
+    def expand(node: Apply, inputs: list[Tensor]) -> Sequence[Tensor]:
+        made = same_operation(node, inputs)
+        return inlined(inner_graph_on(made[0].owner)) if isinstance(node.op, OpFromGraph) else made
 
-    return copied(outputs, expand)
+    return copy_graph(outputs, {}, expand)

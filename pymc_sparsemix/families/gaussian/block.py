@@ -1,14 +1,16 @@
 """The Gaussian block in the sweep of Appendix 1: which kernel runs when."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from pymc_sparsemix.families.gaussian import means, packing, pooling, precisions
+from pymc_sparsemix.families.gaussian import means, packing, pooling
 from pymc_sparsemix.families.gaussian.cells import MissingCells, RoundedCells
 from pymc_sparsemix.families.gaussian.core import Core
+from pymc_sparsemix.families.gaussian.covariances import Covariances
 from pymc_sparsemix.families.gaussian.evidence import GaussianSearching
 from pymc_sparsemix.families.gaussian.scores import add_live_scores
+from pymc_sparsemix.families.gaussian.settings import Settings
 from pymc_sparsemix.families.gaussian.splitting import GaussianSplitting
 from pymc_sparsemix.families.gaussian.tails import Tails
 from pymc_sparsemix.numerics.linalg import Floats, Integers
@@ -17,16 +19,15 @@ from pymc_sparsemix.sampler.block import Block, Stage
 from pymc_sparsemix.sampler.scores import Scores
 from pymc_sparsemix.sampler.workspace import Workspace
 
-if TYPE_CHECKING:
-    from pymc_sparsemix.families.gaussian.family import Gaussian
-
 
 class GaussianBlock(Block):
-    """Components with full covariances. It holds their ``tails``, and any uncertain cells."""
+    """Gaussian components. It holds their ``covariances`` and ``tails``, and uncertain cells."""
 
-    def __init__(self, space: Workspace, family: "Gaussian", tails: type[Tails]) -> None:
-        super().__init__(space, family.density.columns)
-        self.core = core = Core(space, family, tails.has_factors)
+    def __init__(
+        self, space: Workspace, family: Settings, covariances: Covariances, tails: type[Tails]
+    ) -> None:
+        super().__init__(space, family.columns)
+        self.core = core = Core(space, family, covariances, tails.has_factors)
         self.rows, self.tails = core.rows, tails(core)
         self.rounded, self.missing = None, None
         if (steps := family.prior.resolution / family.unit).any():
@@ -38,11 +39,9 @@ class GaussianBlock(Block):
             "shrinkage": core.packed.shrinkage,
             "means": core.components.means,
             "scale": core.packed.scale,
-            "precisions": core.packed.precisions,
+            "precisions": core.packed.precisions[0 if covariances.common else ...],
             **self.tails.views,
         }
-        if family.are_equal:
-            self.views["precisions"] = core.packed.precisions[0]
         if family.adaptive:
             self.views["pooling"] = core.packed.pooling.reshape(())
         if self.rounded:
@@ -56,10 +55,8 @@ class GaussianBlock(Block):
         return [*draws, Stage(fuse(self.summarise()))] if draws else []
 
     def parameters(self) -> list[Stage]:
-        are_equal = self.core.family.are_equal
-        draw = precisions.draw_equal_precisions if are_equal else precisions.draw_precisions
         return [
-            self.core.stage(draw, "precisions"),  # 1b
+            self.core.stage(self.core.covariances.draw_precisions, "precisions"),  # 1b
             Stage(self.core.bind(means.draw_means), ("means",), _move_means_a_little),  # 1c
         ]
 
@@ -81,7 +78,7 @@ class GaussianBlock(Block):
 
     def hyperparameters(self) -> list[Stage]:
         return [
-            self.core.stage(precisions.draw_scale, "scale"),  # 3a
+            self.core.stage(self.core.covariances.draw_scale, "scale"),  # 3a
             self.core.stage(pooling.draw_pooling, "pooling"),
             self.core.stage(means.draw_shrinkage, "shrinkage"),  # 3c
             self.core.stage(means.draw_center, "center"),  # 3d
@@ -91,7 +88,7 @@ class GaussianBlock(Block):
         return [self.core.bind(packing.follow_permutation)]
 
     def splitting(self) -> GaussianSplitting:
-        is_plain = not (self.tails.has_factors or self.core.family.are_equal)
+        is_plain = not (self.tails.has_factors or self.core.covariances.common)
         return GaussianSplitting(self, moves_single_rows=is_plain)
 
     def searching(self) -> GaussianSearching:

@@ -1,36 +1,36 @@
 """One chain's Gaussian block as its kernels see it. The block and all its parts share this."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from pymc_sparsemix.families.gaussian import state, statistics
+from pymc_sparsemix.families.gaussian.covariances import Covariances
+from pymc_sparsemix.families.gaussian.settings import Settings
 from pymc_sparsemix.numerics.program import Call, Program, bind_by_type
 from pymc_sparsemix.numerics.stripes import striped
 from pymc_sparsemix.sampler.block import Stage
 from pymc_sparsemix.sampler.workspace import Workspace
 
-if TYPE_CHECKING:
-    from pymc_sparsemix.families.gaussian.family import Gaussian
-
 
 class Core:
     """Holds the structs of `state`, and gives each kernel those that its signature names."""
 
-    def __init__(self, space: Workspace, family: "Gaussian", has_factors: bool) -> None:
-        self.space, self.family, self.r = space, family, family.density.r
+    def __init__(
+        self, space: Workspace, family: Settings, covariances: Covariances, has_factors: bool
+    ) -> None:
+        self.space, self.family, self.r = space, family, len(family.unit)
+        self.covariances = covariances
         n, K, r, role = space.n_rows, space.mixture.K, self.r, space.role
         missing = space.mixture.missing
-        self.missing = (
-            np.zeros((n, r), bool) if missing is None else missing[:, family.density.columns]
-        )
+        self.missing = np.zeros((n, r), bool) if missing is None else missing[:, family.columns]
         self.data = state.new_rows(self.missing & ("imputed" in role.owned), has_factors)
         self.rows = self.data.values.T[:n]
-        self.prior = state.new_prior(family, "scale" in role.plain, "scale" in role.cut)
+        self.prior = family.for_kernels("scale" in role.plain, "scale" in role.cut)
         self.hyper = state.new_hyperparameters(r, family.prior.c0)
         self.components = state.new_components(K, r)
         self.stats, self.stripes = state.new_statistics(space.counts, n, r)
-        self.packed = state.new_packed(1 if family.are_equal else K, r, family.adaptive)
+        self.packed = state.new_packed(1 if covariances.common else K, r, family.adaptive)
 
     def bind(self, kernel: Any, *more: Any) -> Program:
         """Tie a kernel to those structs, and to any ``more`` that it asks for."""

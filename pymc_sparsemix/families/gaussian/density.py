@@ -13,7 +13,7 @@ from pymc_sparsemix.families.gaussian import gaps, scores
 from pymc_sparsemix.families.gaussian.staleness import check_prior_fits
 from pymc_sparsemix.families.gaussian.state import Rows, new_rows
 from pymc_sparsemix.families.gaussian.transforms import log_root_diagonal
-from pymc_sparsemix.model.family import Columns, Density, Parameters, Scorer, Tensor, average
+from pymc_sparsemix.model.density import Columns, Density, Parameters, Scorer, Tensor, average
 from pymc_sparsemix.numerics.lanes import padded
 from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers
 from pymc_sparsemix.support.checks import quoted
@@ -163,7 +163,9 @@ class GaussianDensity(Density):
     ) -> Floats:
         data = laid_out(rows)
         if len(data.gap_rows):
-            gaps.fill_gaps(rng, data, np.array(allocations, np.int16), *means_and_roots(parameters))
+            nu = float(parameters["nu"][0]) if self.has_heavy_tails else np.inf
+            labels = np.array(allocations, np.int16)
+            gaps.fill_gaps(rng, data, labels, *means_and_roots(parameters), nu)
         return data.values.T[: len(rows)]
 
     def means(self, parameters: Parameters) -> Floats:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+import scipy
 from numpy.random import Generator
 from numpy.typing import NDArray
 from pytensor.graph.basic import Apply
@@ -15,31 +16,16 @@ from pymc_sparsemix.model.family import Family
 from pymc_sparsemix.model.parts import Parts
 from pymc_sparsemix.model.rows import at_allocations, core_shapes
 from pymc_sparsemix.model.variables import MixturePart, Tensor
+from pymc_sparsemix.support.pytensor_private import VectorOfFixedLength
 
 Array = NDArray[np.float64]
-
-
-class LogNormal(MixturePart):
-    """The prior of the pooling, c0 - (r + 1) / 2."""
-
-    signature = "(),()->()"
-    _print_name = ("LogNormal", r"\operatorname{LogNormal}")
-
-    def draw(self, rng: Generator, mu: Array, sigma: Array, size: Any) -> Any:
-        return rng.lognormal(mu, sigma, size)
-
-    def log_density(self, value: Tensor, *parameters: Tensor) -> Tensor:
-        return pm.logp(pm.LogNormal.dist(*parameters), value)
-
-    def support_point(self, rv: Tensor, size: Tensor, *parameters: Tensor) -> Tensor:
-        return pt.full(rv.type.shape, pt.exp(parameters[0]))
 
 
 class Center(MixturePart):
     """The prior of b0, N(center, M0), which is flat for an infinite M0."""
 
     signature = "(r)->(r)"
-    _print_name = ("Normal", r"\operatorname{Normal}")
+    law = "Normal"
 
     def draw(self, rng: Generator, center: Array, size: Any) -> Any:
         if np.ndim(M0 := self.constants.prior.M0) == 0:
@@ -61,7 +47,7 @@ class Means(MixturePart):
     """The prior of the means (eqs. 5 and 6): independent normals about b0."""
 
     signature = "(r),(r)->(r)"
-    _print_name = ("Normal", r"\operatorname{Normal}")
+    law = "Normal"
 
     def draw(self, rng: Generator, center: Array, spread: Array, size: Any) -> Any:
         return rng.normal(center, spread, (*size, center.shape[-1]))
@@ -73,24 +59,17 @@ class Means(MixturePart):
         return pt.constant(self.constants.first_means)
 
 
-def draw_wishart(rng: Generator, shape: Array, rate: Array, size: Any) -> Any:
-    """Draw from W(shape, rate) by Bartlett's decomposition."""
-    r, batch = rate.shape[-1], size or ()
-    bartlett = np.tril(rng.normal(0, np.sqrt(0.5), (*batch, r, r)))
-    diagonal = rng.gamma(shape[..., None] - np.arange(r) / 2, size=(*batch, r))
-    bartlett[..., range(r), range(r)] = np.sqrt(diagonal)
-    factor = np.linalg.solve(np.linalg.cholesky(rate).mT, bartlett)
-    return factor @ factor.mT
-
-
 class Wishart(MixturePart):
     """The paper's W(c, C), with density ∝ |X|^(c - (r+1)/2) exp(-tr CX), for any real c."""
 
     signature = "(),(r,r)->(r,r)"
-    _print_name = ("Wishart", r"\operatorname{Wishart}")
+    law = "Wishart"
 
     def draw(self, rng: Generator, shape: Array, rate: Array, size: Any) -> Any:
-        return draw_wishart(rng, shape, rate, size)
+        # SciPy would invert and factor the rate, which a prior draw of C0 may leave near singular.
+        r, root = rate.shape[-1], np.linalg.inv(np.linalg.cholesky(rate))
+        standard = scipy.stats.wishart(2 * shape.item(), np.eye(r) / 2).rvs(size or 1, rng)
+        return root.mT @ np.reshape(standard, (*size, r, r)) @ root
 
     def log_density(self, value: Tensor, *parameters: Tensor) -> Tensor:
         (shape, rate), r = parameters, self.constants.density.r
@@ -111,13 +90,13 @@ class Wishart(MixturePart):
         return pt.broadcast_to(diagonal * np.eye(self.constants.density.r), rv.type.shape)
 
 
-class Imputed(MixturePart):
+class Imputed(MixturePart, VectorOfFixedLength):
     """The missing cells, row by row, given the cells seen and the allocations.
 
     Forward draws have seen no cell, and only the density is `given_rows`.
     """
 
-    _print_name = ("Conditional", r"\operatorname{Conditional}")
+    law = "Conditional"
 
     def signature_for(self, declaration: Declaration) -> str:
         return f"(n,r),(n),{core_shapes(self.constants.density.axes)},(o,r)->(m)"
@@ -132,8 +111,9 @@ class Imputed(MixturePart):
         """The rows and the columns of the gaps."""
         return np.nonzero(self.missing)
 
-    def _supp_shape_from_params(self, dist_params: Any, param_shapes: Any = None) -> Any:
-        return (len(self.cells[0]),)
+    @property
+    def length(self) -> int:
+        return len(self.cells[0])
 
     def draw(self, rng: Generator, *arguments: Any) -> Array:
         density, (rows, allocations, *own, offset, _) = self.constants.density, arguments

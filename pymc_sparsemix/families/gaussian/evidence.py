@@ -5,36 +5,23 @@ A rough answer here can cost a good start, but never the exactness of the sample
 
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
+import scipy
 
 from pymc_sparsemix.families.gaussian.core import Core
+from pymc_sparsemix.families.gaussian.covariances import Clusters
 from pymc_sparsemix.families.gaussian.groups import improve_scale
 from pymc_sparsemix.families.gaussian.pursuit import halve
 from pymc_sparsemix.families.gaussian.state import SPAN
 from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers
-from pymc_sparsemix.numerics.variates import log_gamma
 from pymc_sparsemix.sampler.block import Searching
 
 _PRICE_PER_PARAMETER = 0.1
 _ROUNDS = 8  # of EM for the best C0
 _SHRINKAGES = np.geomspace(1e-9, 100, 40)  # a grid for λ
 _MOST_PAIRS = 30  # Only so many of the closest pairs are considered for a merge.
-
-
-class _Clusters(NamedTuple):
-    counts: Integers
-    masses: Floats
-    centroids: Floats
-    scatters: Floats
-
-
-def _pooled(clusters: _Clusters) -> _Clusters:
-    """Make one group that says as much about a common precision. Each mean uses up a row."""
-    n, masses, centroids, scatters = clusters
-    count = n.sum(keepdims=True) - (len(n) - 1)
-    return _Clusters(count, masses[:1], centroids[:1], scatters.sum(axis=0, keepdims=True))
 
 
 def _log_det(matrices: Floats) -> Floats:
@@ -54,17 +41,18 @@ class Evidence:
         self.filled = np.flatnonzero(stats.counts)
         n, lower = stats.counts[self.filled], np.tril(stats.scatters[self.filled])
         scatters = lower + np.tril(lower, -1).swapaxes(1, 2)
-        self.clusters = _Clusters(
+        self.clusters = Clusters(
             n, stats.masses[self.filled], stats.centroids[self.filled], scatters
         )
-        # The groups of rows that have one precision each.
-        self.sharing = _pooled(self.clusters) if core.family.are_equal else self.clusters
+        self.sharing = core.covariances.sharing(self.clusters)
 
     def _of_each(self, n: Integers, scatters: Floats, scale: Floats) -> Floats:
         """Integrate out each group's precision, given the rows' distances from their centroids."""
         c0, r = self.c0, len(scale)
         shapes, steps = c0 + (n - 1) / 2, np.arange(r) / 2
-        result = (log_gamma(shapes[:, None] - steps) - log_gamma(c0 - steps)).sum(axis=1)
+        result = (
+            scipy.special.gammaln(shapes[:, None] - steps) - scipy.special.gammaln(c0 - steps)
+        ).sum(axis=1)
         return result + c0 * _log_det(scale) - shapes * _log_det(scale + scatters / 2)  # type: ignore[no-any-return]
 
     def _of_means(self, scale: Floats) -> float:
@@ -114,20 +102,17 @@ class Evidence:
 
     def merge_gains(self, first: Integers, second: Integers) -> Floats:
         """Score the merges of the closest of these pairs of components."""
-        n, masses, centroids, scatters = self.clusters
+        _, masses, centroids, _ = self.clusters
         a, b = self.filled.searchsorted(first), self.filled.searchsorted(second)
         white = np.linalg.solve(self.core.hyper.scale_root, centroids.T).T
         closest = np.square(white[a] - white[b]).sum(axis=1).argsort()[:_MOST_PAIRS]
         a, b, gains = a[closest], b[closest], np.full(len(first), -np.inf)
         gaps, shares = centroids[b] - centroids[a], masses[b] / (masses[a] + masses[b])
         between = np.einsum("p,pi,pj->pij", masses[a] * shares, gaps, gaps)
-        if self.core.family.are_equal:
-            together = self.sharing.counts + 1, self.sharing.scatters + between
-            before = self._of_each(self.sharing.counts, self.sharing.scatters, self.scale)
-        else:
-            together = n[a] + n[b], scatters[a] + scatters[b] + between
-            each = self._of_each(n, scatters, self.scale)
-            before = each[a] + each[b]
+        (n, _, _, scatters), joined = self.sharing, np.array(self.core.covariances.merging(a, b))
+        before = self._of_each(n, scatters, self.scale)[joined].sum(axis=0)
+        # Each group has spent a row on its mean, and one mean goes.
+        together = (n[joined] - 1).sum(axis=0) + 2, scatters[joined].sum(axis=0) + between
         room = len(self.scale) / 2 * np.log(masses[a] * shares)
         gains[closest] = self._of_each(*together, self.scale) - before + room
         return gains

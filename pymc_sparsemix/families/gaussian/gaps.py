@@ -15,7 +15,15 @@ from pymc_sparsemix.families.gaussian.state import Components, Rows
 from pymc_sparsemix.mixing.conditionals import SharedWeights
 from pymc_sparsemix.numerics.jit import helper, inlined, kernel, leaf
 from pymc_sparsemix.numerics.lanes import WIDTH, load, spread, store
-from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers, cholesky
+from pymc_sparsemix.numerics.linalg import (
+    Flags,
+    Floats,
+    Integers,
+    cholesky,
+    solve_by_root,
+    solve_by_transposed_root,
+    squared_length,
+)
 from pymc_sparsemix.numerics.structs import Random
 from pymc_sparsemix.numerics.variates import categorical
 from pymc_sparsemix.sampler.partition import Partition
@@ -59,20 +67,17 @@ def condition(
         for b in range(a + 1):
             root[a, b] = precision[holes[a], holes[b]]
     cholesky(root, root, m)
-    solved = root[r]  # One spare row of the work matrix.
+    pulls = root[r, :m]  # One spare row of the work matrix.
     for a in range(m):
         pull = 0.0
         for j in range(r):
             pull -= precision[holes[a], j] * residual[j]
-        for b in range(a):
-            pull -= root[a, b] * solved[b]
-        solved[a] = pull / root[a, a]
+        pulls[a] = pull
+    solve_by_root(root, pulls)
+    solve_by_transposed_root(root, pulls)
     log_height = -m * LOG_ROOT_2PI
-    for a in range(m - 1, -1, -1):
-        for b in range(a + 1, m):
-            solved[a] -= root[b, a] * solved[b]
-        solved[a] /= root[a, a]
-        residual[holes[a]] = solved[a]
+    for a in range(m):
+        residual[holes[a]] = pulls[a]
         log_height += math.log(root[a, a])
     return log_height
 
@@ -163,36 +168,31 @@ def allocate_gap_rows(
             partition.allocations[i] = categorical(random.rng, scores)
 
 
-@leaf
-def draw_holes(
-    rng: Generator, holes: Integers, root: Floats, width: float, noise: Floats, residual: Floats
-) -> None:
-    """After `condition`, add to the holes their normal noise, times ``width``."""
-    for a in range(len(holes) - 1, -1, -1):
-        noise[a] = rng.standard_normal()
-        for b in range(a + 1, len(holes)):
-            noise[a] -= root[b, a] * noise[b]
-        noise[a] /= root[a, a]
-        residual[holes[a]] += width * noise[a]
-
-
 @kernel
 def fill_gaps(
-    rng: Generator, data: Rows, allocations: Integers, means: Floats, roots: Floats
+    rng: Generator, data: Rows, allocations: Integers, means: Floats, roots: Floats, nu: float
 ) -> None:
-    """Draw the missing cells from their component's normal, given the rest of the row."""
+    """Draw the missing cells from their component's normal, given the rest of the row.
+
+    With a finite ``nu`` it is a Student-t, whose factor is drawn first, given the seen cells.
+    """
     rows, gaps, precisions, r = data.values, data.gaps, squares(roots), len(data.values)
     holes, noise = np.empty(r, np.int64), np.empty(r)
     root, residual = np.empty((r + 1, r)), np.empty(r)
     for g, i in enumerate(data.gap_rows):
-        k, m = allocations[i], list_gaps(gaps[g], holes)
+        k, m, width = allocations[i], list_gaps(gaps[g], holes), 1.0
         condition(rows, i, holes[:m], means[k], precisions[k], root, residual)
-        draw_holes(rng, holes[:m], root, 1.0, noise, residual)
-        for j in holes[:m]:
-            rows[j, i] = means[k, j] + residual[j]
+        if nu < np.inf:
+            rate = (nu + squared_length(roots[k], residual)) / 2
+            width = math.sqrt(rate / max(rng.standard_gamma((nu + r - m) / 2), 1e-100))
+        for a in range(m):
+            noise[a] = width * rng.standard_normal()
+        solve_by_transposed_root(root, noise[:m])
+        for a, j in enumerate(holes[:m]):
+            rows[j, i] = means[k, j] + residual[j] + noise[a]
 
 
 @kernel
 def impute(random: Random, data: Rows, partition: Partition, components: Components) -> None:
     """Draw the chain's missing cells."""
-    fill_gaps(random.rng, data, partition.allocations, components.means, components.roots)
+    fill_gaps(random.rng, data, partition.allocations, components.means, components.roots, np.inf)

@@ -1,7 +1,7 @@
 """The adaptive prior's c0 = (r + 1) / 2 + pooling, where the pooling is log-normal.
 
-Given both C0 and the precisions, c0 can hardly move. Two further updates each integrate one of
-them out: one is quick when the clusters' covariances differ, the other when they are alike.
+Given both C0 and the precisions, c0 can hardly move. So a second update integrates the precisions
+out, and takes C0 along.
 """
 
 import math
@@ -11,9 +11,6 @@ import numpy as np
 from pymc_sparsemix.families.gaussian.precisions import (
     log_evidence_of_filled,
     log_scale_prior,
-    redraw_scale,
-    scale_rate,
-    sum_precisions,
 )
 from pymc_sparsemix.families.gaussian.state import (
     Components,
@@ -27,19 +24,12 @@ from pymc_sparsemix.numerics.linalg import (
     copy,
     count_true,
     log_determinant,
-    reverse_cholesky,
 )
 from pymc_sparsemix.numerics.structs import Random
 from pymc_sparsemix.numerics.variates import log_multigamma, log_uniform, random_step
 
 _STEPS = 3
 _SLICE_WIDTH, _MOST_SLICES = 10.0, 30
-
-
-@helper
-def _propose(random: Random, hyper: Hyperparameters, c0: float) -> float:
-    least = (len(hyper.center) + 1) / 2
-    return least + (c0 - least) * math.exp(random_step(random.rng))
 
 
 @helper
@@ -73,41 +63,12 @@ def draw_pooling(
     """Walk on c0 given C0 and the precisions."""
     n, log_product = count_true(components.selected), _log_precision_product(components)
     current = _log_given_both(hyper, prior, hyper.c0[0], n, log_product)
+    least = (len(hyper.center) + 1) / 2
     for _ in range(_STEPS):
-        c0 = _propose(random, hyper, hyper.c0[0])
+        c0 = least + (hyper.c0[0] - least) * math.exp(random_step(random.rng))
         proposed = _log_given_both(hyper, prior, c0, n, log_product)
         if log_uniform(random.rng) < proposed - current:
             hyper.c0[0], current = c0, proposed
-
-
-@helper
-def _log_given_precisions(
-    hyper: Hyperparameters, prior: Prior, c0: float, n: int, log_product: float, sum_: Floats
-) -> float:
-    r, shape, rate = len(sum_), prior.g0 + n * c0, scale_rate(prior, c0, sum_)
-    normalisers = log_multigamma(shape, r) - n * log_multigamma(c0, r) - prior.g0 * r * math.log(c0)
-    return (
-        _log_prior(hyper, prior, c0)
-        + normalisers
-        + c0 * log_product
-        - shape * reverse_cholesky(rate, rate)
-    )
-
-
-@kernel
-def draw_pooling_and_scale(
-    random: Random, components: Components, hyper: Hyperparameters, prior: Prior
-) -> None:
-    """Walk on c0 with C0 integrated out, then draw C0."""
-    n, precision_sum = sum_precisions(components)
-    log_product, c0 = _log_precision_product(components), hyper.c0[0]
-    current = _log_given_precisions(hyper, prior, c0, n, log_product, precision_sum)
-    for _ in range(_STEPS):
-        proposal = _propose(random, hyper, c0)
-        proposed = _log_given_precisions(hyper, prior, proposal, n, log_product, precision_sum)
-        if log_uniform(random.rng) < proposed - current:
-            c0, current = proposal, proposed
-    redraw_scale(random, hyper, prior, c0, n, precision_sum)
 
 
 @helper
@@ -119,7 +80,7 @@ def _log_given_rows(
     c0: float,
     scale_root: Floats,
 ) -> float:
-    evidence = log_evidence_of_filled(components, stats, prior, c0, scale_root)
+    evidence = log_evidence_of_filled(components, stats, c0, scale_root)
     return _log_prior(hyper, prior, c0) + log_scale_prior(prior, c0, scale_root) + evidence
 
 

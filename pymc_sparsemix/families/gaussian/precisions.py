@@ -13,6 +13,7 @@ from pymc_sparsemix.numerics.linalg import (
     Floats,
     add_square,
     copy,
+    count_true,
     log_determinant,
     reverse_cholesky,
     trace_with_square,
@@ -56,7 +57,7 @@ def posterior_rate(
 
 @kernel
 def draw_precisions(
-    random: Random, components: Components, stats: Statistics, hyper: Hyperparameters, prior: Prior
+    random: Random, components: Components, stats: Statistics, hyper: Hyperparameters
 ) -> None:
     """Step 1b: Q_k ~ W(c0 + N_k / 2, C_k)."""
     scale, rate = square(hyper.scale_root), np.empty(hyper.scale_root.shape)
@@ -73,51 +74,6 @@ def draw_precisions(
 
 
 @helper
-def pooled_rate(
-    scale: Floats, masses: Floats, centroids: Floats, scatters: Floats, means: Floats
-) -> Floats:
-    """Compute C0 + ½ Σ (y_i - μ_k)(y_i - μ_k)' over the rows of all groups."""
-    rate = scale.copy()
-    for k, mass in enumerate(masses):
-        if mass > 0:
-            posterior_rate(rate, mass, centroids[k], scatters[k], means[k], rate)
-    return rate
-
-
-@kernel
-def draw_equal_precisions(
-    random: Random, components: Components, stats: Statistics, hyper: Hyperparameters
-) -> None:
-    """Step 1b where the components share one precision: Q ~ W(c0 + N / 2, `pooled_rate`)."""
-    scale, roots = square(hyper.scale_root), components.roots
-    rate = pooled_rate(scale, stats.masses, stats.centroids, stats.scatters, components.means)
-    wishart_root(random.rng, hyper.c0[0] + stats.n_rows / 2, rate, roots[0])
-    for k in range(1, len(roots)):
-        copy(roots[0], roots[k])
-
-
-@helper
-def sum_precisions(components: Components) -> tuple[int, Floats]:
-    """Count and add up the selected precisions."""
-    n, result = 0, np.zeros(components.roots.shape[1:])
-    for k in range(len(components.selected)):
-        if components.selected[k]:
-            add_square(components.roots[k], 1.0, result)
-            n += 1
-    return n, result
-
-
-@helper
-def scale_rate(prior: Prior, c0: float, precision_sum: Floats) -> Floats:
-    """Compute G0 + Σ Q_k."""
-    rate, G0_times_c0 = np.empty(precision_sum.shape), prior.G0_times_c0
-    for i in range(len(rate)):
-        for j in range(len(rate)):
-            rate[i, j] = G0_times_c0[i, j] / c0 + precision_sum[i, j]
-    return rate
-
-
-@helper
 def above_floor(prior: Prior, scale_root: Floats) -> bool:
     """Tell whether C0 lies where its prior is not cut off."""
     inside = True
@@ -128,26 +84,28 @@ def above_floor(prior: Prior, scale_root: Floats) -> bool:
 
 @helper
 def redraw_scale(
-    random: Random, hyper: Hyperparameters, prior: Prior, c0: float, n: int, precision_sum: Floats
+    random: Random, hyper: Hyperparameters, prior: Prior, n: int, precision_sum: Floats
 ) -> None:
-    """Draw C0 for this c0, and adopt both unless C0 falls below its floor."""
-    root = np.empty(precision_sum.shape)
-    wishart_root(random.rng, prior.g0 + n * c0, scale_rate(prior, c0, precision_sum), root)
+    """Draw C0 given ``n`` precisions, and adopt it unless it falls below its floor."""
+    c0, rate, root = hyper.c0[0], precision_sum.copy(), np.empty(precision_sum.shape)
+    for i in range(len(rate)):
+        for j in range(len(rate)):
+            rate[i, j] += prior.G0_times_c0[i, j] / c0
+    wishart_root(random.rng, prior.g0 + n * c0, rate, root)
     if above_floor(prior, root):
         copy(root, hyper.scale_root)
-        hyper.c0[0] = c0
 
 
 @kernel
 def draw_scale(
     random: Random, components: Components, hyper: Hyperparameters, prior: Prior
 ) -> None:
-    """Step 3a: C0 ~ W(g0 + K c0, G0 + Σ Q_k), in which equal precisions count once."""
-    if prior.are_equal:
-        n, precision_sum = 1, square(components.roots[0])
-    else:
-        n, precision_sum = sum_precisions(components)
-    redraw_scale(random, hyper, prior, hyper.c0[0], n, precision_sum)
+    """Step 3a: C0 ~ W(g0 + K c0, G0 + Σ Q_k)."""
+    precision_sum = np.zeros(hyper.scale_root.shape)
+    for k, is_selected in enumerate(components.selected):
+        if is_selected:
+            add_square(components.roots[k], 1.0, precision_sum)
+    redraw_scale(random, hyper, prior, count_true(components.selected), precision_sum)
 
 
 @helper
@@ -175,7 +133,7 @@ def log_evidence(n: int, c0: float, log_scale: float, rate: Floats) -> float:
 
 @helper
 def log_evidence_of_filled(
-    components: Components, stats: Statistics, prior: Prior, c0: float, scale_root: Floats
+    components: Components, stats: Statistics, c0: float, scale_root: Floats
 ) -> float:
     """Add up `log_evidence` over the filled components."""
     scale, rate = square(scale_root), np.empty(scale_root.shape)

@@ -1,47 +1,17 @@
-"""Move the means together with b0 and λ, where a feature does not separate the clusters.
+"""Move the means together with λ, where a feature does not separate the clusters.
 
-Under a tiny λ, the means and their hyperparameters hold each other in place. Here the standardised
-means (μ_k - b0) / √λ stand still, so that b0 and λ answer to the rows directly (Yu and Meng 2011).
+Under a tiny λ, the means and λ hold each other in place. Here the standardised means
+(μ_k - b0) / √λ stand still, so that λ answers to the rows directly (Yu and Meng 2011).
 """
 
 import math
 
 import numpy as np
 
-from pymc_sparsemix.families.gaussian.means import add_noise, solve_normal
 from pymc_sparsemix.families.gaussian.state import Components, Hyperparameters, Prior, Statistics
 from pymc_sparsemix.numerics.jit import kernel
-from pymc_sparsemix.numerics.linalg import add_square, copy
 from pymc_sparsemix.numerics.structs import Random
 from pymc_sparsemix.numerics.variates import log_uniform
-
-
-@kernel
-def shift_center_and_means(
-    random: Random, components: Components, stats: Statistics, hyper: Hyperparameters, prior: Prior
-) -> None:
-    """Add one normal draw to b0 and to every μ_k. Its precision is inverse M0 + Σ N_k Q_k."""
-    means, center, counts = components.means, hyper.center, stats.counts
-    K, r = means.shape
-    precision, of_rows, shift = np.empty((r, r)), np.empty((r, r)), np.zeros(r)
-    copy(prior.M0_inverse, precision)
-    for i in range(r):
-        for j in range(r):
-            shift[i] -= precision[i, j] * center[j]
-    for k in range(K):
-        if counts[k]:
-            of_rows.fill(0.0)
-            add_square(components.roots[k], stats.masses[k], of_rows)
-            for i in range(r):
-                for j in range(r):
-                    precision[i, j] += of_rows[i, j]
-                    shift[i] += of_rows[i, j] * (stats.centroids[k, j] - means[k, j])
-    solve_normal(precision, shift, precision)
-    add_noise(random.rng, precision, shift)
-    for j in range(r):
-        center[j] += shift[j]
-        for k in range(K):
-            means[k, j] += shift[j]
 
 
 @kernel

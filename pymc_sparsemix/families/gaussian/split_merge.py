@@ -1,8 +1,7 @@
 """The Gaussian block's part in a split or merge.
 
 The precisions are integrated out, and must be drawn afterwards. New means are proposed from a
-normal close to their conditional, and C0 moves along as `groups` describes. Beside a single
-precision for all components, C0 weighs little and stays.
+normal close to their conditional, and C0 moves along as `groups` describes.
 """
 
 import math
@@ -21,7 +20,6 @@ from pymc_sparsemix.families.gaussian.means import add_noise, combine_with_prior
 from pymc_sparsemix.families.gaussian.precisions import (
     log_evidence,
     log_scale_prior,
-    pooled_rate,
     posterior_rate,
     square,
 )
@@ -141,7 +139,7 @@ def tally_halves(move: Move, candidate: Candidate, data: Rows) -> None:
 
 
 @helper
-def _log_weight_of_mean(
+def log_weight_of_mean(
     random: Random,
     hyper: Hyperparameters,
     groups: Groups,
@@ -178,19 +176,11 @@ def _log_weight(
     root, c0 = groups.scale_root, hyper.c0[0]
     counts, masses, centroids, scatters, means = groups[:5]
     scale, log_scale, result = square(root), log_determinant(root), 0.0
-    if prior.are_equal:
-        rate, n_rows = pooled_rate(scale, masses, centroids, scatters, centroids), int(counts.sum())
-        for g in range(2):
-            if counts[g]:
-                result += _log_weight_of_mean(random, hyper, groups, g, rate, n_rows, draws_means)
-        rate = pooled_rate(scale, masses, centroids, scatters, means)
-        return result + log_evidence(n_rows, c0, log_scale, rate)
-
     rate = np.empty(scale.shape)
     for g in range(len(counts) if prior.moves_scale else 2):
         if counts[g] and g < 2:
             posterior_rate(scale, masses[g], centroids[g], scatters[g], centroids[g], rate)
-            result += _log_weight_of_mean(random, hyper, groups, g, rate, counts[g], draws_means)
+            result += log_weight_of_mean(random, hyper, groups, g, rate, counts[g], draws_means)
         if counts[g]:
             posterior_rate(scale, masses[g], centroids[g], scatters[g], means[g], rate)
             result += log_evidence(counts[g], c0, log_scale, rate)
@@ -207,17 +197,15 @@ def _copy_pair(source: Groups, target: Groups) -> None:
         copy(source.means[g], target.means[g])
 
 
-@kernel
-def weigh(
-    random: Random,
+@helper
+def old_and_new(
     move: Move,
     candidate: Candidate,
     components: Components,
     stats: Statistics,
     hyper: Hyperparameters,
-    prior: Prior,
-) -> None:
-    """Complete the proposal, and add its log ratio."""
+) -> tuple[Groups, Groups]:
+    """Give the clusters before and after the move. The new pair's means are still to be drawn."""
     candidate.tallied[0] = False
     old = read_groups(components, stats, hyper, move.pair[0], move.pair[1])
     new = read_groups(components, stats, hyper, move.pair[0], move.pair[1])
@@ -231,7 +219,28 @@ def weigh(
         counts[0], counts[1] = counts[0] + counts[1], 0
         centroids[1].fill(0.0)
         scatters[1].fill(0.0)
-    if prior.moves_scale and not prior.are_equal:
+    return old, new
+
+
+@helper
+def keep_pair(new: Groups, candidate: Candidate) -> None:
+    """Keep the completed proposal for `adopt`."""
+    _copy_pair(new, _halves(candidate))
+
+
+@kernel
+def weigh(
+    random: Random,
+    move: Move,
+    candidate: Candidate,
+    components: Components,
+    stats: Statistics,
+    hyper: Hyperparameters,
+    prior: Prior,
+) -> None:
+    """Complete the proposal, and add its log ratio."""
+    old, new = old_and_new(move, candidate, components, stats, hyper)
+    if prior.moves_scale:
         best, c0 = np.empty(new.scale_root.shape), hyper.c0[0]
         for turn in range(int(candidate.has_relative[0]), 2):
             groups = new if turn else old
@@ -247,7 +256,7 @@ def weigh(
         candidate.has_relative[0] = True
     move.new_over_old[0] += _log_weight(random, hyper, prior, new, True)
     move.new_over_old[0] -= _log_weight(random, hyper, prior, old, False)
-    _copy_pair(new, _halves(candidate))
+    keep_pair(new, candidate)
 
 
 @kernel

@@ -10,7 +10,8 @@ from pymc_sparsemix.families.gaussian import (
     split_merge,
 )
 from pymc_sparsemix.families.gaussian.core import Core
-from pymc_sparsemix.families.gaussian.selection import ALL, EMPTY, FILLED, select
+from pymc_sparsemix.families.gaussian.state import Components, Statistics
+from pymc_sparsemix.numerics.jit import kernel
 from pymc_sparsemix.numerics.program import Call, Program, bind
 from pymc_sparsemix.sampler.allocations import scoring
 from pymc_sparsemix.sampler.block import Splitting, Stage
@@ -18,6 +19,14 @@ from pymc_sparsemix.sampler.scores import new_scores
 
 # Reallocating rows one by one pays while a row sways a covariance: up to this many times r².
 _MOST_SINGLE_ROWS = 10
+FILLED, EMPTY, ALL = 1, 2, 3
+
+
+@kernel
+def select(components: Components, stats: Statistics, which: int) -> None:
+    """Let the conditionals see the `FILLED` components, the `EMPTY` ones, or `ALL`."""
+    for k, n in enumerate(stats.counts):
+        components.selected[k] = (which & (FILLED if n else EMPTY)) > 0
 
 
 class GaussianSplitting(Splitting):
@@ -48,9 +57,10 @@ class GaussianSplitting(Splitting):
         )
 
     def weigh(self) -> list[Call]:
+        weigh = self._bind(self.core.covariances.weigh)
         if len(self.space.blocks) == 1:  # Then it has divided the rows itself.
-            return [self._bind(split_merge.weigh)]
-        return [self._bind(split_merge.tally_halves), self._bind(split_merge.weigh)]
+            return [weigh]
+        return [self._bind(split_merge.tally_halves), weigh]
 
     def adopt(self) -> list[Call]:
         return [self._bind(split_merge.adopt)]
@@ -71,16 +81,14 @@ class GaussianSplitting(Splitting):
 
     def redraw(self) -> list[Stage]:
         core, block = self.core, self.block
-        *of_scale, shrinkage, center = block.hyperparameters()
-        stretch = []
-        if {"pooling", "scale"} <= self.space.role.plain:
-            stretch = [core.stage(pooling.stretch_pooling_and_scale, "pooling", "scale")]
+        plain, stretch, with_means = self.space.role.plain, [], []
+        if plain >= {"pooling", "scale"}:
+            stretch.append(core.stage(pooling.stretch_pooling_and_scale, "pooling", "scale"))
             stretch.append(core.stage(reshaping.reshape_scale, "scale"))
-            of_scale = [core.stage(pooling.draw_pooling_and_scale, "pooling", "scale")]
-        with_means = [
-            core.stage(shrunken_means.shift_center_and_means, "center", "means"),
-            core.stage(shrunken_means.stretch_shrinkage_and_means, "shrinkage", "means"),
-        ]
+        if plain >= {"shrinkage", "means"}:
+            with_means.append(
+                core.stage(shrunken_means.stretch_shrinkage_and_means, "shrinkage", "means")
+            )
         return [
             # Without the weights, the precisions and the empty components:
             *self.single_rows(),
@@ -88,10 +96,8 @@ class GaussianSplitting(Splitting):
             # Without the empty components, which only echo the hyperparameters:
             Stage(core.bind(select, FILLED)),
             *block.parameters(),
-            *of_scale,
-            shrinkage,
-            center,
-            *(stage for stage in with_means if self.space.role.plain.issuperset(stage.parts)),
+            *block.hyperparameters(),
+            *with_means,
             # With everything:
             Stage(core.bind(select, EMPTY)),
             *block.parameters(),

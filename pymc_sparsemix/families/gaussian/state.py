@@ -1,7 +1,5 @@
 """What the Gaussian block's kernels work on, in small pieces, for K components and r features."""
 
-from typing import Any
-
 import numpy as np
 
 from pymc_sparsemix.numerics.lanes import padded
@@ -42,7 +40,6 @@ class Prior(Struct):
     pooling_mu: float
     pooling_sigma: float
     moves_scale: bool  # whether a split or merge may carry C0 along
-    are_equal: bool  # whether the components share one precision, of which each holds a copy
 
 
 class Hyperparameters(Struct):
@@ -100,25 +97,6 @@ class Packed(Struct):
     shrinkage: Floats  # (r,)
     scale: Floats  # (r (r + 1) / 2,)
     precisions: Floats  # (K, r (r + 1) / 2), or one line if they are equal
-
-
-def new_prior(family: Any, moves_scale: bool, scale_is_cut: bool) -> Prior:
-    """Translate a `Gaussian` into the kernels' units. A cut C0 says nothing of c0 by its prior."""
-    prior, unit = family.prior, family.unit
-    area, counts = np.outer(unit, unit), 0.0 if scale_is_cut else 1.0
-    flat = np.ndim(prior.M0) == 0
-    return Prior(
-        nu1=prior.nu1,
-        nu2=family.shrinkage_rates.copy(),
-        M0_inverse=0 * area if flat else np.ascontiguousarray(np.linalg.inv(prior.M0 / area)),
-        g0=counts * prior.g0,
-        G0_times_c0=np.ascontiguousarray(counts * prior.G0 * area * prior.c0),
-        floor=family.floor / unit,
-        pooling_mu=prior.pooling[0],
-        pooling_sigma=prior.pooling[1],
-        moves_scale=moves_scale,
-        are_equal=family.are_equal,
-    )
 
 
 def new_hyperparameters(r: int, c0: float) -> Hyperparameters:

@@ -5,7 +5,6 @@ zeros are extra is drawn for one sweep. Both kinds score alike, so step 2 does w
 """
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.random import Generator
@@ -29,9 +28,6 @@ from pymc_sparsemix.numerics.variates import log_gamma_variate, log_uniform
 from pymc_sparsemix.sampler.block import Stage
 from pymc_sparsemix.sampler.partition import Partition
 from pymc_sparsemix.sampler.workspace import Workspace
-
-if TYPE_CHECKING:
-    from pymc_sparsemix.families.independent.counts import Counts
 
 DISPERSION = 2.0, 2.5  # the mean and deviation of its logarithm, under the prior
 LOG_ODDS = -600.0, 35.0  # as far as doubles can tell a share from 0 and 1
@@ -221,13 +217,13 @@ def _accept(random: Random, groups: Groups, prior: Prior, walk: Walk) -> None:
 
 
 class Betas(Conjugate):
-    """The parameters are the shares of extra zeros and then the rates."""
+    """The parameters are the shares of extra zeros and then the rates. Columns have a ``rate``."""
 
     kernels = _integrate, _draw, _express
 
-    def __init__(self, space: Workspace, family: "Counts") -> None:
-        self.family, r = family, family.density.r
-        prior = Prior(shapes=family.shapes, dispersion=np.ones(r))
+    def __init__(self, space: Workspace, chances: Floats, shapes: Floats, rate: Floats) -> None:
+        self.rate, r = rate, len(rate)
+        prior = Prior(shapes=shapes, dispersion=np.ones(r))
         most = (space.n_rows + 1) * r  # Room that is never touched takes no memory.
         self.zeros = Zeros(n=np.zeros(1, np.int64), places=np.zeros((2, most), np.uint32))
         self.walk = Walk(
@@ -241,7 +237,7 @@ class Betas(Conjugate):
         )
         room = 6 * N_TIES * r
         super().__init__(
-            space, family, prior, n_numbers=r, n_indicators=3 * r, n_parameters=2 * r, room=room
+            space, chances, prior, n_numbers=r, n_indicators=3 * r, n_parameters=2 * r, room=room
         )
         zeros, rates = np.split(self.groups.parameters[: self.K], 2, axis=1)
         zeros.fill(0.5)
@@ -259,7 +255,7 @@ class Betas(Conjugate):
         walk.times[tallies.starts] = -tallies.by_column(np.sign(tallies.values))
 
     def standardised(self, rows: Floats) -> Floats:
-        return np.asarray(np.log1p(np.where(np.isnan(rows), self.family.rate, rows)))
+        return np.asarray(np.log1p(np.where(np.isnan(rows), self.rate, rows)))
 
     def augment(self) -> list[Stage]:
         return [Stage(self.bind(_draw_zeros, self.zeros))]

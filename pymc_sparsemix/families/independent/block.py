@@ -1,30 +1,28 @@
 """Independent columns in the sweep: which kernel runs when."""
 
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
 from pymc_sparsemix.families.independent import groups
-from pymc_sparsemix.families.independent.cells import add_row_scores
+from pymc_sparsemix.families.independent.conjugate import Conjugate
 from pymc_sparsemix.families.independent.searching import IndependentSearching
 from pymc_sparsemix.families.independent.splitting import IndependentSplitting
-from pymc_sparsemix.numerics.linalg import Floats, Integers
+from pymc_sparsemix.numerics.linalg import Floats
 from pymc_sparsemix.numerics.program import Call, fuse
 from pymc_sparsemix.sampler.block import Block, Searching, Splitting, Stage
 from pymc_sparsemix.sampler.scores import Scores
 from pymc_sparsemix.sampler.workspace import Workspace
 from pymc_sparsemix.support.checks import quoted
 
-if TYPE_CHECKING:
-    from pymc_sparsemix.families.independent.family import Independent
-
 
 class IndependentBlock(Block):
-    """Columns with a ``conjugate`` prior, given their ties."""
+    """Columns with a ``conjugate`` prior, given their ties, which are the part ``tie``."""
 
-    def __init__(self, space: Workspace, family: "Independent") -> None:
-        super().__init__(space, family.density.columns)
-        self.conjugate = own = family.conjugate(space, family)
+    def __init__(self, space: Workspace, columns: Any, tie: str, conjugate: Conjugate) -> None:
+        super().__init__(space, columns)
+        self.conjugate = own = conjugate
+        own.views[tie] = own.groups.ties
         self.views, self.parts = own.views | own.per_cell, tuple(own.views)
         self.draw = fuse([own.bind(groups.draw_ties), own.draw])
         self._express = fuse([own.draw, own.express])
@@ -61,12 +59,6 @@ class IndependentBlock(Block):
         """Draw the ties with the parameters integrated out, and then those."""
         own = self.conjugate
         return [Stage(fuse([*own.join(), *own.move_common(), self.draw]), self.parts)]
-
-    def add_scores(self, components: Integers, scores: Floats) -> None:
-        own = self.conjugate
-        own.want(components)
-        self._express()
-        add_row_scores(own.cells, own.groups.coefficients, components, scores)
 
     def scoring(self, scores: Scores) -> list[Call]:
         bind = self.conjugate.bind

@@ -8,14 +8,15 @@ import pytensor.tensor as pt
 from numpy.random import Generator
 
 from pymc_sparsemix.families.independent.cells import add_row_scores, new_cells
-from pymc_sparsemix.families.independent.density import TINY, IndependentDensity
-from pymc_sparsemix.families.independent.dirichlet import Dirichlet
+from pymc_sparsemix.families.independent.density import IndependentDensity
+from pymc_sparsemix.families.independent.dirichlet import Dirichlet, Levels
 from pymc_sparsemix.families.independent.family import Independent
 from pymc_sparsemix.families.registry import KINDS, registered
-from pymc_sparsemix.model.family import Columns, Parameters, Scorer, Tensor
+from pymc_sparsemix.model.density import Columns, Parameters, Scorer, Tensor
 from pymc_sparsemix.model.parts import Parts
 from pymc_sparsemix.model.variables import MixturePart
-from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers
+from pymc_sparsemix.numerics.linalg import TINY, Flags, Floats, Integers
+from pymc_sparsemix.sampler.workspace import Workspace
 from pymc_sparsemix.table.table import Table
 
 _MOST_CHARGED_LEVELS = 20  # of one column
@@ -23,7 +24,7 @@ _MOST_CHARGED_RATINGS = 7
 _MODERATE_ROWS, _MOST_FACTOR = 250, 10
 
 
-class CategoricalDensity(IndependentDensity):
+class CategoricalDensity(IndependentDensity, Levels):
     """Each component has a probability for each level of each column."""
 
     key = kind = "categorical"
@@ -32,28 +33,12 @@ class CategoricalDensity(IndependentDensity):
 
     def __init__(self, columns: Columns, about: Mapping[str, Any]) -> None:
         super().__init__(columns, about)
-        self.sizes = np.array([len(levels) for levels in about["levels"]])
-        self.starts = self.sizes.cumsum() - self.sizes
-        self.owners = np.arange(self.r).repeat(self.sizes)
-        self.codes = np.arange(len(self.owners)) - self.starts[self.owners]
+        Levels.__init__(self, [len(levels) for levels in about["levels"]])
 
     @property
     def entries(self) -> list[tuple[int, str | None]]:
         pairs = zip(self.places.tolist(), self.about["levels"], strict=True)
         return [(place, level) for place, levels in pairs for level in levels]
-
-    def by_column(self, values: Floats) -> Floats:
-        """Add up the levels of each column, along the last axis."""
-        return np.add.reduceat(values, self.starts, axis=-1)
-
-    def shares(self, weights: Floats) -> Floats:
-        """Turn weights of the levels into probabilities."""
-        return np.maximum(weights / self.by_column(weights).repeat(self.sizes, axis=-1), TINY)
-
-    def encode(self, rows: Floats, codes: Integers) -> None:
-        """Write each cell's place among all levels into ``codes``. A gap's follows the last."""
-        codes.fill(len(self.owners))
-        np.add(rows, self.starts, out=codes, where=~np.isnan(rows), casting="unsafe")
 
     def graph(self, rows: Tensor, parameters: Parameters, missing: Flags | None) -> Tensor:
         seen = pt.ones_like(rows) if missing is None else pt.as_tensor(1.0 * ~missing)
@@ -119,7 +104,7 @@ class Dirichlets(MixturePart):
     """One Dirichlet for each column, side by side."""
 
     signature = "(l)->(l)"
-    _print_name = ("Dirichlet", r"\operatorname{Dirichlet}")
+    law = "Dirichlet"
 
     def draw(self, rng: Generator, shapes: Floats, size: Any) -> Any:
         everyone = np.broadcast_to(shapes, (*size, shapes.shape[-1]))
@@ -143,7 +128,6 @@ class Categorical(Independent):
     """Probabilities ~ Dirichlet(strength × the column's own frequencies × half its levels)."""
 
     density: CategoricalDensity
-    conjugate = Dirichlet
 
     def __init__(self, columns: Columns, table: Table) -> None:
         density = CategoricalDensity(
@@ -186,3 +170,6 @@ class Categorical(Independent):
         parts.add(
             Dirichlets, "probabilities", shapes, size=(parts.K,), dims=dims, constants=self.density
         )
+
+    def conjugate(self, space: Workspace) -> Dirichlet:
+        return Dirichlet(space, self.chances, self.shapes, self.density)

@@ -1,7 +1,7 @@
 """What a family of independent columns supplies to its block."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -13,12 +13,11 @@ from pymc_sparsemix.numerics.structs import Struct
 from pymc_sparsemix.sampler.block import Stage
 from pymc_sparsemix.sampler.workspace import Workspace
 
-if TYPE_CHECKING:
-    from pymc_sparsemix.families.independent.family import Independent
-
 
 class Conjugate:
     """One chain's `Cells` and `Groups`, and the family's three kernels on them.
+
+    The ``chances`` (r, tie) are the prior of the ties.
 
     Attributes
     ----------
@@ -35,7 +34,7 @@ class Conjugate:
     def __init__(
         self,
         space: Workspace,
-        family: "Independent",
+        chances: Floats,
         prior: Struct,
         *,
         n_numbers: int,
@@ -43,15 +42,13 @@ class Conjugate:
         n_parameters: int,
         room: int,
     ) -> None:
-        self.space, self.K, self.r = space, space.mixture.K, family.density.r
+        self.space, self.K, self.r = space, space.mixture.K, len(chances)
         self.gap = n_numbers + n_indicators  # the code of a gap
         self.cells = new_cells(space.n_rows, self.r, n_numbers)
-        self.groups = groups.new_groups(
-            space.counts, family.chances, self.gap + 1, n_parameters, room
-        )
+        self.groups = groups.new_groups(space.counts, chances, self.gap + 1, n_parameters, room)
         self.structs = space.random, space.partition, self.cells, self.groups, prior
         self.integrate, self.draw, self.express = map(self.bind, self.kernels)
-        self.views: dict[str, Any] = {family.tie: self.groups.ties}
+        self.views: dict[str, Any] = {}
         self.per_cell: dict[str, Floats] = {}  # further views
 
     def bind(self, kernel: Any, *more: Any) -> Program:

@@ -7,23 +7,23 @@ column. Given which zeros are extra, both priors are conjugate.
 from typing import Any, ClassVar
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 import scipy
 from numpy.random import Generator
 
-from pymc_sparsemix.families.gaussian.distributions import LogNormal
 from pymc_sparsemix.families.independent.betas import DISPERSION, LOG_ODDS, Betas
 from pymc_sparsemix.families.independent.cells import add_row_scores, new_cells
 from pymc_sparsemix.families.independent.density import NUMPY, IndependentDensity
 from pymc_sparsemix.families.independent.family import Independent
 from pymc_sparsemix.families.independent.tallies import tally
 from pymc_sparsemix.families.registry import KINDS, registered
-from pymc_sparsemix.model.family import Columns, Parameters, Scorer, Tensor, average
+from pymc_sparsemix.model.density import Columns, Parameters, Scorer, Tensor, average
 from pymc_sparsemix.model.parts import Parts
+from pymc_sparsemix.model.scalars import LogNormal, Scalar
 from pymc_sparsemix.model.variables import MixturePart
 from pymc_sparsemix.numerics.linalg import Floats, Integers
 from pymc_sparsemix.numerics.variates import log_gamma_variates
+from pymc_sparsemix.sampler.workspace import Workspace
 from pymc_sparsemix.table.screening import screen_ranges
 from pymc_sparsemix.table.table import Table
 
@@ -99,27 +99,23 @@ class CountDensity(IndependentDensity):
             raise ValueError(f"A count of {name!r} is negative or not whole. Build the model anew.")
 
 
-class Beta(MixturePart):
+class Beta(Scalar):
     """By its two shapes."""
 
-    signature = "(),()->()"
-    _print_name = ("Beta", r"\operatorname{Beta}")
+    law = "Beta"
 
     def draw(self, rng: Generator, a: Floats, b: Floats, size: Any) -> Any:
         return scipy.special.expit(_log_odds(rng, np.broadcast_to(a, size), b))
 
-    def log_density(self, value: Tensor, *parameters: Tensor) -> Tensor:
-        return pm.logp(pm.Beta.dist(*parameters), value)
-
-    def support_point(self, rv: Tensor, size: Tensor, *parameters: Tensor) -> Tensor:
-        return pt.full(rv.type.shape, parameters[0] / (parameters[0] + parameters[1]))
+    def start(self, a: Tensor, b: Tensor) -> Tensor:
+        return a / (a + b)
 
 
 class BetaPrime(MixturePart):
     """The odds of a Beta(a, b) variate, times a scale."""
 
     signature = "(),(),()->()"
-    _print_name = ("BetaPrime", r"\operatorname{BetaPrime}")
+    law = "BetaPrime"
 
     def draw(self, rng: Generator, a: Floats, b: Floats, scale: Floats, size: Any) -> Any:
         return scale * np.exp(_log_odds(rng, np.broadcast_to(a, size), b))
@@ -169,7 +165,6 @@ class Counts(Independent):
     """Both priors have their means at the values of the whole column."""
 
     density: CountDensity
-    conjugate = Betas
 
     def __init__(self, columns: Columns, table: Table) -> None:
         screen_ranges(table)
@@ -191,3 +186,6 @@ class Counts(Independent):
         )
         parts.add(Beta, "zeros", a, b, **each)
         parts.add(BetaPrime, "rates", c, weight * dispersion + 1, dispersion, **each)
+
+    def conjugate(self, space: Workspace) -> Betas:
+        return Betas(space, self.chances, self.shapes, self.rate)

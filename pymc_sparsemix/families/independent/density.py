@@ -12,17 +12,15 @@ import numpy as np
 import pytensor.tensor as pt
 import scipy
 
-from pymc_sparsemix.model.family import Density, Parameters, Scorer, Tensor
-from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers
+from pymc_sparsemix.model.density import Density, Parameters, Scorer, Tensor
+from pymc_sparsemix.numerics.linalg import TINY, Flags, Floats, Integers
 from pymc_sparsemix.numerics.variates import spaced
-
-TINY = 1e-300  # the least probability
 
 NUMPY = SimpleNamespace(
     concatenate=np.concatenate,
     eq=np.equal,
     exp=np.exp,
-    gammaln=lambda x: scipy.special.gammaln(x),
+    gammaln=lambda x: scipy.special.gammaln(x),  # SciPy loads it on first use.
     log=np.log,
     log1p=np.log1p,
 )

@@ -5,7 +5,6 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 import pytensor.tensor as pt
 from numpy.random import Generator
 
@@ -14,10 +13,11 @@ from pymc_sparsemix.families.independent.family import Independent
 from pymc_sparsemix.families.independent.normal_gamma import NormalGamma
 from pymc_sparsemix.families.independent.rounded import RoundedCells
 from pymc_sparsemix.families.rounding import declare_errors
-from pymc_sparsemix.model.family import Columns, Parameters, Scorer, Tensor, average
+from pymc_sparsemix.model.density import Columns, Parameters, Scorer, Tensor, average
 from pymc_sparsemix.model.parts import Parts
-from pymc_sparsemix.model.variables import Gamma, MixturePart
+from pymc_sparsemix.model.scalars import Gamma, Normal
 from pymc_sparsemix.numerics.linalg import Floats, Integers
+from pymc_sparsemix.sampler.workspace import Workspace
 from pymc_sparsemix.table.rounding import find_resolution
 from pymc_sparsemix.table.screening import screen_ranges
 from pymc_sparsemix.table.table import Table
@@ -105,22 +105,6 @@ class DiagonalDensity(IndependentDensity):
         ]
 
 
-class Normal(MixturePart):
-    """By mean and deviation."""
-
-    signature = "(),()->()"
-    _print_name = ("Normal", r"\operatorname{Normal}")
-
-    def draw(self, rng: Generator, mean: Floats, deviation: Floats, size: Any) -> Any:
-        return rng.normal(mean, deviation, size)
-
-    def log_density(self, value: Tensor, *parameters: Tensor) -> Tensor:
-        return pm.logp(pm.Normal.dist(*parameters), value)
-
-    def support_point(self, rv: Tensor, size: Tensor, *parameters: Tensor) -> Tensor:
-        return pt.full(rv.type.shape, parameters[0])
-
-
 class Diagonal(Independent):
     """τ ~ Gamma and μ ~ N(the column's mean, 1 / (strength × τ)). The tie holds both in place."""
 
@@ -138,8 +122,11 @@ class Diagonal(Independent):
         }
         about |= {"resolution": steps.tolist()} if steps.any() else {}
         super().__init__(DiagonalDensity(columns, about), len(table.values))
-        self.by_tie = np.column_stack([self.strengths, _SHAPES, _RATES])
-        self.conjugate = RoundedCells if steps.any() else NormalGamma
+
+    def conjugate(self, space: Workspace) -> NormalGamma:
+        density, by_tie = self.density, np.column_stack([self.strengths, _SHAPES, _RATES])
+        given = space, self.chances, by_tie, density.center, density.unit
+        return RoundedCells(density.steps, *given) if density.steps.any() else NormalGamma(*given)
 
     def declare_rounding(self, parts: Parts) -> Tensor | None:
         return declare_errors(parts, self.density.places, self.density.steps)

@@ -1,11 +1,11 @@
 """Categorical columns in the sampler. The statistics are the indicators of all levels."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from pymc_sparsemix.families.independent.conjugate import Conjugate
-from pymc_sparsemix.families.independent.density import NUMPY, TINY
+from pymc_sparsemix.families.independent.density import NUMPY
 from pymc_sparsemix.families.independent.groups import (
     N_TIES,
     Groups,
@@ -14,15 +14,35 @@ from pymc_sparsemix.families.independent.groups import (
     needs_marginals,
 )
 from pymc_sparsemix.numerics.jit import kernel
-from pymc_sparsemix.numerics.linalg import Floats, Integers
+from pymc_sparsemix.numerics.linalg import TINY, Floats, Integers
 from pymc_sparsemix.numerics.special import take_log_gammas, take_logs
 from pymc_sparsemix.numerics.structs import Random, Struct
 from pymc_sparsemix.sampler.workspace import Workspace
 
-if TYPE_CHECKING:
-    from pymc_sparsemix.families.independent.categorical import Categorical
-
 _MOST_INDICATORS = 4  # of a column, for a start. Further levels share them.
+
+
+class Levels:
+    """The levels of columns that have so many ``sizes``, side by side."""
+
+    def __init__(self, sizes: list[int]) -> None:
+        self.sizes = np.array(sizes)
+        self.starts = self.sizes.cumsum() - self.sizes
+        self.owners = np.arange(len(sizes)).repeat(self.sizes)
+        self.codes = np.arange(len(self.owners)) - self.starts[self.owners]
+
+    def by_column(self, values: Floats) -> Floats:
+        """Add up the levels of each column, along the last axis."""
+        return np.add.reduceat(values, self.starts, axis=-1)
+
+    def shares(self, weights: Floats) -> Floats:
+        """Turn weights of the levels into probabilities."""
+        return np.maximum(weights / self.by_column(weights).repeat(self.sizes, axis=-1), TINY)
+
+    def encode(self, rows: Floats, codes: Integers) -> None:
+        """Write each cell's place among all levels into ``codes``. A gap's follows the last."""
+        codes.fill(len(self.owners))
+        np.add(rows, self.starts, out=codes, where=~np.isnan(rows), casting="unsafe")
 
 
 class Prior(Struct):
@@ -97,26 +117,25 @@ class Dirichlet(Conjugate):
 
     kernels = _integrate, _draw, _express
 
-    def __init__(self, space: Workspace, family: "Categorical") -> None:
-        self.density = density = family.density
-        shapes, L = family.shapes, len(density.owners)
-        normalisers = density.by_column(NUMPY.gammaln(shapes))
-        normalisers -= NUMPY.gammaln(density.by_column(shapes))
-        ends = np.append(density.starts, L).astype(np.uint64)
+    def __init__(self, space: Workspace, chances: Floats, shapes: Floats, levels: Levels) -> None:
+        self.levels, L = levels, len(levels.owners)
+        normalisers = levels.by_column(NUMPY.gammaln(shapes))
+        normalisers -= NUMPY.gammaln(levels.by_column(shapes))
+        ends = np.append(levels.starts, L).astype(np.uint64)
         prior = Prior(ends=ends, shapes=shapes, normalisers=normalisers)
-        room = N_TIES * (L + density.r)
+        room = N_TIES * (L + len(chances))
         super().__init__(
-            space, family, prior, n_numbers=0, n_indicators=L, n_parameters=L, room=room
+            space, chances, prior, n_numbers=0, n_indicators=L, n_parameters=L, room=room
         )
         self.views["probabilities"] = self.groups.parameters[: self.K]
 
     def set_rows(self, rows: Floats) -> None:
-        self.density.encode(rows, self.cells.codes)
+        self.levels.encode(rows, self.cells.codes)
 
     def standardised(self, rows: Floats) -> Any:
-        density = self.density
-        widths = np.minimum(density.sizes, _MOST_INDICATORS)
-        places = (widths.cumsum() - widths)[density.owners] + density.codes % _MOST_INDICATORS
+        levels = self.levels
+        widths = np.minimum(levels.sizes, _MOST_INDICATORS)
+        places = (widths.cumsum() - widths)[levels.owners] + levels.codes % _MOST_INDICATORS
         places = np.append(places, widths.sum()).astype(np.uint32)  # Gaps go to a spare one.
         indicators = np.zeros((len(rows), widths.sum() + 1), np.int8)
         np.put_along_axis(indicators, places[self.cells.codes], 1, axis=1)

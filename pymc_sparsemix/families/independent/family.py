@@ -6,7 +6,6 @@ the allocations. This does for any conjugate prior what λ does for Gaussian mea
 column's strength is called its *tie*, as in the trace.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,8 @@ from numpy.random import Generator
 from pymc_sparsemix.families.independent.block import IndependentBlock
 from pymc_sparsemix.families.independent.conjugate import Conjugate
 from pymc_sparsemix.families.independent.density import IndependentDensity
-from pymc_sparsemix.model.family import Family, Tensor
+from pymc_sparsemix.model.density import Tensor
+from pymc_sparsemix.model.family import Family
 from pymc_sparsemix.model.parts import Parts
 from pymc_sparsemix.model.rows import at_allocations
 from pymc_sparsemix.model.variables import MixturePart
@@ -33,7 +33,7 @@ class Tie(MixturePart):
     """A draw from 0, 1, ... for each column, with the given probabilities."""
 
     signature, dtype = "(g)->()", "int64"
-    _print_name = ("Categorical", r"\operatorname{Categorical}")
+    law = "Categorical"
 
     def draw(self, rng: Generator, chances: Floats, size: Any) -> Any:
         return draw_categories(chances.T, rng).astype(int)
@@ -46,10 +46,9 @@ class Tie(MixturePart):
 
 
 class Independent(Family):
-    """Each such family names its `Conjugate`, which holds its part of the sampler."""
+    """Each such family makes its `Conjugate`, which holds its part of the sampler."""
 
     density: IndependentDensity
-    conjugate: Callable[[Workspace, Any], Conjugate]
     paced = True
 
     def __init__(self, density: IndependentDensity, n_rows: int) -> None:
@@ -76,5 +75,9 @@ class Independent(Family):
     def declare_gaps(self, parts: Parts, allocations: Tensor, offset: Tensor) -> None:
         return None
 
+    def conjugate(self, space: Workspace) -> Conjugate:
+        """Make one chain's."""
+        raise NotImplementedError
+
     def block(self, space: Workspace) -> Block:
-        return IndependentBlock(space, self)
+        return IndependentBlock(space, self.density.columns, self.tie, self.conjugate(space))

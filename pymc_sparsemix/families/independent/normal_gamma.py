@@ -1,7 +1,6 @@
 """Diagonal columns in the sampler. The statistics are x, x² and 1, for standardised cells x."""
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -19,9 +18,6 @@ from pymc_sparsemix.numerics.linalg import Floats
 from pymc_sparsemix.numerics.special import take_log_gammas, take_logs
 from pymc_sparsemix.numerics.structs import Random, Struct
 from pymc_sparsemix.sampler.workspace import Workspace
-
-if TYPE_CHECKING:
-    from pymc_sparsemix.families.independent.diagonal import Diagonal
 
 
 class Prior(Struct):
@@ -109,25 +105,27 @@ class NormalGamma(Conjugate):
 
     kernels = _integrate, _draw, _express
 
-    def __init__(self, space: Workspace, family: "Diagonal") -> None:
-        self.density = density = family.density
-        (strengths, shapes, rates), r = family.by_tie.T, density.r
+    def __init__(
+        self, space: Workspace, chances: Floats, by_tie: Floats, center: Floats, unit: Floats
+    ) -> None:
+        self.center, self.unit = center, unit
+        (strengths, shapes, rates), r = by_tie.T, len(unit)
         prior = Prior(
-            by_tie=family.by_tie,
+            by_tie=by_tie,
             normalisers=NUMPY.gammaln(shapes) - shapes * np.log(rates) - np.log(strengths) / 2,
-            center=density.center,
-            unit=density.unit,
+            center=center,
+            unit=unit,
         )
         room = 2 * N_TIES * r
         super().__init__(
-            space, family, prior, n_numbers=2 * r, n_indicators=r, n_parameters=2 * r, room=room
+            space, chances, prior, n_numbers=2 * r, n_indicators=r, n_parameters=2 * r, room=room
         )
         means, precisions = np.split(self.groups.parameters[: self.K], 2, axis=1)
         self.views |= {"means": means, "precisions": precisions}
 
     def set_rows(self, rows: Floats) -> None:
         r, numbers, gaps = self.r, self.cells.numbers, np.isnan(rows)
-        numbers[:, :r] = np.where(gaps, 0, (rows - self.density.center) / self.density.unit)
+        numbers[:, :r] = np.where(gaps, 0, (rows - self.center) / self.unit)
         np.square(numbers[:, :r], out=numbers[:, r:])
         self.cells.codes[...] = np.where(gaps, self.gap, 2 * r + np.arange(r))
 

@@ -1,7 +1,6 @@
 """Diagonal columns in the sampler, where some have `rounding` errors."""
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,9 +15,6 @@ from pymc_sparsemix.numerics.structs import Random
 from pymc_sparsemix.sampler.block import Stage
 from pymc_sparsemix.sampler.partition import Partition
 from pymc_sparsemix.sampler.workspace import Workspace
-
-if TYPE_CHECKING:
-    from pymc_sparsemix.families.independent.diagonal import Diagonal
 
 
 @kernel
@@ -51,9 +47,9 @@ def _add_errors(rounding: Rounding, cells: Cells, prior: Prior) -> None:
 class RoundedCells(NormalGamma):
     """Makes the statistics those of the unrounded cells."""
 
-    def __init__(self, space: Workspace, family: "Diagonal") -> None:
-        super().__init__(space, family)
-        self.rounding = new_rounding(self.density.steps, space.n_rows)
+    def __init__(self, steps: Floats, space: Workspace, *prior: Floats) -> None:
+        super().__init__(space, *prior)
+        self.rounding = new_rounding(steps, space.n_rows)
         self.per_cell = {"rounding": self.rounding.errors}
 
     def set_rows(self, rows: Floats) -> None:

@@ -1,11 +1,12 @@
 """The selective block in the sweep: which kernel runs when."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from pymc_sparsemix.families.gaussian.cells import MissingCells, RoundedCells
 from pymc_sparsemix.families.selective import evidence, parameters
+from pymc_sparsemix.families.selective.density import SelectiveDensity
 from pymc_sparsemix.families.selective.normals import WholeNormals
 from pymc_sparsemix.families.selective.searching import SelectiveSearching
 from pymc_sparsemix.families.selective.selection import select_features
@@ -17,22 +18,21 @@ from pymc_sparsemix.sampler.block import Block, Stage
 from pymc_sparsemix.sampler.scores import Scores
 from pymc_sparsemix.sampler.workspace import Workspace
 
-if TYPE_CHECKING:
-    from pymc_sparsemix.families.selective.family import Selective
-
 _ROWS_PER_SWEEP, _FEWEST_PROPOSALS, _MOST_PROPOSALS = 20_000, 3, 30  # to change the selection
 
 
 class SelectiveBlock(Block):
     """The overall normal has no say in the allocations, so it is drawn only on demand."""
 
-    def __init__(self, space: Workspace, family: "Selective") -> None:
-        super().__init__(space, family.density.columns)
-        n, r, self.family = space.n_rows, family.density.r, family
-        self.state = new_state(family, n, len(space.counts))
+    def __init__(
+        self, space: Workspace, density: SelectiveDensity, covariance: Floats, chances: Floats
+    ) -> None:
+        super().__init__(space, density.columns)
+        n, r, self.density = space.n_rows, density.r, density
+        self.state = new_state(covariance, chances, density.n_slots, n, len(space.counts))
         self.data, self.prior, self.selection, _, packed = self.state
         self.rows = self.data.values[1:, :n].T
-        self.views = {part: getattr(packed, part) for part in family.density.axes}
+        self.views = {part: getattr(packed, part) for part in density.axes}
         self.views["equal"] = self.selection.are_equal.reshape(())  # type: ignore[assignment]
         self.parts = tuple(self.views)
         self.draws = space.role.plain.issuperset(self.parts)
@@ -44,8 +44,10 @@ class SelectiveBlock(Block):
             )
         missing = space.mixture.missing
         missing = np.zeros((n, r), bool) if missing is None else missing[:, self.columns]
-        self.normals = normals = WholeNormals(self, missing)
-        self.rounded, self.missing, density = None, None, family.density
+        self.normals = normals = WholeNormals(
+            space, density, self.views, self.data.values[1:], missing
+        )
+        self.rounded, self.missing = None, None
         if (steps := density.steps / density.unit).any():
             self.rounded = RoundedCells(space, normals.data, normals.components, steps)
             self.views["rounding"] = self.rounded.state.errors
@@ -79,6 +81,7 @@ class SelectiveBlock(Block):
 
     def add_scores(self, components: Integers, scores: Floats) -> None:
         if self.missing:
+            self.renew_views()
             self.normals.add_scores(components, scores)
         else:
             super().add_scores(components, scores)
@@ -110,7 +113,7 @@ class SelectiveBlock(Block):
     # The exchange with PyMC
 
     def set_rows(self, rows: Floats, offset: Floats) -> None:
-        self.rows[...] = self.family.density.standardise(rows)
+        self.rows[...] = self.density.standardise(rows)
         if self.rounded:
             self.rounded.record()
         if not self.rows_change:

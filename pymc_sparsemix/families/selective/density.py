@@ -16,7 +16,7 @@ from numpy.random import Generator
 
 from pymc_sparsemix.families.gaussian.density import GaussianDensity, normal_terms
 from pymc_sparsemix.families.gaussian.scores import LOG_ROOT_2PI
-from pymc_sparsemix.model.family import Columns, Density, Parameters, Scorer, Tensor, average
+from pymc_sparsemix.model.density import Columns, Density, Parameters, Scorer, Tensor, average
 from pymc_sparsemix.numerics.lanes import padded
 from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers
 

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+import scipy
 from numpy.random import Generator
 
-from pymc_sparsemix.families.gaussian.distributions import draw_wishart
 from pymc_sparsemix.families.gaussian.transforms import log_root_diagonal
 from pymc_sparsemix.families.selective.prior import DEGREES, STRENGTH
 from pymc_sparsemix.model.variables import MixturePart, Tensor
@@ -17,7 +17,7 @@ class Subset(MixturePart):
     """Flags for the features, given the probabilities that 1, 2, ..., r of them are set."""
 
     signature, dtype = "(r)->(r)", "int64"
-    _print_name = ("Subset", r"\operatorname{Subset}")
+    law = "Subset"
 
     def draw(self, rng: Generator, chances: Floats, size: Any) -> Any:
         return (rng.permutation(len(chances)) <= rng.choice(len(chances), p=chances)).astype(int)
@@ -35,7 +35,7 @@ class Coin(MixturePart):
     """1 with the given probability, and else 0."""
 
     signature, dtype = "()->()", "int64"
-    _print_name = ("Bernoulli", r"\operatorname{Bernoulli}")
+    law = "Bernoulli"
 
     def draw(self, rng: Generator, chance: Floats, size: Any) -> Any:
         return np.int64(rng.random() < chance)
@@ -51,14 +51,13 @@ class InverseWishart(MixturePart):
     """Matrices with a given scale. If they are equal, they are one draw, and count as one."""
 
     signature = "(m,m),()->(m,m)"
-    _print_name = ("InverseWishart", r"\operatorname{InverseWishart}")
+    law = "InverseWishart"
 
     def draw(self, rng: Generator, scale: Floats, are_equal: Floats, size: Any) -> Any:
-        shape = np.array((DEGREES + (m := scale.shape[-1]) - 1) / 2)
-        found = np.linalg.inv(
-            draw_wishart(rng, shape, scale / 2, (1,) if are_equal.all() else size)
-        )
-        return np.broadcast_to((found + found.mT) / 2, (*size, m, m)).copy()
+        m = scale.shape[-1]
+        law = scipy.stats.invwishart(DEGREES + m - 1, scale.reshape(m, m))
+        found = law.rvs(1 if are_equal.all() else size or 1, rng)
+        return np.broadcast_to(np.reshape(found, (-1,) * len(size) + (m, m)), (*size, m, m)).copy()
 
     def log_density(self, value: Tensor, *parameters: Tensor) -> Tensor:
         (scale, are_equal), m = parameters, value.type.shape[-1]
@@ -80,7 +79,7 @@ class Mean(MixturePart):
     """Normal about 0, with the covariance of the rows that it is the mean of, over a strength."""
 
     signature = "(m,m)->(m)"
-    _print_name = ("Normal", r"\operatorname{Normal}")
+    law = "Normal"
 
     def draw(self, rng: Generator, covariance: Floats, size: Any) -> Any:
         noise = rng.standard_normal((*covariance.shape[:-1], 1))

@@ -17,7 +17,8 @@ from pymc_sparsemix.families.selective.prior import (
     n_slots,
     size_chances,
 )
-from pymc_sparsemix.model.family import Columns, Family, Tensor
+from pymc_sparsemix.model.density import Columns, Tensor
+from pymc_sparsemix.model.family import Family
 from pymc_sparsemix.model.parts import Parts
 from pymc_sparsemix.sampler.workspace import Workspace
 from pymc_sparsemix.table.rounding import find_resolution
@@ -75,4 +76,4 @@ class Selective(Family):
         return declare_imputed(self, parts, allocations, offset)
 
     def block(self, space: Workspace) -> SelectiveBlock:
-        return SelectiveBlock(space, self)
+        return SelectiveBlock(space, self.density, self.covariance, self.chances)

@@ -1,25 +1,30 @@
 """The components as normals in all features, from which gaps and rounded cells are drawn."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from pymc_sparsemix.families.gaussian import gaps, state
 from pymc_sparsemix.families.gaussian.density import add_scores, means_and_roots
+from pymc_sparsemix.families.selective.density import SelectiveDensity
+from pymc_sparsemix.model.density import Parameters
 from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers
-
-if TYPE_CHECKING:
-    from pymc_sparsemix.families.selective.block import SelectiveBlock
+from pymc_sparsemix.sampler.workspace import Workspace
 
 
 class WholeNormals:
     """Shows the block's rows and components in the form that the Gaussian kernels take."""
 
-    def __init__(self, block: "SelectiveBlock", missing: Flags) -> None:
-        self.block, self.space, self.density = block, block.space, block.family.density
+    def __init__(
+        self,
+        space: Workspace,
+        density: SelectiveDensity,
+        views: Parameters,
+        values: Floats,
+        missing: Flags,
+    ) -> None:
+        self.space, self.density, self.views = space, density, views
         places = np.flatnonzero(missing.any(axis=1))
         self.data = state.Rows(
-            values=block.data.values[1:],
+            values=values,
             gap_rows=places,
             gaps=np.ascontiguousarray(missing[places]),
             factors=np.ones((0, 0)),
@@ -28,7 +33,7 @@ class WholeNormals:
 
     def _expand(self, chosen: Integers) -> tuple[Floats, Floats]:
         """Write these components as normals in all features."""
-        views, common = self.block.views, self.density.common
+        views, common = self.views, self.density.common
         parameters = {
             part: views[part][None] if part in common else views[part][chosen]
             for part in self.density.axes
@@ -43,7 +48,6 @@ class WholeNormals:
 
     def add_scores(self, components: Integers, scores: Floats) -> None:
         """Score the rows with their gaps integrated out. `impute` must see the same parameters."""
-        self.block.renew_views()
         add_scores(self.data, *self._expand(components), scores)
 
     def impute(self) -> None:

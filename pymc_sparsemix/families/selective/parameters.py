@@ -18,7 +18,14 @@ from pymc_sparsemix.families.selective.evidence import (
 )
 from pymc_sparsemix.families.selective.state import Columns, Components, Packed, Prior, Selection
 from pymc_sparsemix.numerics.jit import helper, kernel, leaf
-from pymc_sparsemix.numerics.linalg import Floats, add_square, cholesky, copy, solve_by_root
+from pymc_sparsemix.numerics.linalg import (
+    Floats,
+    add_square,
+    cholesky,
+    copy,
+    solve_by_root,
+    solve_by_transposed_root,
+)
 from pymc_sparsemix.numerics.structs import Random
 from pymc_sparsemix.sampler.partition import Partition
 from pymc_sparsemix.sampler.permutation import permute_first_axis
@@ -37,11 +44,7 @@ def _draw_lines(
         for a in range(j):
             line[a] = rng.standard_normal()
         line[j] = math.sqrt(2 * rng.standard_gamma((degrees + j) / 2))
-        for a in range(j, -1, -1):
-            line[a] /= root[a, a]
-            entry, earlier = line[a], root[a]
-            for b in range(a):
-                line[b] -= entry * earlier[b]
+        solve_by_transposed_root(root, line[: j + 1])
 
 
 @leaf
@@ -80,14 +83,8 @@ def draw_components(
 def _inverse(lower: Floats) -> Floats:
     result = np.zeros(lower.shape)
     for i in range(len(lower)):
-        line = result[i]
-        line[i] = 1.0
-        for a in range(i):
-            factor, earlier = lower[i, a], result[a]
-            for b in range(a + 1):
-                line[b] -= factor * earlier[b]
-        for b in range(i + 1):
-            line[b] /= lower[i, i]
+        result[i, i] = 1.0
+        solve_by_transposed_root(lower, result[i, : i + 1])
     return result
 
 

@@ -58,7 +58,7 @@ class SelectiveSearching(Searching):
         result = evidence.log_posterior(block.data, block.prior, block.selection)
         if np.count_nonzero(self.space.counts) == 1:  # Its mode holds every selection.
             sets = scipy.special.comb(block.rows.shape[1], block.selection.size[0])
-            result += np.log(sets * block.family.density.n_slots)
+            result += np.log(sets * block.density.n_slots)
         if block.rounded:  # The draws of the rounded cells must not count.
             block.normals.expand_filled()
             r = block.rows.shape[1]
@@ -99,7 +99,7 @@ class SelectiveSearching(Searching):
         gains, cuts = _best_cuts(lines)
         line = np.argsort(-gains)[(rng.geometric(0.5) - 1) % len(gains)]
         for feature in (line % len(selected), partners[line]):
-            selected[feature] |= selected.sum() < block.family.density.n_slots
+            selected[feature] |= selected.sum() < block.density.n_slots
         self.space.load()
         return np.asarray(lines[line] > cuts[line])
 

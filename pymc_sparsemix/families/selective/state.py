@@ -4,8 +4,6 @@ Kernels see each row as (1, y), so that one matrix of *moments* holds a group's 
 products. The selected features stand in the first *slots* of the parameters.
 """
 
-from typing import Any
-
 import numpy as np
 
 from pymc_sparsemix.families.selective.prior import DEGREES, STRENGTH, log_chances_of_sets, multiple
@@ -57,17 +55,19 @@ class Packed(Struct):
     own_covariances: Floats  # (K, m, m)
 
 
-def new_state(family: Any, n: int, K: int) -> tuple[Columns, Prior, Selection, Components, Packed]:
+def new_state(
+    covariance: Floats, chances: Floats, m: int, n: int, K: int
+) -> tuple[Columns, Prior, Selection, Components, Packed]:
     """Make room for ``n`` rows, with the first feature selected and standard normal components."""
-    r, m = family.density.r, family.density.n_slots
+    r = len(covariance)
     columns = Columns(values=np.zeros((1 + r, padded(n))), moments=np.zeros((1 + r, 1 + r)))
     columns.values[0, :n] = 1
     prior = Prior(
-        covariance=np.array(family.covariance),
+        covariance=np.array(covariance),
         multiples=multiple(np.arange(2 + m)),
         degrees=DEGREES,
         strength=STRENGTH,
-        log_chances=log_chances_of_sets(family.chances),
+        log_chances=log_chances_of_sets(chances),
     )
     selection = Selection(
         size=np.ones(1, np.int64),

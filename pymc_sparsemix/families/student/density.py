@@ -14,7 +14,7 @@ from pymc_sparsemix.families.gaussian.density import (
 )
 from pymc_sparsemix.families.gaussian.state import Rows
 from pymc_sparsemix.families.student import scores
-from pymc_sparsemix.model.family import Parameters, Tensor
+from pymc_sparsemix.model.density import Parameters, Tensor
 from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers
 
 
@@ -62,12 +62,3 @@ class StudentDensity(GaussianDensity):
         factors = np.maximum(rng.gamma(nu / 2, 2 / nu, (len(allocations), 1)), 1e-100)
         normal = super().draw(allocations, parameters, rng) - centers
         return np.asarray(centers + normal / np.sqrt(factors))
-
-    def impute(
-        self, rows: Floats, allocations: Integers, parameters: Parameters, rng: Generator
-    ) -> Floats:
-        data = laid_out(rows)
-        labels = np.array(allocations, np.int16)
-        nu = parameters["nu"][0]
-        scores.fill_gaps(rng, data, labels, *means_and_roots(parameters), float(nu))
-        return data.values.T[: len(rows)]

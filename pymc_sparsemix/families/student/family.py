@@ -7,7 +7,7 @@ from pymc_sparsemix.families.registry import SHAPES, registered
 from pymc_sparsemix.families.student.density import StudentDensity
 from pymc_sparsemix.families.student.tails import StudentTails
 from pymc_sparsemix.model.parts import Parts
-from pymc_sparsemix.model.variables import Gamma
+from pymc_sparsemix.model.scalars import Gamma
 
 
 @registered(SHAPES, "student-t")

@@ -3,9 +3,8 @@
 import math
 
 import numpy as np
-from numpy.random import Generator
 
-from pymc_sparsemix.families.gaussian.gaps import condition, draw_holes, list_gaps
+from pymc_sparsemix.families.gaussian.gaps import condition, list_gaps
 from pymc_sparsemix.families.gaussian.precisions import squares
 from pymc_sparsemix.families.gaussian.scores import (
     LOG_ROOT_2PI,
@@ -17,7 +16,7 @@ from pymc_sparsemix.families.gaussian.state import Rows
 from pymc_sparsemix.numerics.exponential import log
 from pymc_sparsemix.numerics.jit import helper, inlined, kernel, leaf
 from pymc_sparsemix.numerics.lanes import WIDTH, Lanes, minimum, spread, store
-from pymc_sparsemix.numerics.linalg import Floats, Integers, squared_length
+from pymc_sparsemix.numerics.linalg import Floats, squared_length
 
 _FARTHEST = 1e300
 
@@ -73,26 +72,3 @@ def fill_table(data: Rows, means: Floats, roots: Floats, nu: float, table: Float
             if nu:
                 fall = (nu + r - m) / 2 * math.log1p(table[k, i] / nu)
                 table[k, i] = peaks[k] - height + constant - fall
-
-
-@kernel
-def fill_gaps(
-    rng: Generator,
-    data: Rows,
-    allocations: Integers,
-    means: Floats,
-    roots: Floats,
-    nu: float,
-) -> None:
-    """Draw a row's factor given its seen cells, and then its missing cells given both."""
-    rows, gaps, precisions, r = data.values, data.gaps, squares(roots), len(data.values)
-    holes, noise = np.empty(r, np.int64), np.empty(r)
-    root, residual = np.empty((r + 1, r)), np.empty(r)
-    for g, i in enumerate(data.gap_rows):
-        k, m = allocations[i], list_gaps(gaps[g], holes)
-        condition(rows, i, holes[:m], means[k], precisions[k], root, residual)
-        rate = (nu + squared_length(roots[k], residual)) / 2
-        width = math.sqrt(rate / max(rng.standard_gamma((nu + r - m) / 2), 1e-100))
-        draw_holes(rng, holes[:m], root, width, noise, residual)
-        for j in holes[:m]:
-            rows[j, i] = means[k, j] + residual[j]

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from pymc_sparsemix.families.gaussian import state
+from pymc_sparsemix.families.gaussian import gaps, state
 from pymc_sparsemix.families.gaussian.core import Core
 from pymc_sparsemix.families.gaussian.tails import Tails
-from pymc_sparsemix.families.student import allocations, factors, scores
+from pymc_sparsemix.families.student import allocations, factors
 from pymc_sparsemix.families.student.density import table_of
 from pymc_sparsemix.numerics.linalg import Floats, Integers
 from pymc_sparsemix.numerics.program import Call, fuse
@@ -61,7 +61,7 @@ class StudentTails(Tails):
 
         def impute() -> None:
             labels = space.partition.allocations
-            scores.fill_gaps(space.random.rng, data, labels, *self._parameters(slice(None)))
+            gaps.fill_gaps(space.random.rng, data, labels, *self._parameters(slice(None)))
 
         return [impute] if len(data.gap_rows) else []
 

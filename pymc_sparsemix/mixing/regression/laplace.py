@@ -11,11 +11,11 @@ import numpy as np
 
 from pymc_sparsemix.mixing.regression.exposures import Exposures, log_posterior_rate
 from pymc_sparsemix.mixing.regression.likelihood import CHUNK, add_squares, weighted_sum
-from pymc_sparsemix.mixing.regression.scoring import solve_transposed, whiten
+from pymc_sparsemix.mixing.regression.scoring import whiten
 from pymc_sparsemix.mixing.regression.state import SLOPE_SCALE, Patterns
 from pymc_sparsemix.numerics.jit import helper
 from pymc_sparsemix.numerics.lanes import WIDTH, load, spread, store
-from pymc_sparsemix.numerics.linalg import Floats, copy, log_determinant
+from pymc_sparsemix.numerics.linalg import Floats, copy, log_determinant, solve_by_transposed_root
 from pymc_sparsemix.numerics.structs import Struct
 
 MODE, TRIAL = 0, 1  # the lines of a fit's slopes and effects
@@ -112,7 +112,7 @@ def from_noise(fit: Fit, noise: Floats) -> float:
     """
     q = len(fit.root)
     step = noise[:q].copy()
-    solve_transposed(fit.root, step)
+    solve_by_transposed_root(fit.root, step)
     deviate = 0.0
     for a in range(q):
         deviate += fit.of_intercept[a] * step[a]

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 import pytensor.tensor as pt
 import scipy
 from numpy.random import Generator
@@ -23,32 +22,17 @@ from pymc_sparsemix.mixing.regression.state import (
     new_table,
 )
 from pymc_sparsemix.mixing.sparse import SparseMixing
-from pymc_sparsemix.model.family import Parameters, Tensor
+from pymc_sparsemix.model.density import Parameters, Tensor
 from pymc_sparsemix.model.mixing import Mixing
 from pymc_sparsemix.model.parts import Parts
-from pymc_sparsemix.model.variables import Gamma, MixturePart, log_total
+from pymc_sparsemix.model.scalars import Gamma, Normal
+from pymc_sparsemix.model.variables import log_total
 from pymc_sparsemix.numerics.jit import compiled
 from pymc_sparsemix.numerics.linalg import Floats
 from pymc_sparsemix.sampler.workspace import Workspace
 from pymc_sparsemix.table.predictors import INTERCEPT, Coding, Predictors
 
 _NEW_GROUPS = 32  # over which the weights of a group that was not fitted are averaged, in each draw
-
-
-class CentredNormal(MixturePart):
-    """By its standard deviation, as for the slopes β and the groups' effects γ."""
-
-    signature = "()->()"
-    _print_name = ("Normal", r"\operatorname{Normal}")
-
-    def draw(self, rng: Generator, deviation: Floats, size: Any) -> Any:
-        return rng.normal(0, deviation, size)
-
-    def log_density(self, value: Tensor, *parameters: Tensor) -> Tensor:
-        return pm.logp(pm.Normal.dist(0, *parameters), value)
-
-    def support_point(self, rv: Tensor, size: Tensor, *parameters: Tensor) -> Tensor:
-        return pt.zeros(rv.type.shape)
 
 
 def with_predictors(baseline: SparseMixing, predictors: tuple[Coding, Predictors] | None) -> Mixing:
@@ -120,12 +104,12 @@ class Regression(Mixing):
         if self.coding.names:
             parts.model.add_coord(dim := f"{parts.name}_term", range(self.p))
             dims = parts.component_dim, dim
-            parts.add(CentredNormal, "slopes", SLOPE_SCALE, size=(parts.K, self.p), dims=dims)
+            parts.add(Normal, "slopes", 0.0, SLOPE_SCALE, size=(parts.K, self.p), dims=dims)
         if self.G:
             parts.model.add_coord(dim := f"{parts.name}_group", self.coding.group_labels)
             spread = parts.add(Gamma, "group_spread", 1.0, 1.0, transform=log_transform)
             dims = parts.component_dim, dim
-            parts.add(CentredNormal, "group_effects", spread, size=(parts.K, self.G), dims=dims)
+            parts.add(Normal, "group_effects", 0.0, spread, size=(parts.K, self.G), dims=dims)
 
     def check_maximum(self, name: str) -> None:
         self.baseline.check_maximum(name)

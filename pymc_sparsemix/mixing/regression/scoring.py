@@ -10,7 +10,13 @@ import math
 from numpy.random import Generator
 
 from pymc_sparsemix.numerics.jit import leaf
-from pymc_sparsemix.numerics.linalg import Floats, cholesky, log_determinant
+from pymc_sparsemix.numerics.linalg import (
+    Floats,
+    cholesky,
+    log_determinant,
+    solve_by_root,
+    solve_by_transposed_root,
+)
 
 _FULL_STEPS = 0.85  # their share; the others have h between 0.01 and 1
 
@@ -25,19 +31,7 @@ def draw_damping(rng: Generator) -> float:
 def whiten(gradient: Floats, information: Floats) -> None:
     """Replace H by its root L, and g by L⁻¹g, as the other functions here take them."""
     cholesky(information, information, len(gradient))
-    for i in range(len(gradient)):
-        for j in range(i):
-            gradient[i] -= information[i, j] * gradient[j]
-        gradient[i] /= information[i, i]
-
-
-@leaf
-def solve_transposed(root: Floats, vector: Floats) -> None:
-    """Replace v by L⁻ᵀv."""
-    for i in range(len(vector) - 1, -1, -1):
-        for j in range(i + 1, len(vector)):
-            vector[i] -= root[j, i] * vector[j]
-        vector[i] /= root[i, i]
+    solve_by_root(information, gradient)
 
 
 @leaf
@@ -50,7 +44,7 @@ def draw_step(
         noise = 0.0 if climbs else rng.standard_normal()
         step[i] = h * gradient[i] + math.sqrt(h * (2 - h)) * noise
         density -= noise**2 / 2
-    solve_transposed(root, step)
+    solve_by_transposed_root(root, step)
     return density
 
 

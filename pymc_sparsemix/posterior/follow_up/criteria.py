@@ -3,8 +3,8 @@
 import numpy as np
 
 from pymc_sparsemix.model.classifier import Classifier
-from pymc_sparsemix.posterior.relabelled import Relabelled
-from pymc_sparsemix.posterior.trace import affordable
+from pymc_sparsemix.posterior.reading.trace import affordable
+from pymc_sparsemix.posterior.relabelling.relabelled import Relabelled
 
 _TOLERANCE = 1e-4  # of the log likelihood
 

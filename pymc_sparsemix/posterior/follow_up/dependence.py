@@ -12,10 +12,10 @@ import pandas as pd
 from pymc_sparsemix.model.classifier import Classifier, draw_rows
 from pymc_sparsemix.numerics.lanes import padded
 from pymc_sparsemix.numerics.variates import spaced
+from pymc_sparsemix.posterior.answers.relevance import effects_of
 from pymc_sparsemix.posterior.follow_up.freeing import gains_of_freeing
-from pymc_sparsemix.posterior.relabelled import Relabelled
-from pymc_sparsemix.posterior.relevance import effects_of
-from pymc_sparsemix.posterior.trace import Array, Indices
+from pymc_sparsemix.posterior.reading.trace import Array, Indices
+from pymc_sparsemix.posterior.relabelling.relabelled import Relabelled
 
 _REPLICATES, _MOST_ROWS, _MOST_COLUMNS = 200, 10_000, 50
 _PLAIN, _SUSPECTS = 0.05, 6  # So many of the worst pairs, and of the most alike, are refitted.

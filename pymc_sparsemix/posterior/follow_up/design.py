@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from numpy.random import Generator
 
-from pymc_sparsemix.posterior.lines import Lines
-from pymc_sparsemix.posterior.trace import Array, Indices
+from pymc_sparsemix.posterior.reading.lines import Lines
+from pymc_sparsemix.posterior.reading.trace import Array, Indices
 from pymc_sparsemix.support.checks import quoted
 from pymc_sparsemix.table.alignment import aligned
 from pymc_sparsemix.table.faults import Column

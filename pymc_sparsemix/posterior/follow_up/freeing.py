@@ -7,7 +7,7 @@ other questions do not. Only a refit shows which pair is to blame.
 import numpy as np
 import scipy
 
-from pymc_sparsemix.posterior.trace import Array, Indices
+from pymc_sparsemix.posterior.reading.trace import Array, Indices
 
 _ROUNDS = 40
 

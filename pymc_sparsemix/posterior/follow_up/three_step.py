@@ -15,10 +15,10 @@ import scipy
 from numpy.random import Generator
 
 from pymc_sparsemix.numerics.variates import spaced
-from pymc_sparsemix.posterior import prediction, shares
+from pymc_sparsemix.posterior.answers import prediction, shares
 from pymc_sparsemix.posterior.follow_up.design import Design, by_line, read_design
-from pymc_sparsemix.posterior.relabelled import Relabelled
-from pymc_sparsemix.posterior.trace import Array, MixtureTrace, affordable
+from pymc_sparsemix.posterior.reading.trace import Array, MixtureTrace, affordable
+from pymc_sparsemix.posterior.relabelling.relabelled import Relabelled
 from pymc_sparsemix.table.coding import COVARIATE
 from pymc_sparsemix.table.reading import Reader
 

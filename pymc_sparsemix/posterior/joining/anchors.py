@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_sparsemix.posterior.trace import Array, Indices, MixtureTrace
+from pymc_sparsemix.posterior.reading.trace import Array, Indices, MixtureTrace
 
 _OF_EACH_COMPONENT = 300
 

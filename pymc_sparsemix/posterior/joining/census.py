@@ -17,8 +17,8 @@ from pymc_sparsemix.posterior.joining.anchors import anchors_of
 from pymc_sparsemix.posterior.joining.coarsening import Coarsening, Subsamples
 from pymc_sparsemix.posterior.joining.joined import joined_by
 from pymc_sparsemix.posterior.joining.tree import THRESHOLD, Tree
-from pymc_sparsemix.posterior.relabelled import Relabelled, relabel
-from pymc_sparsemix.posterior.trace import Array, Census, Indices
+from pymc_sparsemix.posterior.reading.trace import Array, Census, Indices
+from pymc_sparsemix.posterior.relabelling.relabelled import Relabelled, relabel
 from pymc_sparsemix.support.progress import watched
 
 _OPERATIONS, _FEWEST_DRAWS, _MOST_DRAWS = 1.5e8, 40, 400  # for valleys in a fraction of a second
@@ -38,6 +38,7 @@ class Joining(Census):
     ) -> None:
         self.pieces, self.trees, self.grow_tree = pieces, trees, grow_tree
         self.subsamples, self.threshold = subsamples, THRESHOLD
+        self.n_subsamples = len(subsamples.labels) if subsamples else 0
         self.K, self.n_chains = pieces.trace.K, pieces.trace.n_chains
         self.size, self.n_draws = len(trees), len(trees) // self.n_chains
         self.n_filled = np.array([tree.count(THRESHOLD) for tree in trees])

@@ -15,7 +15,7 @@ from pymc_sparsemix.model.classifier import Classifier
 from pymc_sparsemix.numerics.linalg import Integers
 from pymc_sparsemix.posterior.joining.anchors import Anchors
 from pymc_sparsemix.posterior.joining.tree import Tree, lowest_pair
-from pymc_sparsemix.posterior.trace import Array, Indices, MixtureTrace
+from pymc_sparsemix.posterior.reading.trace import Array, Indices, MixtureTrace
 
 SIZE, ROWS_A_COLUMN = 250, 10  # of a subsample by default, whichever is more
 

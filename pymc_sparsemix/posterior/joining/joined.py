@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_sparsemix.model.family import Parameters, average
-from pymc_sparsemix.posterior.relabelled import Relabelled
-from pymc_sparsemix.posterior.trace import Array, Indices, MixtureTrace
+from pymc_sparsemix.model.density import Parameters, average
+from pymc_sparsemix.posterior.reading.trace import Array, Indices, MixtureTrace
+from pymc_sparsemix.posterior.relabelling.relabelled import Relabelled
 
 
 @dataclass(frozen=True)

@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 import scipy
 
-from pymc_sparsemix.model.family import Density
+from pymc_sparsemix.model.density import Density
 from pymc_sparsemix.numerics.variates import spaced
 from pymc_sparsemix.posterior.joining import valleys
 from pymc_sparsemix.posterior.joining.pieces import is_one_group
 from pymc_sparsemix.posterior.joining.tree import THRESHOLD
-from pymc_sparsemix.posterior.trace import Array, MixtureTrace
+from pymc_sparsemix.posterior.reading.trace import Array, MixtureTrace
 
 # Where components overlap, each draw divides the rows afresh, so the mean of several draws falls
 # below the level by chance in only about one table in a hundred.

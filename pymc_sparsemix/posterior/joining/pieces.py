@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 import scipy
 
-from pymc_sparsemix.posterior.trace import Array, Indices
+from pymc_sparsemix.posterior.reading.trace import Array, Indices
 
 _MOST_ROWS, _ROUNDS = 5000, 200  # of EM
 _LEAD = 3.0  # the log Bayes factor, by BIC, that counts as strong evidence

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_sparsemix.posterior.trace import Array, Indices
+from pymc_sparsemix.posterior.reading.trace import Array, Indices
 
 THRESHOLD = 0.5  # the height up to which components join
 

@@ -10,9 +10,9 @@ two like normals whose means are 3.3 deviations apart.
 
 import numpy as np
 
-from pymc_sparsemix.model.family import Parameters
+from pymc_sparsemix.model.density import Parameters
 from pymc_sparsemix.posterior.joining.tree import Tree, lowest_pair
-from pymc_sparsemix.posterior.trace import Array, Indices, MixtureTrace
+from pymc_sparsemix.posterior.reading.trace import Array, Indices, MixtureTrace
 
 _FEW_ROWS = 30  # A valley beside fewer rows may be chance, and its log depth counts in proportion.
 _AT_ONCE = 1_000_000  # cells of points

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from pymc_sparsemix.numerics.linalg import Integers
+from pymc_sparsemix.sampler.role import UNKNOWNS
 from pymc_sparsemix.sampler.sweep import Sweep, runner
 from pymc_sparsemix.sampler.warmup.modes import compared, distance
 from pymc_sparsemix.sampler.warmup.pace import Pace, choose_pace, pace_from
 from pymc_sparsemix.sampler.warmup.search import Search
 from pymc_sparsemix.sampler.warmup.start import Start, follow_partition, is_subsampled
-from pymc_sparsemix.sampler.workspace import UNKNOWNS
 
 # Rows that other steps move (latent, or less an offset) mean nothing at first. Warm-up holds one
 # wide component up to the first of these iterations, fits one up to the second, and then starts.

@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import pymc_sparsemix as smx
 from pymc_sparsemix.coupling.outcomes import budding
-from pymc_sparsemix.coupling.outcomes.splitting import OutcomeSplitting
+from pymc_sparsemix.coupling.outcomes.block import OutcomeSplitting
 from pymc_sparsemix.sampler.block import Stage
 from pymc_sparsemix.steps.nuts import ContinuousVariables
 from tests import reference
@@ -106,7 +106,7 @@ def use_move(monkeypatch, move, before=lambda block: None):
         return [Stage(lambda: before(block)), *chosen]
 
     use_stages(monkeypatch, stages, splits=move == "split-merge")
-    monkeypatch.setattr("pymc_sparsemix.coupling.outcomes.splitting._PASSES", 1000)
+    monkeypatch.setattr("pymc_sparsemix.coupling.outcomes.block._PASSES", 1000)
 
 
 MOVING = {"allocations": ALLOCATIONS, "noise": ROWS, "held": SCALE_ROOT, "summed": SCALE_ROOT}
@@ -177,7 +177,7 @@ def poisson_posterior():
 def test_poisson_effects_match_the_enumeration(move, monkeypatch):
     if move != "everything":
         use_stages(monkeypatch, lambda space: space.redraws(), splits=True)
-        monkeypatch.setattr("pymc_sparsemix.coupling.outcomes.splitting._PASSES", 1000)
+        monkeypatch.setattr("pymc_sparsemix.coupling.outcomes.block._PASSES", 1000)
     if "wrong" in move:
         right = OutcomeSplitting.weigh
         monkeypatch.setattr(OutcomeSplitting, "weigh", lambda self: right(self) * 2)

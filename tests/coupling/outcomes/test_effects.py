@@ -84,7 +84,7 @@ def use_move(monkeypatch, move, refits=True, e0=E0, before=lambda block: None):
 
     use_stages(monkeypatch, stages, splits=False)
     chance = 1 - 1e-9 if refits else 1e-9
-    monkeypatch.setattr("pymc_sparsemix.coupling.outcomes.block._REFITS_IF_CENTRED", chance)
+    monkeypatch.setattr("pymc_sparsemix.coupling.outcomes.unknowns._REFITS_IF_CENTRED", chance)
 
 
 MOVING = {

@@ -13,8 +13,7 @@ from scipy import special, stats
 
 import pymc_sparsemix as smx
 from pymc_sparsemix.coupling.outcomes import conditional, state
-from pymc_sparsemix.coupling.outcomes.block import OutcomeBlock
-from pymc_sparsemix.coupling.outcomes.splitting import OutcomeSplitting
+from pymc_sparsemix.coupling.outcomes.block import OutcomeBlock, OutcomeSplitting
 from pymc_sparsemix.sampler.block import Stage
 from pymc_sparsemix.sampler.move import proposed_allocations
 from tests import reference
@@ -63,7 +62,7 @@ def by_quadrature():
 
 
 def only_split_merge(monkeypatch):
-    monkeypatch.setattr("pymc_sparsemix.coupling.outcomes.splitting._PASSES", 20)
+    monkeypatch.setattr("pymc_sparsemix.coupling.outcomes.block._PASSES", 20)
     use_stages(monkeypatch, lambda space: space.splittings[0].redraw(), splits=True)
 
 

@@ -12,6 +12,7 @@ import pytest
 
 import pymc_sparsemix as smx
 from pymc_sparsemix.families.gaussian import precisions, reshaping
+from pymc_sparsemix.families.gaussian.equal import EqualCovariances
 from pymc_sparsemix.families.gaussian.splitting import GaussianSplitting
 from pymc_sparsemix.sampler.block import Stage
 from pymc_sparsemix.support.compat import UNCOMPILED
@@ -44,7 +45,9 @@ def test_whole_sweep(scheme):
 
 @pytest.mark.thorough
 def test_a_precision_drawn_from_one_cluster_alone_is_noticed(monkeypatch):
-    monkeypatch.setattr(precisions, "draw_equal_precisions", precisions.draw_precisions)
+    monkeypatch.setattr(
+        EqualCovariances, "draw_precisions", staticmethod(precisions.draw_precisions)
+    )
     assert geweke.geweke_z(geweke.make_sweep(EQUAL, scheme="paper", thin=10), EQUAL) > Z
 
 

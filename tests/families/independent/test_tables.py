@@ -255,14 +255,14 @@ def test_too_large_a_table_is_refused(limit, value, message, remedy, monkeypatch
 
 
 def test_a_gaussian_fit_compiles_nothing_of_these_columns(monkeypatch):
-    modules, compile_for = set(), jit.compile_for
+    modules, job_for = set(), jit.job_for
 
     def noting(function, *arguments):
         modules.add(function.__module__)
-        return compile_for(function, *arguments)
+        return job_for(function, *arguments)
 
-    monkeypatch.setattr(jit, "compile_for", noting)
-    monkeypatch.setattr(program, "compile_for", noting)
+    monkeypatch.setattr(jit, "job_for", noting)
+    monkeypatch.setattr(program, "job_for", noting)
     ignoring_doubts(smx.fit, blobs()[0], draws=5, tune=5, chains=1, progressbar=False)
     assert any("gaussian" in name for name in modules)
     assert not any(word in name for name in modules for word in ("independent", "pace"))

@@ -9,7 +9,7 @@ import xarray as xr
 from scipy import special, stats
 
 import pymc_sparsemix as smx
-from pymc_sparsemix.posterior.units import drawing
+from pymc_sparsemix.posterior.with_model.units import drawing
 from tests.monte_carlo import Z, worst_z
 from tests.posterior.units.test_likelihood import (
     COUNTS,

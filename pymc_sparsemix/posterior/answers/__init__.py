@@ -1,0 +1,1 @@
+"""What a `Clustering` says from the trace alone."""

@@ -1,0 +1,1 @@
+"""How far a run can be trusted, and what to do about a doubt."""

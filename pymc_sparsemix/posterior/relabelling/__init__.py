@@ -1,0 +1,1 @@
+"""Appendix 2: which component of which draw is which cluster."""

@@ -1,0 +1,1 @@
+"""Answers that need the model too: the log likelihood, replicates and new units."""
