@@ -24,14 +24,14 @@ from pymc_sparsemix.numerics.lanes import WIDTH
 
 PACKAGE = Path(__file__).parents[1]
 _COMPILED = re.compile(rb"\n@(kernel|subroutine|helper|leaf|inlined)|\(Struct\):")
-_KERNELS_A_HELPER = 6  # With fewer, a new process would hardly be ready in time.
+_KERNELS_PER_WORKER = 6  # With fewer, a new process would hardly be ready in time.
 
 _MODULES_WITH_KERNELS: set[str] = set()
 _log = logging.getLogger("pymc.sparsemix")
 
 
 def compiled_sources() -> list[Path]:
-    """List the files that hold compiled code, or constants that it reads."""
+    """List the files that hold compiled code. A test shows that it reads no other's constants."""
     paths = sorted(PACKAGE.rglob("*.py"))
     return [
         p for p in paths if PACKAGE / "numerics" in p.parents or _COMPILED.search(p.read_bytes())
@@ -109,7 +109,7 @@ class Job(NamedTuple):
     def is_on_disk(self) -> bool:
         """Whether the kernel has been compiled before, for any types."""
         name = f"{self.kernel.__module__.rpartition('.')[2]}.{self.kernel.__name__}"
-        return any(cache_folder().glob(f"*/{name}-*.nbi"))
+        return any(Path(self.kernel.stats.cache_path).glob(f"{name}-*.nbi"))
 
     def run(self, timeout: float = -1) -> None:
         """Compile or load it. Processes take turns, so that one compiles and the others load."""
@@ -123,18 +123,19 @@ def compile_together(jobs: Iterable[Job]) -> None:
     """Share out the kernels that were never compiled. Numba would use only one core."""
     loose = [job for job in dict.fromkeys(jobs) if job.signature not in job.kernel.signatures]
     new = [job for job in loose if not job.is_on_disk]
-    n = min(numba.config.NUMBA_NUM_THREADS - 1, len(new) // _KERNELS_A_HELPER)
-    # Neighbours share subroutines, which each process compiles anew. So each starts elsewhere.
+    n = min(numba.config.NUMBA_NUM_THREADS - 1, len(new) // _KERNELS_PER_WORKER)
+    # Neighbours share functions, which each process compiles anew. So the workers start far apart,
+    # and go backwards, towards this process.
     ends = [len(new) * (1 + i) // n for i in range(n)]
-    helpers = [_start_helper([*new[end:], *new[:end]][::-1]) for end in ends]
+    workers = [_start_worker([*new[end:], *new[:end]][::-1]) for end in ends]
     try:
         _take_turns(new)
         for job in loose:
             job.run()
     finally:
-        for helper in helpers:
-            helper.kill()
-            helper.wait()
+        for worker in workers:
+            worker.kill()
+            worker.wait()
 
 
 def _take_turns(jobs: Iterable[Job]) -> None:
@@ -145,9 +146,9 @@ def _take_turns(jobs: Iterable[Job]) -> None:
                 job.run(timeout=0)
 
 
-def _start_helper(jobs: list[Job]) -> subprocess.Popen[bytes]:
+def _start_worker(jobs: list[Job]) -> subprocess.Popen[bytes]:
     ours = [job for job in jobs if job.kernel.__module__.startswith(f"{PACKAGE.name}.")]
-    command = [sys.executable, "-P", "-c", f"import {__name__} as cache; cache._help()"]
+    command = [sys.executable, "-P", "-c", f"import {__name__} as cache; cache._work()"]
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
     named = [(job.kernel.__module__, job.kernel.__name__, job.signature) for job in ours]
     with tempfile.TemporaryFile() as file:
@@ -156,7 +157,7 @@ def _start_helper(jobs: list[Job]) -> subprocess.Popen[bytes]:
         return subprocess.Popen(command, stdin=file, stderr=subprocess.DEVNULL, env=environment)
 
 
-def _help() -> None:
+def _work() -> None:
     _take_turns(
         Job(getattr(importlib.import_module(module), name), signature)
         for module, name, signature in pickle.load(sys.stdin.buffer)

@@ -2,7 +2,8 @@
 
 The weights and the empty components are integrated out, and must be drawn afterwards. This module
 picks the components and decides. The rows are divided by one block, chosen at random, or by all in
-a joint `division`. Every block adds its own factor to the ratio.
+a joint `division`. Every block adds its own factor to the ratio, the weights too.
+`Move` describes what they share.
 
 A split is divided and then weighed. A merge is weighed first, since most merges are so poor that no
 division could save them, and then the rows need not be read.
@@ -54,6 +55,7 @@ def proposals(space: Workspace, parts: list[Splitting], attempts: float) -> list
     """List the calls of so many proposals on average, each as likely a split as a merge."""
     move, random, partition = space.move, space.random, space.partition
     dividers = [[call] for part in parts if (call := part.divide())]
+    # In a joint division, each block advises on the log odds of one batch of rows after another.
     advice = [call for part in parts if (call := part.advise())]
     batches: list[Call] = []
     if len(advice) > 1 or (advice and not dividers):
@@ -161,7 +163,7 @@ def list_members(random: Random, move: Move, partition: Partition) -> None:
 @kernel
 def count_sides(move: Move) -> None:
     """Close the division."""
-    if move.phase[0] >= PLACED:
+    if move.phase[0] >= PLACED:  # or DIVIDING, the only later phases
         move.phase[0] = WEIGHING if move.splitting[0] else WEIGHED
         if move.splitting[0]:
             move.sizes[1] = count_true(move.sides[: move.sizes[0]])

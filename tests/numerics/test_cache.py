@@ -106,9 +106,12 @@ def test_after_precompile_every_kernel_is_on_disk(tmp_path):
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
     code = "import pymc_sparsemix as smx; smx.precompile()"
     subprocess.run([sys.executable, "-c", code], env=environment, check=True)
-    found = {path.name.partition("-")[0] for path in tmp_path.rglob("*.nbi")}
+    found = {(path.parent.name, path.name.partition("-")[0]) for path in tmp_path.rglob("*.nbi")}
     kernels = [each for each in compiled_functions() if each.stats.cache_path]
-    assert {f"{each.__module__.rpartition('.')[2]}.{each.__name__}" for each in kernels} <= found
+    assert {
+        (Path(each.stats.cache_path).name, f"{each.__module__.rpartition('.')[2]}.{each.__name__}")
+        for each in kernels
+    } - found == set()
 
 
 @pytest.mark.thorough

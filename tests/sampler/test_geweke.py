@@ -17,7 +17,7 @@ K, N, R = 4, 7, 2
 PRIOR = reference.make_prior(R)
 
 # Places among `reference.features`, and those that each move exists to change.
-C0, COUNT, ALLOCATIONS, SHRINKAGE, CENTER, SCALE = 1, 2, 4, 7, 9, -4
+C0, COUNT, ALLOCATIONS, SHRINKAGE, SCALE = 1, 2, 4, 7, -4
 MOVING = {"split-merge": COUNT, "single rows": ALLOCATIONS, "hyperparameters": SCALE, "pooling": C0}
 
 

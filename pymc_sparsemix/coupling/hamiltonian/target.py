@@ -3,7 +3,8 @@
 Each move first draws a rough log size for every component, a_k ~ N(log N η_k, σ²). That density
 joins the target, and a is dropped afterwards. So whatever depends on a alone may be chosen freely:
 which components are *heavy*, and their metric. Units of the other components keep their
-allocations, and so do a few that are picked at random, by which `metric` recognises the components.
+allocations, and so do a few that are picked at random. The metric is remembered by units, not by
+labels, so a component's held units tell `metric` which one it has.
 
 A *point* holds the unknowns, then the K log weights, and then any noise that moves with them.
 """
@@ -40,7 +41,7 @@ class Target(NamedTuple):
     powers: Floats  # (A,), of each heavy component's share, in the prior and for its held units
     log_mass: float  # of the heavy components together, in units
     chances: Floats  # (A, N padded), of each unit's heavy components at the last point
-    refits: bool  # whether the effects are integrated out, so that their noise stays
+    integrates: bool  # whether the effects are integrated out, so that their noise stays
 
 
 @helper
@@ -50,9 +51,13 @@ def new_target(
     weights: SharedWeights,
     usual_sizes: Floats,
     sums: bool,
-    refits: bool,
+    integrates: bool,
 ) -> Target:
-    """Draw a and the held units, if the move ``sums``. Each unit's usual component has its size."""
+    """Draw a and the held units, if the move ``sums``.
+
+    ``usual_sizes`` (N,) is the size that warm-up has seen each unit's component have. It does not
+    depend on the present allocations, so neither does the chance that a unit is held.
+    """
     n, logs, counts = partition.n_rows, weights.logs, partition.counts
     heavy, rough, sizes = np.empty(len(logs), np.int64), np.empty(len(logs)), np.empty(len(logs))
     copy(counts, sizes)
@@ -79,7 +84,8 @@ def new_target(
             is_open[i] = partition.known[i] < 0 and rng.random() >= chance
             powers[places[allocations[i]]] += not is_open[i]
     chances = np.zeros((len(heavy), (n + WIDTH - 1) // WIDTH * WIDTH))
-    return Target(allocations, is_open, heavy, sizes, powers, math.log(mass), chances, refits)
+    log_mass = math.log(mass) if len(heavy) else 0.0
+    return Target(allocations, is_open, heavy, sizes, powers, log_mass, chances, integrates)
 
 
 @kernel
@@ -117,7 +123,7 @@ def _add_force(
 ) -> None:
     """Differentiate at the labels and weights that are set. Any force leaves the move exact."""
     scoring, P = outcomes.scoring, len(parameters)
-    outcomes.run(scoring, DIFFERENTIATE, parameters, noise, target.refits)
+    outcomes.run(scoring, DIFFERENTIATE, parameters, noise, target.integrates)
     for j, slope in enumerate(scoring.gradient):
         force[j] += slope if abs(slope) < np.inf else 0.0
     on_noise, by_noise = force[P + len(target.sizes) :], scoring.by_noise.ravel()
@@ -135,7 +141,7 @@ def log_density(outcomes: Outcomes, target: Target, point: Floats, force: Floats
     heavy = target.heavy
     chances = target.chances
     parameters = point[:P]
-    noise = outcomes.noise if target.refits else point[P + K :].reshape(outcomes.noise.shape)
+    noise = outcomes.noise if target.integrates else point[P + K :].reshape(outcomes.noise.shape)
     force.fill(0.0)
     if not len(heavy):
         copy(allocations, labels)
@@ -148,12 +154,13 @@ def log_density(outcomes: Outcomes, target: Target, point: Floats, force: Floats
     for a, k in enumerate(heavy):
         for i in range(n):
             labels[i] = k if is_open[i] else allocations[i]
-        outcomes.run(scoring, SCORE, parameters, noise, target.refits)
+        outcomes.run(scoring, SCORE, parameters, noise, target.integrates)
         for i in range(n):
             chances[a, i] = totals[i] + shares[a]
     height = share_out(chances, n) + sum_of(totals[n:])
 
-    pulls, weights[n] = np.empty(len(heavy)), 1 / len(heavy)
+    pulls = np.empty(len(heavy))
+    weights[n] = 1 / len(heavy)  # The terms of no unit, such as priors, are in every pass.
     for a, k in enumerate(heavy):
         for i in range(n):
             weights[i] = chances[a, i]

@@ -142,7 +142,7 @@ def propose(
         return first, last, True
 
     accepted, chances = last.highest <= last.end.energy + _WILD, target.chances.copy()
-    back = Target(*target[:6], chances, target.refits)
+    back = Target(*target[:6], chances, target.integrates)
     for earlier in range(attempt):
         backwards = -step / _SHORTENING**earlier
         accepted = accepted and (

@@ -22,8 +22,8 @@ class Covariances:
     draw_scale: Any = staticmethod(precisions.draw_scale)  # step 3a
     weigh: Any = staticmethod(split_merge.weigh)  # a split or merge
     common = False  # whether the precisions lack the axis of the components
-    # A cluster's mean already costs about what BIC charges, and unlike covariances cost more. So e0
-    # charges for only so many features, which keeps the groups that BIC prefers by 30.
+    # The default e0 falls with the features, up to so many. In simulations, more lost groups whose
+    # BIC was better by 30, since each feature of a mean already costs about what BIC charges.
     most_charged = 7
 
     def sharing(self, clusters: Clusters) -> Clusters:

@@ -1,4 +1,9 @@
-"""One precision for all components, of which each holds a copy. C0 then weighs little."""
+"""One precision for all components, of which each holds a copy.
+
+Beside all rows, C0 says little about that precision, so a split or merge need not move C0.
+"""
+
+import numpy as np
 
 from pymc_sparsemix.families.gaussian.covariances import Clusters, Covariances
 from pymc_sparsemix.families.gaussian.groups import Groups
@@ -60,7 +65,7 @@ def _log_weight(random: Random, hyper: Hyperparameters, groups: Groups, draws_me
     counts, masses, centroids, scatters, means, root = groups
     scale, n_rows, result = square(root), int(counts.sum()), 0.0
     rate = _pooled_rate(scale, masses, centroids, scatters, centroids)
-    for g in range(2):
+    for g in range(2):  # The pair comes first.
         if counts[g]:
             result += log_weight_of_mean(random, hyper, groups, g, rate, n_rows, draws_means)
     rate = _pooled_rate(scale, masses, centroids, scatters, means)
@@ -84,7 +89,7 @@ def weigh(
 
 
 class EqualCovariances(Covariances):
-    """Whoever asks for them vouches for the clusters' shape, and e0 charges for fewer features."""
+    """Equal ones. Asking for them says that the shape fits, so the default e0 is less strict."""
 
     draw_precisions = staticmethod(draw_precisions)
     draw_scale = staticmethod(draw_scale)
@@ -93,10 +98,10 @@ class EqualCovariances(Covariances):
     most_charged = 4
 
     def sharing(self, clusters: Clusters) -> Clusters:
-        """Make one group that says as much about the precision. Each mean uses up a row."""
+        """Make one group that says as much about the precision. Its centroid is never read."""
         n, masses, centroids, scatters = clusters
-        count = n.sum(keepdims=True) - (len(n) - 1)
+        count = n.sum(keepdims=True) - (len(n) - 1)  # Each further mean uses up a row.
         return Clusters(count, masses[:1], centroids[:1], scatters.sum(axis=0, keepdims=True))
 
     def merging(self, a: Integers, b: Integers) -> list[Integers]:
-        return [0 * a]
+        return [np.zeros_like(a)]  # There is only group 0.
