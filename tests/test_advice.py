@@ -158,6 +158,7 @@ FITS = [
 ]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("advice", "wrong", "right"), FITS, ids=[case[0] for case in FITS])
 def test_advice_about_a_table(advice, wrong, right):
     def fit(options):
@@ -502,6 +503,7 @@ def test_chains_of_the_papers_scheme_are_pointed_to_the_other():
     assert smx.identify(sample(model, 30, 30, **options)).n_clusters == 4
 
 
+@pytest.mark.thorough
 def test_chains_with_an_outcome_get_advice_that_applies():
     with pm.Model() as model:
         mix = smx.sparse_mixture("y", SQUARE, K=6, e0=1e-9)

@@ -34,7 +34,7 @@ def test_iris(iris, iris_fit):
     counts = iris_fit.trace.posterior["y_n_clusters"].values
     assert iris_fit.n_clusters == 3
     assert iris_fit.n_draws == (counts == 3).sum()
-    assert iris_fit.n_clusters_posterior[4] == (counts == 4).mean()
+    assert iris_fit.n_clusters_posterior[4] == pytest.approx((counts == 4).mean())
     assert smx.misclassification_rate(iris[1], iris_fit.labels) <= 0.04
     assert iris_fit.summary()["weight", "mean"].is_monotonic_decreasing
     np.testing.assert_allclose(iris_fit.membership.sum(axis=1), 1)
@@ -161,6 +161,7 @@ def test_cheapest_orders_match_scipy(seed, n_draws, n_clouds):
     np.testing.assert_array_equal(cheapest_orders(costs), expected)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("form", ["fixed", "shape"])
 def test_the_allocations_tell_components_apart_that_no_parameter_does(form, uncompiled):
     classes = np.arange(45) % 3

@@ -15,6 +15,7 @@ from functools import cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import cloudpickle
 import numba
 from filelock import FileLock, Timeout
 from numba.core import event
@@ -152,7 +153,7 @@ def _start_worker(jobs: list[Job]) -> subprocess.Popen[bytes]:
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
     named = [(job.kernel.__module__, job.kernel.__name__, job.signature) for job in ours]
     with tempfile.TemporaryFile() as file:
-        pickle.dump(named, file)
+        cloudpickle.dump(named, file)  # Some types hold a prototype of ctypes, which has no name.
         file.seek(0)
         return subprocess.Popen(command, stdin=file, stderr=subprocess.DEVNULL, env=environment)
 

@@ -83,6 +83,7 @@ def tabled_categories():
     pm.Categorical("seen", chances[mix.allocations.repeat(9)], observed=np.arange(9 * N) ** 2 % 3)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "declare",
     [

@@ -47,6 +47,7 @@ def beside_a_gaussian():
     ), expected
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "scheme",
     [

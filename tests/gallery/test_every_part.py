@@ -136,6 +136,7 @@ def fixed_z(family, name, n=4000):
     return paired_z(changes, moving=[-1] if name == "y_allocations" else [0])
 
 
+@pytest.mark.thorough
 @every_part
 def test_a_part_under_a_potential(family, name):
     if reason := refusal(family, name) or (name == "y_imputed" and "depends on the imputed"):
@@ -147,6 +148,7 @@ def test_a_part_under_a_potential(family, name):
         assert potential_z(family, name) < Z
 
 
+@pytest.mark.thorough
 @every_part
 def test_a_part_held_fixed(family, name):
     if reason := refusal(family, name):

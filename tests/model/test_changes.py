@@ -179,6 +179,7 @@ def test_do_on_a_summary_is_refused():
         sample(pm.do(mixture_model(ROWS), {"y_n_clusters": 2}))
 
 
+@pytest.mark.thorough
 def test_a_potential_on_a_value_variable_is_honoured():
     with mixture_model(Y, K=K, prior=PRIOR, **PLAIN) as model:
         standardised = model.rvs_to_values[model["y_means"]]

@@ -44,6 +44,7 @@ def trace():
 frozen = pytest.mark.filterwarnings("ignore:.*(frozen|Freez)")
 
 
+@pytest.mark.thorough
 @frozen
 def test_a_replicate_of_a_row_goes_with_that_of_its_outcome(trace):
     model = with_outcome()
@@ -122,6 +123,7 @@ def test_a_variable_with_named_dimensions_samples_beside_a_mixture():
     np.testing.assert_array_equal(ignoring_doubts(smx.identify, trace).labels, CLASSES)
 
 
+@pytest.mark.thorough
 def test_a_large_table_leaves_pymcs_checks_nothing_slow_or_false(caplog):
     rows, classes = blobs(3000)
     rows[0, 0] = np.nan

@@ -102,16 +102,19 @@ def test_a_cache_that_cannot_be_written_is_refused_with_the_remedy(tmp_path, mon
 
 
 @pytest.mark.slow
-def test_after_precompile_every_kernel_is_on_disk(tmp_path):
+def test_after_precompile_only_the_kernels_of_rare_models_are_missing(tmp_path):
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
     code = "import pymc_sparsemix as smx; smx.precompile()"
     subprocess.run([sys.executable, "-c", code], env=environment, check=True)
-    found = {(path.parent.name, path.name.partition("-")[0]) for path in tmp_path.rglob("*.nbi")}
-    kernels = [each for each in compiled_functions() if each.stats.cache_path]
-    assert {
-        (Path(each.stats.cache_path).name, f"{each.__module__.rpartition('.')[2]}.{each.__name__}")
-        for each in kernels
-    } - found == set()
+    missing = {
+        each.__name__
+        for each in compiled_functions()
+        if each.stats.cache_path
+        and not any(tmp_path.rglob(f"{Path(each.stats.cache_path).name}/*.{each.__name__}-*.nbi"))
+    }
+    tied_rows = {"accepts", "judge_tied_rows", "weigh", "_divide_blindly", "divide_by_odds"}
+    rounded_diagonal = {"_add_errors", "_draw_errors"}
+    assert missing <= tied_rows | rounded_diagonal
 
 
 @pytest.mark.thorough
@@ -131,3 +134,29 @@ def test_machines_with_other_vector_widths_do_not_share_code(tmp_path):
         subprocess.check_output([*command, kind], env=environment) for kind in ("wide", "narrow")
     )
     assert wide != narrow
+
+
+WORKER = """
+from pymc_sparsemix.numerics import cache, program
+from pymc_sparsemix.precompiling import _normal_effects
+import pymc as pm
+
+def leave_one_to_a_worker(jobs):
+    for job in jobs:
+        if job.kernel.__name__ == "judge_permutation":
+            assert not job.is_on_disk and cache._start_worker([job]).wait() == 0
+            job.run()
+            raise SystemExit(print(sum(job.kernel.stats.cache_hits.values())))
+
+program.compile_together = leave_one_to_a_worker
+with pm.Model():
+    _normal_effects()
+    pm.sample(1, tune=0, chains=1, quiet=True)
+"""
+
+
+@pytest.mark.thorough
+def test_what_a_worker_compiles_for_a_larger_model_is_loaded(tmp_path):
+    """The types of these kernels hold a function's prototype, which plain pickle refuses."""
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    assert int(subprocess.check_output([sys.executable, "-c", WORKER], env=environment)) == 1

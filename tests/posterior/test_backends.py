@@ -58,6 +58,7 @@ def expected():
         return ignoring_doubts(smx.identify, run(outcome_model()))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("resizable", "converted"),
     [
@@ -91,6 +92,7 @@ def test_an_interrupted_zarr_trace_is_cut_to_its_draws():
     np.testing.assert_array_equal(clusters.labels, CLASSES)
 
 
+@pytest.mark.thorough
 def test_mcbackend(expected):
     import mcbackend
 

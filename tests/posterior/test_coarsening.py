@@ -15,8 +15,9 @@ from scipy import stats
 import pymc_sparsemix as smx
 from pymc_sparsemix import fitting
 from pymc_sparsemix.posterior.joining.coarsening import rare_islands
-from pymc_sparsemix.posterior.joining.misfit import log_p_value
+from pymc_sparsemix.posterior.joining.misfit import components_misfit, log_p_value
 from pymc_sparsemix.posterior.joining.pieces import _skewed, is_one_group
+from pymc_sparsemix.posterior.reading.trace import MixtureTrace
 from tests.helpers import ignoring_doubts, quick_fit
 
 CLASSES = np.repeat([0, 1, 2], [1400, 700, 15])
@@ -79,6 +80,7 @@ def test_another_count_and_names_can_be_asked_for(coarse):
     assert ignoring_doubts(coarse.merged).labels.equals(coarse.labels)
 
 
+@pytest.mark.thorough
 def test_faint_normal_groups_stay_unless_a_size_is_given():
     rng, classes = np.random.default_rng(0), np.arange(6000) % 2
     rows = rng.normal(size=(6000, 2)) + [2.0, 0] * classes[:, None]
@@ -93,6 +95,18 @@ def test_in_one_column_the_pieces_of_a_group_are_joined_too(law):
     clusters = quick_fit(law.rvs(3000, random_state=1) + 40 * classes)
     assert "joined" in repr(clusters)
     assert smx.misclassification_rate(classes, clusters.labels) < 0.005
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("covariates", [None, [*"def"]])
+def test_normal_classes_that_other_columns_show_are_not_taken_for_pieces(covariates):
+    rng, classes = np.random.default_rng(0), np.arange(1500) % 2
+    table = pd.DataFrame(rng.normal(size=(1500, 3)) * (1 + classes[:, None]), columns=[*"abc"])
+    for name in "def":
+        table[name] = rng.random(1500) < 0.2 + 0.6 * classes
+    clusters = ignoring_doubts(quick_fit, table, covariates=covariates, coarsen=False)
+    assert clusters.n_clusters == 2
+    assert not components_misfit(MixtureTrace(clusters.trace, "y"))
 
 
 def test_the_law_of_one_group_is_fitted_as_by_scipy():

@@ -147,6 +147,7 @@ def test_frequencies_count_as_rows(apart):
     np.testing.assert_allclose(found["mean"], means, atol=0.015)
 
 
+@pytest.mark.thorough
 def test_joined_clusters_and_reopened_traces(iris_fit, tmp_path):
     species = smx.datasets.load_iris()[1]
     joined = ignoring_doubts(iris_fit.merged, 2).outcomes(species == "setosa")
@@ -185,6 +186,7 @@ def test_components_of_ones_own():
     assert "observed columns" in refusal(clusters.dependence)
 
 
+@pytest.mark.thorough
 def test_dependence_is_quiet_until_a_question_is_repeated(overlapping, iris_fit):
     assert overlapping[0].dependence()["probability"].min() > 0.05
     assert iris_fit.dependence()["probability"].min() > 0.05

@@ -120,6 +120,7 @@ def test_the_threshold_decides_and_the_most_probable_number_is_taken():
         clusters.merged(threshold=35)
 
 
+@pytest.mark.thorough
 def test_one_uniform_square_gets_its_most_probable_number():
     pieces = ignoring_doubts(quick_fit, np.random.default_rng(0).random((1500, 2)), coarsen=False)
     merged = ignoring_doubts(pieces.merged)

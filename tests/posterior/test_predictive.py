@@ -49,6 +49,7 @@ def test_the_log_likelihood_is_pymcs_with_gaps_labels_and_an_offset(tmp_path):
     xr.testing.assert_allclose(found.log_likelihood["y"], trace.log_likelihood["y"], atol=1e-9)
 
 
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore:The inplace keyword")  # in ArviZ 0.23
 def test_loo_and_compare_rank_fits_and_leave_their_traces_alone():
     fits = {
@@ -194,6 +195,7 @@ class TestOutcomes:
             pm.Normal("unrelated", observed=[0.0, 1.0])
         return model, sampled(model)
 
+    @pytest.mark.thorough
     @pytest.mark.parametrize("n", [3, 60])
     def test_outcomes_follow_the_features_of_new_rows(self, fitted, n, tmp_path):
         model, trace = fitted

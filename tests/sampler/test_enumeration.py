@@ -40,6 +40,7 @@ def test_whole_sweep(options, scheme):
     assert z_score(labels, exact(*options.values())) < Z
 
 
+@pytest.mark.thorough
 @every_move
 def test_each_move(options, move, monkeypatch):
     # The paper's steps supply only what the move itself cannot change.

@@ -79,6 +79,7 @@ def test_whole_sweep(options, scheme):
     assert successive_z(make_sweep(options, scheme=scheme, thin=2), options, 20_000) < Z
 
 
+@pytest.mark.thorough
 @every_move
 def test_each_move(options, move, monkeypatch):
     use_stages(monkeypatch, functools.partial(stages_of, move), splits=move == "split-merge")
@@ -92,6 +93,7 @@ def test_the_means_move_with_the_shrinkage(wrong, monkeypatch):
     assert (geweke_z(make_sweep(OPTIONS[-1], prior, thin=3), OPTIONS[-1], SHRINKAGE) > Z) == wrong
 
 
+@pytest.mark.thorough
 def test_a_move_that_does_nothing_is_noticed(monkeypatch):
     monkeypatch.setattr(GaussianSplitting, "single_rows", lambda _: [])
     use_stages(monkeypatch, functools.partial(stages_of, "single rows"), splits=False)
@@ -111,6 +113,7 @@ def test_a_wrong_prior_is_noticed():
     assert successive_z(sweep, OPTIONS[-1], 6000) > Z
 
 
+@pytest.mark.thorough
 def test_a_move_that_skips_its_redraw_is_noticed(monkeypatch):
     use_stages(monkeypatch, lambda space: stages_of("split-merge", space)[:-1], splits=True)
     assert geweke_z(make_sweep(OPTIONS[0], thin=5), OPTIONS[0]) > Z

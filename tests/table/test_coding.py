@@ -202,6 +202,7 @@ def test_a_line_of_totals_is_dropped_by_its_remedy():
     np.testing.assert_array_equal(after_the_remedy(frame, saying="totals").values, ROWS.round(2))
 
 
+@pytest.mark.thorough
 def test_all_faults_of_all_roles_come_at_once_and_their_remedies_give_the_clean_model():
     known = pd.Series(np.where(CLASSES, "sick", "well")).where(FRAME.index % 2 == 0)
     clean = FRAME.assign(age=RNG.normal(50, 10, 120).round(), site=SITES)

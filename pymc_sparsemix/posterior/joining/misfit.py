@@ -34,8 +34,9 @@ def components_misfit(trace: MixtureTrace) -> bool:
 
 def _has_pieces(trace: MixtureTrace) -> bool:
     """Try each union of components on the way to the hills of one draw."""
-    density = next(each for each in trace.densities if each.kind == "continuous")
-    if density.r > _AT_ONCE or density.has_heavy_tails:
+    density, *others = trace.densities
+    # Components that differ in categories, counts or covariates are no pieces, whatever their sum.
+    if others or trace.mixing.varies or density.r > _AT_ONCE or density.has_heavy_tails:
         return False
     draws = np.flatnonzero(trace.n_filled == trace.commonest)[-1:]
     (allocations,), tree = trace.partitions(draws), valleys.grow_tree(trace, draws[0])

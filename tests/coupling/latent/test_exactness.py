@@ -113,6 +113,7 @@ MOVING = {"allocations": ALLOCATIONS, "noise": ROWS, "held": SCALE_ROOT, "summed
 MOVING |= {"budding": COUNT, "split-merge": COUNT}
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("kind", ["normal", pytest.param("binomial", marks=pytest.mark.thorough)])
 class TestGeweke:
     def test_whole_sweep(self, kind):

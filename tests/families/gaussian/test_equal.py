@@ -108,6 +108,7 @@ def ratings():
     return rng.normal(profiles[classes] + rng.normal(0, 0.4, (300, 1)), 1.1), classes
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("covariance", ["adaptive", "equal"])
 def test_three_profiles_in_twelve_ratings(covariance):
     rows, classes = ratings()

@@ -66,6 +66,7 @@ def test_partitions_match_the_enumeration_and_a_wrong_step_does_not(scheme, step
     assert (small.z_score(small.run(model, scheme=scheme, thin=10), exact()) < Z) == (step == STEP)
 
 
+@pytest.mark.thorough
 @pytest.mark.usefixtures("uncompiled")
 @pytest.mark.parametrize(
     "family", ["gaussian", pytest.param("student-t", marks=pytest.mark.thorough)]

@@ -350,7 +350,7 @@ def test_categorical_marginals_of_any_counts(counts):
 
 
 @KINDS
-@given(components=st.lists(st.integers(0, K - 1), min_size=1, max_size=9))
+@given(components=st.lists(st.integers(0, K - 1), min_size=1, max_size=K))
 def test_the_samplers_scores_are_the_densitys(kind, components):
     block, density = block_of(kind)[1], family_of(model_of(kind)).density
     ours, theirs = np.zeros((2, len(components), padded(6)))

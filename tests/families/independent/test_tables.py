@@ -112,6 +112,7 @@ def test_independent_columns_are_one_cluster(kind):
     assert clusters.n_clusters_posterior[1] > 0.7
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("shift", [0, 2.5])
 def test_more_features_than_rows(shift):
     rows, classes = np.random.default_rng(0).normal(size=(60, 500)), np.arange(60) % 3

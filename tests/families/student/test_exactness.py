@@ -108,6 +108,7 @@ def exact():
     return reference.enumerate_partitions(6, small.K, small.PLAIN["e0"], evidence)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("move", ["everything", "split-merge", "split-merge without the factors"])
 def test_partitions_match_the_enumeration(move, monkeypatch):
     def stages(space):

@@ -24,6 +24,7 @@ def fitted():
     return rows, classes, clusters
 
 
+@pytest.mark.thorough
 def test_heavy_tails_make_no_clusters(fitted):
     rows, classes, clusters = fitted
     assert ignoring_doubts(quick_fit, rows, coarsen=False).n_clusters > clusters.n_clusters == 3

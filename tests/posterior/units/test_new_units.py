@@ -127,6 +127,7 @@ def test_new_patients_lines_and_forecasts_have_the_closed_form():
         smx.identify(drawn)
 
 
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore:.*(frozen|Freez)")
 def test_forecasts_keep_the_drawn_lines_when_the_new_units_have_other_groups(uncompiled):
     effects = np.arange(9).reshape(3, 3) / 10

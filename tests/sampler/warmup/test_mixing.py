@@ -62,6 +62,7 @@ def test_the_two_percent_cluster_survives():
     assert smx.misclassification_rate(classes, clusters.labels) < 0.06
 
 
+@pytest.mark.thorough
 def test_many_rows_with_gaps_and_labels():
     rows, classes = smx.datasets.simulate(25_000, random_seed=0)
     rows.iloc[::50, 0] = np.nan
