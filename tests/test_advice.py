@@ -332,6 +332,7 @@ def test_advice_about_a_model(advice, wrong, right):
     assert np.isfinite(first_steps(right)["y_means_standardised__"]).all()
 
 
+@pytest.mark.thorough
 def test_advice_about_steps():
     with pm.Model() as model:
         pull(declare().means)
@@ -495,6 +496,7 @@ SQUARE = np.random.default_rng(0).normal(size=(120, 2)) + 10 * np.array(
 STARTS = [{"y_allocations": (SQUARE[:, j] > 5).astype(int)} for j in range(2)]
 
 
+@pytest.mark.thorough
 def test_chains_of_the_papers_scheme_are_pointed_to_the_other():
     model, options = mixture_model(SQUARE, K=6, e0=1e-9), {"chains": 2, "initvals": STARTS}
     with pytest.warns(smx.SparseMixtureWarning, match='Use scheme="auto"') as caught:

@@ -138,6 +138,7 @@ def test_many_clusters_have_colours_of_their_own():
     assert len({to_hex(colour) for colour in colours(16)}) == 16
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "options",
     [

@@ -89,6 +89,7 @@ def test_faint_normal_groups_stay_unless_a_size_is_given():
     assert ignoring_doubts(quick_fit, rows, coarsen=100).n_clusters == 1
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("law", [stats.gamma(8), stats.t(4, scale=2)], ids=["skewed", "heavy"])
 def test_in_one_column_the_pieces_of_a_group_are_joined_too(law):
     classes = np.arange(3000) % 2

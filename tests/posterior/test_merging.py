@@ -15,6 +15,8 @@ from pymc_sparsemix.families.gaussian.density import GaussianDensity
 from pymc_sparsemix.posterior.joining.valleys import grow_tree
 from tests.helpers import ignoring_doubts, quick_fit
 
+pytestmark = pytest.mark.thorough
+
 
 def tree_of(means, covariances, counts, classes=()):
     means, counts = np.array(means, float), np.array([counts])
@@ -120,7 +122,6 @@ def test_the_threshold_decides_and_the_most_probable_number_is_taken():
         clusters.merged(threshold=35)
 
 
-@pytest.mark.thorough
 def test_one_uniform_square_gets_its_most_probable_number():
     pieces = ignoring_doubts(quick_fit, np.random.default_rng(0).random((1500, 2)), coarsen=False)
     merged = ignoring_doubts(pieces.merged)

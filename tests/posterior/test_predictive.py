@@ -69,6 +69,7 @@ def test_loo_and_compare_rank_fits_and_leave_their_traces_alone():
     xr.testing.assert_identical(before["posterior"], groups(fits["5"].trace)["posterior"])
 
 
+@pytest.mark.thorough
 def test_replicates_follow_each_draw_with_labels_and_the_offset(tmp_path):
     clusters = reopened(quick_fit(FRAME, **EVERYTHING).trace, tmp_path)
     result = clusters.sample_posterior_predictive(random_seed=1)

@@ -23,6 +23,8 @@ from tests.reference import EQUAL
 from tests.sampler import test_geweke as geweke
 from tests.sampler.moves import stages_of, use_stages
 
+pytestmark = pytest.mark.thorough
+
 
 def test_the_density_is_scipys():
     state = reference.draw_state(np.random.default_rng(0), geweke.PRIOR, 4, 7, **EQUAL)
@@ -43,7 +45,6 @@ def test_whole_sweep(scheme):
     assert geweke.geweke_z(geweke.make_sweep(EQUAL, scheme=scheme, thin=10), EQUAL) < Z
 
 
-@pytest.mark.thorough
 def test_a_precision_drawn_from_one_cluster_alone_is_noticed(monkeypatch):
     monkeypatch.setattr(
         EqualCovariances, "draw_precisions", staticmethod(precisions.draw_precisions)
@@ -51,7 +52,6 @@ def test_a_precision_drawn_from_one_cluster_alone_is_noticed(monkeypatch):
     assert geweke.geweke_z(geweke.make_sweep(EQUAL, scheme="paper", thin=10), EQUAL) > Z
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("wrong", [False, True])
 def test_split_merge(wrong, monkeypatch):
     if wrong:  # The rows' factor counts twice.
@@ -63,7 +63,6 @@ def test_split_merge(wrong, monkeypatch):
 
 
 @pytest.mark.parametrize("wrong", [False, True])
-@pytest.mark.thorough
 def test_reshaping_the_scale(wrong, monkeypatch):
     prior, options = reference.make_prior(3, pooling=(3.0, 0.5)), reference.OPTIONS[1]
 
@@ -108,7 +107,6 @@ def ratings():
     return rng.normal(profiles[classes] + rng.normal(0, 0.4, (300, 1)), 1.1), classes
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("covariance", ["adaptive", "equal"])
 def test_three_profiles_in_twelve_ratings(covariance):
     rows, classes = ratings()
@@ -119,7 +117,6 @@ def test_three_profiles_in_twelve_ratings(covariance):
     assert (spread == 0) == (covariance == "equal")
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize(
     "options",
     [
@@ -145,7 +142,6 @@ def test_the_other_options_go_with_it(options):
     assert ignoring_doubts(clusters.merged, 2).labels.equals(clusters.labels)
 
 
-@pytest.mark.thorough
 @pytest.mark.usefixtures("uncompiled")
 def test_it_goes_with_categories_and_rounding_in_a_model():
     rows, classes = blobs(90)
@@ -157,7 +153,6 @@ def test_it_goes_with_categories_and_rounding_in_a_model():
     assert smx.misclassification_rate(classes, clusters.labels) == 0
 
 
-@pytest.mark.thorough
 def test_a_cluster_on_one_value_is_named_and_the_remedies_work():
     def report(joy, **options):
         return repr(ignoring_doubts(quick_fit, frame.assign(joy=joy), **options))

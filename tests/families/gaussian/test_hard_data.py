@@ -10,6 +10,8 @@ from tests import reference
 from tests.helpers import blobs, ignoring_doubts, iterate, mixture_model, quick_fit
 from tests.monte_carlo import Z, worst_z
 
+pytestmark = pytest.mark.thorough
+
 SEEDS = [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 20))]
 
 
@@ -56,7 +58,6 @@ def test_gap_rows_are_allocated_and_imputed_from_the_right_conditional():
 
 
 @pytest.mark.parametrize("keep", [False, True])
-@pytest.mark.thorough
 def test_a_fifth_of_the_cells_missing(keep):
     full, _ = smx.datasets.simulate(1000, random_seed=1)
     rows = full.mask(np.random.default_rng(1).random(full.shape) < 0.2)
@@ -138,7 +139,6 @@ def test_a_blank_class_is_unknown():
 @pytest.mark.parametrize("seed", SEEDS)
 class TestDegenerate:
     @pytest.mark.parametrize("r", [1, 2, 5])
-    @pytest.mark.thorough
     def test_identical_rows_over_a_long_run(self, seed, r):
         rows = np.vstack([np.random.default_rng(seed).normal(size=(100, r)), np.full((10, r), 3.0)])
         clusters = ignoring_doubts(quick_fit, rows, thin=30, random_seed=seed)

@@ -283,6 +283,7 @@ def test_components_that_stay_empty_are_drawn_from_their_prior(is_stored, monkey
     assert (worst_z(moments, [1 / 2, 1 / 2, 1 / 12, 1 / 12]) < Z) == is_stored
 
 
+@pytest.mark.thorough
 def test_categories_around_a_gaussian_column():
     frame = pd.DataFrame(TABLES["categorical"], columns=list("abc"))
     frame.insert(1, "x", Y)

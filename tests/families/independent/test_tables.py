@@ -19,6 +19,8 @@ from pymc_sparsemix.support import limits
 from tests.helpers import blobs, ignoring_doubts, mixture_model, quick_fit, sample
 from tests.plots.test_plots import PLOTS
 
+pytestmark = pytest.mark.thorough
+
 COLOURS = np.array(["<b>red</b>", r"$\green$", "blue"])
 
 
@@ -112,7 +114,6 @@ def test_independent_columns_are_one_cluster(kind):
     assert clusters.n_clusters_posterior[1] > 0.7
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("shift", [0, 2.5])
 def test_more_features_than_rows(shift):
     rows, classes = np.random.default_rng(0).normal(size=(60, 500)), np.arange(60) % 3
@@ -126,7 +127,6 @@ def test_more_features_than_rows(shift):
     )
 
 
-@pytest.mark.thorough
 def test_labels_and_an_outcome_beside_categories():
     labels = np.where(np.arange(300) % 25 == 0, np.array(list("abc"))[CLASSES], None)
     with pm.Model() as model:
@@ -190,7 +190,6 @@ def test_correlated_diagonal_columns_are_named_and_the_advice_works():
     assert smx.misclassification_rate(classes, quick_fit(scores).labels) < 0.02
 
 
-@pytest.mark.thorough
 def test_merging_joins_skewed_groups_beside_categories():
     rng, classes = np.random.default_rng(0), np.arange(1500) % 2
     rows = rng.beta(1.5, 4, (1500, 2)) + 2 * classes[:, None]  # no tail to stay apart

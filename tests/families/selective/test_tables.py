@@ -12,6 +12,8 @@ import pymc_sparsemix as smx
 from pymc_sparsemix.families.selective import prior
 from tests.helpers import blobs, ignoring_doubts, mixture_model, quick_fit, sample
 
+pytestmark = pytest.mark.thorough
+
 
 def hidden_groups(n=150, n_noise=30):
     """Two groups in "a" and "b". "echo" follows "a", and knows no more about them."""
@@ -54,7 +56,6 @@ def test_the_usual_answers_follow(fitted):
 
 @pytest.mark.parametrize("correlation", [0, 1])
 @pytest.mark.parametrize("n", [40, 150])
-@pytest.mark.thorough
 def test_pure_noise_has_one_cluster_and_no_relevant_feature(n, correlation):
     rng = np.random.default_rng(n)
     rows = rng.normal(size=(n, 50)) + correlation * rng.normal(size=(n, 1))
@@ -63,7 +64,6 @@ def test_pure_noise_has_one_cluster_and_no_relevant_feature(n, correlation):
     assert not clusters.relevance()["probability"].any()
 
 
-@pytest.mark.thorough
 def test_the_default_names_it_where_features_may_hide_clusters(iris):
     rows = np.c_[iris[0], np.random.default_rng(0).normal(size=(150, 50))]
     too_few = ignoring_doubts(quick_fit, rows, draws=30, tune=0, chains=1, thin=1, init=1)
@@ -74,7 +74,6 @@ def test_the_default_names_it_where_features_may_hide_clusters(iris):
     assert set(np.flatnonzero(clusters.relevance()["relevant"])) <= {0, 1, 2, 3}
 
 
-@pytest.mark.thorough
 def test_gaps_ties_categories_and_classes_in_a_model():
     table, classes = hidden_groups(n_noise=6)
     table = table.assign(rating=np.round(table.pop("noise 0")), kind=np.arange(150) % 2 == 0)

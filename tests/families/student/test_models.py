@@ -9,6 +9,8 @@ import pymc_sparsemix as smx
 from tests.helpers import ignoring_doubts, quick_fit, sample
 from tests.monte_carlo import Z
 
+pytestmark = pytest.mark.thorough
+
 
 def heavy(n, seed=0):
     rng, classes = np.random.default_rng(seed), np.arange(n) % 3
@@ -24,7 +26,6 @@ def fitted():
     return rows, classes, clusters
 
 
-@pytest.mark.thorough
 def test_heavy_tails_make_no_clusters(fitted):
     rows, classes, clusters = fitted
     assert ignoring_doubts(quick_fit, rows, coarsen=False).n_clusters > clusters.n_clusters == 3
@@ -56,7 +57,6 @@ def test_a_saved_trace_gives_the_same_answers(fitted, tmp_path):
     assert np.mean(replicates["y"].values < -4) == pytest.approx(0.0093, rel=0.3)
 
 
-@pytest.mark.thorough
 @pytest.mark.usefixtures("uncompiled")
 def test_labels_an_offset_and_the_log_likelihood():
     rows, classes = heavy(150)
@@ -74,7 +74,6 @@ def test_labels_an_offset_and_the_log_likelihood():
     np.testing.assert_allclose(clusters.compute_log_likelihood().log_likelihood["y"], theirs["y"])
 
 
-@pytest.mark.thorough
 def test_latent_rows():
     rows, classes = heavy(240)
     seen = np.random.default_rng(1).normal(rows, 0.7)

@@ -6,6 +6,8 @@ import pytest
 import pymc_sparsemix as smx
 from tests.helpers import ignoring_doubts, quick_fit
 
+pytestmark = pytest.mark.thorough
+
 UNEQUAL = [0.02, 0.33, 0.33, 0.32]
 
 
@@ -24,7 +26,6 @@ def test_crabs_from_either_extreme(init, mean_prior):
 
 
 @pytest.mark.parametrize("r", [1, 2, 20])
-@pytest.mark.thorough
 def test_one_gaussian_is_one_cluster(r):
     clusters = ignoring_doubts(quick_fit, np.random.default_rng(r).normal(size=(300, r)))
     assert clusters.n_clusters == 1
@@ -32,13 +33,11 @@ def test_one_gaussian_is_one_cluster(r):
 
 
 @pytest.mark.parametrize("shape", [(40, 20), (60, 30)])
-@pytest.mark.thorough
 def test_noise_in_a_wide_table_is_one_cluster(shape):
     with pytest.warns(smx.SparseMixtureWarning, match="can hide clusters"):
         assert quick_fit(np.random.default_rng(1).normal(size=shape)).n_clusters == 1
 
 
-@pytest.mark.thorough
 def test_real_clusters_in_a_wide_table_are_found():
     classes = np.arange(60) % 2
     rows = np.random.default_rng(1).normal(size=(60, 30)) + classes[:, None] * 10 / np.sqrt(30)
@@ -47,7 +46,6 @@ def test_real_clusters_in_a_wide_table_are_found():
     assert smx.misclassification_rate(classes, clusters.labels) == 0
 
 
-@pytest.mark.thorough
 def test_clusters_from_too_few_rows_come_with_a_warning():
     noise = np.random.default_rng(1).normal(size=(26, 20))
     clusters = ignoring_doubts(quick_fit, noise, covariance="full")
@@ -62,7 +60,6 @@ def test_the_two_percent_cluster_survives():
     assert smx.misclassification_rate(classes, clusters.labels) < 0.06
 
 
-@pytest.mark.thorough
 def test_many_rows_with_gaps_and_labels():
     rows, classes = smx.datasets.simulate(25_000, random_seed=0)
     rows.iloc[::50, 0] = np.nan
@@ -71,7 +68,6 @@ def test_many_rows_with_gaps_and_labels():
     assert smx.misclassification_rate(classes, clusters.labels) < 0.06
 
 
-@pytest.mark.thorough
 def test_a_hundred_thousand_rows_from_both_starts():
     rows, _ = smx.datasets.simulate(100_000, random_seed=1)
     clusters = default_fit(rows, 1, draws=100, tune=100)
