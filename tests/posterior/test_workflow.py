@@ -13,6 +13,7 @@ import pytest
 from scipy import special
 
 import pymc_sparsemix as smx
+from pymc_sparsemix.posterior.with_model.units.likelihood import _untie
 from tests import reference
 from tests.helpers import blobs, ignoring_doubts, mixture_model, sample
 from tests.monte_carlo import Z, batch_error
@@ -151,3 +152,10 @@ def test_stored_traces_keep_opening(name):
     ).tolist() == ["near"]
     assert clusters.imputed().index.tolist() == [(("b", 3), "höhe")]
     assert clusters.relevance()["relevant"].all()
+
+
+def test_an_entry_that_is_constant_but_for_rounding_is_untied():
+    values = np.random.default_rng(0).choice([0, 2e-15], (400, 1))
+    _untie(values)
+    assert len(np.unique(values)) == 400
+    assert np.abs(values).max() < 1e-9

@@ -62,7 +62,7 @@ def _untie(values: Array) -> None:
 
     ArviZ refuses to smooth importance weights that are all alike, although they need none.
     """
-    is_constant = (values == values[0]).all(axis=0)
+    is_constant = np.isclose(values, values[0], rtol=0, atol=_LAST_DIGITS).all(axis=0)
     values[:, is_constant] += _LAST_DIGITS * np.random.default_rng(0).random((len(values), 1))
 
 
