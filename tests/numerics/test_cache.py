@@ -147,6 +147,7 @@ def leave_one_to_a_worker(jobs):
             assert not job.is_on_disk and cache._start_worker([job]).wait() == 0
             job.run()
             raise SystemExit(print(sum(job.kernel.stats.cache_hits.values())))
+        job.run()
 
 program.compile_together = leave_one_to_a_worker
 with pm.Model():
@@ -155,7 +156,7 @@ with pm.Model():
 """
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_what_a_worker_compiles_for_a_larger_model_is_loaded(tmp_path):
     """The types of these kernels hold a function's prototype, which plain pickle refuses."""
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
