@@ -19,7 +19,7 @@ from pytensor.tensor.elemwise import CAReduce, Elemwise
 from pymc_sparsemix.coupling.proofs import operations
 from pymc_sparsemix.coupling.proofs.dependence import Dependence
 from pymc_sparsemix.coupling.proofs.labels import SEVERAL
-from pymc_sparsemix.model.variables import Tensor
+from pymc_sparsemix.model.density import Tensor
 from pymc_sparsemix.numerics.linalg import Integers
 from pymc_sparsemix.support.compat import GATHERS, UNCOMPILED, index_of
 

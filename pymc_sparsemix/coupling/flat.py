@@ -14,7 +14,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.pytensorf import compile as compile_graph
 
-from pymc_sparsemix.model.variables import Tensor
+from pymc_sparsemix.model.density import Tensor
 from pymc_sparsemix.numerics.linalg import Floats, Integers
 from pymc_sparsemix.support.pytensor_private import numba_function
 

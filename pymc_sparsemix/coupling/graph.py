@@ -16,8 +16,9 @@ from pytensor.tensor import TensorVariable
 
 from pymc_sparsemix.coupling.data_check import DataCheck
 from pymc_sparsemix.model.declaration import Declaration
+from pymc_sparsemix.model.density import Tensor
 from pymc_sparsemix.model.rows import declared_offset
-from pymc_sparsemix.model.variables import Tensor, part_op
+from pymc_sparsemix.model.variables import part_op
 from pymc_sparsemix.support.checks import quoted
 from pymc_sparsemix.support.compat import UNCOMPILED, factors_of
 

@@ -27,7 +27,7 @@ from pymc_sparsemix.numerics.batches import (
 )
 from pymc_sparsemix.numerics.jit import helper, kernel, leaf
 from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers, are_equal, copy
-from pymc_sparsemix.numerics.structs import Struct
+from pymc_sparsemix.numerics.structs import Struct, room
 
 _STEP = 1e-3  # for differences of gradients, in `Fit.scales`; for quadratic terms it is 1
 _FAR = 1000.0  # deviations from the anchors, beyond which rounding would blur the closed form
@@ -35,20 +35,23 @@ _LOG_ROOT_2PI = math.log(2 * math.pi) / 2
 
 
 class Fit(Struct):
-    """The Laplace fit of each unit's own variables. Unset ``is_known`` if the terms change."""
+    """The Laplace fit of each unit's own variables. Unset ``is_known`` if the terms change.
+
+    Its owner sets the ``anchors`` near the effects, and the ``scales`` to their rough deviations.
+    """
 
     rounds: int  # of Newton's method; with none, the effects stay as they are in `Passes`
     is_quadratic: bool
     widens: bool  # whether it ends with `_widen`
-    anchors: Floats  # (q, N), where it starts
-    scales: Floats  # (q,), typical conditional deviations
-    is_known: Flags  # (1,), whether the rest is the fit for these `labels` and `parameters`
-    labels: Integers
-    parameters: Floats
-    modes: Floats  # (q, N)
-    roots: Floats  # (q, q, N), of the curvatures; see `batches`
-    is_closed: Flags  # (1,), whether the `integrals` hold, so that the noise does not matter
-    integrals: Floats  # (N + K + 1,), the totals
+    anchors: Floats = room("q", "N")  # where it starts
+    scales: Floats = room("q", fill=1)  # typical conditional deviations
+    is_known: Flags = room(1)  # whether the rest is the fit for these `labels` and `parameters`
+    labels: Integers = room("N")
+    parameters: Floats = room("P")
+    modes: Floats = room("q", "N")
+    roots: Floats = room("q", "q", "N")  # of the curvatures; see `batches`
+    is_closed: Flags = room(1)  # whether the `integrals` hold, so that the noise does not matter
+    integrals: Floats = room("totals")
 
 
 @helper

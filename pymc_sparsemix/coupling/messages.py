@@ -18,7 +18,7 @@ from pymc_sparsemix.coupling.passes import Passes, differentiate
 from pymc_sparsemix.numerics.batches import add, add_product, backward, find_roots, forward
 from pymc_sparsemix.numerics.jit import helper, leaf
 from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers, copy
-from pymc_sparsemix.numerics.structs import Struct
+from pymc_sparsemix.numerics.structs import Struct, room
 
 _STEP = 1e-5  # conditional deviations, for differences of gradients
 _TOLERANCE = 1e-4  # on a curvature's diagonal, so that their errors leave a singular one positive
@@ -28,35 +28,23 @@ LEARNED = "anchors", "slopes", "curvatures", "scales", "age"
 class Messages(Struct):
     """The messages of N units, and what `condition` made of them last."""
 
-    anchors: Floats  # (q, N)
-    slopes: Floats  # (q, N)
+    anchors: Floats = room("q", "N")
+    slopes: Floats = room("q", "N")
     curvatures: Floats  # (q, q, N)
-    scales: Floats  # (q,), typical conditional deviations
-    age: Integers  # (1,), how many sweeps of warm-up they have seen
+    scales: Floats = room("q", fill=1)  # typical conditional deviations
+    age: Integers = room(1)  # how many sweeps of warm-up they have seen
 
-    is_known: Flags  # (1,), whether the rest holds; without latent rows it lasts
-    centers: Floats  # (q, N), the rows' μ, and the other effects' anchors
-    precisions: Floats  # (r, r, N), the rows' Q
-    roots: Floats  # (q, q, N), L
-    white: Floats  # (q, N), L'(m - centers)
-    modes: Floats  # (q, N)
+    is_known: Flags = room(1)  # whether the rest holds; without latent rows it lasts
+    centers: Floats = room("q", "N")  # the rows' μ, and the other effects' anchors
+    precisions: Floats = room("r", "r", "N")  # the rows' Q
+    roots: Floats = room("q", "q", "N")  # L
+    white: Floats = room("q", "N")  # L'(m - centers)
+    modes: Floats = room("q", "N")
 
 
 def new_messages(q: int, r: int, n: int) -> Messages:
     """Make flat ones for latent rows, and standard normal ones for other effects."""
-    return Messages(
-        anchors=np.zeros((q, n)),
-        slopes=np.zeros((q, n)),
-        curvatures=np.diag(np.arange(q) >= r)[..., None] * np.ones(n),
-        scales=np.ones(q),
-        age=np.zeros(1, np.int64),
-        is_known=np.zeros(1, bool),
-        centers=np.zeros((q, n)),
-        precisions=np.zeros((r, r, n)),
-        roots=np.zeros((q, q, n)),
-        white=np.zeros((q, n)),
-        modes=np.zeros((q, n)),
-    )
+    return Messages(q=q, r=r, N=n, curvatures=np.diag(np.arange(q) >= r)[..., None] * np.ones(n))
 
 
 @leaf

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from pymc.blocking import PointType
 
-from pymc_sparsemix.model.variables import Tensor
+from pymc_sparsemix.model.density import Tensor
 from pymc_sparsemix.numerics.linalg import Floats, Integers
 
 Axes = Mapping[Tensor, int | None]  # value variables, each with its axis of components or units

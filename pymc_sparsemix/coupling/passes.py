@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_sparsemix.numerics.jit import helper
 from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers, copy
-from pymc_sparsemix.numerics.structs import Struct
+from pymc_sparsemix.numerics.structs import Struct, room
 
 
 class Passes(Struct):
@@ -25,9 +25,9 @@ class Passes(Struct):
     weights: Floats  # (entries,), another, by which they count in the gradient
     slopes: Floats  # (P,), the gradient by the parameters; a view of `out`
     effect_slopes: Floats  # (N, q), another
-    count: Integers  # (1,), of the passes, until it is reset
+    count: Integers = room(1)  # of the passes, until it is reset
     # No error can be raised through C. So a pass that fails leaves its inputs for `Scorer.check`.
-    failed: Flags  # (1,)
+    failed: Flags = room(1)
     failed_floats: Floats
     failed_integers: Integers
 

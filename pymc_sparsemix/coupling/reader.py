@@ -11,7 +11,7 @@ from pymc.pytensorf import compile as compile_graph
 from pytensor.compile import SharedVariable
 from pytensor.graph.traversal import ancestors
 
-from pymc_sparsemix.model.variables import Tensor
+from pymc_sparsemix.model.density import Tensor
 from pymc_sparsemix.support.compat import UNCOMPILED
 
 

@@ -1,7 +1,5 @@
 """One chain's room for scoring the units, and its traffic with PyMC's point."""
 
-from functools import cached_property
-
 import numpy as np
 from pymc.blocking import PointType
 
@@ -22,7 +20,7 @@ class Scorer:
 
     def __init__(self, terms: Terms, rounds: int, widens: bool = False) -> None:
         self.terms, (n, q), P = terms, terms.effects.shape, terms.n_parameters
-        self.rounds, self._widens = rounds if q else 0, widens
+        self.rounds = rounds if q else 0
         floats, integers = terms.new_inputs()
         start = 1 + len(terms.owners)  # of the gradient
         out = np.zeros(start + P + n * q)
@@ -40,29 +38,13 @@ class Scorer:
             weights=floats[P + n * q :][: len(terms.owners)],
             slopes=out[start + n * q :],
             effect_slopes=out[start : start + n * q].reshape(n, q),
-            count=np.zeros(1, np.int64),
-            failed=np.zeros(1, bool),
             failed_floats=floats.copy(),
             failed_integers=integers.copy(),
         )
-
-    @cached_property
-    def fit(self) -> laplace.Fit:
-        """Set its ``anchors`` near the effects, and its ``scales`` to their rough deviations."""
-        n, q = self.terms.effects.shape
-        return laplace.Fit(
-            rounds=self.rounds,
-            is_quadratic=bool(self.rounds and self.terms.has_normal_effects),
-            widens=self._widens,
-            anchors=np.zeros((q, n)),
-            scales=np.ones(q),
-            is_known=np.zeros(1, bool),
-            labels=self.passes.labels.copy(),
-            parameters=self.passes.parameters.copy(),
-            modes=np.zeros((q, n)),
-            roots=np.zeros((q, q, n)),
-            is_closed=np.zeros(1, bool),
-            integrals=self.passes.totals.copy(),
+        is_quadratic = bool(self.rounds and terms.has_normal_effects)
+        sizes = {"N": n, "q": q, "P": P, "totals": len(self.passes.totals)}
+        self.fit = laplace.Fit(
+            rounds=self.rounds, is_quadratic=is_quadratic, widens=widens, **sizes
         )
 
     def read(self, point: PointType) -> None:

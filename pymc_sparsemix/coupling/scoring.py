@@ -10,7 +10,7 @@ from pymc_sparsemix.coupling.passes import Passes, differentiate, evaluate, weig
 from pymc_sparsemix.numerics.batches import transpose
 from pymc_sparsemix.numerics.jit import helper, subroutine
 from pymc_sparsemix.numerics.linalg import Floats, Integers
-from pymc_sparsemix.numerics.structs import Struct
+from pymc_sparsemix.numerics.structs import Struct, room
 
 FIND_NOISE, PLACE, SCORE, DIFFERENTIATE = range(4)
 
@@ -24,8 +24,8 @@ class Scoring(Struct):
     clusters: Clusters
     places: Integers  # of the passes' parameters among the unknowns
     weights: Floats  # (N + 1,), in a gradient, of each unit's score and of all the rest
-    gradient: Floats  # (P,)
-    by_noise: Floats  # (q, N), where messages place the effects
+    gradient: Floats = room("P")
+    by_noise: Floats = room("q", "N")  # where messages place the effects
 
 
 @helper

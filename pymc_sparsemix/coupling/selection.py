@@ -11,7 +11,7 @@ from pymc_sparsemix.coupling.proofs.structure import is_picked_by_allocations
 from pymc_sparsemix.coupling.terms import Terms
 from pymc_sparsemix.coupling.units import find_effects
 from pymc_sparsemix.families.gaussian.family import Gaussian
-from pymc_sparsemix.model.variables import Tensor
+from pymc_sparsemix.model.density import Tensor
 from pymc_sparsemix.support.checks import quoted
 
 _MOST_EFFECTS = 10  # of the user's for each unit, whose fit takes that many gradients

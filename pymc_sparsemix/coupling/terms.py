@@ -21,7 +21,7 @@ from pymc_sparsemix.coupling.proofs.dependence import Dependence, changed_struct
 from pymc_sparsemix.coupling.proofs.entries import as_entries
 from pymc_sparsemix.coupling.proofs.polynomials import degrees
 from pymc_sparsemix.coupling.proofs.structure import Structure, find_structure
-from pymc_sparsemix.model.variables import Tensor
+from pymc_sparsemix.model.density import Tensor
 from pymc_sparsemix.numerics.linalg import Floats, Integers
 from pymc_sparsemix.support.checks import quoted
 

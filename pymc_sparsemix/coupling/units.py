@@ -15,8 +15,8 @@ from pymc_sparsemix.coupling.proofs.dependence import Dependence
 from pymc_sparsemix.coupling.proofs.entries import as_entries
 from pymc_sparsemix.coupling.proofs.labels import SEVERAL, join
 from pymc_sparsemix.families.gaussian.density import GaussianDensity
+from pymc_sparsemix.model.density import Tensor
 from pymc_sparsemix.model.rows import at_allocations
-from pymc_sparsemix.model.variables import Tensor
 
 
 def own_terms(graph: MixtureGraph) -> dict[str, Tensor]:

@@ -10,12 +10,12 @@ import scipy
 from numpy.random import Generator
 from pymc.distributions.transforms import Interval
 
+from pymc_sparsemix.model.density import Tensor
 from pymc_sparsemix.model.parts import Parts
 from pymc_sparsemix.model.scalars import Uniform
-from pymc_sparsemix.model.variables import Tensor
 from pymc_sparsemix.numerics.jit import inlined
 from pymc_sparsemix.numerics.linalg import Floats, Integers
-from pymc_sparsemix.numerics.structs import Struct
+from pymc_sparsemix.numerics.structs import Struct, room
 from pymc_sparsemix.numerics.variates import truncated_normal
 
 
@@ -39,15 +39,14 @@ class Rounding(Struct):
 
     places: Integers  # (m,)
     steps: Floats  # (m,)
-    recorded: Floats  # (N, m), with NaN in the gaps
-    errors: Floats  # (N, m)
+    recorded: Floats = room("N", "m")  # with NaN in the gaps
+    errors: Floats = room("N", "m")
 
 
 def new_rounding(steps: Floats, n: int) -> Rounding:
     """Make room for the columns whose ``steps`` are not 0."""
     places = np.flatnonzero(steps)
-    recorded, errors = np.zeros((n, len(places))), np.zeros((n, len(places)))
-    return Rounding(places=places, steps=steps[places], recorded=recorded, errors=errors)
+    return Rounding(N=n, m=len(places), places=places, steps=steps[places])
 
 
 @inlined

@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 from pymc.pytensorf import rvs_in_graph
 
-from pymc_sparsemix.model.variables import Tensor
+from pymc_sparsemix.model.density import Tensor
 
 
 def flat_like(rv: Tensor, start: Any) -> Tensor:

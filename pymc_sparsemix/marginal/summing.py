@@ -25,9 +25,10 @@ from pymc_sparsemix.marginal.table import Terms
 from pymc_sparsemix.model.changes import guarded
 from pymc_sparsemix.model.copying import ModelCopy
 from pymc_sparsemix.model.declaration import SUMMED_FORMAT, Declaration
+from pymc_sparsemix.model.density import Tensor
 from pymc_sparsemix.model.rows import log_memberships
 from pymc_sparsemix.model.units import with_allocations
-from pymc_sparsemix.model.variables import MixturePart, Tensor, log_total, part_op
+from pymc_sparsemix.model.variables import MixturePart, log_total, part_op
 from pymc_sparsemix.support.checks import quoted
 from pymc_sparsemix.support.compat import UNCOMPILED, factors_of
 

@@ -15,8 +15,8 @@ from pymc_sparsemix.coupling.proofs.entries import as_entries
 from pymc_sparsemix.coupling.proofs.labels import NOBODY, SEVERAL
 from pymc_sparsemix.model.copying import without_transforms
 from pymc_sparsemix.model.declaration import Declaration
+from pymc_sparsemix.model.density import Tensor
 from pymc_sparsemix.model.graphs import copy_graph
-from pymc_sparsemix.model.variables import Tensor
 from pymc_sparsemix.support.compat import GATHERS, index_of, initial_point
 
 

@@ -33,8 +33,8 @@ class SparseWeights(Weights):
         """The Dirichlet parameter."""
         return math.exp(self.shared.log_e0[0])
 
-    def log_weights(self) -> Floats:
-        return np.asarray(self.shared.logs[:, None])
+    def add_scores(self, components: Integers, scores: Floats) -> None:
+        scores[:, : self.space.n_rows] += self.shared.logs[components, None]
 
     def load(self) -> list[Call]:
         role = self.space.role

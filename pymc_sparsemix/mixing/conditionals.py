@@ -7,11 +7,7 @@ import numpy as np
 from pymc_sparsemix.numerics.jit import helper, kernel, leaf
 from pymc_sparsemix.numerics.linalg import Flags, Floats
 from pymc_sparsemix.numerics.structs import Random, Struct
-from pymc_sparsemix.numerics.variates import (
-    log_gamma_variate,
-    log_uniform,
-    random_step,
-)
+from pymc_sparsemix.numerics.variates import log_gamma_variate, log_uniform, random_step
 from pymc_sparsemix.sampler.allocations import NEGLIGIBLE
 from pymc_sparsemix.sampler.block import Space
 from pymc_sparsemix.sampler.move import Move
@@ -58,7 +54,7 @@ def log_total(logs: Floats) -> float:
 
 
 @leaf
-def normalise(logs: Floats) -> None:
+def normalise_logs(logs: Floats) -> None:
     """Make the weights add up to 1."""
     shift = log_total(logs)
     for k in range(len(logs)):
@@ -71,7 +67,7 @@ def draw_weights(random: Random, weights: SharedWeights, partition: Partition) -
     logs, rng, counts, e0 = weights.logs, random.rng, partition.counts, math.exp(weights.log_e0[0])
     for k in range(len(logs)):
         logs[k] = log_gamma_variate(rng, e0 + counts[k])
-    normalise(logs)
+    normalise_logs(logs)
 
 
 @leaf

@@ -11,7 +11,8 @@ from pymc.logprob.transform_value import TransformedValue
 from pymc.logprob.transforms import Transform
 
 from pymc_sparsemix.model.changes import guarded
-from pymc_sparsemix.model.variables import MixturePart, Tensor, log_total, part_op
+from pymc_sparsemix.model.density import Tensor
+from pymc_sparsemix.model.variables import MixturePart, log_total, part_op
 from pymc_sparsemix.numerics.linalg import Floats
 from pymc_sparsemix.numerics.variates import log_gamma_variates
 from pymc_sparsemix.support.pytensor_private import VectorOfFixedLength

@@ -18,8 +18,9 @@ from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.type import RandomType
 
 from pymc_sparsemix.model.changes import guarded
+from pymc_sparsemix.model.density import Tensor
 from pymc_sparsemix.model.layout import Layout
-from pymc_sparsemix.model.variables import Tensor, part_op
+from pymc_sparsemix.model.variables import part_op
 from pymc_sparsemix.support.compat import UNCOMPILED
 
 

@@ -13,9 +13,9 @@ from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import graph_inputs
 
+from pymc_sparsemix.model.density import Tensor
 from pymc_sparsemix.model.factors import mark_as_deliberate
 from pymc_sparsemix.model.graphs import copy_graph, same_operation
-from pymc_sparsemix.model.variables import Tensor
 
 
 class ModelCopy:

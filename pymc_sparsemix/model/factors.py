@@ -15,8 +15,9 @@ from pytensor.graph.rewriting.basic import graph_rewriter
 from pytensor.graph.traversal import ancestors
 
 from pymc_sparsemix.model.changes import guarded
+from pymc_sparsemix.model.density import Tensor
 from pymc_sparsemix.model.rows import parameters_of, without_allocations
-from pymc_sparsemix.model.variables import Tensor, part_op
+from pymc_sparsemix.model.variables import part_op
 
 
 def mark_as_deliberate(value: Tensor) -> None:

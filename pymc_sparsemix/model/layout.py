@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from pymc.pytensorf import rvs_in_graph
 from pytensor.graph.basic import Variable
 
-from pymc_sparsemix.model.variables import Tensor
+from pymc_sparsemix.model.density import Tensor
 from pymc_sparsemix.support.checks import no_tensor, quoted, whole_number
 from pymc_sparsemix.support.compat import UNCOMPILED
 from pymc_sparsemix.table.coding import TOLERANT

@@ -9,9 +9,9 @@ import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
 from pymc_sparsemix.model.declaration import Declaration, Part
-from pymc_sparsemix.model.density import Density
+from pymc_sparsemix.model.density import Density, Tensor
 from pymc_sparsemix.model.layout import Layout
-from pymc_sparsemix.model.variables import MixturePart, Tensor
+from pymc_sparsemix.model.variables import MixturePart
 from pymc_sparsemix.support.compat import call_random
 
 

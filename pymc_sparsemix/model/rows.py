@@ -18,7 +18,8 @@ from pytensor.graph.basic import Apply, Constant
 from pymc_sparsemix.model.changes import check_cells
 from pymc_sparsemix.model.classifier import draw_allocations, draw_rows
 from pymc_sparsemix.model.declaration import Declaration
-from pymc_sparsemix.model.variables import MixturePart, Tensor, log_total, without_batch
+from pymc_sparsemix.model.density import Tensor
+from pymc_sparsemix.model.variables import MixturePart, log_total, without_batch
 from pymc_sparsemix.numerics.linalg import Floats, Integers
 from pymc_sparsemix.support.pytensor_private import VectorOfFixedLength
 

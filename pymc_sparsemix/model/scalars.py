@@ -6,7 +6,8 @@ import pymc as pm
 import pytensor.tensor as pt
 from numpy.random import Generator
 
-from pymc_sparsemix.model.variables import MixturePart, Tensor
+from pymc_sparsemix.model.density import Tensor
+from pymc_sparsemix.model.variables import MixturePart
 from pymc_sparsemix.numerics.linalg import Floats
 
 
@@ -55,6 +56,12 @@ class Uniform(Scalar):
 
     def start(self, lower: Tensor, upper: Tensor) -> Tensor:
         return (lower + upper) / 2
+
+
+class Binomial(Scalar):
+    """By its number of trials, and their chance."""
+
+    law, dtype = "Binomial", "int64"
 
 
 class Gamma(Scalar):

@@ -14,9 +14,9 @@ from pytensor.graph.traversal import graph_inputs
 from pymc_sparsemix.model.checksum import Checksum
 from pymc_sparsemix.model.copying import ModelCopy
 from pymc_sparsemix.model.declaration import Declaration
+from pymc_sparsemix.model.density import Tensor
 from pymc_sparsemix.model.parts import Parts
 from pymc_sparsemix.model.rows import Allocations, Counts, Rows, allocations_of, declared_offset
-from pymc_sparsemix.model.variables import Tensor
 
 MOST_RECORDED_ROWS = 1000  # PyMC takes a few seconds to check so many allocations.
 

@@ -4,31 +4,31 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from pymc_sparsemix.numerics.exponential import exp
+from pymc_sparsemix.numerics.exponential import exp, log
 from pymc_sparsemix.numerics.jit import kernel
-from pymc_sparsemix.numerics.lanes import WIDTH, load, maximum, spread, store
+from pymc_sparsemix.numerics.lanes import WIDTH, load, maximum, spread, store, where_below
 from pymc_sparsemix.numerics.linalg import Floats
+
+_NOTHING = -1e300  # stands for the logarithm of 0, which the vectors cannot subtract
 
 
 @kernel
-def _exponentiate(scores: Floats, bests: Floats) -> None:
-    """Replace scores by exp(score - best of the column), and put the latter in ``bests``."""
+def normalise(scores: Floats) -> Floats:
+    """Turn log scores (K, N padded) into probabilities in place, and return their log totals."""
+    totals = np.empty((1, scores.shape[1]))
     for start in range(0, scores.shape[1], WIDTH):
-        best = spread(-np.inf)
+        best, mass = spread(_NOTHING), spread(0.0)
         for k in range(len(scores)):
             best = maximum(best, load(scores, k, start))
         for k in range(len(scores)):
-            store(scores, k, start, exp(load(scores, k, start) - best))
-        store(bests, 0, start, best)
-
-
-def normalise(scores: Floats) -> Floats:
-    """Turn log scores (K, N padded) into probabilities in place, and return their log totals."""
-    bests = np.empty((1, scores.shape[1]))
-    _exponentiate(scores, bests)
-    totals = scores.sum(axis=0)
-    scores /= totals
-    return np.asarray(bests[0] + np.log(totals))
+            term = exp(load(scores, k, start) - best)
+            store(scores, k, start, term)
+            mass = mass + term
+        for k in range(len(scores)):
+            store(scores, k, start, load(scores, k, start) / mass)
+        total = where_below(spread(_NOTHING), best, best + log(mass), spread(-np.inf))
+        store(totals, 0, start, total)
+    return totals[0]
 
 
 def draw_categories(probabilities: Floats, rng: Generator) -> NDArray[np.int16]:

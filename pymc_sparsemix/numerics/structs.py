@@ -1,29 +1,62 @@
 """Small bundles of arrays that Python and compiled code share, and that cost nothing to pass."""
 
 import inspect
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numba
+import numpy as np
 from numba import types
 from numba.experimental import structref
 from numba.extending import overload
 from numpy.random import Generator
 
 from pymc_sparsemix.numerics.jit import COMPILES, compiled, kernel
+from pymc_sparsemix.numerics.lanes import padded
+from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers
+
+_DTYPES: dict[Any, type] = {Floats: np.float64, Integers: np.int64, Flags: np.bool_}
+
+
+class _Room(NamedTuple):
+    shape: tuple[int | str, ...]
+    fill: float
+
+
+def room(*shape: int | str, fill: float = 0) -> Any:
+    """Let a struct make one of its arrays. A name such as "N" is a size that it will be given.
+
+    "N padded" is that size in whole tiles.
+    """
+    return _Room(shape, fill)
+
+
+def _length(axis: int | str, sizes: dict[str, Any]) -> int:
+    if isinstance(axis, int):
+        return axis
+    name, _, is_padded = axis.partition(" ")
+    return int(padded(sizes[name]) if is_padded else sizes[name])
+
+
+def _array(kind: Any, wanted: _Room, sizes: dict[str, Any]) -> Any:
+    shape = [_length(axis, sizes) for axis in wanted.shape]
+    if wanted.fill:
+        return np.full(shape, wanted.fill, _DTYPES[kind])
+    return np.zeros(shape, _DTYPES[kind])  # Zeros that are never touched take no memory.
 
 
 class Struct(structref.StructRefProxy):
-    """Declare the fields by annotation, and give all of them by keyword.
+    """Declare the fields by annotation. Give them by keyword, or else the sizes of their `room`.
 
     Fields are never assigned to, and arrays change in place. So a number that changes is an array
     of one entry. The exception is scratch space that Python does not read.
     """
 
-    def __new__(cls, **fields: Any) -> Self:
+    def __new__(cls, **given: Any) -> Self:
         """Bundle the fields."""
-        values = {name: fields.pop(name) for name in inspect.get_annotations(cls)}
-        if fields:
-            raise TypeError(f"{cls.__name__} has no field {', '.join(fields)}.")
+        values = {
+            name: given[name] if name in given else _array(kind, getattr(cls, name), given)
+            for name, kind in inspect.get_annotations(cls).items()
+        }
         if COMPILES:
             kind = _StructType([(name, numba.typeof(value)) for name, value in values.items()])
             struct: Self = compiled(_assemble, kind, tuple(values.values()))()

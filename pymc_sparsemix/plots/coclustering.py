@@ -2,12 +2,7 @@
 
 import numpy as np
 
-from pymc_sparsemix.plots.style import (
-    PLAIN,
-    Axes,
-    colours,
-    new_axes,
-)
+from pymc_sparsemix.plots.style import PLAIN, Axes, colours, new_axes
 from pymc_sparsemix.posterior.clustering import Clustering
 
 _MOST_ROWS = 600

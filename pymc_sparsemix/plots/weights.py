@@ -2,11 +2,7 @@
 
 import numpy as np
 
-from pymc_sparsemix.plots.style import (
-    Axes,
-    boxes,
-    new_axes,
-)
+from pymc_sparsemix.plots.style import Axes, boxes, new_axes
 from pymc_sparsemix.posterior.clustering import Clustering
 
 

@@ -11,7 +11,7 @@ from pymc_sparsemix.numerics.program import Call, bind, fuse
 from pymc_sparsemix.numerics.structs import Random
 from pymc_sparsemix.sampler.block import Block, Space
 from pymc_sparsemix.sampler.partition import Partition, remember_allocations
-from pymc_sparsemix.sampler.scores import Scores, new_scores
+from pymc_sparsemix.sampler.scores import Scores
 
 # Leaving out components whose weights are this far below the largest keeps the draw exact: no row
 # is in one, up to a probability that doubles cannot hold beside 1.
@@ -23,7 +23,7 @@ def allocation_draw(space: Space) -> Call:
     shared = space.weights.shared
     if len(space.blocks) == 1 and shared is not None and (own := space.blocks[0].allocate_alone()):
         return own
-    scores = new_scores(space.n_rows, space.mixture.K)
+    scores = Scores(N=space.n_rows, K=space.mixture.K)
     calls = space.weights.scoring(scores)
     for block in space.blocks:
         calls += scoring(block, scores)

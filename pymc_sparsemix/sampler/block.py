@@ -19,7 +19,7 @@ from pymc_sparsemix.numerics.structs import Random
 from pymc_sparsemix.sampler.move import Move, divide_by_odds, members_of, sides_of
 from pymc_sparsemix.sampler.partition import Partition
 from pymc_sparsemix.sampler.role import Mixture, Role
-from pymc_sparsemix.sampler.scores import Scores, new_scores
+from pymc_sparsemix.sampler.scores import Scores
 
 
 class Stage(NamedTuple):
@@ -119,7 +119,7 @@ class Block:
 
     @cached_property
     def _scoring_for_any(self) -> tuple[Call, Scores]:
-        scores = new_scores(self.space.n_rows, len(self.space.counts))
+        scores = Scores(N=self.space.n_rows, K=len(self.space.counts))
         if not (calls := self.scoring(scores)):
             raise NotImplementedError(f"{type(self).__name__} needs `add_scores` or `scoring`.")
         return fuse(calls), scores
@@ -184,15 +184,12 @@ class Weights(Block):
     """The mixture's weights. To the sweep they are one more block, without columns.
 
     If all rows have the same weights, ``shared`` holds them for kernels, which can then be quicker.
+    Their `add_scores` adds the log weights, up to a constant for each row.
     """
 
     shared: Any = None
     least_pace = 1  # the sweeps for each draw that their own parameters need
     keeps_filled = False  # whether no component may be empty, so that the count is given
-
-    def log_weights(self) -> Floats:
-        """Give the log weights up to a constant, as (K, 1) or for each row as (K, N)."""
-        raise NotImplementedError
 
     def scoring(self, scores: Scores) -> list[Call]:
         """Begin step 2: list the live components, and set their scores to their log weights."""
@@ -201,10 +198,6 @@ class Weights(Block):
     def guard(self, draw: Call) -> Call:
         """Correct step 2 for any part of the allocations' prior that the weights do not express."""
         return draw
-
-    def add_scores(self, components: Integers, scores: Floats) -> None:
-        """Add the log weights."""
-        scores[:, : self.space.n_rows] += self.log_weights()[components]
 
     def work(self) -> float:
         """Count the allocations and split-merge too."""

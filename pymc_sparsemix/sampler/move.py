@@ -5,7 +5,7 @@ import numpy as np
 from pymc_sparsemix.numerics.jit import kernel
 from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers
 from pymc_sparsemix.numerics.special import log_sigmoid
-from pymc_sparsemix.numerics.structs import Random, Struct
+from pymc_sparsemix.numerics.structs import Random, Struct, room
 from pymc_sparsemix.numerics.variates import logistic
 from pymc_sparsemix.sampler.partition import Partition
 
@@ -27,46 +27,24 @@ class Move(Struct):
     ``members`` are listed.
     """
 
-    phase: Integers  # (1,)
-    splitting: Flags  # (1,)
-    pair: Integers  # (2,), the components; the second is empty when they are merged
-    sizes: Integers  # (2,), their rows when they are split; for a split, once it is divided
-    members: Integers  # (N,), whose first sum(sizes) are these rows, in random order
-    sides: Flags  # (N,), whether a member is in the second component when they are split
-    divider: Integers  # (1,)
+    phase: Integers = room(1)
+    splitting: Flags = room(1)
+    pair: Integers = room(2)  # the components; the second is empty when they are merged
+    sizes: Integers = room(2)  # their rows when they are split; for a split, once it is divided
+    members: Integers = room("N")  # whose first sum(sizes) are these rows, in random order
+    sides: Flags = room("N")  # whether a member is in the second component when they are split
+    divider: Integers = room(1)
     # In a joint division, members from the first number to the second have just been placed. Each
     # adviser takes note of them, and adds to the ``odds`` of those from there to the third.
-    batch: Integers  # (3,)
-    odds: Floats  # (N,), a member's log odds of going to the second side
-    n_second: Integers  # (1,), how many have gone there so far
-    log_division: Floats  # (1,), the log probability of proposing these sides
-    split_over_merged: Floats  # (1,), a log ratio, whose sign the driver turns for a merge
-    new_over_old: Floats  # (1,), another, which starts at -log u for the uniform u that decides
-    least_log_division: Floats  # (1,), below which a merge is rejected, so a divider may stop
-    bonus: Floats  # (1,), log odds in favour of more clusters; 0 except in the warm-up's search
-    tally: Integers  # (2, 2), of merges and of splits, how many were proposed and accepted
-
-
-def new_move(n: int) -> Move:
-    """Make room for proposals on ``n`` rows."""
-    return Move(
-        phase=np.zeros(1, np.int64),
-        splitting=np.zeros(1, bool),
-        pair=np.zeros(2, np.int64),
-        sizes=np.zeros(2, np.int64),
-        members=np.zeros(n, np.int64),
-        sides=np.zeros(n, bool),
-        divider=np.zeros(1, np.int64),
-        batch=np.zeros(3, np.int64),
-        odds=np.zeros(n),
-        n_second=np.zeros(1, np.int64),
-        log_division=np.zeros(1),
-        split_over_merged=np.zeros(1),
-        new_over_old=np.zeros(1),
-        least_log_division=np.zeros(1),
-        bonus=np.zeros(1),
-        tally=np.zeros((2, 2), np.int64),
-    )
+    batch: Integers = room(3)
+    odds: Floats = room("N")  # a member's log odds of going to the second side
+    n_second: Integers = room(1)  # how many have gone there so far
+    log_division: Floats = room(1)  # the log probability of proposing these sides
+    split_over_merged: Floats = room(1)  # a log ratio, whose sign the driver turns for a merge
+    new_over_old: Floats = room(1)  # another, which starts at -log u for the uniform u that decides
+    least_log_division: Floats = room(1)  # below which a merge is rejected, so a divider may stop
+    bonus: Floats = room(1)  # log odds in favour of more clusters; 0 except in the warm-up's search
+    tally: Integers = room(2, 2)  # of merges and of splits, how many were proposed and accepted
 
 
 def members_of(move: Move) -> Integers:

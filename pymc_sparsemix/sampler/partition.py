@@ -7,7 +7,7 @@ import numpy as np
 from pymc_sparsemix.numerics.jit import kernel
 from pymc_sparsemix.numerics.lanes import padded
 from pymc_sparsemix.numerics.linalg import Integers, copy
-from pymc_sparsemix.numerics.structs import Struct
+from pymc_sparsemix.numerics.structs import Struct, room
 
 
 class Partition(Struct):
@@ -16,7 +16,7 @@ class Partition(Struct):
     n_rows: int
     allocations: Integers  # (N padded to whole tiles,), S
     previous: Integers  # the same before step 2, where that draw is only a proposal
-    counts: Integers  # (K,), N_k
+    counts: Integers = room("K")  # N_k
     known: Integers  # (N,), a row's given class, or -1
     n_classes: int  # The given classes occupy the first components.
     destinations: Integers  # (K,), where the last permutation sent each component
@@ -28,7 +28,7 @@ def new_partition(K: int, known: Integers) -> Partition:
         n_rows=len(known),
         allocations=np.zeros(padded(len(known)), np.int16),
         previous=np.zeros(padded(len(known)), np.int16),
-        counts=np.zeros(K, np.int64),
+        K=K,
         known=known.astype(np.int16),
         n_classes=int(known.max()) + 1,
         destinations=np.arange(K, dtype=np.int64),

@@ -16,7 +16,7 @@ from pymc_sparsemix.numerics.program import Call, bind, fuse
 from pymc_sparsemix.numerics.structs import Random
 from pymc_sparsemix.sampler.allocations import allocation_draw
 from pymc_sparsemix.sampler.block import Block, Splitting, Stage
-from pymc_sparsemix.sampler.move import Move, new_move
+from pymc_sparsemix.sampler.move import Move
 from pymc_sparsemix.sampler.partition import count_rows, new_partition
 from pymc_sparsemix.sampler.role import Mixture, Role
 
@@ -72,7 +72,7 @@ class Workspace:
     @cached_property
     def move(self) -> Move:
         """The split or merge in hand."""
-        return new_move(self.n_rows)
+        return Move(N=self.n_rows)
 
     @cached_property
     def allocate(self) -> Call:

@@ -13,8 +13,8 @@ from pymc.util import get_value_vars_from_user_vars
 from pytensor.graph.traversal import ancestors
 
 from pymc_sparsemix.coupling.graph import mixtures_in
+from pymc_sparsemix.model.density import Tensor
 from pymc_sparsemix.model.layout import by_position
-from pymc_sparsemix.model.variables import Tensor
 from pymc_sparsemix.sampler.role import UNKNOWNS
 from pymc_sparsemix.steps.chain import Chain, Options
 from pymc_sparsemix.steps.companion import ConditionalUpdates

@@ -65,6 +65,12 @@ class Column:
                 f"is missing in {gaps.sum()} of {len(gaps)} rows, such as {rows}. {remedy}"
             )
 
+    def refuse_negative(self, values: Any, remedy: str) -> None:
+        """Name the first rows in which a count or a weight is negative."""
+        if (negative := values < 0).any():
+            rows = quoted(self.cells.index[negative], 3)
+            raise self.fault(f"is negative in the rows {rows}. {remedy}")
+
 
 def error_of(faults: list[Fault]) -> ValueError:
     """Put the faults into one message."""

@@ -3,7 +3,6 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_sparsemix.support.checks import quoted
 from pymc_sparsemix.support.limits import MOST_CELLS, require_memory
 from pymc_sparsemix.table.arrangement import about_totals, line_of_totals
 from pymc_sparsemix.table.frames import Frame
@@ -21,11 +20,7 @@ def read_frequencies(reader: Reader, frame: Frame, lines: Frame) -> NDArray[np.i
     """Check how often each of the ``lines`` occurred."""
     values = as_numbers(column := reader.single(frame))
     column.refuse_gaps(np.isnan(values), "Write 0 for a pattern that never occurred.")
-    if (negative := values < 0).any():
-        raise column.fault(
-            f"is negative in the rows {quoted(column.cells.index[negative], 3)}. Correct those "
-            "counts, or drop the rows."
-        )
+    column.refuse_negative(values, "Correct those counts, or drop the rows.")
     whole = values.round()
     if (fractional := ~np.isclose(values, whole, rtol=1e-12, atol=1e-9)).any():
         raise column.fault(

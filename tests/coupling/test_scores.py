@@ -5,7 +5,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from scipy import special, stats
+from scipy import stats
 
 import pymc_sparsemix as smx
 from pymc_sparsemix.coupling.hamiltonian import target
@@ -115,14 +115,3 @@ def test_the_force_is_the_gradient(declare):
         step = 1e-5 * np.eye(len(point))[j]
         up, down = (height_and_force(own, fixed, point + sign * step)[0] for sign in (1, -1))
         assert force[j] == pytest.approx((up - down) / 2e-5, rel=1e-4, abs=1e-4)
-
-
-def test_the_sum_over_components_agrees_with_scipy():
-    rng, n = np.random.default_rng(0), 2003
-    scores = rng.normal(size=(4, padded(n))) * np.resize([0.1, 0.1, 99], padded(n))
-    scores[1, ::5] = -np.inf
-    chances, expected = scores.copy(), special.logsumexp(scores[:, :n], axis=0).sum()
-    np.testing.assert_allclose(target.share_out(chances, n), expected, rtol=1e-12)
-    np.testing.assert_allclose(chances[:, :n], special.softmax(scores[:, :n], axis=0), atol=1e-12)
-    scores[:, 7] = -np.inf
-    assert target.share_out(scores, n) == -np.inf

@@ -11,13 +11,7 @@ import pytest
 
 import pymc_sparsemix as smx
 from pymc_sparsemix.support.compat import group
-from tests.helpers import (
-    blobs,
-    ignoring_doubts,
-    mixture_model,
-    quick_fit,
-    sample,
-)
+from tests.helpers import blobs, ignoring_doubts, mixture_model, quick_fit, sample
 
 pytestmark = pytest.mark.usefixtures("uncompiled")
 

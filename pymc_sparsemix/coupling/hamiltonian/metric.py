@@ -20,22 +20,23 @@ from pymc_sparsemix.coupling.hamiltonian.target import BLUR, FEW, Target
 from pymc_sparsemix.coupling.outcomes.state import Outcomes
 from pymc_sparsemix.numerics.jit import helper, leaf
 from pymc_sparsemix.numerics.linalg import Flags, Floats, copy
-from pymc_sparsemix.numerics.structs import Struct
+from pymc_sparsemix.numerics.structs import Struct, room
 
 _MOST_CHANGE = 3.0  # of a log mass, that one trajectory can ask for
 LEARNED = "information", "sizes", "priors", "shared", "reach"
 
 
 class Metric(Struct):
-    """What is learned, and for each column and then each shared unknown, how it is treated."""
+    """What is learned. The *places* are the D + 1 columns, and then the S shared unknowns."""
 
-    information: Floats  # (N, D + 1), logarithms
+    information: Floats = room("N", "width")  # logarithms
     sizes: Floats  # (N,), of each unit's usual component
-    priors: Floats  # (d,), the curvatures in the user's columns
+    priors: Floats = room("d", fill=1)  # the curvatures in the user's columns
     shared: Floats  # (S,), masses
-    reach: Floats  # (D + 1 + S,), the squared distance that long trajectories go, times the mass
-    is_free: Flags  # (D + 1 + S,), whether it moves
-    is_watched: Flags  # (D + 1 + S,), whether trajectories must be long enough for it
+    # The squared distance that long trajectories go, times the mass:
+    reach: Floats = room("places", fill=2)
+    is_free: Flags = room("places", fill=True)  # whether it moves
+    is_watched: Flags = room("places", fill=True)  # whether trajectories must be long enough for it
 
 
 class Masses(NamedTuple):
@@ -49,15 +50,8 @@ class Masses(NamedTuple):
 def new_metric(outcomes: Outcomes, d: int) -> Metric:
     """Start from a curvature of 1 for the prior and for each unit."""
     n, width, n_shared = outcomes.n, outcomes.matrix.shape[1] + 1, len(outcomes.shared)
-    return Metric(
-        information=np.zeros((n, width)),
-        sizes=np.full(n, float(n)),
-        priors=np.ones(d),
-        shared=np.full(n_shared, float(n)),
-        reach=np.full(width + n_shared, 2.0),
-        is_free=np.ones(width + n_shared, bool),
-        is_watched=np.ones(width + n_shared, bool),
-    )
+    sizes, shared = np.full(n, float(n)), np.full(n_shared, float(n))
+    return Metric(N=n, d=d, width=width, places=width + n_shared, sizes=sizes, shared=shared)
 
 
 @leaf

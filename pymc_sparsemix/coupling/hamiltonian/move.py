@@ -5,16 +5,9 @@ import math
 import numpy as np
 from numpy.random import Generator
 
-from pymc_sparsemix.coupling.hamiltonian.metric import (
-    Metric,
-    masses_of,
-)
+from pymc_sparsemix.coupling.hamiltonian.metric import Metric, masses_of
 from pymc_sparsemix.coupling.hamiltonian.target import Target, log_shares, new_target
-from pymc_sparsemix.coupling.hamiltonian.trajectories import (
-    DIVERGED,
-    launch,
-    propose,
-)
+from pymc_sparsemix.coupling.hamiltonian.trajectories import DIVERGED, launch, propose
 from pymc_sparsemix.coupling.hamiltonian.tuning import Hamiltonian, overlaps, plan, tune
 from pymc_sparsemix.coupling.outcomes.state import Outcomes, find_effects, find_noise
 from pymc_sparsemix.mixing.conditionals import SharedWeights, log_total

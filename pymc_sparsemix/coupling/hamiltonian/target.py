@@ -17,17 +17,16 @@ from numpy.random import Generator
 
 from pymc_sparsemix.coupling.outcomes.state import Outcomes
 from pymc_sparsemix.coupling.scoring import DIFFERENTIATE, SCORE
-from pymc_sparsemix.mixing.conditionals import SharedWeights, log_total, normalise, share_power
-from pymc_sparsemix.numerics.exponential import exp, log
-from pymc_sparsemix.numerics.jit import helper, kernel
-from pymc_sparsemix.numerics.lanes import WIDTH, load, maximum, spread, store
+from pymc_sparsemix.mixing.conditionals import SharedWeights, log_total, normalise_logs, share_power
+from pymc_sparsemix.numerics.categories import normalise
+from pymc_sparsemix.numerics.jit import helper
+from pymc_sparsemix.numerics.lanes import WIDTH
 from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers, copy, sum_of
 from pymc_sparsemix.sampler.partition import Partition
 
 BLUR = 0.5  # σ
 FEW = 4.0  # units, up to which a component is light
 _HELD_PER_COMPONENT, _MOST_HELD = 3.0, 0.15  # on average, and as a share of its units
-_NOTHING = -1e300  # stands for the logarithm of 0, which the vectors cannot subtract
 _NO_CHANCE = 1e-12  # A unit's terms need have no gradient under a component that rules it out.
 
 
@@ -88,32 +87,13 @@ def new_target(
     return Target(allocations, is_open, heavy, sizes, powers, log_mass, chances, integrates)
 
 
-@kernel
-def share_out(scores: Floats, n: int) -> float:
-    """Give Σ_i log Σ_k exp(scores[k, i]) over n units, and turn the scores into probabilities."""
-    each = np.empty((1, scores.shape[1]))
-    for start in range(0, n, WIDTH):
-        best, mass = spread(_NOTHING), spread(0.0)
-        for k in range(len(scores)):
-            best = maximum(best, load(scores, k, start))
-        for k in range(len(scores)):
-            term = exp(load(scores, k, start) - best)
-            store(scores, k, start, term)
-            mass = mass + term
-        for k in range(len(scores)):
-            store(scores, k, start, load(scores, k, start) / mass)
-        store(each, 0, start, best + log(mass))
-    result = sum_of(each[0, :n])
-    return result if result > _NOTHING / 2 else -np.inf
-
-
 @helper
 def log_shares(target: Target, logs: Floats) -> Floats:
     """Give how the heavy components divide their weight, among these K log weights."""
     shares = np.empty(len(target.heavy))
     for a, k in enumerate(target.heavy):
         shares[a] = logs[k]
-    normalise(shares)
+    normalise_logs(shares)
     return shares
 
 
@@ -157,7 +137,7 @@ def log_density(outcomes: Outcomes, target: Target, point: Floats, force: Floats
         outcomes.run(scoring, SCORE, parameters, noise, target.integrates)
         for i in range(n):
             chances[a, i] = totals[i] + shares[a]
-    height = share_out(chances, n) + sum_of(totals[n:])
+    height = sum_of(normalise(chances)[:n]) + sum_of(totals[n:])
 
     pulls = np.empty(len(heavy))
     weights[n] = 1 / len(heavy)  # The terms of no unit, such as priors, are in every pass.

@@ -11,7 +11,7 @@ from pymc_sparsemix.coupling.hamiltonian.trajectories import ENDED, LEFT_SUPPORT
 from pymc_sparsemix.coupling.outcomes.state import Outcomes
 from pymc_sparsemix.numerics.jit import helper, kernel
 from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers
-from pymc_sparsemix.numerics.structs import Struct
+from pymc_sparsemix.numerics.structs import Struct, room
 from pymc_sparsemix.sampler.partition import Partition
 
 _MOST_STEPS, _MOST_ROUGH_STEPS = 128, 10
@@ -26,30 +26,17 @@ LEARNED = "step", "length", "overlap", "age"
 
 
 class Hamiltonian(Struct):
-    """The settings of the move, and its tally."""
+    """The settings of the move, which at first suit a standard normal density, and its tally."""
 
-    target_accept: Floats  # (1,)
-    step: Floats  # (1,), the longest leapfrog step
-    length: Floats  # (1,), the mean time of a trajectory
-    overlap: Floats  # (1,), the share of the units that step 2 moves
-    age: Integers  # (1,), the transitions of warm-up so far
-    tally: Floats  # (4,), transitions, leapfrog steps, divergences, and acceptance rates added up
+    target_accept: Floats = room(1, fill=0.8)
+    step: Floats = room(1, fill=0.4)  # the longest leapfrog step
+    length: Floats = room(1, fill=math.pi / 2)  # the mean time of a trajectory
+    overlap: Floats = room(1, fill=2 * _SOME_OVERLAP)  # the share of the units that step 2 moves
+    age: Integers = room(1)  # the transitions of warm-up so far
+    # Transitions, leapfrog steps, divergences, and acceptance rates added up:
+    tally: Floats = room(4)
     searching: Flags  # (1,), in which trajectories are short, and hold the allocations
     integrates: bool  # whether it serves the sweeps with a Laplace fit, and leaves the noise alone
-
-
-def new_hamiltonian(searching: Flags, integrates: bool) -> Hamiltonian:
-    """Give settings that suit a standard normal density."""
-    return Hamiltonian(
-        target_accept=np.full(1, 0.8),
-        step=np.full(1, 0.4),
-        length=np.full(1, math.pi / 2),
-        overlap=np.full(1, 2 * _SOME_OVERLAP),
-        age=np.zeros(1, np.int64),
-        tally=np.zeros(4),
-        searching=searching,
-        integrates=integrates,
-    )
 
 
 @helper

@@ -21,7 +21,7 @@ from pymc_sparsemix.numerics.linalg import (
     solve_by_transposed_root,
     trace_with_square,
 )
-from pymc_sparsemix.numerics.structs import Struct
+from pymc_sparsemix.numerics.structs import Struct, room
 
 
 class Clusters(Struct):
@@ -29,24 +29,24 @@ class Clusters(Struct):
 
     starts: Integers  # (K, 2), of each mean and each B among the unknowns; they may share a B
     scale_start: int  # of V
-    unit: Floats  # (r,), of the Gaussian block's kernels
-    origin: Floats  # (r, N), where a mean of 0 lies for each row
-    factors: Floats  # (N,), on each row's precision, under Student-t tails
+    unit: Floats = room("r", fill=1)  # of the Gaussian block's kernels
+    origin: Floats = room("r", "N")  # where a mean of 0 lies for each row
+    factors: Floats = room("N", fill=1)  # on each row's precision, under Student-t tails
 
     # The prior, given the hyperparameters that only the Gaussian block draws:
-    center: Floats  # (r,), b0
+    center: Floats = room("r")  # b0
     curvatures: Floats  # of its log density, in each coordinate of a mean and then of a B
-    shapes: Floats  # (4,), c0, g0, and the log normalisers of a mean and of a B
-    rate: Floats  # (r, r), c0 G0
-    floor: Floats  # (r,), the least diagonal of V
+    shapes: Floats = room(4)  # c0, g0, and the log normalisers of a mean and of a B
+    rate: Floats = room("r", "r")  # c0 G0
+    floor: Floats = room("r")  # the least diagonal of V
 
     # What `unpack` finds:
-    scale: Floats  # (r, r), V
-    bartletts: Floats  # (K, r, r), B
-    roots: Floats  # (K, r, r), A
-    means: Floats  # (K, r), in the rows' own units, less the origin
-    precisions: Floats  # (K, r, r), likewise
-    heights: Floats  # (K,), log |Q| / 2
+    scale: Floats = room("r", "r")  # V
+    bartletts: Floats = room("K", "r", "r")  # B
+    roots: Floats = room("K", "r", "r")  # A
+    means: Floats = room("K", "r")  # in the rows' own units, less the origin
+    precisions: Floats = room("K", "r", "r")  # likewise
+    heights: Floats = room("K")  # log |Q| / 2
 
 
 def new_clusters(shape: tuple[int, int], r: int, n: int, n_shared: int, equal: bool) -> Clusters:
@@ -55,24 +55,8 @@ def new_clusters(shape: tuple[int, int], r: int, n: int, n_shared: int, equal: b
     width = d + r + (0 if equal else triangle)
     means, scale_start = np.arange(K) * width + d, K * width + n_shared
     bartletts = np.full(K, scale_start + triangle) if equal else means + r
-    return Clusters(
-        starts=np.column_stack([means, bartletts]).astype(np.int64),
-        scale_start=scale_start,
-        unit=np.ones(r),
-        origin=np.zeros((r, n)),
-        factors=np.ones(n),
-        center=np.zeros(r),
-        curvatures=np.ones(r + triangle),
-        shapes=np.zeros(4),
-        rate=np.zeros((r, r)),
-        floor=np.zeros(r),
-        scale=np.zeros((r, r)),
-        bartletts=np.zeros((K, r, r)),
-        roots=np.zeros((K, r, r)),
-        means=np.zeros((K, r)),
-        precisions=np.zeros((K, r, r)),
-        heights=np.zeros(K),
-    )
+    starts, curvatures = np.column_stack([means, bartletts]).astype(np.int64), np.ones(r + triangle)
+    return Clusters(K=K, r=r, N=n, starts=starts, scale_start=scale_start, curvatures=curvatures)
 
 
 @helper

@@ -12,15 +12,15 @@ import math
 import numpy as np
 from numpy.random import Generator
 
-from pymc_sparsemix.coupling.hamiltonian.target import share_out
 from pymc_sparsemix.coupling.hamiltonian.tuning import Hamiltonian, overlaps
 from pymc_sparsemix.coupling.outcomes.state import LONGEST_JUMP, Outcomes, matrix_in, score_all
 from pymc_sparsemix.mixing.conditionals import SharedWeights, log_total, share_power
+from pymc_sparsemix.numerics.categories import normalise
 from pymc_sparsemix.numerics.jit import helper, kernel, leaf
 from pymc_sparsemix.numerics.lanes import WIDTH
 from pymc_sparsemix.numerics.linalg import Floats, copy, sum_of
 from pymc_sparsemix.numerics.special import log_sigmoid
-from pymc_sparsemix.numerics.structs import Random, Struct
+from pymc_sparsemix.numerics.structs import Random, Struct, room
 from pymc_sparsemix.numerics.variates import log_uniform, shuffle
 from pymc_sparsemix.sampler.allocations import NEGLIGIBLE
 from pymc_sparsemix.sampler.partition import Partition
@@ -35,7 +35,7 @@ _FAIR_ACCEPTANCE, _LEAST_CHANCE = 0.005, 0.03
 class Buds(Struct):
     """How warm-up's attempts went."""
 
-    tally: Floats  # (2,), made and accepted
+    tally: Floats = room(2)  # made and accepted
 
 
 @helper
@@ -112,7 +112,7 @@ def _log_mixture(table: Floats, logs: Floats, negligible: float, partition: Part
                     table[k, i] + logs[k] if known[i] < 0 or known[i] == k else -np.inf
                 )
             n_live += 1
-    return share_out(scores[:n_live], n)
+    return sum_of(normalise(scores[:n_live])[:n])
 
 
 @helper

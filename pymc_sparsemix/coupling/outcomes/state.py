@@ -10,7 +10,7 @@ from pymc_sparsemix.coupling.scores import Scorer
 from pymc_sparsemix.coupling.scoring import DIFFERENTIATE, FIND_NOISE, PLACE, SCORE, Scoring, run
 from pymc_sparsemix.numerics.jit import helper, kernel, pointer_to
 from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers, copy, sum_of
-from pymc_sparsemix.numerics.structs import Struct
+from pymc_sparsemix.numerics.structs import Struct, room
 from pymc_sparsemix.sampler.workspace import Workspace
 
 # Far out in a prior's tails, rounding errors can feign any likelihood, as in a difference of two
@@ -30,9 +30,9 @@ class Outcomes(Struct):
     unknowns: Floats  # (P,), the next two in one vector
     matrix: Floats  # (K, D), the parameters of each component, unconstrained
     shared: Floats  # (S,), the terms' other unknowns
-    candidate: Floats  # (P,), the unknowns that a split or merge proposes
+    candidate: Floats = room("P")  # the unknowns that a split or merge proposes
     noise: Floats  # (q, N), which stands for the effects during a step
-    effects: Floats  # (N, q), as PyMC holds them
+    effects: Floats = room("N", "q")  # as PyMC holds them
     tuning: Flags  # (1,)
     searching: Flags  # (1,)
 
@@ -46,6 +46,7 @@ def new_outcomes(
     n_carried = clusters.scale_start - s
     size = max(clusters.scale_start, int(clusters.starts.max())) + r * (r + 1) // 2
     unknowns, noise, numbers = np.zeros(size), np.zeros((q, n)), np.arange(size, dtype=np.int64)
+    sizes = {"N": n, "q": q, "P": size}
     scoring = Scoring(
         passes=scorer.passes,
         fit=scorer.fit,
@@ -53,8 +54,7 @@ def new_outcomes(
         clusters=clusters,
         places=np.append(numbers[:n_carried].reshape(K, -1)[:, :d], numbers[n_carried:][:s]),
         weights=np.ones(n + 1),
-        gradient=np.zeros(size),
-        by_noise=noise.copy(),
+        **sizes,
     )
     return Outcomes(
         scoring=scoring,
@@ -65,11 +65,10 @@ def new_outcomes(
         unknowns=unknowns,
         matrix=unknowns[:n_carried].reshape(K, -1),
         shared=unknowns[n_carried:],
-        candidate=unknowns.copy(),
         noise=noise,
-        effects=np.zeros((n, q)),
         tuning=space.tuning,
         searching=space.searching,
+        **sizes,
     )
 
 

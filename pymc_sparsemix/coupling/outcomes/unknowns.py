@@ -66,13 +66,13 @@ class Unknowns(Block):
         kinds = [False] if not self.scorer.rounds else [True] if chance == 1 else [False, True]
         self.dynamics = [
             (
-                tuning.new_hamiltonian(space.searching, kind),
+                tuning.Hamiltonian(searching=space.searching, integrates=kind),
                 metric.new_metric(own, terms.carried.width),
             )
             for kind in kinds
         ]
         self.hamiltonian, self.metric = self.dynamics[0]
-        self.buds = budding.Buds(tally=np.zeros(2))
+        self.buds = budding.Buds()
         self.n_passes, self.passes_per_sweep = np.zeros(1), np.ones(1)
 
         self.views = terms.carried.parts(own.matrix) | terms.shared.parts(own.shared[None])

@@ -29,7 +29,7 @@ from pymc_sparsemix.coupling.proofs.labels import NOBODY, SEVERAL, join, join_al
 from pymc_sparsemix.coupling.proofs.operations import descendants, index_inputs, is_elementwise
 from pymc_sparsemix.coupling.proofs.polynomials import degrees
 from pymc_sparsemix.coupling.reader import Reader
-from pymc_sparsemix.model.variables import Tensor
+from pymc_sparsemix.model.density import Tensor
 from pymc_sparsemix.numerics.linalg import Integers
 from pymc_sparsemix.support.checks import quoted
 from pymc_sparsemix.support.compat import GATHERS, SCATTERS, UNCOMPILED, index_of

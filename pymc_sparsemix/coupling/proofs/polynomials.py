@@ -17,7 +17,7 @@ from pymc_sparsemix.coupling.proofs.operations import (
     value_inputs,
     varying_shapes,
 )
-from pymc_sparsemix.model.variables import Tensor
+from pymc_sparsemix.model.density import Tensor
 from pymc_sparsemix.support.compat import SCATTERS, SOLVERS
 
 _LINEAR = (Sum, Join, MakeVector, *SCATTERS)

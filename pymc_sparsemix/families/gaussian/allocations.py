@@ -3,19 +3,20 @@
 Each row inverts its distribution function at a uniform. A first try works in single precision, with
 only an upper bound of the lightest components. If no row of a tile falls within its error of a
 boundary, that gives the exact answer. Otherwise the tile is done in full, at the same uniforms.
+The bounds of that error are for normal tails, so under a finite ν every tile is done in full.
 """
 
 import math
 
 import numpy as np
 
-from pymc_sparsemix.families.gaussian.scores import prepare_component, read_tile, tile_scores
-from pymc_sparsemix.families.gaussian.state import (
-    Components,
-    Ranking,
-    Rows,
-    Stripes,
+from pymc_sparsemix.families.gaussian.scores import (
+    prepare_component,
+    read_tile,
+    tile_scores,
+    with_tails,
 )
+from pymc_sparsemix.families.gaussian.state import Components, Ranking, Rows, Stripes
 from pymc_sparsemix.mixing.conditionals import SharedWeights
 from pymc_sparsemix.numerics.exponential import ROUGH_ERROR, ROUGH_LIMIT, exp, rough_exp
 from pymc_sparsemix.numerics.jit import inlined, kernel
@@ -85,6 +86,7 @@ def prepare_allocations(
             squares += factor * factor
         size = max(size, squares)
         ranking[_GAIN, i] = slope * math.sqrt(size)
+    ranked.nu[0] = math.exp(components.log_nu[0])
     ranked.key[0] = stream_key(random.rng)
 
 
@@ -170,6 +172,7 @@ def allocate_stripe(
     whiteners = ranked.whiteners
     K = len(ranked.order)
     r = len(rows)
+    nu = ranked.nu[0]
     tile, sums = np.empty((r, WIDTH)), np.empty((K, WIDTH))
     rough_tile = np.empty((r, WIDTH), np.float32)
     rough_sums = np.empty((K, WIDTH), np.float32)
@@ -179,18 +182,20 @@ def allocate_stripe(
         stripe * stripes.length, min((stripe + 1) * stripes.length, partition.n_rows), WIDTH
     ):
         chance = uniforms(key, start)
-        rough_chance = narrow(chance)
-        lengths = _narrow_tile(rows, start, rough_tile)
-        rough_mass, n = _add_roughly(rough_tile, order, ranking, rough_whiteners, rough_sums)
-        label, room = _invert(rough_chance * rough_mass, rough_sums, ranking, n)
-        error = _log_error(lengths, r, ranking, n)
-        if _is_sure(rough_chance, room, rough_mass, error, n, ranking[_TAIL, n]):
-            store_labels(allocations, start, label, held)
-            continue
+        if nu == np.inf:
+            rough_chance = narrow(chance)
+            lengths = _narrow_tile(rows, start, rough_tile)
+            rough_mass, n = _add_roughly(rough_tile, order, ranking, rough_whiteners, rough_sums)
+            label, room = _invert(rough_chance * rough_mass, rough_sums, ranking, n)
+            error = _log_error(lengths, r, ranking, n)
+            if _is_sure(rough_chance, room, rough_mass, error, n, ranking[_TAIL, n]):
+                store_labels(allocations, start, label, held)
+                continue
         read_tile(rows, start, tile)
         best, mass, n = spread(-np.inf), spread(0.0), 0
         while n < K and (n == 0 or any_below(best, spread(ranking[_PEAK, n] + _NEGLIGIBLE))):
-            score = tile_scores(tile, whiteners, order[n], ranking[_PEAK, n])
+            falls = with_tails(tile_scores(tile, whiteners, order[n], 0.0), nu, spread(r))
+            score = spread(ranking[_PEAK, n]) + falls
             store(sums, n, 0, score)
             best, n = maximum(best, score), n + 1
         for i in range(n):

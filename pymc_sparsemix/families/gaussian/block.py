@@ -1,21 +1,24 @@
 """The Gaussian block in the sweep of Appendix 1: which kernel runs when."""
 
+import math
 from typing import Any
 
 import numpy as np
 
-from pymc_sparsemix.families.gaussian import means, packing, pooling
-from pymc_sparsemix.families.gaussian.cells import MissingCells, RoundedCells
-from pymc_sparsemix.families.gaussian.core import Core
+from pymc_sparsemix.families.gaussian import allocations, gaps, means, packing, pooling, statistics
+from pymc_sparsemix.families.gaussian.cells import UncertainCells
+from pymc_sparsemix.families.gaussian.core import Core, Tails
 from pymc_sparsemix.families.gaussian.covariances import Covariances
+from pymc_sparsemix.families.gaussian.density import add_scores
 from pymc_sparsemix.families.gaussian.evidence import GaussianSearching
 from pymc_sparsemix.families.gaussian.scores import add_live_scores
 from pymc_sparsemix.families.gaussian.settings import Settings
 from pymc_sparsemix.families.gaussian.splitting import GaussianSplitting
-from pymc_sparsemix.families.gaussian.tails import Tails
+from pymc_sparsemix.families.gaussian.state import new_ranking
 from pymc_sparsemix.numerics.linalg import Floats, Integers
 from pymc_sparsemix.numerics.program import Call, fuse
 from pymc_sparsemix.sampler.block import Block, Stage
+from pymc_sparsemix.sampler.partition import count_rows
 from pymc_sparsemix.sampler.scores import Scores
 from pymc_sparsemix.sampler.workspace import Workspace
 
@@ -29,11 +32,8 @@ class GaussianBlock(Block):
         super().__init__(space, family.columns)
         self.core = core = Core(space, family, covariances, tails.has_factors)
         self.rows, self.tails = core.rows, tails(core)
-        self.rounded, self.missing = None, None
-        if (steps := family.prior.resolution / family.unit).any():
-            self.rounded = RoundedCells(space, core.data, core.components, steps)
-        if core.missing.any():
-            self.missing = MissingCells(core.rows, core.missing, family.prior.center, family.unit)
+        scales = family.prior.center, family.unit, family.prior.resolution
+        self.cells = UncertainCells(space, core.data, core.components, core.missing, *scales)
         self.views = {
             "center": core.hyper.center,
             "shrinkage": core.packed.shrinkage,
@@ -41,17 +41,15 @@ class GaussianBlock(Block):
             "scale": core.packed.scale,
             "precisions": core.packed.precisions[0 if covariances.common else ...],
             **self.tails.views,
+            **self.cells.views,
         }
         if family.adaptive:
             self.views["pooling"] = core.packed.pooling.reshape(())
-        if self.rounded:
-            self.views["rounding"] = self.rounded.state.errors
-        if self.missing:
-            self.views["imputed"] = self.missing.values
 
     def augment(self) -> list[Stage]:
-        unrounding = [Stage(self.rounded.draw(), ("rounding",))] if self.rounded else []
-        draws = self.tails.augment(unrounding)
+        draws = self.tails.augment(
+            [Stage(call, ("rounding",)) for call in self.cells.draw_errors()]
+        )
         return [*draws, Stage(fuse(self.summarise()))] if draws else []
 
     def parameters(self) -> list[Stage]:
@@ -61,17 +59,27 @@ class GaussianBlock(Block):
         ]
 
     def add_scores(self, components: Integers, scores: Floats) -> None:
-        self.tails.add_scores(components, scores)
+        own, nu = self.core.components, math.exp(self.core.components.log_nu[0])
+        add_scores(self.core.data, own.means[components], own.roots[components], nu, scores)
 
     def scoring(self, scores: Scores) -> list[Call]:
-        is_plain = not (self.tails.has_factors or len(self.core.data.gap_rows))
-        return [self.core.bind(add_live_scores, scores)] if is_plain else []
+        return [] if len(self.core.data.gap_rows) else [self.core.bind(add_live_scores, scores)]
 
-    def allocate_alone(self) -> Call | None:
-        return self.tails.allocate_alone()
+    def allocate_alone(self) -> Call:
+        """Summarise each stripe while it is in the processor's cache, or after the next factors."""
+        core = self.core
+        ranking = new_ranking(self.space.partition, core.data)
+        calls: list[Call] = [core.bind(allocations.prepare_allocations, ranking)]
+        if len(core.data.gap_rows):
+            calls += [core.bind(gaps.allocate_gap_rows), *self.impute()]
+        if self.tails.has_factors:
+            each = core.by_stripes([allocations.allocate_stripe], ranking)
+            return fuse([*calls, each, core.bind(count_rows)])
+        each = core.by_stripes([allocations.allocate_stripe, statistics.summarise_stripe], ranking)
+        return fuse([*calls, each, core.bind(statistics.pool_stripes)])
 
     def impute(self) -> list[Call]:
-        return self.tails.impute()
+        return [self.core.bind(gaps.impute)] if len(self.core.data.gap_rows) else []
 
     def summarise(self) -> list[Call]:
         return self.core.summarise()
@@ -97,24 +105,13 @@ class GaussianBlock(Block):
     # The exchange with PyMC
 
     def set_rows(self, rows: Floats, offset: Floats) -> None:
-        np.subtract(rows, self.core.family.prior.center, out=self.rows)
-        self.rows /= self.core.family.unit
-        if self.rounded:
-            self.rounded.record()
-        if self.missing:
-            self.missing.set_offset(offset)
+        self.cells.set_rows(rows, offset)
 
     def load(self) -> list[Call]:
-        calls: list[Call] = [self.core.bind(packing.unpack)]
-        if self.rounded:
-            calls.append(self.rounded.load())
-        if self.missing:
-            calls.append(self.missing.load)
-        return calls
+        return [self.core.bind(packing.unpack), *self.cells.load()]
 
     def store(self) -> list[Call]:
-        pack = self.core.bind(packing.pack)
-        return [pack, self.missing.store] if self.missing else [pack]
+        return [self.core.bind(packing.pack), *self.cells.store()]
 
 
 def _move_means_a_little(corrected: Any) -> None:

@@ -8,62 +8,73 @@ from pymc_sparsemix.families.gaussian import rounding
 from pymc_sparsemix.families.gaussian.state import Components, Rows
 from pymc_sparsemix.families.rounding import new_rounding
 from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers
-from pymc_sparsemix.numerics.program import Program, bind_by_type
+from pymc_sparsemix.numerics.program import Call, bind_by_type
 from pymc_sparsemix.sampler.workspace import Workspace
 
 
-class MissingCells:
-    """Exchanges the imputed cells with PyMC, which holds them in the data's units.
+class UncertainCells:
+    """Keeps the ``data`` in step with the parts "imputed" and "rounding", where there are any.
 
-    The ``rows`` (N, r) are measured from the ``center``, in multiples of the ``unit``.
+    The data are measured from the ``center`` in multiples of the ``unit``. PyMC holds the imputed
+    cells in the table's own units, as are the ``steps`` of the rounding.
     """
 
-    def __init__(self, rows: Floats, missing: Flags, center: Floats, unit: Floats) -> None:
-        self.rows, self.cells, self.center = rows, np.nonzero(missing), center
-        self.unit, self.origin = unit[self.cells[1]], center[self.cells[1]]
-        self.values = self.origin.copy()
-
-    def set_offset(self, offset: Floats) -> None:
-        """Note what is added to the rows' means."""
-        self.origin = np.broadcast_to(offset + self.center, self.rows.shape)[self.cells]
-
-    def load(self) -> None:
-        """Put the ``values`` into the rows."""
-        self.rows[self.cells] = (self.values - self.origin) / self.unit
-
-    def store(self) -> None:
-        """Undo `load`."""
-        self.values[...] = self.rows[self.cells] * self.unit + self.origin
-
-
-class RoundedCells:
-    """Keeps the recorded values, and their errors. The ``steps`` are in the rows' units."""
-
-    def __init__(self, space: Workspace, data: Rows, components: Components, steps: Floats) -> None:
+    def __init__(
+        self,
+        space: Workspace,
+        data: Rows,
+        components: Components,
+        missing: Flags,
+        center: Floats,
+        unit: Floats,
+        steps: Floats,
+    ) -> None:
         self.space, self.data, self.components = space, data, components
-        self.state = new_rounding(steps, space.n_rows)
+        self.rows, self.center, self.unit = data.values.T[: space.n_rows], center, unit
+        self.gaps, self.rounding = np.nonzero(missing), new_rounding(steps / unit, space.n_rows)
+        self.has_gaps, self.are_rounded = bool(missing.any()), bool(steps.any())
+        self.origins = center[self.gaps[1]]
+        self.imputed = self.origins.copy()
+        self.views = {"rounding": self.rounding.errors} if self.are_rounded else {}
+        self.views |= {"imputed": self.imputed} if self.has_gaps else {}
 
-    def _bind(self, kernel: Any) -> Program:
-        of_chain = self.space.random, self.space.partition
-        return bind_by_type(kernel, *of_chain, self.data, self.components, self.state)
+    def set_rows(self, rows: Floats, offset: Floats) -> None:
+        """Take over the rows less their offset, as they were recorded."""
+        np.subtract(rows, self.center, out=self.rows)
+        self.rows /= self.unit
+        self.rounding.recorded[...] = self.rows[:, self.rounding.places]
+        self.origins = np.broadcast_to(offset + self.center, self.rows.shape)[self.gaps]
 
-    def record(self) -> None:
-        """Take the rows, as they have just been set, for the recorded values."""
-        self.state.recorded[...] = self.data.values[self.state.places, : self.space.n_rows].T
+    def take_rows(self, other: "UncertainCells", rows: Integers) -> None:
+        """Take a sample of another block's."""
+        self.rows[...] = other.rows[rows]
+        self.rounding.recorded[...] = other.rounding.recorded[rows]
 
-    def take_rows(self, other: "RoundedCells", rows: Integers) -> None:
-        """Take a sample of another block's recorded values."""
-        self.state.recorded[...] = other.state.recorded[rows]
+    def _for_rounding(self, kernel: Any) -> list[Call]:
+        given = self.space.random, self.space.partition, self.data, self.components, self.rounding
+        return [bind_by_type(kernel, *given)] if self.are_rounded else []
 
-    def load(self) -> Program:
-        """Give the call that puts the unrounded values into the rows."""
-        return self._bind(rounding.add_errors)
+    def draw_errors(self) -> list[Call]:
+        """Draw the rounding errors."""
+        return self._for_rounding(rounding.draw_errors)
 
-    def draw(self) -> Program:
-        """Give the call that draws the errors."""
-        return self._bind(rounding.draw_errors)
+    def log_density_of_errors(self) -> float:
+        """Approximate the log density at which they were drawn."""
+        given = self.rounding, self.space.allocations, self.data, self.components
+        return rounding.log_density_of_errors(*given) if self.are_rounded else 0.0
 
-    def log_density(self) -> float:
-        """Approximate the log density at which the errors were drawn."""
-        labels = self.space.allocations
-        return rounding.log_density_of_errors(self.state, labels, self.data, self.components)
+    def load(self) -> list[Call]:
+        """Put the unrounded and the imputed values into the rows."""
+
+        def fill_gaps() -> None:
+            self.rows[self.gaps] = (self.imputed - self.origins) / self.unit[self.gaps[1]]
+
+        return self._for_rounding(rounding.add_errors) + ([fill_gaps] if self.has_gaps else [])
+
+    def store(self) -> list[Call]:
+        """Read the imputed values back."""
+
+        def read_gaps() -> None:
+            self.imputed[...] = self.rows[self.gaps] * self.unit[self.gaps[1]] + self.origins
+
+        return [read_gaps] if self.has_gaps else []

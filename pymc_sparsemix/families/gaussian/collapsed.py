@@ -10,12 +10,7 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_sparsemix.families.gaussian.precisions import posterior_rate, square
-from pymc_sparsemix.families.gaussian.state import (
-    Components,
-    Hyperparameters,
-    Rows,
-    Statistics,
-)
+from pymc_sparsemix.families.gaussian.state import Components, Hyperparameters, Rows, Statistics
 from pymc_sparsemix.mixing.conditionals import SharedWeights, log_odds_of_joining
 from pymc_sparsemix.numerics.jit import kernel, leaf
 from pymc_sparsemix.numerics.linalg import (

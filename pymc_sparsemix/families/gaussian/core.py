@@ -7,6 +7,8 @@ import numpy as np
 from pymc_sparsemix.families.gaussian import state, statistics
 from pymc_sparsemix.families.gaussian.covariances import Covariances
 from pymc_sparsemix.families.gaussian.settings import Settings
+from pymc_sparsemix.numerics.lanes import padded
+from pymc_sparsemix.numerics.linalg import Floats
 from pymc_sparsemix.numerics.program import Call, Program, bind_by_type
 from pymc_sparsemix.numerics.stripes import striped
 from pymc_sparsemix.sampler.block import Stage
@@ -27,10 +29,17 @@ class Core:
         self.data = state.new_rows(self.missing & ("imputed" in role.owned), has_factors)
         self.rows = self.data.values.T[:n]
         self.prior = family.for_kernels("scale" in role.plain, "scale" in role.cut)
-        self.hyper = state.new_hyperparameters(r, family.prior.c0)
+        self.hyper = state.Hyperparameters(
+            r=r, scale_root=np.eye(r), c0=np.full(1, family.prior.c0)
+        )
         self.components = state.new_components(K, r)
-        self.stats, self.stripes = state.new_statistics(space.counts, n, r)
-        self.packed = state.new_packed(1 if covariances.common else K, r, family.adaptive)
+        self.stats = state.Statistics(K=K, r=r, n_rows=n, counts=space.counts)
+        length = padded(max(8192, 32 * K * r))  # It fits the second-level cache, or outweighs K r².
+        self.stripes = state.Stripes(K=K, r=r, length=length, stripes=-(-n // length))
+        distinct, triangle = 1 if covariances.common else K, r * (r + 1) // 2
+        self.packed = state.Packed(
+            r=r, triangle=triangle, distinct=distinct, adaptive=family.adaptive
+        )
 
     def bind(self, kernel: Any, *more: Any) -> Program:
         """Tie a kernel to those structs, and to any ``more`` that it asks for."""
@@ -54,3 +63,21 @@ class Core:
     def summarise(self) -> list[Call]:
         """Renew the components' statistics."""
         return [self.by_stripes([statistics.summarise_stripe]), self.bind(statistics.pool_stripes)]
+
+
+class Tails:
+    """The paper's normal tails. Heavier ones put a factor on each row's precision."""
+
+    has_factors = False
+
+    def __init__(self, core: Core) -> None:
+        self.core = core
+        self.views: dict[str, Floats] = {}
+
+    def augment(self, unround: list[Stage]) -> list[Stage]:
+        """Draw any factors, and with ``unround`` the errors of rounded cells."""
+        return unround
+
+    def log_evidence(self) -> float:
+        """Give what integrating out the factors adds to the search's score."""
+        return 0.0

@@ -53,14 +53,13 @@ def normal_terms(
     return peaks + volumes[:, pattern_of.ravel()], distances - gains
 
 
-def add_scores(data: Rows, means: Floats, roots: Floats, table: Floats) -> None:
-    """Add the compiled form of the same to a table (K, N padded)."""
+def add_scores(data: Rows, means: Floats, roots: Floats, nu: float, table: Floats) -> None:
+    """Add the compiled `scores` to a table (K, N padded)."""
     before = table[:, data.gap_rows]
-    scores.add_row_scores(data.values, means, roots, table)
-    if len(data.gap_rows):
-        seen = np.zeros((len(means), padded(len(data.gap_rows))))
-        gaps.score_gap_rows(data, means, roots, seen)
-        table[:, data.gap_rows] = before + seen[:, : len(data.gap_rows)]
+    scores.add_row_scores(data.values, means, roots, nu, table)
+    if n := len(data.gap_rows):
+        seen = gaps.score_gap_rows(data, np.zeros(len(means)), means, roots, nu, np.inf)
+        table[:, data.gap_rows] = before + seen[:, :n]
 
 
 def _own(array: Floats) -> Floats:
@@ -107,6 +106,10 @@ class GaussianDensity(Density):
         """The variance of each feature's rounding error."""
         return np.asarray(np.square(self.about["resolution"]) / 12)
 
+    def nu(self, parameters: Parameters) -> float:
+        """Give the degrees of freedom."""
+        return np.inf
+
     def as_recorded(self, parameters: Parameters) -> Parameters:
         """Widen the components by the rounding error (Sheppard's correction)."""
         if not (self.about.get("unrounds") and self.blur.any()):
@@ -135,7 +138,7 @@ class GaussianDensity(Density):
 
     def add_scores(self, data: Rows, parameters: Parameters, table: Floats) -> None:
         """Add the log density of exact values."""
-        add_scores(data, *means_and_roots(parameters), table)
+        add_scores(data, *means_and_roots(parameters), self.nu(parameters), table)
 
     def scorer(self, rows: Floats, as_recorded: bool) -> Scorer:
         data = laid_out(rows)
@@ -163,9 +166,8 @@ class GaussianDensity(Density):
     ) -> Floats:
         data = laid_out(rows)
         if len(data.gap_rows):
-            nu = float(parameters["nu"][0]) if self.has_heavy_tails else np.inf
             labels = np.array(allocations, np.int16)
-            gaps.fill_gaps(rng, data, labels, *means_and_roots(parameters), nu)
+            gaps.fill_gaps(rng, data, labels, *means_and_roots(parameters), self.nu(parameters))
         return data.values.T[: len(rows)]
 
     def means(self, parameters: Parameters) -> Floats:

@@ -12,10 +12,11 @@ from pytensor.graph.basic import Apply
 
 from pymc_sparsemix.families.gaussian.transforms import log_root_diagonal
 from pymc_sparsemix.model.declaration import Declaration
+from pymc_sparsemix.model.density import Tensor
 from pymc_sparsemix.model.family import Family
 from pymc_sparsemix.model.parts import Parts
 from pymc_sparsemix.model.rows import at_allocations, core_shapes
-from pymc_sparsemix.model.variables import MixturePart, Tensor
+from pymc_sparsemix.model.variables import MixturePart
 from pymc_sparsemix.support.pytensor_private import VectorOfFixedLength
 
 Array = NDArray[np.float64]

@@ -124,9 +124,7 @@ class GaussianSearching(Searching):
     is_continuous = True
 
     def take_rows(self, other: Any, rows: Integers) -> None:
-        self.block.rows[...] = other.rows[rows]
-        if self.block.rounded:
-            self.block.rounded.take_rows(other.rounded, rows)
+        self.block.cells.take_rows(other.cells, rows)
 
     def widen(self) -> None:
         core = self.block.core
@@ -151,7 +149,7 @@ class GaussianSearching(Searching):
 
     def log_evidence(self) -> float:
         block = self.block
-        of_errors = block.rounded.log_density() if block.rounded else 0.0
+        of_errors = block.cells.log_density_of_errors()
         return float(Evidence(block.core).of_mode() - of_errors + block.tails.log_evidence())
 
     def merge_gains(self, first: Integers, second: Integers) -> Floats:

@@ -8,12 +8,12 @@ from pymc.distributions.transforms import log as log_transform
 
 from pymc_sparsemix.families.gaussian import distributions
 from pymc_sparsemix.families.gaussian.block import GaussianBlock
+from pymc_sparsemix.families.gaussian.core import Tails
 from pymc_sparsemix.families.gaussian.covariances import Covariances
 from pymc_sparsemix.families.gaussian.density import GaussianDensity
 from pymc_sparsemix.families.gaussian.equal import EqualCovariances
 from pymc_sparsemix.families.gaussian.settings import Settings
 from pymc_sparsemix.families.gaussian.staleness import extremes_of
-from pymc_sparsemix.families.gaussian.tails import NormalTails, Tails
 from pymc_sparsemix.families.gaussian.transforms import LogCholesky, Standardised
 from pymc_sparsemix.families.registry import SHAPES, registered
 from pymc_sparsemix.families.rounding import declare_errors
@@ -37,7 +37,7 @@ class Gaussian(Settings, Family):
 
     density: GaussianDensity
     density_type = GaussianDensity
-    tails: type[Tails] = NormalTails
+    tails: type[Tails] = Tails
     locations, cuttable, compiled = ("means",), ("scale",), True
 
     def __init__(

@@ -10,11 +10,16 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_sparsemix.families.gaussian.precisions import squares
-from pymc_sparsemix.families.gaussian.scores import LOG_ROOT_2PI, any_tile_scores, prepare_component
+from pymc_sparsemix.families.gaussian.scores import (
+    LOG_ROOT_2PI,
+    any_tile_scores,
+    prepare_all,
+    with_tails,
+)
 from pymc_sparsemix.families.gaussian.state import Components, Rows
 from pymc_sparsemix.mixing.conditionals import SharedWeights
 from pymc_sparsemix.numerics.jit import helper, inlined, kernel, leaf
-from pymc_sparsemix.numerics.lanes import WIDTH, load, spread, store
+from pymc_sparsemix.numerics.lanes import WIDTH, Lanes, load, spread, store
 from pymc_sparsemix.numerics.linalg import (
     Flags,
     Floats,
@@ -84,69 +89,54 @@ def condition(
 
 @helper
 def _score_tile(
-    data: Rows,
-    start: int,
-    mean: Floats,
-    precision: Floats,
-    whitener: Floats,
-    peak: float,
-    out: Floats,
-) -> None:
-    """Score a tile of the rows with gaps, for one component; ``out`` is (1, WIDTH)."""
+    data: Rows, start: int, mean: Floats, precision: Floats, whitener: Floats, nu: float
+) -> Lanes:
+    """Score a tile of the rows with gaps, for a component whose peak in all features is 0."""
     rows, gap_rows, gaps, r = data.values, data.gap_rows, data.gaps, len(mean)
     holes, root, residual = np.empty(r, np.int64), np.empty((r + 1, r)), np.empty(r)
-    tile = np.zeros((r, WIDTH))
+    tile = np.zeros((r + 2, WIDTH))  # The residuals, the gaps' heights, and the cells seen.
     for lane in range(min(WIDTH, len(gap_rows) - start)):
-        m = list_gaps(gaps[start + lane], holes)
-        out[0, lane] = peak - condition(
-            rows, gap_rows[start + lane], holes[:m], mean, precision, root, residual
-        )
+        m, row = list_gaps(gaps[start + lane], holes), gap_rows[start + lane]
+        tile[r, lane] = condition(rows, row, holes[:m], mean, precision, root, residual)
+        tile[r + 1, lane] = r - m
         for j in range(r):
             tile[j, lane] = residual[j]
-    store(out, 0, 0, any_tile_scores(load(out, 0, 0), tile, whitener, 0, r))
+    falls = any_tile_scores(spread(0.0), tile, whitener, 0, r)
+    return with_tails(falls, nu, load(tile, r + 1, 0)) - load(tile, r, 0)
 
 
-@helper
-def _score(
-    data: Rows,
-    offsets: Floats,
-    means: Floats,
-    roots: Floats,
-    table: Floats,
-    skips: bool,
-) -> None:
-    """Fill ``table`` (K, gap rows padded). It ``skips`` what a draw could never pick."""
-    K, r = means.shape
+@kernel
+def score_gap_rows(
+    data: Rows, offsets: Floats, means: Floats, roots: Floats, nu: float, margin: float
+) -> Floats:
+    """Give the log density (K, gap rows padded) of the cells seen, plus each component's offset.
+
+    Scores that lie more than the ``margin`` below their row's best may be given as -inf.
+    """
+    (K, r), n = means.shape, len(data.gap_rows)
+    table, bests = np.empty((K, (n + WIDTH - 1) // WIDTH * WIDTH)), np.empty(n)
     precisions = squares(roots)
-    whitener = np.empty((1, r * (r + 3) // 2))
-    origin = np.zeros(r)
-    out, bests = np.zeros((1, WIDTH)), np.empty(len(data.gap_rows))
+    whiteners, peaks = prepare_all(np.zeros((K, r)), roots)
     bests.fill(-np.inf)
     heaviest = 0
     for k in range(K):
         heaviest = k if offsets[k] > offsets[heaviest] else heaviest
     for turn in range(K):
         k = (heaviest + turn) % K
-        peak = prepare_component(offsets[k] - r * LOG_ROOT_2PI, origin, roots[k], whitener[0])
         bound = offsets[k]  # By Hadamard's inequality, no marginal density adds more than this:
         for j in range(r):
             bound += max(0.0, math.log(precisions[k, j, j]) / 2)
-        for start in range(0, len(bests), WIDTH):
-            end, needed = min(start + WIDTH, len(bests)), not skips
+        for start in range(0, n, WIDTH):
+            end, needed = min(start + WIDTH, n), False
             for g in range(start, end):
-                needed |= bound > bests[g] - _NEGLIGIBLE
+                needed |= not bound < bests[g] - margin
             store(table, k, start, spread(-np.inf))
             if needed:
-                _score_tile(data, start, means[k], precisions[k], whitener, peak, out)
+                scores = _score_tile(data, start, means[k], precisions[k], whiteners[k:], nu)
+                store(table, k, start, spread(offsets[k] + peaks[k]) + scores)
                 for g in range(start, end):
-                    table[k, g] = out[0, g - start]
                     bests[g] = max(bests[g], table[k, g])
-
-
-@kernel
-def score_gap_rows(data: Rows, means: Floats, roots: Floats, table: Floats) -> None:
-    """Write the log density of the cells seen to ``table`` (K, gap rows padded)."""
-    _score(data, np.zeros(len(means)), means, roots, table, False)
+    return table
 
 
 @kernel
@@ -158,9 +148,9 @@ def allocate_gap_rows(
     components: Components,
 ) -> None:
     """Allocate rows with gaps by their other cells; `impute` must follow."""
-    K, n = len(weights.logs), len(data.gap_rows)
-    table, scores = np.empty((K, (n + WIDTH - 1) // WIDTH * WIDTH)), np.empty(K)
-    _score(data, weights.logs, components.means, components.roots, table, True)
+    K, nu = len(weights.logs), math.exp(components.log_nu[0])
+    table = score_gap_rows(data, weights.logs, components.means, components.roots, nu, _NEGLIGIBLE)
+    scores = np.empty(K)
     for g, i in enumerate(data.gap_rows):
         if partition.known[i] < 0:
             for k in range(K):
@@ -195,4 +185,5 @@ def fill_gaps(
 @kernel
 def impute(random: Random, data: Rows, partition: Partition, components: Components) -> None:
     """Draw the chain's missing cells."""
-    fill_gaps(random.rng, data, partition.allocations, components.means, components.roots, np.inf)
+    nu = math.exp(components.log_nu[0])
+    fill_gaps(random.rng, data, partition.allocations, components.means, components.roots, nu)

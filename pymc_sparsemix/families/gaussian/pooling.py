@@ -8,23 +8,10 @@ import math
 
 import numpy as np
 
-from pymc_sparsemix.families.gaussian.precisions import (
-    log_evidence_of_filled,
-    log_scale_prior,
-)
-from pymc_sparsemix.families.gaussian.state import (
-    Components,
-    Hyperparameters,
-    Prior,
-    Statistics,
-)
+from pymc_sparsemix.families.gaussian.precisions import log_evidence_of_filled, log_scale_prior
+from pymc_sparsemix.families.gaussian.state import Components, Hyperparameters, Prior, Statistics
 from pymc_sparsemix.numerics.jit import helper, kernel
-from pymc_sparsemix.numerics.linalg import (
-    Floats,
-    copy,
-    count_true,
-    log_determinant,
-)
+from pymc_sparsemix.numerics.linalg import Floats, copy, count_true, log_determinant
 from pymc_sparsemix.numerics.structs import Random
 from pymc_sparsemix.numerics.variates import log_multigamma, log_uniform, random_step
 

@@ -2,12 +2,7 @@
 
 import numpy as np
 
-from pymc_sparsemix.families.gaussian.state import (
-    Components,
-    Hyperparameters,
-    Prior,
-    Statistics,
-)
+from pymc_sparsemix.families.gaussian.state import Components, Hyperparameters, Prior, Statistics
 from pymc_sparsemix.numerics.jit import helper, inlined, kernel, leaf
 from pymc_sparsemix.numerics.linalg import (
     Floats,

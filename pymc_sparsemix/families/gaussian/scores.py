@@ -1,15 +1,21 @@
-"""The compiled form of the Gaussian density: a component's score for a tile of rows."""
+"""The compiled form of the density: a component's score for a tile of rows.
+
+A normal is a Student-t of infinite ν. Under a finite one, scores lack the constant that depends
+only on ν and on the number of cells seen.
+"""
 
 import math
 
 import numpy as np
 
 from pymc_sparsemix.families.gaussian.state import Components, Rows
-from pymc_sparsemix.numerics.jit import inlined, kernel, leaf
+from pymc_sparsemix.numerics.exponential import log
+from pymc_sparsemix.numerics.jit import helper, inlined, kernel, leaf
 from pymc_sparsemix.numerics.lanes import (
     WIDTH,
     Lanes,
     load,
+    minimum,
     spread,
     spread_entry,
     spread_like,
@@ -21,6 +27,7 @@ from pymc_sparsemix.sampler.scores import Scores
 LOG_ROOT_2PI = math.log(2 * math.pi) / 2
 
 Reals = Floats | Singles
+_FARTHEST = 1e300
 
 
 @leaf
@@ -39,6 +46,16 @@ def prepare_component(log_weight: float, mean: Floats, root: Floats, whitener: F
             whitener[at + 1 + i - j] = factor
         at += 1 + r - j
     return log_weight + log_determinant(root) / 2
+
+
+@helper
+def prepare_all(means: Floats, roots: Floats) -> tuple[Floats, Floats]:
+    """Give the whiteners, and the normal log densities at the means."""
+    K, r = means.shape
+    whiteners, peaks = np.empty((K, r * (r + 3) // 2)), np.empty(K)
+    for k in range(K):
+        peaks[k] = prepare_component(-r * LOG_ROOT_2PI, means[k], roots[k], whiteners[k])
+    return whiteners, peaks
 
 
 @inlined
@@ -82,20 +99,32 @@ def tile_scores(tile: Reals, whiteners: Reals, k: int, peak: float) -> Lanes:
     return any_tile_scores(top, tile, whiteners, k, r)
 
 
+@inlined
+def squared_distances(falls: Lanes) -> Lanes:
+    """Turn the scores of a normal with its peak at 0 into the rows' squared distances δ."""
+    return minimum(falls * spread(-2.0), spread(_FARTHEST))
+
+
+@inlined
+def with_tails(falls: Lanes, nu: float, seen: Lanes) -> Lanes:
+    """Turn them into those of a Student-t, for rows of which so many cells were ``seen``."""
+    if nu == np.inf:
+        return falls
+    power = (spread(nu) + seen) * spread(-0.5)
+    return power * log(spread(1.0) + squared_distances(falls) * spread(1 / nu))
+
+
 @kernel
-def add_row_scores(rows: Floats, means: Floats, roots: Floats, table: Floats) -> None:
-    """Add log N(y_i; μ_k, Σ_k) to ``table`` (K, N padded), for rows (r, N padded)."""
+def add_row_scores(rows: Floats, means: Floats, roots: Floats, nu: float, table: Floats) -> None:
+    """Add log t(y_i; ν, μ_k, Σ_k) to ``table`` (K, N padded), for rows (r, N padded)."""
     K, r = means.shape
-    whiteners = np.empty((K, r * (r + 3) // 2))
-    peaks = np.empty(K)
+    whiteners, peaks = prepare_all(means, roots)
     tile = np.empty((r, WIDTH))
-    for k in range(K):
-        peaks[k] = prepare_component(-r * LOG_ROOT_2PI, means[k], roots[k], whiteners[k])
     for start in range(0, rows.shape[1], WIDTH):
         read_tile(rows, start, tile)
         for k in range(K):
-            score = any_tile_scores(spread(peaks[k]), tile, whiteners, k, r)
-            store(table, k, start, load(table, k, start) + score)
+            falls = with_tails(any_tile_scores(spread(0.0), tile, whiteners, k, r), nu, spread(r))
+            store(table, k, start, load(table, k, start) + spread(peaks[k]) + falls)
 
 
 @kernel
@@ -106,7 +135,7 @@ def add_live_scores(data: Rows, components: Components, scores: Scores) -> None:
     for place in range(n_live):
         copy(components.means[scores.live[place]], means[place])
         copy(components.roots[scores.live[place]], roots[place])
-    add_row_scores(data.values, means, roots, scores.table)
+    add_row_scores(data.values, means, roots, math.exp(components.log_nu[0]), scores.table)
 
 
 @kernel

@@ -44,7 +44,7 @@ from pymc_sparsemix.numerics.linalg import (
     inverse_root,
     log_determinant,
 )
-from pymc_sparsemix.numerics.structs import Random, Struct
+from pymc_sparsemix.numerics.structs import Random, Struct, room
 from pymc_sparsemix.sampler.move import Move
 from pymc_sparsemix.sampler.partition import Partition
 
@@ -54,30 +54,15 @@ _ROUNDS = 4  # of EM for the best C0. Any number is exact; more bring little.
 class Candidate(Struct):
     """The proposal's two components, as in `Groups`, and its C0."""
 
-    counts: Integers
-    masses: Floats
-    centroids: Floats
-    scatters: Floats
-    means: Floats
-    scale_root: Floats
-    tallied: Flags  # (1,), whether the statistics are those of the present split
-    relative: Floats  # (r, r), the `relative_scale`, which lasts for a series of proposals
-    has_relative: Flags  # (1,)
-
-
-def new_candidate(r: int) -> Candidate:
-    """Make room for a proposal."""
-    return Candidate(
-        counts=np.zeros(2, np.int64),
-        masses=np.zeros(2),
-        centroids=np.zeros((2, r)),
-        scatters=np.zeros((2, r, r)),
-        means=np.zeros((2, r)),
-        scale_root=np.zeros((r, r)),
-        tallied=np.zeros(1, bool),
-        relative=np.zeros((r, r)),
-        has_relative=np.zeros(1, bool),
-    )
+    counts: Integers = room(2)
+    masses: Floats = room(2)
+    centroids: Floats = room(2, "r")
+    scatters: Floats = room(2, "r", "r")
+    means: Floats = room(2, "r")
+    scale_root: Floats = room("r", "r")
+    tallied: Flags = room(1)  # whether the statistics are those of the present split
+    relative: Floats = room("r", "r")  # the `relative_scale`, which lasts for a series of proposals
+    has_relative: Flags = room(1)
 
 
 @kernel

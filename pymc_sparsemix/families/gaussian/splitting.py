@@ -15,7 +15,7 @@ from pymc_sparsemix.numerics.jit import kernel
 from pymc_sparsemix.numerics.program import Call, Program, bind
 from pymc_sparsemix.sampler.allocations import scoring
 from pymc_sparsemix.sampler.block import Splitting, Stage
-from pymc_sparsemix.sampler.scores import new_scores
+from pymc_sparsemix.sampler.scores import Scores
 
 # Reallocating rows one by one pays while a row sways a covariance: up to this many times r².
 _MOST_SINGLE_ROWS = 10
@@ -38,7 +38,7 @@ class GaussianSplitting(Splitting):
     def __init__(self, block: Any, moves_single_rows: bool) -> None:
         super().__init__(block)
         self.core: Core = block.core
-        self.candidate = split_merge.new_candidate(self.core.r)
+        self.candidate = split_merge.Candidate(r=self.core.r)
         self.moves_single_rows = moves_single_rows
 
     def _bind(self, kernel: Any) -> Program:
@@ -51,7 +51,7 @@ class GaussianSplitting(Splitting):
         return self._bind(split_merge.divide_members)
 
     def advise(self) -> Call:
-        core, placed = self.core, split_merge.new_candidate(self.core.r)
+        core, placed = self.core, split_merge.Candidate(r=self.core.r)
         return bind(
             split_merge.advise, self.space.move, self.candidate, placed, core.data, core.hyper
         )
@@ -73,7 +73,7 @@ class GaussianSplitting(Splitting):
         others = [part for part in space.splittings[1:] if part is not self]
         if space.weights.shared is None or not all(part.keeps_scores for part in others):
             return []
-        scores = new_scores(space.n_rows if others else 0, len(space.counts))
+        scores = Scores(N=space.n_rows if others else 0, K=len(space.counts))
         calls: list[Call] = [bind(collapsed.list_filled, space.partition, scores)] if others else []
         calls += [call for part in others for call in scoring(part.block, scores)]
         calls += [self.core.bind(collapsed.reallocate_collapsed, scores), space.summarise]

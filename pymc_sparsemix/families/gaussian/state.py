@@ -4,7 +4,7 @@ import numpy as np
 
 from pymc_sparsemix.numerics.lanes import padded
 from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers
-from pymc_sparsemix.numerics.structs import Struct
+from pymc_sparsemix.numerics.structs import Struct, room
 from pymc_sparsemix.sampler.partition import Partition
 
 # Kernels measure each feature from the prior's center, in units of its span R_j over this.
@@ -45,8 +45,8 @@ class Prior(Struct):
 class Hyperparameters(Struct):
     """What the components share."""
 
-    shrinkage: Floats  # (r,), λ
-    center: Floats  # (r,), b0
+    shrinkage: Floats = room("r", fill=1)  # λ
+    center: Floats = room("r")  # b0
     scale_root: Floats  # (r, r), the root of C0
     c0: Floats  # (1,)
 
@@ -54,9 +54,11 @@ class Hyperparameters(Struct):
 class Components(Struct):
     """Each component's parameters."""
 
-    means: Floats  # (K, r), μ
+    means: Floats = room("K", "r")  # μ
     roots: Floats  # (K, r, r), the roots of the precisions
-    selected: Flags  # (K,), those that the conditionals see; the rest is integrated out
+    # Those that the conditionals see; the rest is integrated out:
+    selected: Flags = room("K", fill=True)
+    log_nu: Floats = room(1, fill=np.inf)  # of their Student-t tails; ν is infinite for normals
 
 
 class Statistics(Struct):
@@ -64,28 +66,29 @@ class Statistics(Struct):
 
     n_rows: int
     counts: Integers  # (K,), the partition's own array
-    masses: Floats  # (K,), the sums of the factors
-    centroids: Floats  # (K, r)
-    scatters: Floats  # (K, r, r), about the centroids, lower triangles
+    masses: Floats = room("K")  # the sums of the factors
+    centroids: Floats = room("K", "r")
+    scatters: Floats = room("K", "r", "r")  # about the centroids, lower triangles
 
 
 class Stripes(Struct):
     """The same for each stripe of rows, which a thread can treat by itself."""
 
     length: int
-    counts: Integers
-    masses: Floats
-    centroids: Floats
-    scatters: Floats
+    counts: Integers = room("stripes", "K")
+    masses: Floats = room("stripes", "K")
+    centroids: Floats = room("stripes", "K", "r")
+    scatters: Floats = room("stripes", "K", "r", "r")
 
 
 class Ranking(Struct):
     """What the quick allocation draw prepares once for all rows."""
 
-    order: Integers  # (K,), components by falling peak
-    peaks: Floats  # (K,), the highest score that each component can give a row
-    table: Floats  # (4, K + 1), see `allocations`
-    whiteners: Floats  # (K, r (r + 3) / 2), see `prepare_component`
+    order: Integers = room("K")  # components by falling peak
+    peaks: Floats = room("K")  # the highest score that each component can give a row
+    table: Floats = room(4, "places")  # see `allocations`
+    whiteners: Floats = room("K", "factors")  # see `prepare_component`
+    nu: Floats = room(1)
     key: Integers  # (1,), of the rows' uniforms
     held: Flags  # (N padded,), rows that the tiled draw leaves alone: given, or with gaps
 
@@ -93,44 +96,15 @@ class Ranking(Struct):
 class Packed(Struct):
     """The parameters that PyMC holds in another form than the kernels: logs and packed roots."""
 
-    pooling: Floats  # (1,), or empty if c0 is fixed
-    shrinkage: Floats  # (r,)
-    scale: Floats  # (r (r + 1) / 2,)
-    precisions: Floats  # (K, r (r + 1) / 2), or one line if they are equal
-
-
-def new_hyperparameters(r: int, c0: float) -> Hyperparameters:
-    """Give λ, b0 and c0 the values that they keep where they are not random."""
-    return Hyperparameters(
-        shrinkage=np.ones(r), center=np.zeros(r), scale_root=np.eye(r), c0=np.array([c0])
-    )
+    pooling: Floats = room("adaptive")  # one entry, or none if c0 is fixed
+    shrinkage: Floats = room("r")
+    scale: Floats = room("triangle")
+    precisions: Floats = room("distinct", "triangle")  # K lines, or one if they are equal
 
 
 def new_components(K: int, r: int) -> Components:
     """Make standard normal components."""
-    roots = np.tile(np.eye(r), (K, 1, 1))
-    return Components(means=np.zeros((K, r)), roots=roots, selected=np.ones(K, bool))
-
-
-def new_statistics(counts: Integers, n: int, r: int) -> tuple[Statistics, Stripes]:
-    """Make room for statistics. A stripe fits the second-level cache, or outweighs its own."""
-    K = len(counts)
-    length = padded(max(8192, 32 * K * r))
-    shape = -(-n // length), K
-    whole = Statistics(
-        n_rows=n,
-        counts=counts,
-        masses=np.zeros(K),
-        centroids=np.zeros((K, r)),
-        scatters=np.zeros((K, r, r)),
-    )
-    return whole, Stripes(
-        length=length,
-        counts=np.zeros(shape, np.int64),
-        masses=np.zeros(shape),
-        centroids=np.zeros((*shape, r)),
-        scatters=np.zeros((*shape, r, r)),
-    )
+    return Components(K=K, r=r, roots=np.tile(np.eye(r), (K, 1, 1)))
 
 
 def new_ranking(partition: Partition, data: Rows) -> Ranking:
@@ -141,21 +115,5 @@ def new_ranking(partition: Partition, data: Rows) -> Ranking:
     held[: partition.n_rows] = partition.known >= 0
     held[data.gap_rows] = True
     return Ranking(
-        order=np.arange(K, dtype=np.int64),
-        peaks=np.zeros(K),
-        table=np.zeros((4, K + 1)),
-        whiteners=np.zeros((K, r * (r + 3) // 2)),
-        key=np.zeros(1, np.uint64),
-        held=held,
-    )
-
-
-def new_packed(n_precisions: int, r: int, adaptive: bool) -> Packed:
-    """Make room for PyMC's form of the parameters."""
-    triangle = r * (r + 1) // 2
-    return Packed(
-        pooling=np.zeros(int(adaptive)),
-        shrinkage=np.zeros(r),
-        scale=np.zeros(triangle),
-        precisions=np.zeros((n_precisions, triangle)),
+        K=K, places=K + 1, factors=r * (r + 3) // 2, key=np.zeros(1, np.uint64), held=held
     )

@@ -6,11 +6,7 @@ merged by the formula of Chan, Golub and LeVeque, so a tight cluster far out kee
 
 import numpy as np
 
-from pymc_sparsemix.families.gaussian.state import (
-    Rows,
-    Statistics,
-    Stripes,
-)
+from pymc_sparsemix.families.gaussian.state import Rows, Statistics, Stripes
 from pymc_sparsemix.numerics.jit import inlined, kernel, leaf
 from pymc_sparsemix.numerics.lanes import WIDTH, gather, load, spread, square_root, store, total
 from pymc_sparsemix.numerics.linalg import Floats, Integers

@@ -11,7 +11,7 @@ from pymc.logprob.transforms import Transform
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.elemwise import DimShuffle
 
-from pymc_sparsemix.model.variables import Tensor
+from pymc_sparsemix.model.density import Tensor
 
 
 class Standardised(Transform):

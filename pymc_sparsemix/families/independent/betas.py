@@ -9,8 +9,9 @@ import math
 import numpy as np
 from numpy.random import Generator
 
+from pymc_sparsemix.families.independent.block import IndependentBlock
 from pymc_sparsemix.families.independent.cells import Cells
-from pymc_sparsemix.families.independent.conjugate import Conjugate
+from pymc_sparsemix.families.independent.family import Independent
 from pymc_sparsemix.families.independent.groups import (
     N_TIES,
     Groups,
@@ -23,7 +24,7 @@ from pymc_sparsemix.numerics.jit import inlined, kernel, leaf
 from pymc_sparsemix.numerics.linalg import Floats, Integers
 from pymc_sparsemix.numerics.program import Call
 from pymc_sparsemix.numerics.special import take_log_gammas
-from pymc_sparsemix.numerics.structs import Random, Struct
+from pymc_sparsemix.numerics.structs import Random, Struct, room
 from pymc_sparsemix.numerics.variates import log_gamma_variate, log_uniform
 from pymc_sparsemix.sampler.block import Stage
 from pymc_sparsemix.sampler.partition import Partition
@@ -37,13 +38,13 @@ class Prior(Struct):
     """Zeros ~ Beta(a, b), and rate / dispersion ~ BetaPrime(c, weight × dispersion + 1)."""
 
     shapes: Floats  # (4, tie, r): a, b, c and the weight
-    dispersion: Floats  # (r,)
+    dispersion: Floats = room("r", fill=1)
 
 
 class Zeros(Struct):
     """Where the cells that hold 0 are."""
 
-    n: Integers  # (1,)
+    n: Integers = room(1)
     places: Integers  # (2, N r), whose first n are their rows and their columns
 
 
@@ -51,13 +52,13 @@ class Walk(Struct):
     """The random walk on the log dispersions."""
 
     # Σ log Γ(y + dispersion) / Γ(dispersion) has a term for each distinct count y of a column.
-    n_terms: Integers  # (1,)
-    values: Floats  # the counts
-    times: Floats  # how often each occurs; for 0, minus how often the others do
-    owners: Integers  # their columns
-    before: Floats  # (r,), the dispersions
-    joint: Floats  # (tie, r), under those
-    densities: Floats  # (2, r), of each column, before and after the step
+    n_terms: Integers = room(1)
+    values: Floats = room("most")  # the counts
+    times: Floats = room("most")  # how often each occurs; for 0, minus how often the others do
+    owners: Integers = room("most")  # their columns
+    before: Floats = room("r")  # the dispersions
+    joint: Floats = room("tie", "r")  # under those
+    densities: Floats = room(2, "r")  # of each column, before and after the step
 
 
 @inlined
@@ -216,34 +217,24 @@ def _accept(random: Random, groups: Groups, prior: Prior, walk: Walk) -> None:
     groups.stale[: len(groups.counts)].fill(True)
 
 
-class Betas(Conjugate):
-    """The parameters are the shares of extra zeros and then the rates. Columns have a ``rate``."""
+class Betas(IndependentBlock):
+    """Each component has its share of extra zeros and its rate. Whole columns have a ``rate``."""
 
-    kernels = _integrate, _draw, _express
+    kernels, names = (_integrate, _draw, _express), ("zeros", "rates")
 
-    def __init__(self, space: Workspace, chances: Floats, shapes: Floats, rate: Floats) -> None:
+    def __init__(self, space: Workspace, family: Independent, shapes: Floats, rate: Floats) -> None:
         self.rate, r = rate, len(rate)
-        prior = Prior(shapes=shapes, dispersion=np.ones(r))
+        prior = Prior(shapes=shapes, r=r)
         most = (space.n_rows + 1) * r  # Room that is never touched takes no memory.
-        self.zeros = Zeros(n=np.zeros(1, np.int64), places=np.zeros((2, most), np.uint32))
-        self.walk = Walk(
-            n_terms=np.zeros(1, np.int64),
-            values=np.zeros(most),
-            times=np.zeros(most),
-            owners=np.zeros(most, np.int64),
-            before=np.ones(r),
-            joint=np.zeros((N_TIES, r)),
-            densities=np.zeros((2, r)),
-        )
-        room = 6 * N_TIES * r
+        self.zeros = Zeros(places=np.zeros((2, most), np.uint32))
+        self.walk = Walk(most=most, tie=N_TIES, r=r)
+        on_bench, common = 6 * N_TIES * r, {"dispersion": prior.dispersion}
         super().__init__(
-            space, chances, prior, n_numbers=r, n_indicators=3 * r, n_parameters=2 * r, room=room
+            space, family, prior, n_numbers=r, n_indicators=3 * r, on_bench=on_bench, **common
         )
-        zeros, rates = np.split(self.groups.parameters[: self.K], 2, axis=1)
-        zeros.fill(0.5)
-        self.views |= {"dispersion": prior.dispersion, "zeros": zeros, "rates": rates}
+        self.views["zeros"].fill(0.5)
 
-    def set_rows(self, rows: Floats) -> None:
+    def fill_cells(self, rows: Floats) -> Floats:
         r, gaps = self.r, np.isnan(rows)
         self.cells.numbers[...] = np.where(gaps, 0, rows)
         self.cells.codes[...] = np.where(gaps, self.gap, (2 + (rows > 0)) * r + np.arange(r))
@@ -253,11 +244,10 @@ class Betas(Conjugate):
         n = walk.n_terms[0] = len(tallies.values)
         walk.values[:n], walk.times[:n], walk.owners[:n], _ = tallies
         walk.times[tallies.starts] = -tallies.by_column(np.sign(tallies.values))
-
-    def standardised(self, rows: Floats) -> Floats:
-        return np.asarray(np.log1p(np.where(np.isnan(rows), self.rate, rows)))
+        return np.asarray(np.log1p(np.where(gaps, self.rate, rows)))
 
     def augment(self) -> list[Stage]:
+        """Draw which zeros are extra, which makes the priors conjugate."""
         return [Stage(self.bind(_draw_zeros, self.zeros))]
 
     def _weigh(self, line: int) -> Call:

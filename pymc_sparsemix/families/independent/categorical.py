@@ -171,5 +171,5 @@ class Categorical(Independent):
             Dirichlets, "probabilities", shapes, size=(parts.K,), dims=dims, constants=self.density
         )
 
-    def conjugate(self, space: Workspace) -> Dirichlet:
-        return Dirichlet(space, self.chances, self.shapes, self.density)
+    def block(self, space: Workspace) -> Dirichlet:
+        return Dirichlet(space, self, self.shapes, self.density)

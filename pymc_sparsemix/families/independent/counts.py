@@ -187,5 +187,5 @@ class Counts(Independent):
         parts.add(Beta, "zeros", a, b, **each)
         parts.add(BetaPrime, "rates", c, weight * dispersion + 1, dispersion, **each)
 
-    def conjugate(self, space: Workspace) -> Betas:
-        return Betas(space, self.chances, self.shapes, self.rate)
+    def block(self, space: Workspace) -> Betas:
+        return Betas(space, self, self.shapes, self.rate)

@@ -123,9 +123,9 @@ class Diagonal(Independent):
         about |= {"resolution": steps.tolist()} if steps.any() else {}
         super().__init__(DiagonalDensity(columns, about), len(table.values))
 
-    def conjugate(self, space: Workspace) -> NormalGamma:
+    def block(self, space: Workspace) -> NormalGamma:
         density, by_tie = self.density, np.column_stack([self.strengths, _SHAPES, _RATES])
-        given = space, self.chances, by_tie, density.center, density.unit
+        given = space, self, by_tie, density.center, density.unit
         return RoundedCells(density.steps, *given) if density.steps.any() else NormalGamma(*given)
 
     def declare_rounding(self, parts: Parts) -> Tensor | None:

@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from pymc_sparsemix.families.independent.conjugate import Conjugate
+from pymc_sparsemix.families.independent.block import IndependentBlock
 from pymc_sparsemix.families.independent.density import NUMPY
+from pymc_sparsemix.families.independent.family import Independent
 from pymc_sparsemix.families.independent.groups import (
     N_TIES,
     Groups,
@@ -112,28 +113,25 @@ def _express(groups: Groups) -> None:
                 coefficients[g, level] = bench[1, level]
 
 
-class Dirichlet(Conjugate):
+class Dirichlet(IndependentBlock):
     """The parameters are the probabilities of all levels."""
 
-    kernels = _integrate, _draw, _express
+    kernels, names = (_integrate, _draw, _express), ("probabilities",)
 
-    def __init__(self, space: Workspace, chances: Floats, shapes: Floats, levels: Levels) -> None:
+    def __init__(
+        self, space: Workspace, family: Independent, shapes: Floats, levels: Levels
+    ) -> None:
         self.levels, L = levels, len(levels.owners)
         normalisers = levels.by_column(NUMPY.gammaln(shapes))
         normalisers -= NUMPY.gammaln(levels.by_column(shapes))
         ends = np.append(levels.starts, L).astype(np.uint64)
         prior = Prior(ends=ends, shapes=shapes, normalisers=normalisers)
-        room = N_TIES * (L + len(chances))
-        super().__init__(
-            space, chances, prior, n_numbers=0, n_indicators=L, n_parameters=L, room=room
-        )
-        self.views["probabilities"] = self.groups.parameters[: self.K]
+        on_bench = N_TIES * (L + len(levels.sizes))
+        super().__init__(space, family, prior, n_numbers=0, n_indicators=L, on_bench=on_bench)
 
-    def set_rows(self, rows: Floats) -> None:
-        self.levels.encode(rows, self.cells.codes)
-
-    def standardised(self, rows: Floats) -> Any:
+    def fill_cells(self, rows: Floats) -> Any:
         levels = self.levels
+        levels.encode(rows, self.cells.codes)
         widths = np.minimum(levels.sizes, _MOST_INDICATORS)
         places = (widths.cumsum() - widths)[levels.owners] + levels.codes % _MOST_INDICATORS
         places = np.append(places, widths.sum()).astype(np.uint32)  # Gaps go to a spare one.

@@ -12,8 +12,6 @@ import numpy as np
 import pytensor.tensor as pt
 from numpy.random import Generator
 
-from pymc_sparsemix.families.independent.block import IndependentBlock
-from pymc_sparsemix.families.independent.conjugate import Conjugate
 from pymc_sparsemix.families.independent.density import IndependentDensity
 from pymc_sparsemix.model.density import Tensor
 from pymc_sparsemix.model.family import Family
@@ -22,8 +20,6 @@ from pymc_sparsemix.model.rows import at_allocations
 from pymc_sparsemix.model.variables import MixturePart
 from pymc_sparsemix.numerics.categories import draw_categories
 from pymc_sparsemix.numerics.linalg import Floats
-from pymc_sparsemix.sampler.block import Block
-from pymc_sparsemix.sampler.workspace import Workspace
 from pymc_sparsemix.support.limits import check_cells
 
 _MANY_COLUMNS = 50
@@ -46,7 +42,7 @@ class Tie(MixturePart):
 
 
 class Independent(Family):
-    """Each such family makes its `Conjugate`, which holds its part of the sampler."""
+    """Each such family makes an `IndependentBlock` of its own kind."""
 
     density: IndependentDensity
     paced = True
@@ -74,10 +70,3 @@ class Independent(Family):
 
     def declare_gaps(self, parts: Parts, allocations: Tensor, offset: Tensor) -> None:
         return None
-
-    def conjugate(self, space: Workspace) -> Conjugate:
-        """Make one chain's."""
-        raise NotImplementedError
-
-    def block(self, space: Workspace) -> Block:
-        return IndependentBlock(space, self.density.columns, self.tie, self.conjugate(space))

@@ -7,14 +7,12 @@ something first reads them, which in most sweeps nothing does.
 
 import math
 
-import numpy as np
 from numpy.random import Generator
 
 from pymc_sparsemix.families.independent.cells import Cells, add_row, add_row_scores
 from pymc_sparsemix.numerics.jit import inlined, kernel, leaf
 from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers
-from pymc_sparsemix.numerics.special import workbench
-from pymc_sparsemix.numerics.structs import Random, Struct
+from pymc_sparsemix.numerics.structs import Random, Struct, room
 from pymc_sparsemix.sampler.partition import Partition
 from pymc_sparsemix.sampler.permutation import permute_first_axis
 from pymc_sparsemix.sampler.scores import Scores
@@ -26,40 +24,19 @@ class Groups(Struct):
     """G = K + 3 groups, with D statistics and P parameters each."""
 
     counts: Integers  # (K,), the partition's own array
-    sums: Floats  # (G, D)
-    marginals: Floats  # (G, tie, r), its cells' log density, with the parameters integrated out
-    stale: Flags  # (G,), whether those are out of date
+    sums: Floats = room("G", "D")
+    # Its cells' log density, with the parameters integrated out:
+    marginals: Floats = room("G", "tie", "r")
+    stale: Flags = room("G")  # whether those are out of date
     log_chances: Floats  # (tie, r), the ties' prior
-    joint: Floats  # (tie, r), that plus the marginals of some groups
-    ties: Integers  # (r,)
-    reties: Flags  # (1,), whether a division draws them anew for its next batch
-    parameters: Floats  # (G, P)
-    due: Flags  # (G,), whether those are yet to be drawn
-    wanted: Flags  # (G,), whose parameters or coefficients are about to be read
-    coefficients: Floats  # (G, D)
+    joint: Floats = room("tie", "r")  # that plus the marginals of some groups
+    ties: Integers = room("r")
+    reties: Flags = room(1)  # whether a division draws them anew for its next batch
+    parameters: Floats = room("G", "P", fill=1)
+    due: Flags = room("G")  # whether those are yet to be drawn
+    wanted: Flags = room("G")  # whose parameters or coefficients are about to be read
+    coefficients: Floats = room("G", "D")
     bench: Floats  # for `numerics.special`
-
-
-def new_groups(
-    counts: Integers, chances: Floats, n_statistics: int, n_parameters: int, room: int
-) -> Groups:
-    """Make empty groups, with a bench of so much ``room``. The ``chances`` are (r, tie)."""
-    G, r = len(counts) + 3, len(chances)
-    return Groups(
-        counts=counts,
-        sums=np.zeros((G, n_statistics)),
-        marginals=np.zeros((G, N_TIES, r)),
-        stale=np.zeros(G, bool),
-        log_chances=np.log(chances).T.copy(),
-        joint=np.zeros((N_TIES, r)),
-        ties=np.zeros(r, np.int64),
-        reties=np.zeros(1, bool),
-        parameters=np.ones((G, n_parameters)),
-        due=np.zeros(G, bool),
-        wanted=np.zeros(G, bool),
-        coefficients=np.zeros((G, n_statistics)),
-        bench=workbench(room),
-    )
 
 
 @inlined

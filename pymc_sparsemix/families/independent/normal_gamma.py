@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
-from pymc_sparsemix.families.independent.conjugate import Conjugate
+from pymc_sparsemix.families.independent.block import IndependentBlock
 from pymc_sparsemix.families.independent.density import NUMPY
+from pymc_sparsemix.families.independent.family import Independent
 from pymc_sparsemix.families.independent.groups import (
     N_TIES,
     Groups,
@@ -100,13 +101,13 @@ def _express(groups: Groups, prior: Prior) -> None:
             coefficients[g, 2 * r + j] = peak - precision * mean * mean / 2
 
 
-class NormalGamma(Conjugate):
-    """The parameters are the means and then the precisions."""
+class NormalGamma(IndependentBlock):
+    """A normal-gamma prior for each column."""
 
-    kernels = _integrate, _draw, _express
+    kernels, names = (_integrate, _draw, _express), ("means", "precisions")
 
     def __init__(
-        self, space: Workspace, chances: Floats, by_tie: Floats, center: Floats, unit: Floats
+        self, space: Workspace, family: Independent, by_tie: Floats, center: Floats, unit: Floats
     ) -> None:
         self.center, self.unit = center, unit
         (strengths, shapes, rates), r = by_tie.T, len(unit)
@@ -116,18 +117,13 @@ class NormalGamma(Conjugate):
             center=center,
             unit=unit,
         )
-        room = 2 * N_TIES * r
         super().__init__(
-            space, chances, prior, n_numbers=2 * r, n_indicators=r, n_parameters=2 * r, room=room
+            space, family, prior, n_numbers=2 * r, n_indicators=r, on_bench=2 * N_TIES * r
         )
-        means, precisions = np.split(self.groups.parameters[: self.K], 2, axis=1)
-        self.views |= {"means": means, "precisions": precisions}
 
-    def set_rows(self, rows: Floats) -> None:
+    def fill_cells(self, rows: Floats) -> Floats:
         r, numbers, gaps = self.r, self.cells.numbers, np.isnan(rows)
         numbers[:, :r] = np.where(gaps, 0, (rows - self.center) / self.unit)
         np.square(numbers[:, :r], out=numbers[:, r:])
         self.cells.codes[...] = np.where(gaps, self.gap, 2 * r + np.arange(r))
-
-    def standardised(self, rows: Floats) -> Floats:
-        return self.cells.numbers[:, : self.r]
+        return numbers[:, :r]

@@ -1,6 +1,7 @@
 """Diagonal columns in the sampler, where some have `rounding` errors."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -47,21 +48,21 @@ def _add_errors(rounding: Rounding, cells: Cells, prior: Prior) -> None:
 class RoundedCells(NormalGamma):
     """Makes the statistics those of the unrounded cells."""
 
-    def __init__(self, steps: Floats, space: Workspace, *prior: Floats) -> None:
-        super().__init__(space, *prior)
+    def __init__(self, steps: Floats, space: Workspace, *given: Any) -> None:
+        super().__init__(space, *given)
         self.rounding = new_rounding(steps, space.n_rows)
-        self.per_cell = {"rounding": self.rounding.errors}
+        self.views["rounding"] = self.rounding.errors
 
-    def set_rows(self, rows: Floats) -> None:
-        super().set_rows(rows)
+    def fill_cells(self, rows: Floats) -> Floats:
         self.rounding.recorded[...] = rows[:, self.rounding.places]
+        return super().fill_cells(rows)
 
     def load(self) -> list[Call]:
-        return [self.bind(_add_errors, self.rounding)]
+        return [*super().load(), self.bind(_add_errors, self.rounding)]
 
     def augment(self) -> list[Stage]:
         draw = Stage(self.bind(_draw_errors, self.rounding), ("rounding",))
-        return [draw, *map(Stage, self.load()), Stage(self.bind(add_up))]
+        return [draw, Stage(self.bind(_add_errors, self.rounding)), Stage(self.bind(add_up))]
 
     def log_evidence(self) -> float:
         """Undo the choice of errors by the density at which they were drawn."""

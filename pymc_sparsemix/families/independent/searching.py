@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from pymc_sparsemix.families.independent.conjugate import Conjugate
 from pymc_sparsemix.families.independent.splitting import IndependentSplitting
 from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers
 from pymc_sparsemix.numerics.program import Call, fuse
@@ -19,10 +18,6 @@ _COMMON_STEPS = 12  # with which dispersions follow a new partition
 class IndependentSearching(Searching):
     """It borrows the `Move` and the block's kernels of split-merge."""
 
-    def __init__(self, block: Any) -> None:
-        super().__init__(block)
-        self.conjugate: Conjugate = block.conjugate
-
     @cached_property
     def _advise(self) -> Call:
         return IndependentSplitting(self.block).advise()
@@ -33,12 +28,11 @@ class IndependentSearching(Searching):
 
     @cached_property
     def _join(self) -> Call:
-        return fuse(self.conjugate.join())
+        return fuse(self.block.join())
 
     @cached_property
-    def _follow(self) -> Call:
-        own = self.conjugate
-        return fuse([*own.join(), *own.move_common() * _COMMON_STEPS, self.block.draw])
+    def _follow(self) -> Any:
+        return self.block.update(_COMMON_STEPS)
 
     def take_rows(self, other: Any, rows: Integers) -> None:
         self.block.set_rows(other.given[rows], np.zeros(0))
@@ -48,11 +42,11 @@ class IndependentSearching(Searching):
             self._follow()
 
     def price_of_cluster(self) -> float:
-        return float(min(self.conjugate.r, 20))
+        return float(min(self.block.r, 20))
 
     def log_evidence(self) -> float:
         self._join()
-        return self.conjugate.log_evidence()
+        return float(self.block.log_evidence())
 
     def merge_gains(self, first: Integers, second: Integers) -> Floats:
         return -np.array([self._gain(pair, False) for pair in zip(first, second, strict=True)])

@@ -3,7 +3,6 @@
 from typing import Any
 
 from pymc_sparsemix.families.independent.cells import Cells, add_row, score_four
-from pymc_sparsemix.families.independent.conjugate import Conjugate
 from pymc_sparsemix.families.independent.groups import (
     Groups,
     add_marginals,
@@ -106,24 +105,20 @@ class IndependentSplitting(Splitting):
 
     most_attempts = 1.0  # Classes that overlap grow and shrink as much by single rows.
 
-    def __init__(self, block: Any) -> None:
-        super().__init__(block)
-        self.conjugate: Conjugate = block.conjugate
-
     @property
     def collapsed(self) -> frozenset[str]:
         return frozenset(self.block.parts)
 
     def _bind(self, kernel: Any) -> Call:
-        return self.conjugate.bind(kernel, self.space.move)
+        return self.block.bind(kernel, self.space.move)  # type: ignore[no-any-return]
 
     def advise(self) -> Call:
-        own = self.conjugate
+        own = self.block
         fit: list[Call] = [self._bind(absorb_batch), own.integrate, self._bind(tie_sides), own.draw]
         return fuse([*fit, own.express, self._bind(add_odds)])
 
     def weigh(self) -> list[Call]:
-        return [self._bind(read_halves), self.conjugate.integrate, self._bind(add_gain)]
+        return [self._bind(read_halves), self.block.integrate, self._bind(add_gain)]
 
     def adopt(self) -> list[Call]:
         return [self._bind(follow_move)]

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_sparsemix.families.gaussian.cells import MissingCells, RoundedCells
+from pymc_sparsemix.families.gaussian.cells import UncertainCells
 from pymc_sparsemix.families.selective import evidence, parameters
 from pymc_sparsemix.families.selective.density import SelectiveDensity
 from pymc_sparsemix.families.selective.normals import WholeNormals
@@ -47,14 +47,10 @@ class SelectiveBlock(Block):
         self.normals = normals = WholeNormals(
             space, density, self.views, self.data.values[1:], missing
         )
-        self.rounded, self.missing = None, None
-        if (steps := density.steps / density.unit).any():
-            self.rounded = RoundedCells(space, normals.data, normals.components, steps)
-            self.views["rounding"] = self.rounded.state.errors
-        if missing.any():
-            self.missing = MissingCells(self.rows, missing, density.center, density.unit)
-            self.views["imputed"] = self.missing.values
-        self.rows_change = bool(self.rounded or self.missing)
+        scales = density.center, density.unit, density.steps
+        self.cells = UncertainCells(space, normals.data, normals.components, missing, *scales)
+        self.views |= self.cells.views
+        self.rows_change = bool(self.cells.views)
         self.n_proposals = int(np.clip(_ROWS_PER_SWEEP // n, _FEWEST_PROPOSALS, _MOST_PROPOSALS))
         self.tally = self.bind(evidence.summarise)
         self._pack, self._draw_overall = map(self.bind, (parameters.pack, parameters.draw_overall))
@@ -64,9 +60,9 @@ class SelectiveBlock(Block):
         return bind_by_type(kernel, self.space.random, self.space.partition, *self.state, *more)
 
     def augment(self) -> list[Stage]:
-        if not self.rounded:
+        if not self.cells.are_rounded:
             return []
-        calls: list[Call] = [self.renew_views, self.normals.expand_filled, self.rounded.draw()]
+        calls = [self.renew_views, self.normals.expand_filled, *self.cells.draw_errors()]
         return [Stage(fuse([*calls, *self.summarise()]), ("rounding",))]
 
     def parameters(self) -> list[Stage]:
@@ -77,17 +73,17 @@ class SelectiveBlock(Block):
         return [Stage(fuse(calls), self.parts)]
 
     def scoring(self, scores: Scores) -> list[Call]:
-        return [] if self.missing else [self.bind(parameters.add_scores, scores)]
+        return [] if self.cells.has_gaps else [self.bind(parameters.add_scores, scores)]
 
     def add_scores(self, components: Integers, scores: Floats) -> None:
-        if self.missing:
+        if self.cells.has_gaps:
             self.renew_views()
             self.normals.add_scores(components, scores)
         else:
             super().add_scores(components, scores)
 
     def impute(self) -> list[Call]:
-        return [self.normals.impute] if self.missing else []
+        return [self.normals.impute] if self.cells.has_gaps else []
 
     def add_up_rows(self) -> None:
         """Renew the moments of all rows together."""
@@ -113,19 +109,13 @@ class SelectiveBlock(Block):
     # The exchange with PyMC
 
     def set_rows(self, rows: Floats, offset: Floats) -> None:
-        self.rows[...] = self.density.standardise(rows)
-        if self.rounded:
-            self.rounded.record()
+        self.cells.set_rows(rows, offset)
         if not self.rows_change:
             self.add_up_rows()
 
     def load(self) -> list[Call]:
-        calls: list[Call] = [self.bind(parameters.unpack)]
-        if self.rounded:
-            calls.append(self.rounded.load())
-        if self.missing:
-            calls.append(self.missing.load)
-        return [*calls, *self.summarise()]  # The moments depend on the selection.
+        """Renew the moments too, since they depend on the selection."""
+        return [self.bind(parameters.unpack), *self.cells.load(), *self.summarise()]
 
     def renew_views(self) -> None:
         """Write the parameters, and draw the overall normal unless the search can do without."""
@@ -134,4 +124,4 @@ class SelectiveBlock(Block):
             self._draw_overall()
 
     def store(self) -> list[Call]:
-        return [self.renew_views, self.missing.store] if self.missing else [self.renew_views]
+        return [self.renew_views, *self.cells.store()]

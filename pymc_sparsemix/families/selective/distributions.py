@@ -9,7 +9,8 @@ from numpy.random import Generator
 
 from pymc_sparsemix.families.gaussian.transforms import log_root_diagonal
 from pymc_sparsemix.families.selective.prior import DEGREES, STRENGTH
-from pymc_sparsemix.model.variables import MixturePart, Tensor
+from pymc_sparsemix.model.density import Tensor
+from pymc_sparsemix.model.variables import MixturePart
 from pymc_sparsemix.numerics.linalg import Floats
 
 
@@ -29,22 +30,6 @@ class Subset(MixturePart):
 
     def support_point(self, rv: Tensor, size: Tensor, *parameters: Tensor) -> Tensor:
         return pt.constant((np.arange(self.constants.density.r) == 0).astype("int64"))
-
-
-class Coin(MixturePart):
-    """1 with the given probability, and else 0."""
-
-    signature, dtype = "()->()", "int64"
-    law = "Bernoulli"
-
-    def draw(self, rng: Generator, chance: Floats, size: Any) -> Any:
-        return np.int64(rng.random() < chance)
-
-    def log_density(self, value: Tensor, *parameters: Tensor) -> Tensor:
-        return pt.log(pt.where(value, parameters[0], 1 - parameters[0]))
-
-    def support_point(self, rv: Tensor, size: Tensor, *parameters: Tensor) -> Tensor:
-        return pt.constant(np.int64(1))
 
 
 class InverseWishart(MixturePart):

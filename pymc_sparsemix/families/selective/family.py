@@ -10,16 +10,12 @@ from pymc_sparsemix.families.gaussian.distributions import declare_imputed
 from pymc_sparsemix.families.rounding import declare_errors
 from pymc_sparsemix.families.selective.block import SelectiveBlock
 from pymc_sparsemix.families.selective.density import SelectiveDensity, slots_of
-from pymc_sparsemix.families.selective.distributions import Coin, InverseWishart, Mean, Subset
-from pymc_sparsemix.families.selective.prior import (
-    covariance_of,
-    multiple,
-    n_slots,
-    size_chances,
-)
+from pymc_sparsemix.families.selective.distributions import InverseWishart, Mean, Subset
+from pymc_sparsemix.families.selective.prior import covariance_of, multiple, n_slots, size_chances
 from pymc_sparsemix.model.density import Columns, Tensor
 from pymc_sparsemix.model.family import Family
 from pymc_sparsemix.model.parts import Parts
+from pymc_sparsemix.model.scalars import Binomial
 from pymc_sparsemix.sampler.workspace import Workspace
 from pymc_sparsemix.table.rounding import find_resolution
 from pymc_sparsemix.table.screening import screen_ranges
@@ -61,7 +57,7 @@ class Selective(Family):
         overall = parts.add(InverseWishart, "overall_covariance", scale, 0, dims=features)
         parts.add(Mean, "overall_mean", overall, dims=features[:1])
 
-        chosen, are_equal = slots_of(selected, m), parts.add(Coin, "equal", 0.5)
+        chosen, are_equal = slots_of(selected, m), parts.add(Binomial, "equal", np.int64(1), 0.5)
         of_slots = multiple(selected.sum()) * pt.specify_shape(
             covariance[chosen][:, chosen], (m, m)
         )

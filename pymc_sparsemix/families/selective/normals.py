@@ -48,7 +48,7 @@ class WholeNormals:
 
     def add_scores(self, components: Integers, scores: Floats) -> None:
         """Score the rows with their gaps integrated out. `impute` must see the same parameters."""
-        add_scores(self.data, *self._expand(components), scores)
+        add_scores(self.data, *self._expand(components), np.inf, scores)
 
     def impute(self) -> None:
         """Draw the missing cells."""

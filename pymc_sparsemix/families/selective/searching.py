@@ -59,11 +59,11 @@ class SelectiveSearching(Searching):
         if np.count_nonzero(self.space.counts) == 1:  # Its mode holds every selection.
             sets = scipy.special.comb(block.rows.shape[1], block.selection.size[0])
             result += np.log(sets * block.density.n_slots)
-        if block.rounded:  # The draws of the rounded cells must not count.
+        if block.cells.are_rounded:  # The draws of the rounded cells must not count.
             block.normals.expand_filled()
             r = block.rows.shape[1]
             result += evidence.log_evidence_of_one(block.data, block.prior, block.selection, r)
-            result -= block.rounded.log_density()
+            result -= block.cells.log_density_of_errors()
         return float(result)
 
     def merge_gains(self, first: Integers, second: Integers) -> Floats:
@@ -104,7 +104,5 @@ class SelectiveSearching(Searching):
         return np.asarray(lines[line] > cuts[line])
 
     def take_rows(self, other: Any, rows: Integers) -> None:
-        self.block.rows[...] = other.rows[rows]
+        self.block.cells.take_rows(other.cells, rows)
         self.block.add_up_rows()
-        if self.block.rounded:
-            self.block.rounded.take_rows(other.rounded, rows)

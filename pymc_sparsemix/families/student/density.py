@@ -1,28 +1,24 @@
 """The Student-t density of a block's columns."""
 
+import math
 from collections.abc import Callable
 from typing import ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
+import scipy
 from numpy.random import Generator
 
 from pymc_sparsemix.families.gaussian.density import (
     GaussianDensity,
+    add_scores,
     laid_out,
     means_and_roots,
 )
 from pymc_sparsemix.families.gaussian.state import Rows
-from pymc_sparsemix.families.student import scores
 from pymc_sparsemix.model.density import Parameters, Tensor
+from pymc_sparsemix.numerics.lanes import padded
 from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers
-
-
-def table_of(data: Rows, means: Floats, roots: Floats, nu: float) -> Floats:
-    """Return what `scores.fill_table` writes."""
-    table = np.empty((len(means), data.values.shape[1]))
-    scores.fill_table(data, means, roots, float(nu), table)
-    return table
 
 
 class StudentDensity(GaussianDensity):
@@ -41,16 +37,30 @@ class StudentDensity(GaussianDensity):
         constant = pt.gammaln((nu + seen) / 2) - pt.gammaln(nu / 2) - seen / 2 * pt.log(nu / 2)
         return peaks + constant - (nu + seen) / 2 * pt.log1p(distances / nu)
 
+    def nu(self, parameters: Parameters) -> float:
+        return float(parameters["nu"][0])
+
     def add_scores(self, data: Rows, parameters: Parameters, table: Floats) -> None:
-        table += table_of(data, *means_and_roots(parameters), parameters["nu"][0])
+        super().add_scores(data, parameters, table)
+        half, halves = self.nu(parameters) / 2, np.arange(self.r + 1) / 2
+        constants = scipy.special.gammaln(half + halves) - math.lgamma(half) - halves * np.log(half)
+        table += constants[-1]
+        table[:, data.gap_rows] += constants[(~data.gaps).sum(axis=1)] - constants[-1]
 
     def distances(self, rows: Floats) -> Callable[[Parameters], Floats]:
-        """Measure the root mean square of a row's whitened cells, of those that were seen."""
-        data, seen = laid_out(rows), np.maximum(np.isfinite(rows).sum(axis=1), 1)
+        """Measure the root mean square of a row's whitened cells, of those that were seen.
+
+        With m of them, a normal of half the width scores m log 2 - 3δ / 2 more.
+        """
+        data, seen = laid_out(rows), np.isfinite(rows).sum(axis=1)
 
         def measure(parameters: Parameters) -> Floats:
-            table = table_of(data, *means_and_roots(parameters), 0)[:, : len(rows)]
-            return np.asarray(np.sqrt(np.maximum(table, 0) / seen))
+            means, roots = means_and_roots(parameters)
+            wide, narrow = np.zeros((2, len(means), padded(len(rows))))
+            add_scores(data, means, roots, np.inf, wide)
+            add_scores(data, means, 2 * roots, np.inf, narrow)
+            squares = (seen * np.log(2) + (wide - narrow)[:, : len(rows)]) * 2 / 3
+            return np.asarray(np.sqrt(np.maximum(squares, 0) / np.maximum(seen, 1)))
 
         return measure
 

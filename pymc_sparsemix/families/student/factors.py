@@ -8,15 +8,15 @@ import math
 
 import numpy as np
 
+from pymc_sparsemix.families.gaussian.scores import prepare_all, squared_distances, tile_scores
 from pymc_sparsemix.families.gaussian.state import Components, Rows, Stripes
 from pymc_sparsemix.families.gaussian.statistics import BLOCK, list_members
-from pymc_sparsemix.families.student.scores import log_constant, prepare, tile_distances
 from pymc_sparsemix.numerics.exponential import log
 from pymc_sparsemix.numerics.gammas import fill_gamma
 from pymc_sparsemix.numerics.jit import helper, kernel
 from pymc_sparsemix.numerics.lanes import WIDTH, any_below, gather, load, spread, store, total
 from pymc_sparsemix.numerics.linalg import Floats
-from pymc_sparsemix.numerics.structs import Random, Struct
+from pymc_sparsemix.numerics.structs import Random, Struct, room
 from pymc_sparsemix.numerics.variates import log_uniform
 from pymc_sparsemix.sampler.partition import Partition
 
@@ -24,12 +24,11 @@ _STEPS = 2
 
 
 class Degrees(Struct):
-    """The degrees of freedom, and what their conditional depends on."""
+    """What the conditional of ν depends on."""
 
-    log_nu: Floats  # (1,)
     shape: float  # of the prior of ν
     rate: float
-    distances: Floats  # (1, N padded), each row's δ in its own component; 0 in the padding
+    distances: Floats = room(1, "N padded")  # each row's δ in its own component; 0 in the padding
 
 
 @kernel
@@ -43,7 +42,7 @@ def measure_stripe(
 ) -> None:
     """Find the distances of one stripe of rows."""
     rows, distances, (K, r) = data.values, degrees.distances, components.means.shape
-    whiteners = prepare(components.means, components.roots)[0]
+    whiteners = prepare_all(components.means, components.roots)[0]
     members, sizes = np.empty((K, BLOCK + 40), np.uint32), np.empty(K, np.uint32)
     ranks = np.empty(BLOCK, np.uint32)
     tile = np.empty((r, WIDTH))
@@ -55,7 +54,7 @@ def measure_stripe(
             for start in range(0, sizes[k], WIDTH):
                 for j in range(r):
                     store(tile, j, 0, gather(rows, j, first, members, k, start))
-                store(out, 0, 0, tile_distances(tile, whiteners, k))
+                store(out, 0, 0, squared_distances(tile_scores(tile, whiteners, k, 0.0)))
                 for lane in range(WIDTH):
                     distances[0, np.uint64(first + members[k, start + lane])] = out[0, lane]
 
@@ -72,35 +71,44 @@ def _log_posterior(degrees: Degrees, log_nu: float, n: int, r: int) -> float:
         if any_below(spread(1e150), product * term):  # Few logarithms, and yet no overflow.
             logs, product = logs + log(product), spread(1.0)
         product = product * term
-    likelihood = n * log_constant(nu, r) - (nu + r) / 2 * total(logs + log(product))
+    constant = math.lgamma((nu + r) / 2) - math.lgamma(nu / 2) - r / 2 * math.log(nu / 2)
+    likelihood = n * constant - (nu + r) / 2 * total(logs + log(product))
     return float(likelihood + degrees.shape * log_nu - degrees.rate * nu)
 
 
 @kernel
-def draw_nu(random: Random, degrees: Degrees, partition: Partition, data: Rows) -> None:
+def draw_nu(
+    random: Random, degrees: Degrees, partition: Partition, data: Rows, components: Components
+) -> None:
     """Walk on log ν, by steps of all the sizes that its posterior can call for."""
     n, r, rng = partition.n_rows, len(data.values), random.rng
-    current = _log_posterior(degrees, degrees.log_nu[0], n, r)
+    current = _log_posterior(degrees, components.log_nu[0], n, r)
     for _ in range(_STEPS):
-        proposal = degrees.log_nu[0] + rng.standard_normal() * (1 + n / 16) ** (-rng.random() / 2)
+        proposal = components.log_nu[0] + rng.standard_normal() * (1 + n / 16) ** (
+            -rng.random() / 2
+        )
         proposed = _log_posterior(degrees, proposal, n, r)
         if log_uniform(rng) < proposed - current:
-            degrees.log_nu[0], current = proposal, proposed
+            components.log_nu[0], current = proposal, proposed
 
 
 @kernel
-def draw_factors(random: Random, degrees: Degrees, partition: Partition, data: Rows) -> None:
+def draw_factors(
+    random: Random, degrees: Degrees, partition: Partition, data: Rows, components: Components
+) -> None:
     """Draw u_i ~ Gamma((ν + r) / 2, (ν + δ_i) / 2)."""
-    nu, factors, distances = math.exp(degrees.log_nu[0]), data.factors, degrees.distances
+    nu, factors, distances = math.exp(components.log_nu[0]), data.factors, degrees.distances
     fill_gamma(random.rng, (nu + len(data.values)) / 2, factors[0, : partition.n_rows])
     for i in range(partition.n_rows):
         factors[0, i] *= 2 / (nu + distances[0, i])
 
 
 @kernel
-def log_without_factors(degrees: Degrees, partition: Partition, data: Rows) -> float:
+def log_without_factors(
+    degrees: Degrees, partition: Partition, data: Rows, components: Components
+) -> float:
     """Compute what integrating out the factors adds to the log posterior density."""
-    result = _log_posterior(degrees, degrees.log_nu[0], partition.n_rows, len(data.values))
+    result = _log_posterior(degrees, components.log_nu[0], partition.n_rows, len(data.values))
     for i in range(partition.n_rows):
         result += data.factors[0, i] * degrees.distances[0, i] / 2
     return result

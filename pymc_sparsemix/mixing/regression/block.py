@@ -8,15 +8,9 @@ import numpy as np
 
 from pymc_sparsemix.mixing.block import SparseWeights
 from pymc_sparsemix.mixing.regression import exposures, groups, likelihood, slopes, split_merge
-from pymc_sparsemix.mixing.regression.laplace import new_fit
-from pymc_sparsemix.mixing.regression.state import (
-    Coefficients,
-    new_coefficients,
-    new_patterns,
-    new_table,
-)
+from pymc_sparsemix.mixing.regression.laplace import Fit
+from pymc_sparsemix.mixing.regression.state import Coefficients, Table, new_patterns
 from pymc_sparsemix.numerics.jit import compiled, kernel
-from pymc_sparsemix.numerics.lanes import padded
 from pymc_sparsemix.numerics.linalg import Floats, Integers
 from pymc_sparsemix.numerics.program import Call, Program, bind, bind_by_type, repeater
 from pymc_sparsemix.numerics.variates import log_gamma_variates
@@ -45,7 +39,8 @@ class RegressionWeights(Weights):
     ) -> None:
         super().__init__(space)
         self.baseline, self.terms, self.groups, self.G = baseline, terms, groups, G
-        self.coefficients = own = new_coefficients(baseline.shared.logs, terms.shape[1], G)
+        self.sizes = {"K": space.mixture.K, "p": terms.shape[1], "G": G}
+        self.coefficients = own = Coefficients(logs=baseline.shared.logs, **self.sizes)
         self.keeps_filled = baseline.keeps_filled
         self.views, self.tuned = dict(baseline.views), baseline.tuned
         if terms.shape[1]:
@@ -72,12 +67,12 @@ class RegressionWeights(Weights):
     @cached_property
     def table(self) -> Any:
         """The scratch space of all kernels."""
-        return new_table(self.space.mixture.K, self.patterns)
+        return Table(M=self.patterns.n, **self.sizes)
 
     @cached_property
     def _structs(self) -> list[Any]:
         of_chain = [self.space.random, self.space.partition, self.baseline.shared]
-        own = [self.patterns, self.coefficients, self.table, exposures.new_exposures(self.patterns)]
+        own = [self.patterns, self.coefficients, self.table, exposures.Exposures(M=self.patterns.n)]
         return of_chain + own
 
     def bind(self, kernel: Any, *more: Any) -> Program:
@@ -101,11 +96,6 @@ class RegressionWeights(Weights):
 
     def hyperparameters(self) -> list[Stage]:
         return self.baseline.hyperparameters()
-
-    def log_weights(self) -> Floats:
-        K, n = self.space.mixture.K, self.space.n_rows
-        self.add_scores(np.arange(K), scores := np.zeros((K, padded(n))))
-        return scores[:, :n]
 
     def add_scores(self, components: Integers, scores: Floats) -> None:
         own, logs = (self.patterns, self.coefficients, self.table), np.empty(scores.shape)
@@ -150,9 +140,9 @@ class _Splitting(Splitting):
 
     @cached_property
     def _structs(self) -> list[Any]:
-        block = self.block
-        fit = new_fit(block.terms.shape[1], block.G)
-        return [self.space.move, split_merge.new_pair(block.patterns), fit]
+        sizes = self.block.sizes
+        pair = split_merge.Pair(M=self.block.patterns.n, **sizes)
+        return [self.space.move, pair, Fit(q=1 + sizes["p"], **sizes)]
 
     def weigh(self) -> list[Call]:
         kernels = exposures.draw_exposures, split_merge.count_sides, split_merge.weigh

@@ -20,7 +20,7 @@ from pymc_sparsemix.numerics.exponential import exp, log
 from pymc_sparsemix.numerics.jit import helper, kernel
 from pymc_sparsemix.numerics.lanes import WIDTH, load, minimum, spread, store, total
 from pymc_sparsemix.numerics.linalg import Floats, copy
-from pymc_sparsemix.numerics.structs import Random, Struct
+from pymc_sparsemix.numerics.structs import Random, Struct, room
 from pymc_sparsemix.numerics.variates import log_gamma_variate, log_uniform
 from pymc_sparsemix.sampler.partition import Partition
 
@@ -32,15 +32,10 @@ _PATTERNS_PER_RENEWAL, _LEAST_CHANCE = 5000, 0.1
 class Exposures(Struct):
     """Drawn anew for every use."""
 
-    logs: Floats  # (1, M), log u
-    log_rate: Floats  # (1,), log ρ
-    expected: Floats  # (1, M), the terms of T, for the component last seen by `log_posterior_rate`
-
-
-def new_exposures(patterns: Patterns) -> Exposures:
-    """Make room."""
-    shape = patterns.sizes.shape
-    return Exposures(logs=np.zeros(shape), log_rate=np.zeros(1), expected=np.zeros(shape))
+    logs: Floats = room(1, "M padded")  # log u
+    log_rate: Floats = room(1)  # log ρ
+    # The terms of T, for the component last seen by `log_posterior_rate`:
+    expected: Floats = room(1, "M padded")
 
 
 @kernel
@@ -54,7 +49,7 @@ def draw_exposures(
 ) -> None:
     """Draw u and ρ, given the parameters."""
     rng, logs, sizes, log_totals = random.rng, exposures.logs, patterns.sizes, table.log_totals
-    conditionals.normalise(coefficients.logs)
+    conditionals.normalise_logs(coefficients.logs)
     table.n_filled[0] = 0
     log_likelihood(patterns, coefficients, table)
     for j in range(logs.shape[1]):
@@ -115,4 +110,4 @@ def renew_weights(
                 copy(new_effects[0], effects[k])
                 log_rate = proposed
         coefficients.logs[k] = log_gamma_variate(rng, n + e0) - log_rate
-    conditionals.normalise(coefficients.logs)
+    conditionals.normalise_logs(coefficients.logs)

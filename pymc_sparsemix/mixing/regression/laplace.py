@@ -16,7 +16,7 @@ from pymc_sparsemix.mixing.regression.state import SLOPE_SCALE, Patterns
 from pymc_sparsemix.numerics.jit import helper
 from pymc_sparsemix.numerics.lanes import WIDTH, load, spread, store
 from pymc_sparsemix.numerics.linalg import Floats, copy, log_determinant, solve_by_transposed_root
-from pymc_sparsemix.numerics.structs import Struct
+from pymc_sparsemix.numerics.structs import Struct, room
 
 MODE, TRIAL = 0, 1  # the lines of a fit's slopes and effects
 _MOST_ITERATIONS, _CLOSE_ENOUGH = 30, 0.02
@@ -25,36 +25,20 @@ _MOST_ITERATIONS, _CLOSE_ENOUGH = 30, 0.02
 class Fit(Struct):
     """One component. *Noise* is its distance from the mode in units of the approximation.
 
-    A vector of noise has 1 + p + G entries: for the intercept, the slopes and the effects.
+    A vector of noise has q = 1 + p entries for the intercept and slopes, and G for the effects.
     """
 
-    shape: Floats  # (1,), N_k + e0
-    precision: Floats  # (1,), 1 / τ²
-    sums: Floats  # (1 + p,), of the terms over the component's units
-    counts: Floats  # (G,), its units in each group
-    slopes: Floats  # (2, p)
-    effects: Floats  # (2, G)
+    shape: Floats = room(1)  # N_k + e0
+    precision: Floats = room(1)  # 1 / τ²
+    sums: Floats = room("q")  # of the terms over the component's units
+    counts: Floats = room("G")  # its units in each group
+    slopes: Floats = room(2, "p")
+    effects: Floats = room(2, "G")
     # The information matrix at the mode:
-    of_intercept: Floats  # (1 + p,), its first line
-    of_groups: Floats  # (G,), its diagonal among the groups
-    between: Floats  # (G, 1 + p)
-    root: Floats  # (1 + p, 1 + p), of what is left once the effects are integrated out
-
-
-def new_fit(p: int, n_groups: int) -> Fit:
-    """Make room."""
-    return Fit(
-        shape=np.zeros(1),
-        precision=np.zeros(1),
-        sums=np.zeros(1 + p),
-        counts=np.zeros(n_groups),
-        slopes=np.zeros((2, p)),
-        effects=np.zeros((2, n_groups)),
-        of_intercept=np.zeros(1 + p),
-        of_groups=np.zeros(n_groups),
-        between=np.zeros((n_groups, 1 + p)),
-        root=np.zeros((1 + p, 1 + p)),
-    )
+    of_intercept: Floats = room("q")  # its first line
+    of_groups: Floats = room("G")  # its diagonal among the groups
+    between: Floats = room("G", "q")
+    root: Floats = room("q", "q")  # of what is left once the effects are integrated out
 
 
 @helper

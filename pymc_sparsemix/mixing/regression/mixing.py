@@ -15,12 +15,7 @@ from pymc.distributions.transforms import log as log_transform
 
 from pymc_sparsemix.mixing.regression.block import RegressionWeights
 from pymc_sparsemix.mixing.regression.likelihood import log_likelihood
-from pymc_sparsemix.mixing.regression.state import (
-    SLOPE_SCALE,
-    new_coefficients,
-    new_patterns,
-    new_table,
-)
+from pymc_sparsemix.mixing.regression.state import SLOPE_SCALE, Coefficients, Table, new_patterns
 from pymc_sparsemix.mixing.sparse import SparseMixing
 from pymc_sparsemix.model.density import Parameters, Tensor
 from pymc_sparsemix.model.mixing import Mixing
@@ -156,7 +151,7 @@ class Regression(Mixing):
     def overall_weights(self, draws: Parameters) -> Floats:
         n_draws, K = draws["weights"].shape
         patterns = new_patterns(self.terms, self.units.groups, self.G)
-        own, table = new_coefficients(np.zeros(K), self.p, self.G), new_table(K, patterns)
+        own, table = Coefficients(K=K, p=self.p, G=self.G), Table(K=K, M=patterns.n)
         tabulate = compiled(log_likelihood, patterns, own, table)
         shares, sizes = np.zeros((n_draws, K)), patterns.sizes[0] / len(self.terms)
         for m in range(n_draws):

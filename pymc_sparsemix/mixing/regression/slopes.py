@@ -184,7 +184,7 @@ def draw_slopes(
         copy(old_logs, logs)
         copy(old_slopes, slopes)
         copy(old_effects, effects)
-    conditionals.normalise(logs)
+    conditionals.normalise_logs(logs)
 
 
 @kernel

@@ -7,8 +7,6 @@ the errors of the two Laplace approximations then cancel, however many groups th
 
 import math
 
-import numpy as np
-
 from pymc_sparsemix.mixing import conditionals
 from pymc_sparsemix.mixing.conditionals import SharedWeights
 from pymc_sparsemix.mixing.regression import laplace
@@ -17,7 +15,7 @@ from pymc_sparsemix.mixing.regression.laplace import TRIAL, Fit
 from pymc_sparsemix.mixing.regression.state import Coefficients, Patterns
 from pymc_sparsemix.numerics.jit import kernel
 from pymc_sparsemix.numerics.linalg import Floats, copy
-from pymc_sparsemix.numerics.structs import Random, Struct
+from pymc_sparsemix.numerics.structs import Random, Struct, room
 from pymc_sparsemix.numerics.variates import log_gamma_variate
 from pymc_sparsemix.sampler.move import Move
 from pymc_sparsemix.sampler.partition import Partition
@@ -28,20 +26,11 @@ _SPLIT, _MERGED = 0, 2  # where the two lines of each state begin in `Pair.count
 class Pair(Struct):
     """The two components of a move."""
 
-    counts: Floats  # (4, M), their units of each pattern when they are split, and when merged
-    logs: Floats  # (2,), the proposed log η
-    slopes: Floats  # (2, p)
-    effects: Floats  # (2, G)
-
-
-def new_pair(patterns: Patterns) -> Pair:
-    """Make room."""
-    return Pair(
-        counts=np.zeros((4, patterns.sizes.shape[1])),
-        logs=np.zeros(2),
-        slopes=np.zeros((2, len(patterns.terms) - 1)),
-        effects=np.zeros((2, len(patterns.group_sizes))),
-    )
+    # Their units of each pattern when they are split, and when merged:
+    counts: Floats = room(4, "M padded")
+    logs: Floats = room(2)  # the proposed log η
+    slopes: Floats = room(2, "p")
+    effects: Floats = room(2, "G")
 
 
 @kernel
@@ -103,4 +92,4 @@ def adopt(move: Move, coefficients: Coefficients, pair: Pair) -> None:
         coefficients.logs[k] = pair.logs[side]
         copy(pair.slopes[side], coefficients.slopes[k])
         copy(pair.effects[side], coefficients.effects[k])
-    conditionals.normalise(coefficients.logs)
+    conditionals.normalise_logs(coefficients.logs)

@@ -5,7 +5,7 @@ import pandas as pd
 
 from pymc_sparsemix.numerics.lanes import padded
 from pymc_sparsemix.numerics.linalg import Floats, Integers
-from pymc_sparsemix.numerics.structs import Struct
+from pymc_sparsemix.numerics.structs import Struct, room
 
 SLOPE_SCALE = 1.5  # log odds for one standard deviation of a covariate
 _SAMPLED = 10_000  # patterns, about, from which a proposal estimates its information matrix
@@ -32,21 +32,21 @@ class Patterns(Struct):
 class Coefficients(Struct):
     """The parameters of all components. Without groups, G is 0."""
 
-    logs: Floats  # (K,), log η up to a constant
-    slopes: Floats  # (K, p), β
-    effects: Floats  # (K, G), γ
-    log_spread: Floats  # (1,), log τ
+    logs: Floats = room("K")  # log η up to a constant
+    slopes: Floats = room("K", "p")  # β
+    effects: Floats = room("K", "G")  # γ
+    log_spread: Floats = room(1)  # log τ
 
 
 class Table(Struct):
     """Scratch space with a line for each component of some weight, the filled ones first."""
 
-    order: Integers  # (K,), the component in each line
-    n_filled: Integers  # (1,)
-    n_lines: Integers  # (1,)
-    counts: Floats  # (K, M), the units of each pattern in each filled component
-    weights: Floats  # (K, M), which add up to 1 for each pattern
-    log_totals: Floats  # (1, M), what they added up to before
+    order: Integers = room("K")  # the component in each line
+    n_filled: Integers = room(1)
+    n_lines: Integers = room(1)
+    counts: Floats = room("K", "M padded")  # the units of each pattern in each filled component
+    weights: Floats = room("K", "M padded")  # which add up to 1 for each pattern
+    log_totals: Floats = room(1, "M padded")  # what they added up to before
 
 
 def new_patterns(terms: Floats, groups: Integers, n_groups: int) -> Patterns:
@@ -90,24 +90,3 @@ def _in_tiles(values: Floats | Integers, dtype: type) -> Floats:
     result: Floats = np.zeros((len(values), padded(values.shape[1])), dtype)
     result[:, : values.shape[1]] = values
     return result
-
-
-def new_coefficients(logs: Floats, p: int, n_groups: int) -> Coefficients:
-    """Start without any effect of covariates or groups."""
-    K = len(logs)
-    return Coefficients(
-        logs=logs, slopes=np.zeros((K, p)), effects=np.zeros((K, n_groups)), log_spread=np.zeros(1)
-    )
-
-
-def new_table(K: int, patterns: Patterns) -> Table:
-    """Make room for all K components. Lines that are never used take no memory."""
-    width = patterns.sizes.shape[1]
-    return Table(
-        order=np.arange(K, dtype=np.int64),
-        n_filled=np.zeros(1, np.int64),
-        n_lines=np.zeros(1, np.int64),
-        counts=np.zeros((K, width)),
-        weights=np.zeros((K, width)),
-        log_totals=np.zeros((1, width)),
-    )

@@ -24,18 +24,10 @@ def _classified(identified: Relabelled, m: int, classifier: Classifier) -> Array
 
 
 def memberships_by_draw(identified: Relabelled, chosen: Indices) -> Iterator[Array]:
-    """Yield the fitted rows' probabilities (cluster, N) in these of the identified draws.
-
-    Where possible those are the conditional probabilities, which are less noisy than the
-    allocations and do not need them.
-    """
-    trace, draws = identified.trace, identified.draws[chosen]
-    if trace.rows_suffice:
-        for m, (_, classifier) in zip(chosen, trace.classifiers(draws), strict=True):
-            yield _classified(identified, m, classifier)
-    else:
-        for m, allocations in zip(chosen, trace.partitions(draws), strict=True):
-            yield identified.members(m)[:, allocations].astype(float)
+    """Yield the fitted rows' probabilities (cluster, N) in these of the identified draws."""
+    each = identified.trace.shares(identified.draws[chosen])
+    for m, (filled, shares) in zip(chosen, each, strict=True):
+        yield identified.members(m)[:, filled].astype(float) @ shares
 
 
 def _average(identified: Relabelled, draws: Iterable[Array], is_blank: Any) -> Array:

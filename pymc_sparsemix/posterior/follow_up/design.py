@@ -83,11 +83,7 @@ def read_design(reader: Reader, lines: Lines, weights: Any, strata: Any, psu: An
 def _weights(column: Column) -> Array:
     values = as_numbers(column)
     column.refuse_gaps(np.isnan(values), "Give rows that are not to count a weight of 0.")
-    if (negative := values < 0).any():
-        raise column.fault(
-            f"is negative in the rows {quoted(column.cells.index[negative], 3)}. Correct those "
-            "weights, or give the rows a weight of 0."
-        )
+    column.refuse_negative(values, "Correct those weights, or give the rows a weight of 0.")
     return values
 
 

@@ -134,14 +134,8 @@ class Cut(Census):
 
     def _rows_of(self, draws: Indices) -> Iterator[Array]:
         """Yield the filled components' shares (component, anchor), scaled for weighted products."""
-        trace, (rows, weights) = self.trace, self.anchors
-        if trace.rows_suffice:
-            for draw, classify in trace.classifiers(draws, rows):
-                filled = np.flatnonzero(trace.counts[draw])
-                yield classify(trace.parameters(draw, filled))[0] * np.sqrt(weights)
-            return
-        for draw, allocations in zip(draws, trace.partitions(draws, rows), strict=True):
-            yield (np.flatnonzero(trace.counts[draw])[:, None] == allocations) * np.sqrt(weights)
+        rows, weights = self.anchors
+        return (shares * np.sqrt(weights) for _, shares in self.trace.shares(draws, rows))
 
     def _matched(self, clusters: Array) -> Indices:
         """Give each component (draw, K) its cluster, or -1 if it is empty.

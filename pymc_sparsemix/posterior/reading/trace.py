@@ -354,12 +354,6 @@ class MixtureTrace(Census):
         fixed = any(f"{self.name}_{part}" in self.observed for part in ("allocations", "imputed"))
         return self.has_residuals and not self.has_outcome and not fixed
 
-    def _lacks_rows(self) -> ValueError:
-        return ValueError(
-            f"In this model the clusters of the rows cannot be recovered from the parameters. Add "
-            f"'{self.name}_allocations' to `var_names` and sample again."
-        )
-
     def residuals(self, draw: int) -> Array:
         """Return the rows less their offset (N, r), with NaN in the gaps."""
         if self.rows is None or not self.has_residuals:
@@ -405,7 +399,24 @@ class MixtureTrace(Census):
             for draw, classifier in self.classifiers(draws, rows):
                 yield draw_categories(classifier(self.parameters(draw))[0], rng)
         else:
-            raise self._lacks_rows()
+            raise ValueError(
+                "In this model the clusters of the rows cannot be recovered from the parameters. "
+                f"Add '{self.name}_allocations' to `var_names` and sample again."
+            )
+
+    def shares(self, draws: Indices, rows: Any = slice(None)) -> Iterator[tuple[Indices, Array]]:
+        """Yield each draw's filled components, and the chosen rows' shares (filled, row) in them.
+
+        Where possible those are the conditional probabilities, which are less noisy than the
+        allocations and do not need them.
+        """
+        filled = (np.flatnonzero(self.counts[draw]) for draw in draws)
+        if self.rows_suffice:
+            for own, (draw, classify) in zip(filled, self.classifiers(draws, rows), strict=True):
+                yield own, classify(self.parameters(draw, own))[0]
+        else:
+            for own, allocations in zip(filled, self.partitions(draws, rows), strict=True):
+                yield own, (own[:, None] == allocations).astype(float)
 
     @cached_property
     def counts(self) -> NDArray[np.integer]:

@@ -12,7 +12,8 @@ from pytensor.graph.traversal import ancestors
 from pymc_sparsemix.coupling.reader import Reader
 from pymc_sparsemix.model.copying import ModelCopy, without_transforms
 from pymc_sparsemix.model.declaration import Declaration
-from pymc_sparsemix.model.variables import Tensor, part_op
+from pymc_sparsemix.model.density import Tensor
+from pymc_sparsemix.model.variables import part_op
 from pymc_sparsemix.posterior.reading.lines import Lines
 from pymc_sparsemix.posterior.reading.trace import MixtureTrace
 from pymc_sparsemix.support.checks import quoted

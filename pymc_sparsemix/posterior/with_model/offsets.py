@@ -1,8 +1,7 @@
 """Each draw's offset, from the trace where it was recorded and otherwise from the model."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -13,16 +12,11 @@ from pymc_sparsemix.table.alignment import align_offset
 from pymc_sparsemix.table.table import Table
 
 
-@dataclass(frozen=True)
-class Offsets:
-    """Called with a draw, gives what to add to the rows' means."""
+class Offsets(NamedTuple):
+    """What to add to the rows' means in a draw: a number, or a matrix that broadcasts to them."""
 
     of_draw: Callable[[int], Any]
     vary: bool
-
-    def __call__(self, draw: int) -> Any:
-        """Return a number, or a matrix that broadcasts to the rows."""
-        return self.of_draw(draw)
 
 
 def offsets_of(

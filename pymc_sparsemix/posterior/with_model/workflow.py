@@ -126,7 +126,7 @@ def replicates(
         if others is not None:
             values = others(draw, given)
         elif offsets is not None:
-            values = {name: given[name] + offsets(draw)}
+            values = {name: given[name] + offsets.of_draw(draw)}
         results.add(values | ({key: given[key]} if new_units else {}))
     variables = {
         each: ((trace.row_dim,) if each == key else _dims_of(trace, each, array.ndim - 1), array)
@@ -212,7 +212,7 @@ def predictions(
     chosen, groups = _thin(trace, draws, cells, _FEWEST_REPLICATES)
     results, classifier, key = _Results(chosen.size), None, f"{name}_allocations"
     for draw in watched(chosen.ravel(), "Predicting"):
-        shift, parameters = offsets(draw), trace.parameters(draw)
+        shift, parameters = offsets.of_draw(draw), trace.parameters(draw)
         if classifier is None or offsets.vary:
             classifier = Classifier(trace, table.values - shift)
         allocations = draw_categories(classifier(parameters)[0], rng)

@@ -15,7 +15,6 @@ import pymc_sparsemix as smx
 from pymc_sparsemix.families.independent import diagonal
 from pymc_sparsemix.families.independent.betas import Betas
 from pymc_sparsemix.families.independent.block import IndependentBlock
-from pymc_sparsemix.families.independent.conjugate import Conjugate
 from pymc_sparsemix.families.independent.splitting import IndependentSplitting
 from pymc_sparsemix.mixing.sparse import ALL_FILLED
 from pymc_sparsemix.numerics.lanes import padded
@@ -210,7 +209,7 @@ def test_ties_that_ignore_the_rows_are_noticed(kind, monkeypatch):
     def join(self):
         return [lambda: np.copyto(self.groups.joint, [[-99], [-99], [-99], [0]])]
 
-    monkeypatch.setattr(Conjugate, "join", join)
+    monkeypatch.setattr(IndependentBlock, "join", join)
     assert z_of(kind, "paper", monkeypatch) > Z
 
 
@@ -230,7 +229,7 @@ def test_three_blocks_divide_and_weigh_together(case, monkeypatch):
     if case == "a silent block":
         weigh = IndependentSplitting.weigh
         monkeypatch.setattr(
-            IndependentSplitting, "weigh", lambda self: weigh(self) * (self.conjugate.r == 2)
+            IndependentSplitting, "weigh", lambda self: weigh(self) * (self.block.r == 2)
         )
     kinds = dict.fromkeys(range(3), "categorical") | dict.fromkeys((5, 6), "count")
     options = {"kinds": kinds, "covariance": "diagonal", "K": K, "e0": PLAIN["e0"]}
@@ -333,7 +332,7 @@ def block_of(kind):
 
 @given(st.lists(st.integers(0, 5) | st.integers(0, 10**6), min_size=7, max_size=7))
 def test_categorical_marginals_of_any_counts(counts):
-    family, own = family_of(model_of("categorical")), block_of("categorical")[1].conjugate
+    family, own = family_of(model_of("categorical")), block_of("categorical")[1]
     own.groups.sums[K, :7], own.groups.stale[K] = counts, True
     own.integrate()
     expected = [

@@ -15,9 +15,10 @@ from pymc_sparsemix.coupling.proofs.entries import as_entries
 from pymc_sparsemix.coupling.proofs.labels import NOBODY, SEVERAL
 from pymc_sparsemix.coupling.units import find_effects, own_terms
 from pymc_sparsemix.model.copying import without_transforms
+from pymc_sparsemix.model.density import Tensor
 from pymc_sparsemix.model.rows import declared_offset
 from pymc_sparsemix.model.units import with_allocations
-from pymc_sparsemix.model.variables import Tensor, part_op
+from pymc_sparsemix.model.variables import part_op
 from pymc_sparsemix.numerics.linalg import Integers
 from pymc_sparsemix.posterior.reading.trace import MixtureTrace
 from pymc_sparsemix.posterior.with_model.models import declaration_of, start_of

@@ -5,7 +5,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import PartialObservedRV
 
-from pymc_sparsemix.model.variables import Tensor
+from pymc_sparsemix.model.density import Tensor
 from pymc_sparsemix.posterior.with_model.models import as_declared
 from pymc_sparsemix.support.compat import UNCOMPILED
 

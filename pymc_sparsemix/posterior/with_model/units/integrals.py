@@ -15,8 +15,9 @@ import pytensor.tensor as pt
 from pymc_sparsemix.coupling.scores import Scorer
 from pymc_sparsemix.coupling.terms import Terms
 from pymc_sparsemix.coupling.units import own_terms
+from pymc_sparsemix.model.density import Tensor
 from pymc_sparsemix.model.layout import by_position
-from pymc_sparsemix.model.variables import Tensor, part_op
+from pymc_sparsemix.model.variables import part_op
 from pymc_sparsemix.numerics.variates import spaced
 from pymc_sparsemix.posterior.reading.trace import Array, Indices
 from pymc_sparsemix.posterior.with_model.units.anatomy import Anatomy

@@ -9,7 +9,8 @@ from pymc_sparsemix.coupling.proofs.dependence import Dependence
 from pymc_sparsemix.coupling.proofs.labels import SEVERAL, join_along
 from pymc_sparsemix.coupling.proofs.operations import is_integer
 from pymc_sparsemix.model.copying import without_transforms
-from pymc_sparsemix.model.variables import Tensor, part_op
+from pymc_sparsemix.model.density import Tensor
+from pymc_sparsemix.model.variables import part_op
 from pymc_sparsemix.posterior.with_model.models import changed_observations
 from pymc_sparsemix.posterior.with_model.units.anatomy import Anatomy, along
 from pymc_sparsemix.support.compat import GATHERS, index_of

@@ -7,8 +7,9 @@ import pymc as pm
 from pytensor.graph.traversal import ancestors
 
 from pymc_sparsemix.coupling.reader import Reader
+from pymc_sparsemix.model.density import Tensor
 from pymc_sparsemix.model.layout import by_position
-from pymc_sparsemix.model.variables import Tensor, part_op
+from pymc_sparsemix.model.variables import part_op
 from pymc_sparsemix.posterior.reading.trace import Array, Indices, MixtureTrace
 from pymc_sparsemix.posterior.with_model.models import as_sampled, changed_observations, count_units
 from pymc_sparsemix.posterior.with_model.offsets import offsets_of

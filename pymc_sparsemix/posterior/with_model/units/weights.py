@@ -43,7 +43,7 @@ class FirstScores:
 
     def _classifier(self, draw: int) -> Classifier:
         if self._last is None or (self.offsets and self.offsets.vary):
-            rows = self.rows - (self.offsets(draw) if self.offsets else 0)
+            rows = self.rows - (self.offsets.of_draw(draw) if self.offsets else 0)
             self._last = Classifier(self.mixture, rows, self.fitted, self.as_recorded, self.known)
         return self._last
 
