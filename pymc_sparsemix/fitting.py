@@ -13,8 +13,7 @@ from pymc_sparsemix.coupling.graph import mixtures_in
 from pymc_sparsemix.identification import identify_trace
 from pymc_sparsemix.mixing.sparse import ALL_FILLED
 from pymc_sparsemix.posterior.clustering import Clustering
-from pymc_sparsemix.posterior.joining.anchors import anchors_of
-from pymc_sparsemix.posterior.joining.coarsening import ROWS_A_COLUMN, SIZE, Subsamples
+from pymc_sparsemix.posterior.joining.coarsening import ROWS_A_COLUMN, SIZE, Subsamples, anchors_of
 from pymc_sparsemix.posterior.joining.misfit import components_misfit
 from pymc_sparsemix.posterior.reading.trace import MixtureTrace
 from pymc_sparsemix.sampler.role import PER_CELL

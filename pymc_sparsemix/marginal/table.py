@@ -13,10 +13,9 @@ from pytensor.graph.traversal import ancestors
 from pymc_sparsemix.coupling.proofs.dependence import Dependence
 from pymc_sparsemix.coupling.proofs.entries import as_entries
 from pymc_sparsemix.coupling.proofs.labels import NOBODY, SEVERAL
-from pymc_sparsemix.model.copying import without_transforms
+from pymc_sparsemix.model.copying import copy_graph, without_transforms
 from pymc_sparsemix.model.declaration import Declaration
 from pymc_sparsemix.model.density import Tensor
-from pymc_sparsemix.model.graphs import copy_graph
 from pymc_sparsemix.support.compat import GATHERS, index_of, initial_point
 
 

@@ -11,7 +11,7 @@ from pymc_sparsemix.numerics.linalg import Floats, Integers
 from pymc_sparsemix.numerics.program import Call, bind
 from pymc_sparsemix.numerics.variates import log_gamma_variates
 from pymc_sparsemix.sampler.block import Searching, Splitting, Stage, Weights
-from pymc_sparsemix.sampler.scores import Scores
+from pymc_sparsemix.sampler.partition import Scores
 from pymc_sparsemix.sampler.workspace import Workspace
 
 

@@ -11,9 +11,8 @@ from pymc_sparsemix.numerics.variates import log_gamma_variate, log_uniform, ran
 from pymc_sparsemix.sampler.allocations import NEGLIGIBLE
 from pymc_sparsemix.sampler.block import Space
 from pymc_sparsemix.sampler.move import Move
-from pymc_sparsemix.sampler.partition import Partition
+from pymc_sparsemix.sampler.partition import Partition, Scores
 from pymc_sparsemix.sampler.permutation import permute_first_axis
-from pymc_sparsemix.sampler.scores import Scores
 
 _BEST_ACCEPTANCE = 0.44  # of a random walk in one dimension
 

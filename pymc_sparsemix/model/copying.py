@@ -1,21 +1,38 @@
-"""Copy a model variable by variable, so that each can be changed on the way.
+"""Copy a graph node by node, or a model variable by variable, so that each can change on the way.
 
 PyMC's own copies refuse a model with ``initval``, and cannot leave a variable out.
 """
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pymc as pm
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Apply, Variable
-from pytensor.graph.traversal import graph_inputs
+from pytensor.graph.traversal import graph_inputs, toposort
 
 from pymc_sparsemix.model.density import Tensor
 from pymc_sparsemix.model.factors import mark_as_deliberate
-from pymc_sparsemix.model.graphs import copy_graph, same_operation
+
+NodeCopier = Callable[[Apply, list[Tensor]], Sequence[Tensor]]
+
+
+def same_operation(node: Apply, inputs: list[Tensor]) -> Sequence[Tensor]:
+    """Apply a node's operation to other inputs."""
+    return list(node.clone_with_new_inputs(inputs, strict=False).outputs)
+
+
+def copy_graph(
+    outputs: Sequence[Tensor], copies: dict[Tensor, Tensor], copy_node: NodeCopier = same_operation
+) -> list[Tensor]:
+    """Copy the graph down to the keys of ``copies``, and enter every new variable there."""
+    for node in toposort(outputs, list(copies)):
+        made = copy_node(node, [copies.get(each, each) for each in node.inputs])
+        for old, new in zip(node.outputs, made, strict=True):
+            copies.setdefault(old, new)
+    return [copies.get(output, output) for output in outputs]
 
 
 class ModelCopy:

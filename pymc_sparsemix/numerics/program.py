@@ -6,6 +6,7 @@ compiles nothing more, and it holds no lock that chains in other threads would w
 
 import time
 from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property, partial
 from itertools import groupby
 from typing import Any, NamedTuple
@@ -165,3 +166,22 @@ def repeater(calls: Iterable[Call]) -> Callable[[int], None]:
     """Like `fuse`, for a call that says how often to run."""
     whole = fuse(calls)
     return whole.repeat if isinstance(whole, Program) else partial(_in_python, [whole])
+
+
+def striped(calls_for: Callable[[int], list[Program]], n_stripes: int, threads: int) -> Call:
+    """Make one call of those for every stripe."""
+    threads = min(threads, n_stripes)
+    shares = [
+        fuse(call for stripe in range(first, n_stripes, threads) for call in calls_for(stripe))
+        for first in range(threads)
+    ]
+    return shares[0] if threads == 1 else partial(_in_threads, compiled_now(shares))
+
+
+def _in_threads(shares: list[Call]) -> None:
+    # No thread outlives the pass, so the process stays safe to fork.
+    with ThreadPoolExecutor(len(shares) - 1) as pool:
+        jobs = [pool.submit(share) for share in shares[1:]]
+        shares[0]()
+        for job in jobs:
+            job.result()

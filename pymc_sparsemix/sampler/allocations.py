@@ -10,8 +10,7 @@ from pymc_sparsemix.numerics.lanes import WIDTH, load, maximum, spread, store, w
 from pymc_sparsemix.numerics.program import Call, bind, fuse
 from pymc_sparsemix.numerics.structs import Random
 from pymc_sparsemix.sampler.block import Block, Space
-from pymc_sparsemix.sampler.partition import Partition, remember_allocations
-from pymc_sparsemix.sampler.scores import Scores
+from pymc_sparsemix.sampler.partition import Partition, Scores, remember_allocations
 
 # Leaving out components whose weights are this far below the largest keeps the draw exact: no row
 # is in one, up to a probability that doubles cannot hold beside 1.

@@ -17,9 +17,8 @@ from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers
 from pymc_sparsemix.numerics.program import Call, fuse
 from pymc_sparsemix.numerics.structs import Random
 from pymc_sparsemix.sampler.move import Move, divide_by_odds, members_of, sides_of
-from pymc_sparsemix.sampler.partition import Partition
+from pymc_sparsemix.sampler.partition import Partition, Scores
 from pymc_sparsemix.sampler.role import Mixture, Role
-from pymc_sparsemix.sampler.scores import Scores
 
 
 class Stage(NamedTuple):

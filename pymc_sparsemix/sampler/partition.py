@@ -1,4 +1,4 @@
-"""Which row is in which component: the state that all blocks share."""
+"""What all blocks share: which row is in which component, and the scores of step 2."""
 
 from typing import Any
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_sparsemix.numerics.jit import kernel
 from pymc_sparsemix.numerics.lanes import padded
-from pymc_sparsemix.numerics.linalg import Integers, copy
+from pymc_sparsemix.numerics.linalg import Floats, Integers, copy
 from pymc_sparsemix.numerics.structs import Struct, room
 
 
@@ -57,3 +57,11 @@ def count_sizeable(sizes: Any) -> Any:
     """
     least = np.maximum(2, 0.02 * np.sum(sizes, axis=-1, keepdims=True))
     return np.sum(sizes > least, axis=-1)
+
+
+class Scores(Struct):
+    """log η_k + log p(row i | k), for the components that a row could join."""
+
+    live: Integers = room("K")  # whose first ``n_live`` are those components
+    n_live: Integers = room(1)
+    table: Floats = room("K", "N padded")  # a line for each of them in turn

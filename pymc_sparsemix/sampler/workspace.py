@@ -2,6 +2,7 @@
 
 import weakref
 from collections.abc import Collection
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -18,7 +19,9 @@ from pymc_sparsemix.sampler.allocations import allocation_draw
 from pymc_sparsemix.sampler.block import Block, Splitting, Stage
 from pymc_sparsemix.sampler.move import Move
 from pymc_sparsemix.sampler.partition import count_rows, new_partition
-from pymc_sparsemix.sampler.role import Mixture, Role
+from pymc_sparsemix.sampler.role import PER_CELL, Mixture, Role
+
+_OF_EACH_CLASS = 10
 
 
 class Workspace:
@@ -188,3 +191,33 @@ class Workspace:
             (self.allocations if part == "allocations" else self.views[part])[...] = values
         self.load()
         self.summarise()
+
+
+def random_rows(space: Workspace, size: int) -> Integers:
+    """Choose so many rows, and some of each known class, which else would settle on any cluster."""
+    partition = space.partition
+    rows = space.random.rng.permutation(space.n_rows)[:size]
+    for k in range(partition.n_classes):
+        rows = np.union1d(rows, np.flatnonzero(partition.known == k)[:_OF_EACH_CLASS])
+    return rows
+
+
+def on_rows(space: Workspace, rows: Integers, rng: Generator) -> Workspace:
+    """Give these rows a workspace of their own, with the present parameters."""
+    mixture, role = space.mixture, space.role
+    known = None if mixture.known is None else mixture.known[rows]
+    missing = None if mixture.missing is None else mixture.missing[rows]
+    alone = Role(role.names, role.plain, role.plain, role.cut, role.threads)
+    sample = replace(mixture, n_rows=len(rows), known=known, missing=missing)
+    small = Workspace(sample, alone, rng)
+    for part, whole in zip(small.searchings, space.members, strict=False):
+        part.take_rows(whole, rows)
+    hand_over(space, small)
+    return small
+
+
+def hand_over(source: Workspace, target: Workspace) -> None:
+    """Copy the parameters."""
+    source.store()
+    alike = [part for part, view in source.views.items() if part not in PER_CELL]
+    target.restore({part: source.views[part] for part in alike})

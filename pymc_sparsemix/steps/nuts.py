@@ -1,4 +1,10 @@
-"""Divide what PyMC would give to NUTS, in a model with a mixture, between our sampler and NUTS."""
+"""Divide what PyMC would give to NUTS, in a model with a mixture, between our sampler and NUTS.
+
+`SparseMixtureGibbs` samples the unknowns of the terms together with the allocations, but PyMC gives
+each variable to a step before that has seen the model. So `ConditionalUpdates` holds them, and
+stands down as soon as that step says that it moves them. Otherwise, as under ``scheme="paper"``, it
+moves them given the allocations.
+"""
 
 import logging
 from typing import Any, ClassVar
@@ -9,6 +15,7 @@ from pymc.blocking import PointType, StatsType
 from pymc.model import ValueGradFunction
 from pymc.step_methods import STEP_METHODS
 from pymc.step_methods.compound import Competence, CompoundStep
+from pymc.step_methods.state import dataclass_state
 from pymc.util import get_value_vars_from_user_vars
 from pytensor.graph.traversal import ancestors
 
@@ -17,13 +24,45 @@ from pymc_sparsemix.model.density import Tensor
 from pymc_sparsemix.model.layout import by_position
 from pymc_sparsemix.sampler.role import UNKNOWNS
 from pymc_sparsemix.steps.chain import Chain, Options
-from pymc_sparsemix.steps.companion import ConditionalUpdates
-from pymc_sparsemix.steps.step import Handover, find_parts, handover_in
+from pymc_sparsemix.steps.step import (
+    Handover,
+    MixtureStep,
+    MixtureStepState,
+    find_parts,
+    handover_in,
+)
 from pymc_sparsemix.support.checks import quoted
 
 _log = logging.getLogger("pymc.sparsemix")
 # NUTS knows these only for its own variables given all others, where they tell nothing.
 _OF_THE_WHOLE_MODEL = ("model_logp", "energy")
+
+
+@dataclass_state
+class ConditionalUpdatesState(MixtureStepState):
+    """With the point, this restores a chain exactly."""
+
+    stands_down: bool
+
+
+class ConditionalUpdates(MixtureStep):
+    """Runs chains that own nothing but the terms' unknowns."""
+
+    name, state_class = "nuts", ConditionalUpdatesState
+    stands_down = False
+
+    def set_rng(self, rng: Any) -> None:
+        """Begin a chain."""
+        super().set_rng(rng)
+        self.stands_down = False
+        self.handover.moved.clear()
+
+    def step(self, point: PointType) -> tuple[PointType, StatsType]:
+        """Update this step's variables once, unless the mixture's step does."""
+        self.stands_down |= all(value.name in self.handover.moved for value in self.vars)
+        if self.stands_down:
+            return point, [dict.fromkeys(self.stats_dtypes[0], 0)]
+        return super().step(point)
 
 
 def _density_of(model: pm.Model, values: list[Tensor]) -> Tensor:

@@ -3,9 +3,8 @@
 import numpy as np
 
 from pymc_sparsemix.numerics.linalg import Integers
-from pymc_sparsemix.sampler.samples import hand_over, on_rows, random_rows
 from pymc_sparsemix.sampler.warmup.start import warmed_up
-from pymc_sparsemix.sampler.workspace import Workspace
+from pymc_sparsemix.sampler.workspace import Workspace, hand_over, on_rows, random_rows
 from pymc_sparsemix.steps.threads import in_threads
 
 _SUBSAMPLES, _DRAWS = 8, 5

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from pymc_sparsemix.table.alignment import aligned
 from pymc_sparsemix.table.frames import Frame
-from pymc_sparsemix.table.labels import read_classes
+from pymc_sparsemix.table.levels import read_classes
 from pymc_sparsemix.table.predictors import Coding, Predictors, read_predictors
 from pymc_sparsemix.table.reading import Reader
 

@@ -1,4 +1,4 @@
-"""Name the levels of a categorical column, and number its cells by them."""
+"""Name the levels of a categorical column, classes or groups, and number the cells by them."""
 
 import numbers
 import re
@@ -154,3 +154,28 @@ def place_entries(column: Column, entries: Entries, levels: list[str]) -> list[f
 
 def _size(name: str) -> Decimal | None:
     return number_in({"True": "1", "False": "0"}.get(name, name))
+
+
+def read_labels(column: Column) -> tuple[NDArray[np.float64], list[Any]]:
+    """Give each cell its label's place, and list the labels: as numbers if all are."""
+    entries = entries_of(column)
+    levels = find_levels(column, entries)
+    seen = {name: value for name, value in zip(entries.names, entries.values, strict=True) if name}
+    codes = entries.spread(place_entries(column, entries, levels))
+    if all(isinstance(each, numbers.Real) and not isinstance(each, bool) for each in seen.values()):
+        # Whole numbers turn into floats when NaN stands beside them.
+        return codes, [int(seen[name]) if seen[name] % 1 == 0 else seen[name] for name in levels]
+    return codes, levels
+
+
+def read_classes(column: Column) -> tuple[NDArray[np.int16], list[Any]]:
+    """Count the known classes from 0 as they come, with -1 for unknown rows, and list them."""
+    codes, labels = read_labels(column)
+    signed = [each for each in labels if (number_in(str(each)) or 0) < 0 or str(each) == "999"]
+    if len(signed) == 1:  # as in scikit-learn, however near the other classes are
+        column.doubt(
+            f"has {signed[0]!r} as a class, which may mean unknown. If so: "
+            f"{column.replacing({signed[0]: None})}"
+        )
+    known, order = pd.factorize(codes)
+    return known.astype(np.int16), [labels[int(place)] for place in order]

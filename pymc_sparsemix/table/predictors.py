@@ -13,8 +13,7 @@ from pymc_sparsemix.support.checks import quoted
 from pymc_sparsemix.table.coding import COVARIATE
 from pymc_sparsemix.table.faults import Column
 from pymc_sparsemix.table.frames import Frame, as_frame
-from pymc_sparsemix.table.labels import read_labels
-from pymc_sparsemix.table.levels import entries_of, means_missing, place_entries
+from pymc_sparsemix.table.levels import entries_of, means_missing, place_entries, read_labels
 from pymc_sparsemix.table.reading import Reader
 from pymc_sparsemix.table.screening import dependent_columns
 from pymc_sparsemix.table.table import Table

@@ -112,7 +112,7 @@ def test_after_precompile_only_the_kernels_of_rare_models_are_missing(tmp_path):
         if each.stats.cache_path
         and not any(tmp_path.rglob(f"{Path(each.stats.cache_path).name}/*.{each.__name__}-*.nbi"))
     }
-    tied_rows = {"accepts", "judge_tied_rows", "weigh", "_divide_blindly", "divide_by_odds"}
+    tied_rows = {"accepts", "accept_tied_rows", "weigh", "_divide_blindly", "divide_by_odds"}
     rounded_diagonal = {"_add_errors", "_draw_errors"}
     assert missing <= tied_rows | rounded_diagonal
 
@@ -143,7 +143,7 @@ import pymc as pm
 
 def leave_one_to_a_worker(jobs):
     for job in jobs:
-        if job.kernel.__name__ == "judge_permutation":
+        if job.kernel.__name__ == "accept_permutation":
             assert not job.is_on_disk and cache._start_worker([job]).wait() == 0
             job.run()
             raise SystemExit(print(sum(job.kernel.stats.cache_hits.values())))

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 from pymc_sparsemix.numerics import exponential, lanes, linalg, variates
-from pymc_sparsemix.numerics.gammas import fill_gamma
+from pymc_sparsemix.numerics.variates import fill_gamma
 from tests.reference import wishart
 
 LEAST_P = 1e-4

@@ -2,7 +2,7 @@
 
 import pytest
 
-from pymc_sparsemix.families.gaussian import means, pooling, precisions, shrunken_means, splitting
+from pymc_sparsemix.families.gaussian import means, pooling, precisions, splitting
 from pymc_sparsemix.sampler.block import Stage
 from tests.reference import OPTIONS, quick_or_slow
 
@@ -24,7 +24,7 @@ def stages_of(move, space):
             block.core.stage(means.draw_center, "center"),
             *empties,
         ],
-        "stretch": [block.core.stage(shrunken_means.stretch_shrinkage_and_means)],
+        "stretch": [block.core.stage(means.stretch_shrinkage_and_means)],
         "pooling": [
             block.core.stage(pooling.stretch_pooling_and_scale, "pooling"),
             block.core.stage(precisions.draw_precisions),

@@ -1,7 +1,7 @@
 """The terms' block with its optional parts: split-merge, the search, and a say in other moves."""
 
 from pymc_sparsemix.coupling.hamiltonian import tuning
-from pymc_sparsemix.coupling.outcomes import judging, proposals
+from pymc_sparsemix.coupling.outcomes import allocations, proposals
 from pymc_sparsemix.coupling.outcomes.searching import OutcomeSearching
 from pymc_sparsemix.coupling.outcomes.unknowns import Unknowns
 from pymc_sparsemix.numerics.program import Call, fuse
@@ -32,11 +32,11 @@ class _WholeTerms(Constraint):
 
     def accept_allocations(self) -> list[Call]:
         if self.block.terms.structure.ties_rows:
-            return self.block.bind(judging.judge_tied_rows)
+            return self.block.bind(allocations.accept_tied_rows)
         return [self.block.program(tuning.note_overlap)]
 
     def accept_permutation(self) -> list[Call]:
-        return self.block.bind(judging.judge_permutation)
+        return self.block.bind(allocations.accept_permutation)
 
 
 class OutcomeSplitting(Splitting):
@@ -58,7 +58,7 @@ class OutcomeSplitting(Splitting):
         return fuse(self.block.bind(proposals.divide)) if self.width else None
 
     def weigh(self) -> list[Call]:
-        return self.block.bind(proposals.weigh if self.width else judging.weigh)
+        return self.block.bind(proposals.weigh if self.width else allocations.weigh)
 
     def adopt(self) -> list[Call]:
         return [self.block.program(proposals.adopt)] if self.width else []

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pymc_sparsemix.coupling.graph import MixtureGraph
-from pymc_sparsemix.coupling.outcomes.judging import accepts
+from pymc_sparsemix.coupling.outcomes.allocations import accepts
 from pymc_sparsemix.coupling.reader import Reader
 from pymc_sparsemix.numerics.linalg import Floats, Integers
 from pymc_sparsemix.numerics.program import Call

@@ -4,8 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pymc_sparsemix.coupling.outcomes.conditional import climb
-from pymc_sparsemix.coupling.outcomes.proposals import launch
+from pymc_sparsemix.coupling.outcomes.proposals import climb, launch
 from pymc_sparsemix.coupling.outcomes.unknowns import Unknowns
 from pymc_sparsemix.numerics.jit import compiled
 from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers

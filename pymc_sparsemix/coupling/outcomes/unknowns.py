@@ -14,7 +14,7 @@ import numpy as np
 from pymc_sparsemix.coupling import messages
 from pymc_sparsemix.coupling.hamiltonian import metric, move, tuning
 from pymc_sparsemix.coupling.latent.clusters import Clusters, new_clusters
-from pymc_sparsemix.coupling.outcomes import budding, effects, judging, state
+from pymc_sparsemix.coupling.outcomes import allocations, effects, state, summed_splits
 from pymc_sparsemix.coupling.scores import Scorer
 from pymc_sparsemix.coupling.selection import Selection
 from pymc_sparsemix.coupling.terms import Terms
@@ -23,8 +23,8 @@ from pymc_sparsemix.numerics.jit import compiled
 from pymc_sparsemix.numerics.linalg import Floats
 from pymc_sparsemix.numerics.program import Call, Program, bind_by_type, fuse
 from pymc_sparsemix.sampler.block import Block, Stage
+from pymc_sparsemix.sampler.partition import Scores
 from pymc_sparsemix.sampler.role import UNKNOWNS
-from pymc_sparsemix.sampler.scores import Scores
 from pymc_sparsemix.sampler.workspace import Workspace
 
 _ENTRIES_PER_CALL = 500  # which take as long as a pass through no entries at all
@@ -72,13 +72,13 @@ class Unknowns(Block):
             for kind in kinds
         ]
         self.hamiltonian, self.metric = self.dynamics[0]
-        self.buds = budding.Buds()
+        self.attempts = summed_splits.Attempts()
         self.n_passes, self.passes_per_sweep = np.zeros(1), np.ones(1)
 
         self.views = terms.carried.parts(own.matrix) | terms.shared.parts(own.shared[None])
         self.views |= terms.effects.parts(own.effects)
         fit = self.scorer.fit
-        learned: list[Any] = [fit.anchors, fit.scales, self.buds.tally]
+        learned: list[Any] = [fit.anchors, fit.scales, self.attempts.tally]
         learned += [self.n_passes, self.passes_per_sweep, self.scorer.passes.count]
         learned += [getattr(own.scoring.messages, name) for name in messages.LEARNED]
         for settings, masses in self.dynamics:
@@ -171,14 +171,14 @@ class Unknowns(Block):
         may_sum = is_alone and is_tabulated and weights.shared is not None
         stages = self.by_gradient(may_sum)
         if may_sum and self.outcomes.matrix.size:
-            stages.append(Stage(self.program(budding.bud, self.buds)))
+            stages.append(Stage(self.program(summed_splits.split_or_merge, self.attempts)))
         return stages
 
     def scoring(self, scores: Scores) -> list[Call]:
-        return self.bind(judging.add_scores, scores)
+        return self.bind(allocations.add_scores, scores)
 
     def permute(self) -> list[Call]:
-        return [self.program(judging.permute)]
+        return [self.program(allocations.permute)]
 
     @property
     def cost(self) -> int:

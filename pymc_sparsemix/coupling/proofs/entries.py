@@ -20,8 +20,8 @@ from pytensor.tensor.math import All
 
 from pymc_sparsemix.coupling.proofs.operations import inlined, varying_shapes
 from pymc_sparsemix.coupling.reader import Reader
+from pymc_sparsemix.model.copying import copy_graph, same_operation
 from pymc_sparsemix.model.density import Tensor
-from pymc_sparsemix.model.graphs import copy_graph, same_operation
 from pymc_sparsemix.model.layout import by_position
 from pymc_sparsemix.support.compat import UNCOMPILED
 

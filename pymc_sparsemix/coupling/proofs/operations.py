@@ -15,8 +15,8 @@ from pytensor.tensor.reshape import JoinDims, SplitDims
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 from pytensor.tensor.special import LogSoftmax, Softmax
 
+from pymc_sparsemix.model.copying import copy_graph, same_operation
 from pymc_sparsemix.model.density import Tensor
-from pymc_sparsemix.model.graphs import copy_graph, same_operation
 from pymc_sparsemix.support.compat import GATHERS, SCATTERS, index_of, inner_graph_on
 
 # These keep the entries of their first input in their order. Any other inputs give the shape.

@@ -18,8 +18,7 @@ from pymc_sparsemix.families.gaussian.state import new_ranking
 from pymc_sparsemix.numerics.linalg import Floats, Integers
 from pymc_sparsemix.numerics.program import Call, fuse
 from pymc_sparsemix.sampler.block import Block, Stage
-from pymc_sparsemix.sampler.partition import count_rows
-from pymc_sparsemix.sampler.scores import Scores
+from pymc_sparsemix.sampler.partition import Scores, count_rows
 from pymc_sparsemix.sampler.workspace import Workspace
 
 

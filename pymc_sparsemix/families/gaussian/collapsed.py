@@ -23,8 +23,7 @@ from pymc_sparsemix.numerics.linalg import (
 )
 from pymc_sparsemix.numerics.structs import Random
 from pymc_sparsemix.numerics.variates import categorical, pick
-from pymc_sparsemix.sampler.partition import Partition
-from pymc_sparsemix.sampler.scores import Scores
+from pymc_sparsemix.sampler.partition import Partition, Scores
 
 _MOST_ROWS = 1000
 

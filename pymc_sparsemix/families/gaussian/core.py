@@ -9,8 +9,7 @@ from pymc_sparsemix.families.gaussian.covariances import Covariances
 from pymc_sparsemix.families.gaussian.settings import Settings
 from pymc_sparsemix.numerics.lanes import padded
 from pymc_sparsemix.numerics.linalg import Floats
-from pymc_sparsemix.numerics.program import Call, Program, bind_by_type
-from pymc_sparsemix.numerics.stripes import striped
+from pymc_sparsemix.numerics.program import Call, Program, bind_by_type, striped
 from pymc_sparsemix.sampler.block import Stage
 from pymc_sparsemix.sampler.workspace import Workspace
 

@@ -9,9 +9,8 @@ from pymc.distributions.transforms import log as log_transform
 from pymc_sparsemix.families.gaussian import distributions
 from pymc_sparsemix.families.gaussian.block import GaussianBlock
 from pymc_sparsemix.families.gaussian.core import Tails
-from pymc_sparsemix.families.gaussian.covariances import Covariances
+from pymc_sparsemix.families.gaussian.covariances import Covariances, EqualCovariances
 from pymc_sparsemix.families.gaussian.density import GaussianDensity
-from pymc_sparsemix.families.gaussian.equal import EqualCovariances
 from pymc_sparsemix.families.gaussian.settings import Settings
 from pymc_sparsemix.families.gaussian.staleness import extremes_of
 from pymc_sparsemix.families.gaussian.transforms import LogCholesky, Standardised

@@ -22,7 +22,7 @@ from pymc_sparsemix.numerics.lanes import (
     store,
 )
 from pymc_sparsemix.numerics.linalg import Floats, Singles, cholesky, copy, log_determinant
-from pymc_sparsemix.sampler.scores import Scores
+from pymc_sparsemix.sampler.partition import Scores
 
 LOG_ROOT_2PI = math.log(2 * math.pi) / 2
 

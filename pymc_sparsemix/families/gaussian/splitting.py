@@ -2,20 +2,14 @@
 
 from typing import Any
 
-from pymc_sparsemix.families.gaussian import (
-    collapsed,
-    pooling,
-    reshaping,
-    shrunken_means,
-    split_merge,
-)
+from pymc_sparsemix.families.gaussian import collapsed, means, pooling, reshaping, split_merge
 from pymc_sparsemix.families.gaussian.core import Core
 from pymc_sparsemix.families.gaussian.state import Components, Statistics
 from pymc_sparsemix.numerics.jit import kernel
 from pymc_sparsemix.numerics.program import Call, Program, bind
 from pymc_sparsemix.sampler.allocations import scoring
 from pymc_sparsemix.sampler.block import Splitting, Stage
-from pymc_sparsemix.sampler.scores import Scores
+from pymc_sparsemix.sampler.partition import Scores
 
 # Reallocating rows one by one pays while a row sways a covariance: up to this many times r².
 _MOST_SINGLE_ROWS = 10
@@ -86,9 +80,7 @@ class GaussianSplitting(Splitting):
             stretch.append(core.stage(pooling.stretch_pooling_and_scale, "pooling", "scale"))
             stretch.append(core.stage(reshaping.reshape_scale, "scale"))
         if plain >= {"shrinkage", "means"}:
-            with_means.append(
-                core.stage(shrunken_means.stretch_shrinkage_and_means, "shrinkage", "means")
-            )
+            with_means.append(core.stage(means.stretch_shrinkage_and_means, "shrinkage", "means"))
         return [
             # Without the weights, the precisions and the empty components:
             *self.single_rows(),

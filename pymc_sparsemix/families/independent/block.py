@@ -15,7 +15,7 @@ from pymc_sparsemix.numerics.program import Call, Program, bind_by_type, fuse
 from pymc_sparsemix.numerics.special import workbench
 from pymc_sparsemix.numerics.structs import Struct
 from pymc_sparsemix.sampler.block import Block, Searching, Splitting, Stage
-from pymc_sparsemix.sampler.scores import Scores
+from pymc_sparsemix.sampler.partition import Scores
 from pymc_sparsemix.sampler.workspace import Workspace
 from pymc_sparsemix.support.checks import quoted
 

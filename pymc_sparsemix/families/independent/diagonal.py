@@ -10,8 +10,7 @@ from numpy.random import Generator
 
 from pymc_sparsemix.families.independent.density import IndependentDensity
 from pymc_sparsemix.families.independent.family import Independent
-from pymc_sparsemix.families.independent.normal_gamma import NormalGamma
-from pymc_sparsemix.families.independent.rounded import RoundedCells
+from pymc_sparsemix.families.independent.normal_gamma import NormalGamma, RoundedCells
 from pymc_sparsemix.families.rounding import declare_errors
 from pymc_sparsemix.model.density import Columns, Parameters, Scorer, Tensor, average
 from pymc_sparsemix.model.parts import Parts

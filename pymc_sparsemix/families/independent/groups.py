@@ -13,9 +13,8 @@ from pymc_sparsemix.families.independent.cells import Cells, add_row, add_row_sc
 from pymc_sparsemix.numerics.jit import inlined, kernel, leaf
 from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers
 from pymc_sparsemix.numerics.structs import Random, Struct, room
-from pymc_sparsemix.sampler.partition import Partition
+from pymc_sparsemix.sampler.partition import Partition, Scores
 from pymc_sparsemix.sampler.permutation import permute_first_axis
-from pymc_sparsemix.sampler.scores import Scores
 
 N_TIES = 4
 

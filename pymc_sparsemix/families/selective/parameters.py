@@ -27,9 +27,8 @@ from pymc_sparsemix.numerics.linalg import (
     solve_by_transposed_root,
 )
 from pymc_sparsemix.numerics.structs import Random
-from pymc_sparsemix.sampler.partition import Partition
+from pymc_sparsemix.sampler.partition import Partition, Scores
 from pymc_sparsemix.sampler.permutation import permute_first_axis
-from pymc_sparsemix.sampler.scores import Scores
 
 
 @helper

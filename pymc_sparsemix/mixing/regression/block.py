@@ -15,9 +15,8 @@ from pymc_sparsemix.numerics.linalg import Floats, Integers
 from pymc_sparsemix.numerics.program import Call, Program, bind, bind_by_type, repeater
 from pymc_sparsemix.numerics.variates import log_gamma_variates
 from pymc_sparsemix.sampler.block import Searching, Splitting, Stage, Weights
-from pymc_sparsemix.sampler.partition import Partition
+from pymc_sparsemix.sampler.partition import Partition, Scores
 from pymc_sparsemix.sampler.permutation import permute_first_axis
-from pymc_sparsemix.sampler.scores import Scores
 from pymc_sparsemix.sampler.workspace import Workspace
 from pymc_sparsemix.support.checks import quoted
 

@@ -18,8 +18,7 @@ from pymc_sparsemix.numerics.lanes import (
 )
 from pymc_sparsemix.numerics.linalg import Floats, Integers, copy
 from pymc_sparsemix.sampler.allocations import NEGLIGIBLE
-from pymc_sparsemix.sampler.partition import Partition
-from pymc_sparsemix.sampler.scores import Scores
+from pymc_sparsemix.sampler.partition import Partition, Scores
 
 CHUNK = 512  # patterns that are treated together, while they lie in the processor's cache
 

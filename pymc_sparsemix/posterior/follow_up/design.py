@@ -13,7 +13,7 @@ from pymc_sparsemix.support.checks import quoted
 from pymc_sparsemix.table.alignment import aligned
 from pymc_sparsemix.table.faults import Column
 from pymc_sparsemix.table.frames import Frame, as_frame
-from pymc_sparsemix.table.labels import read_labels
+from pymc_sparsemix.table.levels import read_labels
 from pymc_sparsemix.table.reading import Reader
 from pymc_sparsemix.table.text import as_numbers
 

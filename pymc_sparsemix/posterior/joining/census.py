@@ -13,8 +13,7 @@ import numpy as np
 
 from pymc_sparsemix.numerics.variates import spaced
 from pymc_sparsemix.posterior.joining import valleys
-from pymc_sparsemix.posterior.joining.anchors import anchors_of
-from pymc_sparsemix.posterior.joining.coarsening import Coarsening, Subsamples
+from pymc_sparsemix.posterior.joining.coarsening import Coarsening, Subsamples, anchors_of
 from pymc_sparsemix.posterior.joining.joined import joined_by
 from pymc_sparsemix.posterior.joining.tree import THRESHOLD, Tree
 from pymc_sparsemix.posterior.reading.trace import Array, Census, Indices

@@ -13,15 +13,30 @@ import xarray as xr
 
 from pymc_sparsemix.model.classifier import Classifier
 from pymc_sparsemix.numerics.linalg import Integers
-from pymc_sparsemix.posterior.joining.anchors import Anchors
 from pymc_sparsemix.posterior.joining.tree import Tree, lowest_pair
 from pymc_sparsemix.posterior.reading.trace import Array, Indices, MixtureTrace
 
+_OF_EACH_COMPONENT = 300
 SIZE, ROWS_A_COLUMN = 250, 10  # of a subsample by default, whichever is more
 
 _FEW_ROWS = 10  # With fewer, a subsample cannot show a group, and the table has none to keep.
 _FENCE = 4  # times as far below the top as a component's median row: about 99% of a normal
 _CROWDED = 0.15  # rows of another component within that fence, for each of its own
+
+
+class Anchors(NamedTuple):
+    """The ``rows`` by which draws and subsamples are compared, and how many each stands for."""
+
+    rows: Indices
+    weights: Array
+
+
+def anchors_of(trace: MixtureTrace) -> Anchors:
+    """Take some rows of each component of the last draw, so that a small one has all of its own."""
+    (allocations,) = trace.partitions(np.array([trace.size - 1]))
+    weights = np.maximum(np.bincount(allocations) / _OF_EACH_COMPONENT, 1)[allocations]
+    rows = np.flatnonzero(np.random.default_rng(0).random(len(weights)) * weights < 1)
+    return Anchors(rows, weights[rows])
 
 
 class Subsamples(NamedTuple):

@@ -1,9 +1,9 @@
 """The identified draws: which components of which draws make up each cluster."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -220,16 +220,6 @@ class Relabelled:
         return container(**result)
 
 
-Identified = TypeVar("Identified", bound=Relabelled)
-
-
-def relabel(trace: MixtureTrace, n_clusters: int, method: str) -> Relabelled:
-    """Identify the draws that have ``n_clusters`` filled components."""
-    draws = np.flatnonzero(trace.n_filled == n_clusters)
-    filled = np.nonzero(trace.counts[draws])[1].reshape(len(draws), n_clusters)
-    return match_clusters(Relabelled(trace, draws, filled, 0.0), method)
-
-
 def _overlaps(unmatched: Relabelled) -> Array:
     """Give the shares (draw, cluster, cluster) of each cluster's rows in those of one fixed draw.
 
@@ -250,11 +240,12 @@ def _overlaps(unmatched: Relabelled) -> Array:
     return np.asarray(counts / np.maximum(counts.sum(axis=-1, keepdims=True), 1))
 
 
-def match_clusters(unmatched: Identified, method: str) -> Identified:
-    """Put the clusters of all draws in one order, the heaviest first."""
-    trace = unmatched.trace
+def relabel(trace: MixtureTrace, n_clusters: int, method: str) -> Relabelled:
+    """Put the draws that have ``n_clusters`` filled components in one order, the heaviest first."""
+    draws = np.flatnonzero(trace.n_filled == n_clusters)
+    filled = np.nonzero(trace.counts[draws])[1].reshape(len(draws), n_clusters)
+    unmatched = Relabelled(trace, draws, filled, 0.0)
     parameters = unmatched.parameters()
-    n_clusters = unmatched.components.shape[1]
     blocks = [density.points(parameters, method == "assignment") for density in trace.densities]
     own = unmatched.own.draws
     has_points = bool(blocks or own.size)
@@ -287,9 +278,6 @@ def match_clusters(unmatched: Identified, method: str) -> Identified:
     orders = classes[unique].argsort(axis=1)
     weights = np.take_along_axis(unmatched.weights[unique], orders, axis=1).mean(axis=0)
     orders = orders[:, np.argsort(-weights, kind="stable")]
-    by_draw = {each.name: getattr(unmatched, each.name) for each in fields(unmatched)}
-    changes: Any = {
-        key: value[unique] for key, value in by_draw.items() if isinstance(value, np.ndarray)
-    }
-    changes["components"] = np.take_along_axis(changes["components"], orders, axis=1)
-    return replace(unmatched, **changes, non_permutation_rate=rate)
+    return Relabelled(
+        trace, draws[unique], np.take_along_axis(filled[unique], orders, axis=1), rate
+    )

@@ -19,8 +19,8 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.random.type import RandomType
 
 from pymc_sparsemix.coupling.proofs.operations import descendants
+from pymc_sparsemix.model.copying import copy_graph
 from pymc_sparsemix.model.density import Tensor
-from pymc_sparsemix.model.graphs import copy_graph
 from pymc_sparsemix.model.rows import declared_offset
 from pymc_sparsemix.model.variables import part_op
 from pymc_sparsemix.posterior.reading.trace import MixtureTrace

@@ -10,10 +10,9 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 
 from pymc_sparsemix.numerics.kmeans import group_means, kmeans
-from pymc_sparsemix.sampler.samples import hand_over, on_rows, random_rows
 from pymc_sparsemix.sampler.sweep import Sweep
 from pymc_sparsemix.sampler.warmup.search import Search
-from pymc_sparsemix.sampler.workspace import Workspace
+from pymc_sparsemix.sampler.workspace import Workspace, hand_over, on_rows, random_rows
 from pymc_sparsemix.support.checks import whole_number
 
 # Beyond this many rows, surplus groups take too long to merge, and the start is made on a sample.

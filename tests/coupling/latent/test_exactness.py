@@ -8,7 +8,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_sparsemix as smx
-from pymc_sparsemix.coupling.outcomes import budding
+from pymc_sparsemix.coupling.outcomes import summed_splits
 from pymc_sparsemix.coupling.outcomes.block import OutcomeSplitting
 from pymc_sparsemix.sampler.block import Stage
 from pymc_sparsemix.steps.nuts import ContinuousVariables
@@ -97,8 +97,8 @@ def use_move(monkeypatch, move, before=lambda block: None):
             "noise": block.of_effects(),
             "held": block.by_gradient(may_sum=False),
             "summed": block.by_gradient(may_sum=True),
-            "budding": [
-                *[Stage(block.program(budding.bud, block.buds))] * 4,
+            "summed splits": [
+                *[Stage(block.program(summed_splits.split_or_merge, block.attempts))] * 4,
                 Stage(space.allocate),
             ],
             "split-merge": weights,
@@ -110,7 +110,7 @@ def use_move(monkeypatch, move, before=lambda block: None):
 
 
 MOVING = {"allocations": ALLOCATIONS, "noise": ROWS, "held": SCALE_ROOT, "summed": SCALE_ROOT}
-MOVING |= {"budding": COUNT, "split-merge": COUNT}
+MOVING |= {"summed splits": COUNT, "split-merge": COUNT}
 
 
 @pytest.mark.thorough

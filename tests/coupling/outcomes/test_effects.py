@@ -1,4 +1,4 @@
-"""Random effects, budding and the gradient sampler with them: by Geweke's test and quadrature."""
+"""Random effects with summed splits and the gradient sampler: by Geweke and by quadrature."""
 
 import functools
 import pickle
@@ -13,7 +13,7 @@ from scipy import special, stats
 
 import pymc_sparsemix as smx
 from pymc_sparsemix.coupling.hamiltonian import move as trajectory
-from pymc_sparsemix.coupling.outcomes import budding, effects
+from pymc_sparsemix.coupling.outcomes import effects, summed_splits
 from pymc_sparsemix.mixing.conditionals import SharedWeights
 from pymc_sparsemix.numerics.program import Program
 from pymc_sparsemix.sampler.block import Stage
@@ -78,7 +78,10 @@ def use_move(monkeypatch, move, refits=True, e0=E0, before=lambda block: None):
             "effects": [block.program(effects.draw)],
             "allocations": [space.allocate],
             "summed": [block.program(trajectory.move, weights, *block.dynamics[refits], 1)] * 2,
-            "budding": [*[block.program(budding.bud, weights, block.buds)] * 8, space.allocate],
+            "summed splits": [
+                *[block.program(summed_splits.split_or_merge, weights, block.attempts)] * 8,
+                space.allocate,
+            ],
         }
         return [Stage(call) for call in (lambda: before(block), *calls[move])]
 
@@ -91,7 +94,7 @@ MOVING = {
     "effects": slice(6, 8),
     "allocations": 2,
     "summed": [0, *range(3, 9)],
-    "budding": slice(8),
+    "summed splits": slice(8),
 }
 
 
@@ -110,7 +113,7 @@ def test_each_move(move, refits, monkeypatch):
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("move", ["summed", "budding"])
+@pytest.mark.parametrize("move", ["summed", "summed splits"])
 def test_a_wrong_prior_of_the_weights_is_noticed(move, monkeypatch):
     use_move(monkeypatch, move, refits=False, e0=30 * E0)
     assert geweke_z(1000, MOVING[move]) > Z

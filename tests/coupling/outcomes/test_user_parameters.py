@@ -12,7 +12,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_sparsemix as smx
-from pymc_sparsemix.coupling.outcomes import conditional, state
+from pymc_sparsemix.coupling.outcomes import proposals, state
 from pymc_sparsemix.coupling.outcomes.block import OutcomeBlock, OutcomeSplitting
 from pymc_sparsemix.sampler.block import Stage
 from pymc_sparsemix.sampler.move import proposed_allocations
@@ -153,7 +153,7 @@ def test_parameters_that_stop_at_their_mode_are_noticed(monkeypatch):
         own, allocations = space.blocks[0].outcomes, space.partition.allocations
 
         def climb():
-            fit = conditional.climb(own, allocations, own.unknowns, np.arange(K), 3)
+            fit = proposals.climb(own, allocations, own.unknowns, np.arange(K), 3)
             own.matrix[...] = fit.points
 
         return [Stage(climb)]

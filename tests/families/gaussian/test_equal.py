@@ -12,7 +12,7 @@ import pytest
 
 import pymc_sparsemix as smx
 from pymc_sparsemix.families.gaussian import precisions, reshaping
-from pymc_sparsemix.families.gaussian.equal import EqualCovariances
+from pymc_sparsemix.families.gaussian.covariances import EqualCovariances
 from pymc_sparsemix.families.gaussian.splitting import GaussianSplitting
 from pymc_sparsemix.sampler.block import Stage
 from pymc_sparsemix.support.compat import UNCOMPILED

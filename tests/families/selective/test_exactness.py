@@ -11,7 +11,7 @@ from scipy import special, stats
 import pymc_sparsemix as smx
 from pymc_sparsemix.coupling.graph import mixtures_in
 from pymc_sparsemix.families.selective import state
-from pymc_sparsemix.families.selective.normals import WholeNormals
+from pymc_sparsemix.families.selective.block import WholeNormals
 from pymc_sparsemix.families.selective.prior import DEGREES, SHARE, STRENGTH, size_chances
 from pymc_sparsemix.model.classifier import Classifier
 from pymc_sparsemix.support.compat import UNCOMPILED

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from pymc_sparsemix.families.student.density import StudentDensity
+from pymc_sparsemix.families.student.family import StudentDensity
 from pymc_sparsemix.numerics.lanes import padded
 from pymc_sparsemix.support.compat import UNCOMPILED
 from tests import reference

@@ -1,12 +1,15 @@
 """Sort a model's variables and terms into the units' own and the shared ones, by its graph."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
+from pymc.blocking import PointType
+from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 
 from pymc_sparsemix.coupling.graph import MixtureGraph
@@ -21,14 +24,14 @@ from pymc_sparsemix.model.units import with_allocations
 from pymc_sparsemix.model.variables import part_op
 from pymc_sparsemix.numerics.linalg import Integers
 from pymc_sparsemix.posterior.reading.trace import MixtureTrace
-from pymc_sparsemix.posterior.with_model.models import declaration_of, start_of
+from pymc_sparsemix.posterior.with_model.models import declaration_of, shared_draws, start_of
 from pymc_sparsemix.posterior.with_model.units.dropouts import (
     density_of_seen,
     is_imputed,
     shares_term_with_gaps,
 )
 from pymc_sparsemix.support.checks import quoted
-from pymc_sparsemix.support.compat import initial_point
+from pymc_sparsemix.support.compat import UNCOMPILED, initial_point
 
 
 class Anatomy:
@@ -199,3 +202,35 @@ def _is_local(dependence: Dependence, name: str, point: dict[str, Any], units: I
             if len(np.unique(pairs[0])) == pairs.shape[1]:
                 return True
     return False
+
+
+class Points:
+    """Gives the value variables with these ``names``, which are transformed, for any draw."""
+
+    def __init__(self, anatomy: Anatomy, names: Collection[str]) -> None:
+        model, self.names = anatomy.model, list(names)
+        rvs = {value.name: model.values_to_rvs[value] for value in model.value_vars}
+        outputs = []
+        for rv in (rvs[name] for name in self.names):
+            transform = model.rvs_to_transforms[rv]
+            outputs.append(
+                rv if transform is None else transform.forward(rv.copy(), *rv.owner.inputs)
+            )
+        sources = set(ancestors(outputs, model.basic_RVs))
+        inputs = {rv: rv.type(rv.name) for rv in model.free_RVs if rv in sources}
+        observed = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs if rv in sources}
+        self.draws = [
+            shared_draws(anatomy.trace, model, rv.name, anatomy.start[rv.name].shape)
+            for rv in inputs
+        ]
+        self.dtypes = [rv.dtype for rv in inputs]
+        outputs = clone_replace(outputs, inputs | observed, rebuild_strict=False)
+        self.function = pytensor.function(list(inputs.values()), outputs, mode=UNCOMPILED)
+
+    @np.errstate(divide="ignore")  # The weight of an empty component can underflow.
+    def __call__(self, draw: int) -> PointType:
+        """Give the point."""
+        given: list[Any] = [
+            np.asarray(x[draw], t) for x, t in zip(self.draws, self.dtypes, strict=True)
+        ]
+        return dict(zip(self.names, self.function(*given), strict=True))

@@ -14,9 +14,9 @@ from pymc_sparsemix.coupling.reader import Reader
 from pymc_sparsemix.numerics.categories import draw_categories
 from pymc_sparsemix.numerics.variates import spaced
 from pymc_sparsemix.posterior.reading.trace import Array, Indices
+from pymc_sparsemix.posterior.with_model.units.anatomy import Points
 from pymc_sparsemix.posterior.with_model.units.integrals import log_sum
 from pymc_sparsemix.posterior.with_model.units.newcomers import Newcomers
-from pymc_sparsemix.posterior.with_model.units.points import Points
 from pymc_sparsemix.posterior.with_model.units.rules import heavy_tailed
 from pymc_sparsemix.support.checks import quoted
 

@@ -20,8 +20,7 @@ from pymc_sparsemix.model.layout import by_position
 from pymc_sparsemix.model.variables import part_op
 from pymc_sparsemix.numerics.variates import spaced
 from pymc_sparsemix.posterior.reading.trace import Array, Indices
-from pymc_sparsemix.posterior.with_model.units.anatomy import Anatomy
-from pymc_sparsemix.posterior.with_model.units.points import Points
+from pymc_sparsemix.posterior.with_model.units.anatomy import Anatomy, Points
 from pymc_sparsemix.posterior.with_model.units.rules import (
     Rule,
     gauss_hermite,

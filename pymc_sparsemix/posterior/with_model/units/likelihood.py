@@ -13,9 +13,8 @@ from pymc_sparsemix.model.variables import part_op
 from pymc_sparsemix.posterior.reading.trace import Array, Indices, MixtureTrace
 from pymc_sparsemix.posterior.with_model.models import as_sampled, changed_observations, count_units
 from pymc_sparsemix.posterior.with_model.offsets import offsets_of
-from pymc_sparsemix.posterior.with_model.units.anatomy import Anatomy
+from pymc_sparsemix.posterior.with_model.units.anatomy import Anatomy, Points
 from pymc_sparsemix.posterior.with_model.units.integrals import Integrals
-from pymc_sparsemix.posterior.with_model.units.points import Points
 from pymc_sparsemix.posterior.with_model.units.weights import FirstScores
 from pymc_sparsemix.support.checks import quoted
 from pymc_sparsemix.support.progress import watched

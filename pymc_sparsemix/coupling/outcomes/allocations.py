@@ -9,9 +9,8 @@ from pymc_sparsemix.numerics.linalg import Floats, Integers, copy, sum_of
 from pymc_sparsemix.numerics.structs import Random
 from pymc_sparsemix.numerics.variates import log_uniform
 from pymc_sparsemix.sampler.move import Move, proposed_allocations
-from pymc_sparsemix.sampler.partition import Partition
+from pymc_sparsemix.sampler.partition import Partition, Scores
 from pymc_sparsemix.sampler.permutation import permute_first_axis
-from pymc_sparsemix.sampler.scores import Scores
 
 
 @kernel
@@ -50,7 +49,7 @@ def _unexplained(outcomes: Outcomes, allocations: Integers) -> float:
 
 
 @kernel
-def judge_tied_rows(random: Random, outcomes: Outcomes, partition: Partition) -> None:
+def accept_tied_rows(random: Random, outcomes: Outcomes, partition: Partition) -> None:
     """Judge step 2 by what the table does not explain: all rows at once, or one by one.
 
     Alone, a row can move although most proposals break a constraint. Together, rows that are linked
@@ -80,7 +79,7 @@ def weigh(move: Move, outcomes: Outcomes, partition: Partition) -> None:
 
 
 @kernel
-def judge_permutation(random: Random, outcomes: Outcomes, partition: Partition) -> None:
+def accept_permutation(random: Random, outcomes: Outcomes, partition: Partition) -> None:
     """Keep the permutation only if the terms accept it: components need not be exchangeable."""
     destinations = partition.destinations
     present = density(outcomes, partition.allocations, outcomes.unknowns)

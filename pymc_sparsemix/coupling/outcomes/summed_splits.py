@@ -32,7 +32,7 @@ _ATTEMPTS = 12  # in a series
 _FAIR_ACCEPTANCE, _LEAST_CHANCE = 0.005, 0.03
 
 
-class Buds(Struct):
+class Attempts(Struct):
     """How warm-up's attempts went."""
 
     tally: Floats = room(2)  # made and accepted
@@ -161,16 +161,16 @@ def _attempt_series(
 
 
 @kernel
-def bud(
+def split_or_merge(
     random: Random,
     outcomes: Outcomes,
     partition: Partition,
     weights: SharedWeights,
     hamiltonian: Hamiltonian,
-    buds: Buds,
+    attempts: Attempts,
 ) -> None:
     """Now and then make a series, if the classes overlap. The allocations must be drawn next."""
-    tally = buds.tally
+    tally = attempts.tally
     chance = max((tally[1] + 1) / (_FAIR_ACCEPTANCE * tally[0] + 1), _LEAST_CHANCE)
     # Where some sweeps do without the dear Laplace fit, the series waits for those.
     is_costly = outcomes.refits[0] and outcomes.refit_chance < 1
