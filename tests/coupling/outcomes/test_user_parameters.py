@@ -303,7 +303,7 @@ def test_centred_random_effects_find_their_classes(start):
         effects = pm.Normal("effects", a[mix.allocations], pm.HalfNormal("tau", 3))
         pm.Normal("seen", effects[who], pm.HalfNormal("sigma"), observed=seen)
     initvals = {"y_allocations": classes} if start == "given" else None
-    options = {"initvals": initvals, "sparse_mixture": {"thin": 5}}  # A spare class lingers.
+    options = {"initvals": initvals, "sparse_mixture": {"thin": 15}}  # A spare class lingers.
     clusters = smx.identify(sample(model, 500, 500, chains=2, **options))
     np.testing.assert_allclose(clusters.summary()["a", "mean"], [0, 7], atol=0.4)
 
