@@ -42,7 +42,7 @@ def plot_merging(clusters: Clustering, ax: Axes = None) -> Axes:
     height = (
         "told apart by subsamples" if joining.subsamples else "depth of the valley between them"
     )
-    ax.set(xlabel="component", ylabel=height, ylim=(-0.1, 1.05))
-    ax.set_title(f"{len(names)} components join into {merged.n_clusters}")
+    ax.set(xlabel=joining.piece, ylabel=height, ylim=(-0.1, 1.05))
+    ax.set_title(f"{len(names)} {joining.piece}s join into {merged.n_clusters}")
     add_legend(merged, ax)
     return ax

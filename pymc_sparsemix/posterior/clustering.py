@@ -60,7 +60,7 @@ class Clustering:
     ) -> None:
         self._identified, self._trace = identified, identified.trace
         self._progressbar, self._joining, trace = progressbar, joining, identified.trace
-        self._pieces = joining.pieces if joining else identified
+        self._pieces = joining.unjoined if joining else identified
         self._census = census = joining or trace
         self.trace = trace.idata
         self.n_clusters = int(identified.components.shape[1])
@@ -83,16 +83,18 @@ class Clustering:
 
     @cached_property
     def _valleys(self) -> Joining:
+        if self._joining and not self._joining.subsamples:
+            return self._joining
         with showing(self._progressbar):
-            return across_valleys(self._pieces)
+            return across_valleys(self._identified, self._census.at(self.n_clusters))
 
     def merged(
         self, n_clusters: int | None = None, *, threshold: float = THRESHOLD
     ) -> "Clustering":
-        """Join components that no valley of the density separates, as in a skewed or curved group.
+        """Join clusters that no valley of the density separates, as in a skewed or curved group.
 
-        It starts from the components, however they were joined before. Real groups that overlap
-        into one hill are joined too, so look at `plot_merging`.
+        It starts from those that `fit` or `identify` gave. Real groups that overlap into one hill
+        are joined too, so look at `plot_merging`.
 
         Parameters
         ----------
@@ -134,11 +136,13 @@ class Clustering:
 
     @cached_property
     def components(self) -> pd.Series:
-        """For each cluster, a list of the components that were joined into it.
+        """For each cluster, a list of the pieces that were joined into it.
 
-        They are numbered like the clusters of ``identify(clusters.trace, coarsen=False)``.
+        After `merged`, they are the clusters that it started from. After coarsening, they are
+        numbered like the clusters of ``identify(clusters.trace, coarsen=False)``.
         """
-        names, pieces = self._identified.names, self._pieces.names
+        names = self._identified.names
+        pieces = self._joining.pieces.names if self._joining else names
         if self._joining and len(names) < len(pieces):
             cut = self._joining.cut(len(names))
             lists = [pieces[np.sort(cut.pieces[cut.homes == c])] for c in range(len(names))]

@@ -80,6 +80,24 @@ def test_another_count_and_names_can_be_asked_for(coarse):
     assert ignoring_doubts(coarse.merged).labels.equals(coarse.labels)
 
 
+def test_merging_joins_whole_clusters_of_the_coarsened_result(coarse):
+    named = coarse.renamed(["a", "b", "rare"])
+    merged = ignoring_doubts(named.merged, 2)
+    assert "joined from 3 coarsened clusters" in repr(merged)
+    assert sorted(merged.components.sum()) == ["a", "b", "rare"]
+    for cluster, own in merged.components.items():
+        added = named.membership[own].sum(axis=1)
+        np.testing.assert_allclose(merged.membership[cluster], added, atol=0.02)
+    ticks = [tick.get_text() for tick in smx.plot_merging(merged).get_xticklabels()]
+    plt.close("all")
+    assert sorted(ticks) == ["a", "b", "rare"]
+    assert ignoring_doubts(merged.merged, 3).labels.equals(named.labels)
+    with pytest.raises(ValueError, match="coarsen=False"):
+        coarse.merged(4)
+    pieces = ignoring_doubts(smx.identify, coarse.trace, coarsen=False)
+    assert ignoring_doubts(pieces.merged, 4).n_clusters == 4
+
+
 @pytest.mark.thorough
 def test_faint_normal_groups_stay_unless_a_size_is_given():
     rng, classes = np.random.default_rng(0), np.arange(6000) % 2

@@ -29,7 +29,7 @@ def headline(
     if trace.mixing.imposed and n_clusters == trace.K:
         return f"{count}, as imposed"
     if joining:
-        count += f", joined from {joining.pieces.components.shape[1]} components"
+        count += f", joined from {len(joining.pieces.names)} {joining.piece}s"
     if joining and (subsamples := joining.subsamples):
         least, most = posterior.index[posterior > 0][[0, -1]]
         spread = f"all give {least}" if least == most else f"give {least} to {most}"

@@ -26,7 +26,10 @@ _CANDIDATES = 12  # for the typical tree
 
 
 class Joining(Census):
-    """The ``trees`` of equally many draws of each chain, which may rest on ``subsamples``."""
+    """The ``trees`` of equally many draws of each chain, which may rest on ``subsamples``.
+
+    The ``pieces`` that they join are components, or else the clusters of the cut at the ``start``.
+    """
 
     def __init__(
         self,
@@ -34,9 +37,12 @@ class Joining(Census):
         trees: list[Tree],
         grow_tree: Callable[[int], Tree],
         subsamples: Subsamples | None = None,
+        start: "Cut | None" = None,
     ) -> None:
         self.pieces, self.trees, self.grow_tree = pieces, trees, grow_tree
-        self.subsamples, self.threshold = subsamples, THRESHOLD
+        self.subsamples, self.start, self.threshold = subsamples, start, THRESHOLD
+        self.unjoined: Relabelled = start.unjoined if start else pieces
+        self.piece = "coarsened cluster" if start else "component"
         self.n_subsamples = len(subsamples.labels) if subsamples else 0
         self.K, self.n_chains = pieces.trace.K, pieces.trace.n_chains
         self.size, self.n_draws = len(trees), len(trees) // self.n_chains
@@ -59,7 +65,7 @@ class Joining(Census):
     def at(self, n_clusters: int) -> Census:
         """Give all draws of the trace, joined if they have more components than this."""
         is_joined = n_clusters < self.pieces.components.shape[1]
-        return self.cut(n_clusters) if is_joined else self.pieces.trace
+        return self.cut(n_clusters) if is_joined else self.start or self.pieces.trace
 
     def identify(self, n_clusters: int) -> Relabelled:
         """Give so many joined clusters, or else the draws that have as many components."""
@@ -67,24 +73,28 @@ class Joining(Census):
         least = max(1, len(trace.about["classes"]))
         if least <= n_clusters < n_pieces:
             return self.cut(n_clusters).joined
-        if n_clusters not in trace.n_filled:
+        if n_clusters == n_pieces:
+            return self.pieces
+        if self.start or n_clusters not in trace.n_filled:
+            more = "merge `identify(clusters.trace, coarsen=False)`" if self.start else "raise `e0`"
             raise ValueError(
                 f"Joining can give {least} to {n_pieces} clusters here, not {n_clusters}: it never "
-                "splits a component, nor joins known classes. For more, raise `e0`."
+                f"splits a {self.piece}, nor joins known classes. For more, {more}."
             )
-        return self.pieces if n_clusters == n_pieces else relabel(trace, n_clusters, "assignment")
+        return relabel(trace, n_clusters, "assignment")
 
 
-def across_valleys(pieces: Relabelled) -> Joining:
-    """Join as `Clustering.merged` does."""
+def across_valleys(pieces: Relabelled, census: Census) -> Joining:
+    """Join as `Clustering.merged` does. The ``census`` has the pieces in all draws."""
+    start = census if isinstance(census, Cut) else None
     trace = pieces.trace
     trace.require_features("Merging")
     filled, r = trace.n_filled.mean(), trace.r
     most = _OPERATIONS / (filled * (r + 5)) ** 2 / (r + 6 * filled)
     draws = trace.by_chain(-(-int(np.clip(most, _FEWEST_DRAWS, _MOST_DRAWS)) // trace.n_chains))
-    grow_tree = partial(valleys.grow_tree, trace)
+    grow_tree = partial(valleys.grow_tree, trace, clusters=start.groups if start else None)
     trees = [grow_tree(draw) for draw in watched(draws.ravel(), "Merging components")]
-    return Joining(pieces, trees, grow_tree)
+    return Joining(pieces, trees, grow_tree, start=start)
 
 
 def by_subsamples(pieces: Relabelled, subsamples: Subsamples) -> Joining:
@@ -109,25 +119,34 @@ class Cut(Census):
     tree : Tree
         The typical one.
     pieces, homes
-        For each of its components, the place among the identified ones, and the cluster.
+        For each of its leaves, the place among the joining's pieces, and the cluster.
     """
 
     def __init__(self, joining: Joining, n_clusters: int) -> None:
-        pieces, subsamples = joining.pieces, joining.subsamples
+        pieces, subsamples, start = joining.pieces, joining.subsamples, joining.start
         self.trace = trace = pieces.trace
+        self.unjoined = joining.unjoined
         self.anchors = subsamples.anchors if subsamples else anchors_of(trace)
         self.K, self.size = trace.K, trace.size
         self.n_chains, self.n_draws = trace.n_chains, trace.n_draws
         candidates = spaced(len(pieces.draws), _CANDIDATES)
-        trees = [joining.grow_tree(draw) for draw in pieces.draws[candidates]]
-        clusters = [
-            np.eye(n_clusters)[tree.cut(n_clusters)].T @ rows
-            for tree, rows in zip(trees, self._rows_of(pieces.draws[candidates]), strict=True)
-        ]
+        draws, clusters, trees, leaves = pieces.draws[candidates], [], [], []
+        for m, draw, rows in zip(candidates, draws, self._rows_of(draws), strict=True):
+            trees.append(tree := joining.grow_tree(draw))
+            leaves.append(pieces.members(m)[:, tree.components].argmax(axis=0))
+            members = pieces.members(m)[np.ix_(leaves[-1], trace.counts[draw] > 0)]
+            clusters.append(np.eye(n_clusters)[tree.cut(n_clusters)].T @ members @ rows)
         typical = _most_central(clusters)
-        self.tree, self.pieces = trees[typical], pieces.components[candidates[typical]].argsort()
-        self.groups, homes = self._matched(clusters[typical]), self.tree.cut(n_clusters)
-        self.groups[pieces.draws[candidates[typical]], self.tree.components] = homes
+        self.tree, self.pieces = trees[typical], leaves[typical]
+        homes, own = self.tree.cut(n_clusters), (draws[typical], self.tree.components)
+        self.groups: Indices
+        if start:  # Its clusters are the same in all draws. The last entry is for empty components.
+            new = np.full(self.K + 1, -1)
+            new[start.groups[own]] = homes
+            self.groups = new[start.groups]
+        else:
+            self.groups = self._matched(clusters[typical])
+            self.groups[own] = homes
         self.joined, ranks = joined_by(trace, self.groups, n_clusters)
         self.homes = ranks[homes]
 

@@ -32,20 +32,27 @@ def _ridgelines(trace: MixtureTrace, parameters: Parameters, a: Indices, b: Indi
     return np.asarray(np.exp(np.maximum(logs - logs.max(), -600)))
 
 
-def grow_tree(trace: MixtureTrace, draw: int) -> Tree:
-    """Join the filled components of a draw, until one group is left or only known classes."""
+def grow_tree(trace: MixtureTrace, draw: int, clusters: Indices | None = None) -> Tree:
+    """Join the filled components of a draw, until one group is left or only known classes.
+
+    If the components have ``clusters`` (draw, K), those join as wholes, each known by its first.
+    """
     filled = np.flatnonzero(trace.counts[draw])
-    n = len(filled)
+    own = filled if clusters is None else clusters[draw, filled]
+    groups = (own[:, None] == own).argmax(axis=1)
+    firsts, n = np.unique(groups), len(filled)
     n_classes = len(trace.about["classes"])
-    parameters = trace.parameters(draw, filled)
-    joins = np.zeros((n - max(n_classes, 1), 2), np.intp)
-    logs = np.zeros(n - max(n_classes, 1))
+    joins = np.zeros((len(firsts) - max(n_classes, 1), 2), np.intp)
+    logs = np.zeros(len(joins))
     if not len(joins):
-        return Tree(filled, joins, logs)
+        return Tree(filled[firsts], joins, logs)
     a, b = np.triu_indices(n, 1)
-    groups = np.arange(n)
+    pairs = np.arange(len(a))
     sizes = trace.counts[draw, filled].astype(float)
-    masses, pairs = _ridgelines(trace, parameters, a, b) * sizes[:, None, None], np.arange(len(a))
+    masses = _ridgelines(trace, trace.parameters(draw, filled), a, b) * sizes[:, None, None]
+    for later in np.flatnonzero(groups != np.arange(n)):
+        masses[groups[later]] += masses[later]
+        sizes[groups[later]] += sizes[later]
     for step in range(len(joins)):
         one, other, scales = groups[a], groups[b], 1 / sizes[:, None]
         heights = masses[one, pairs] * scales[one] + masses[other, pairs] * scales[other]
@@ -61,4 +68,4 @@ def grow_tree(trace: MixtureTrace, draw: int) -> Tree:
         logs[step], groups[groups == second] = found[first, second], first
         masses[first] += masses[second]
         sizes[first] += sizes[second]
-    return Tree(filled, joins, -np.expm1(-np.maximum.accumulate(logs)))
+    return Tree(filled[firsts], firsts.searchsorted(joins), -np.expm1(-np.maximum.accumulate(logs)))
