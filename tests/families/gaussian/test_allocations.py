@@ -40,14 +40,19 @@ def space(request):
 
 
 @settings(max_examples=15)
-@given(seed=st.integers(0, 2**32), sparsity=st.sampled_from([0, 3, 30]), reach=st.floats(0.1, 15))
-def test_every_row_inverts_its_exact_distribution(space, seed, sparsity, reach):
+@given(
+    seed=st.integers(0, 2**32),
+    sparsity=st.sampled_from([0, 3, 30]),
+    reach=st.floats(0.1, 15),
+    nu=st.sampled_from([np.inf, np.inf, 0.5, 4]),
+)
+def test_every_row_inverts_its_exact_distribution(space, seed, sparsity, reach, nu):
     s, rng = space.blocks[0].core.components, np.random.default_rng(seed)
     space.rows[...] = reach * rng.normal(size=space.rows.shape)
     space.views["weights"][...] = -sparsity * rng.exponential(size=len(s.means))
     s.means[...] = rng.normal(size=s.means.shape)
     s.roots[...] = np.eye(s.means.shape[1]) + np.tril(rng.uniform(-0.1, 0.1, s.roots.shape))
-    assert_exact_labels(space)
+    assert_exact_labels(space, nu)
 
 
 @pytest.mark.parametrize("width", [1e-1, 1e-2, 1e-3, 1e-4, 1e-6])
@@ -60,7 +65,7 @@ def test_tight_clusters_far_out_survive_single_precision(space, width):
     assert_exact_labels(space)
 
 
-def assert_exact_labels(space):
+def assert_exact_labels(space, nu=np.inf):
     s, logs, generator = (
         space.blocks[0].core.components,
         space.views["weights"],
@@ -68,13 +73,14 @@ def assert_exact_labels(space):
     )
     generator.bit_generator.state = space.random.rng.bit_generator.state
     high, low = (int(u * 2**32) for u in generator.random(2))
+    s.log_nu[0] = np.log(nu)
     space.allocate()
 
     peaks = logs + np.log(np.diagonal(s.roots, axis1=1, axis2=2)).sum(1)
     order = np.argsort(-peaks, kind="stable")
-    scores = [
-        peaks[k] - np.square((space.rows - s.means[k]) @ s.roots[k]).sum(1) / 2 for k in order
-    ]
+    squares = np.array([np.square((space.rows - s.means[k]) @ s.roots[k]).sum(1) for k in order])
+    falls = squares if nu == np.inf else (nu + s.means.shape[1]) * np.log1p(squares / nu)
+    scores = peaks[order, None] - falls / 2
     sums = special.softmax(scores, axis=0).cumsum(axis=0)
     expected = order[(sums[:-1] < uniforms(np.uint64(high << 32 | low), N)).sum(axis=0)]
     np.testing.assert_array_equal(space.allocations, expected)

@@ -37,6 +37,17 @@ def test_the_forms_are_equal(seed, n, r, gappy):
     np.testing.assert_allclose(graph.eval(mode=UNCOMPILED), expected, atol=1e-7)
 
 
+def test_distances_are_those_of_the_cells_seen():
+    rng, scale = np.random.default_rng(0), np.array([[2.0, 1.0], [1.0, 1.5]])
+    parameters = {"means": np.ones((1, 2)), "precisions": np.linalg.inv(scale)[None], "nu": [3.0]}
+    gaps = rng.standard_cauchy((9, 2))
+    expected = np.sqrt((gaps @ np.linalg.inv(scale) * gaps).sum(axis=1) / 2)
+    gaps[0, 1] = gaps[1] = np.nan
+    expected[:2] = abs(gaps[0, 0]) / np.sqrt(2), 0
+    measure = StudentDensity(slice(0, 2), {"resolution": np.zeros(2)}).distances(gaps + 1)
+    np.testing.assert_allclose(measure(parameters)[0], expected, atol=1e-6)
+
+
 def test_draws_and_imputed_cells_follow_the_distribution():
     rng, n, scale = np.random.default_rng(0), 5000, np.array([[2.0, 1.0], [1.0, 1.5]])
     parameters = {"means": np.ones((1, 2)), "precisions": np.linalg.inv(scale)[None], "nu": [3.0]}
