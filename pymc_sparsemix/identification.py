@@ -51,9 +51,8 @@ def identify(
     -----
     SparseMixtureWarning
         If the chains disagree or have too few effective draws, the count could hardly move, all
-        components are filled, the non-permutation rate is high, a
-        cluster has no width, there are too few rows for the features, NUTS diverged, or other
-        variables have not converged.
+        components are filled, the non-permutation rate is high, a cluster has no width, there are
+        too few rows for the features, a trajectory diverged, or other variables have not converged.
     """
     one_of("method", method, METHODS)
     if not isinstance(coarsen, bool):

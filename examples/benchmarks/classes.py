@@ -7,11 +7,8 @@ from pathlib import Path
 import arviz as az
 import numpy as np
 import pandas as pd
-from common import mixture
 
 import pymc_sparsemix as smx
-
-_SECONDS, _THIN = 15, 10
 
 
 def graded(n_items, n_measures, n=300):
@@ -53,28 +50,6 @@ def seeds(paths):
             "sweeps a draw": np.median([run.trace.sample_stats["y_sweeps"] for run in runs]),
             "CPU seconds": np.median(seconds),
         }
-
-
-def _changes_a_second(frame):
-    """Count how often the k-th largest class goes from no row to a tenth of them, or back."""
-    model, sizes = mixture(frame), []
-    step, point = smx.SparseMixtureGibbs(model=model, rng=1, thin=_THIN), model.initial_point()
-    for _ in range(150):
-        point = step.step(point)[0]
-    step.stop_tuning()
-    point, start = step.step(point)[0], time.process_time()
-    while time.process_time() < start + _SECONDS:
-        point = step.step(point)[0]
-        sizes.append(step.chains[0].space.counts.copy())
-    ranked = np.sort(sizes).T
-    states = (each[(each == 0) | (each >= len(frame) / 10)] > 0 for each in ranked)
-    return sum(np.count_nonzero(np.diff(each)) for each in states) / _SECONDS
-
-
-def turnover(paths):
-    """Classes of a tenth of the rows that come or go in a CPU second."""
-    for name, frame in _tables(paths).items():
-        yield {"data": name, "changes": _changes_a_second(frame)}
 
 
 def _large_table(seed):

@@ -1,11 +1,5 @@
-"""The mixture inside larger models: latent rows behind counts, and components of the user's own."""
+"""Mixtures of regressions, with components of the user's own."""
 
-import os
-import subprocess
-import sys
-from pathlib import Path
-
-import arviz as az
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -15,45 +9,6 @@ from hierarchical_models import effects_about
 import pymc_sparsemix as smx
 
 RUN = {"draws": 1000, "tune": 1000, "chains": 2}
-
-
-def _least_ess(idata):
-    return float(az.ess(idata, var_names=["y_means"])["y_means"].min())
-
-
-def _ours(model, seed=1):
-    idata, seconds = sample(model, **RUN, random_seed=seed)
-    clusters = smx.identify(idata)
-    return clusters.n_clusters, _least_ess(clusters.idata), seconds
-
-
-def _counts(kind):
-    rng = np.random.default_rng(1)
-    effects = effects_about(rng, [[-1.0], [1.0]], 0.2, 300)[0][:, 0]
-    with pm.Model() as model:
-        rows = smx.sparse_mixture("y", shape=300, K=8, prior=smx.MixturePrior(0, 6)).values
-        if kind == "Poisson":
-            pm.Poisson("seen", 3 * pt.exp(rows), observed=rng.poisson(3 * np.exp(effects)))
-        else:
-            pm.Binomial(
-                "seen", 12, logit_p=rows, observed=rng.binomial(12, 1 / (1 + np.exp(-effects)))
-            )
-    sample(model, 5, 70)
-    return np.median([_ours(model, seed) for seed in range(3)], axis=0)
-
-
-def random_effects(other):
-    """Latent rows behind counts, beside the checkout given as --against; medians of 3 seeds."""
-    for kind in ("Poisson", "binomial"):
-        found, ess, seconds = _counts(kind)
-        line = {"likelihood": kind, "clusters": found, "ESS": ess, "ESS/s": ess / seconds}
-        if other:
-            command = [sys.executable, "-c", f"import larger; print(*larger._counts({kind!r}))"]
-            environment = os.environ | {"PYTHONPATH": str(Path(other).resolve())}
-            output = subprocess.check_output(command, cwd=Path(__file__).parent, env=environment)
-            found, their_ess, their_seconds = map(float, output.split())
-            line |= {"their clusters": found, "ratio": ess / seconds / (their_ess / their_seconds)}
-        yield line
 
 
 def _lines(rng, mix, coefficients):

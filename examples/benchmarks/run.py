@@ -33,12 +33,12 @@ BENCHMARKS = {
     function.__name__: function
     for function in (
         *(speed.sweeps, speed.growth, speed.peak, speed.identification),
-        *(larger.random_effects, larger.own_components),
+        larger.own_components,
         *(hierarchical.hierarchical, hierarchical.beside_pymcs_nuts, hierarchical.joint_seeds),
         *(hierarchical.waiting, hierarchical.tenfold, hierarchical.beside_bayesm),
         *(covariates.recovery, covariates.cost_of_covariates, covariates.pooling, covariates.polca),
         *(scale.first_fit, scale.large, scale.plain, revision.against),
-        *(efficiency.count, efficiency.nuts),
+        efficiency.count,
         *(
             quality.panel,
             quality.without_peers,
@@ -51,7 +51,7 @@ BENCHMARKS = {
         *(columns.mixed, columns.wide, columns.needles, scale.large_mixed),
         *(survey.three_step, survey.dependence, survey.cost_of_tables),
         *(kinds.kinds, kinds.false_alarms),
-        *(classes.seeds, classes.turnover, classes.beside_bic),
+        *(classes.seeds, classes.beside_bic),
         *(shapes.shapes, shapes.few_columns, shapes.tight, shapes.joining, shapes.student),
     )
 }
