@@ -17,7 +17,7 @@ from pymc_sparsemix.numerics import numba_private
 from pymc_sparsemix.numerics.cache import compile_together
 from pymc_sparsemix.numerics.jit import COMPILES, compiled, job_for, kernel
 from pymc_sparsemix.numerics.linalg import Integers
-from pymc_sparsemix.numerics.numba_private import as_word, call_address
+from pymc_sparsemix.numerics.numba_private import call_address
 from pymc_sparsemix.numerics.structs import Struct
 from pymc_sparsemix.support.interrupts import answer
 
@@ -28,24 +28,11 @@ _SECONDS_AT_ONCE = 0.25
 
 
 @kernel
-def _word_of(struct: Struct) -> int:
-    return as_word(struct)  # type: ignore[no-any-return]
-
-
-@kernel
 def _execute(table: Integers, cases: Integers, switch: Integers, repeats: int) -> None:
     for _ in range(repeats):
         for i in range(len(table)):
             if cases[i] == _ALWAYS or cases[i] == switch[0]:
                 call_address(table[i])
-
-
-def _word(argument: Struct | int) -> int:
-    if not isinstance(argument, Struct):
-        return argument
-    if "_word" not in vars(argument):
-        argument.__dict__["_word"] = compiled(_word_of, argument)()
-    return int(vars(argument)["_word"])
 
 
 class _Bound(NamedTuple):
@@ -57,7 +44,10 @@ class _Bound(NamedTuple):
 
     def as_words(self) -> Integers:
         address = numba_private.function_address(*job_for(self.function, *self.arguments))
-        return numba_private.words(address, [_word(argument) for argument in self.arguments])
+        given = [
+            vars(each)["word"] if isinstance(each, Struct) else each for each in self.arguments
+        ]
+        return numba_private.words(address, given)
 
     def in_python(self, switch: Integers) -> Call:
         call = partial(self.function, *self.arguments)

@@ -13,6 +13,7 @@ from numpy.random import Generator
 from pymc_sparsemix.numerics.jit import COMPILES, compiled, kernel
 from pymc_sparsemix.numerics.lanes import padded
 from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers
+from pymc_sparsemix.numerics.numba_private import as_word
 
 _DTYPES: dict[Any, type] = {Floats: np.float64, Integers: np.int64, Flags: np.bool_}
 
@@ -48,7 +49,8 @@ class Struct(structref.StructRefProxy):
     """Declare the fields by annotation. Give them by keyword, or else the sizes of their `room`.
 
     Fields are never assigned to, and arrays change in place. So a number that changes is an array
-    of one entry. The exception is scratch space that Python does not read.
+    of one entry. The exception is scratch space that Python does not read. In Python, ``word`` is
+    the pointer by which a `Program` passes the struct.
     """
 
     def __new__(cls, **given: Any) -> Self:
@@ -59,7 +61,8 @@ class Struct(structref.StructRefProxy):
         }
         if COMPILES:
             kind = _StructType([(name, numba.typeof(value)) for name, value in values.items()])
-            struct: Self = compiled(_assemble, kind, tuple(values.values()))()
+            struct: Self
+            struct, values["word"] = compiled(_assemble, kind, tuple(values.values()))()
             struct.__class__ = cls
         else:
             struct = object.__new__(cls)
@@ -95,7 +98,7 @@ def _(struct: Any, values: Any) -> Any:
 def _assemble(kind: Any, values: Any) -> Any:
     struct = structref.new(kind)
     _fill(struct, values)
-    return struct
+    return struct, as_word(struct)
 
 
 class Random(Struct):

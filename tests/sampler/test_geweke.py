@@ -62,6 +62,11 @@ def geweke_z(sweep, options, moving=ALLOCATIONS):
     return paired_z(change, moving)
 
 
+def later(options):
+    """Four of the options hold every pair of values; the others are left to the slow run."""
+    return pytest.mark.thorough if OPTIONS.index(options) in (1, 2, 4, 7) else pytest.mark.slow
+
+
 @pytest.mark.parametrize(
     ("options", "scheme"),
     [
@@ -69,7 +74,7 @@ def geweke_z(sweep, options, moving=ALLOCATIONS):
             options,
             scheme,
             id=f"{reference.option_id(options)}-{scheme}",
-            marks=() if options == quick else pytest.mark.thorough,
+            marks=() if options == quick else later(options),
         )
         for options in OPTIONS
         for scheme, quick in (("paper", OPTIONS[0]), ("auto", OPTIONS[-1]))

@@ -36,7 +36,7 @@ class Evidence:
         self.prior = core.prior
         stats = core.stats
         root = core.hyper.scale_root
-        self.c0: Any = c0 or core.hyper.c0[0]
+        self.c0: Any = float(c0 or core.hyper.c0[0])
         self.scale = root @ root.T * (self.c0 / core.hyper.c0[0])
         self.filled = np.flatnonzero(stats.counts)
         n, lower = stats.counts[self.filled], np.tril(stats.scatters[self.filled])

@@ -126,7 +126,7 @@ def test_scores_of_recorded_cells(unrounds):
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("marginalize", [False, True])
+@pytest.mark.parametrize("marginalize", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_rounded_rows_with_a_random_offset(marginalize):
     (rows, classes), x = blobs(60), np.linspace(-2, 2, 60)[:, None]
     rows = (rows + 2 * x).round()
