@@ -110,6 +110,25 @@ def log_gamma_variate(rng: Generator, shape: float) -> float:
     return math.log(rng.standard_gamma(shape + 1)) + log_uniform(rng) / shape
 
 
+@helper
+def fill_gamma(rng: Generator, shape: float, out: Floats) -> None:
+    """Draw Gamma(shape, 1) by rejection from a log-logistic (Cheng 1977); for shapes above 1/2."""
+    slope = math.sqrt(2 * shape - 1) if shape > 1 else shape
+    key, used, filled, batch = stream_key(rng), 0, 0, np.empty((2, _BATCH))
+    while filled < len(out):
+        for start in range(0, _BATCH, WIDTH):
+            u, w = uniforms(key, used), uniforms(key, used + WIDTH)
+            step = log(u / (spread(1.0) - u)) * spread(1 / slope)
+            candidates = spread(shape) * exp(step)
+            height = spread(shape - math.log(4.0)) + spread(shape + slope) * step - candidates
+            store(batch, 0, start, candidates)
+            store(batch, 1, start, height - log(u * u * w))
+            used += 2 * WIDTH
+        for i in range(min(_BATCH, len(out) - filled)):
+            out[np.uint64(filled)] = batch[0, i]
+            filled += batch[1, i] >= 0
+
+
 @leaf
 def wishart_root(rng: Generator, shape: float, rate: Floats, out: Floats) -> None:
     """Draw the root of X ~ W(shape, rate), with density ∝ |X|^(shape - (r+1)/2) exp(-tr rate X).
@@ -202,22 +221,3 @@ def log_gamma_variates(rng: Generator, shapes: Any) -> Floats:
 def spaced(n: int, most: int) -> NDArray[np.intp]:
     """Pick at most ``most`` of the numbers below ``n``, evenly."""
     return np.arange(min(n, most)) * n // max(1, min(n, most))
-
-
-@helper
-def fill_gamma(rng: Generator, shape: float, out: Floats) -> None:
-    """Draw Gamma(shape, 1) by rejection from a log-logistic (Cheng 1977); for shapes above 1/2."""
-    slope = math.sqrt(2 * shape - 1) if shape > 1 else shape
-    key, used, filled, batch = stream_key(rng), 0, 0, np.empty((2, _BATCH))
-    while filled < len(out):
-        for start in range(0, _BATCH, WIDTH):
-            u, w = uniforms(key, used), uniforms(key, used + WIDTH)
-            step = log(u / (spread(1.0) - u)) * spread(1 / slope)
-            candidates = spread(shape) * exp(step)
-            height = spread(shape - math.log(4.0)) + spread(shape + slope) * step - candidates
-            store(batch, 0, start, candidates)
-            store(batch, 1, start, height - log(u * u * w))
-            used += 2 * WIDTH
-        for i in range(min(_BATCH, len(out) - filled)):
-            out[np.uint64(filled)] = batch[0, i]
-            filled += batch[1, i] >= 0

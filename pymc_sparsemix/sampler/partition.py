@@ -22,6 +22,14 @@ class Partition(Struct):
     destinations: Integers  # (K,), where the last permutation sent each component
 
 
+class Scores(Struct):
+    """log η_k + log p(row i | k), for the components that a row could join."""
+
+    live: Integers = room("K")  # whose first ``n_live`` are those components
+    n_live: Integers = room(1)
+    table: Floats = room("K", "N padded")  # a line for each of them in turn
+
+
 def new_partition(K: int, known: Integers) -> Partition:
     """Put all rows in the first component; the counts are still to be made."""
     return Partition(
@@ -57,11 +65,3 @@ def count_sizeable(sizes: Any) -> Any:
     """
     least = np.maximum(2, 0.02 * np.sum(sizes, axis=-1, keepdims=True))
     return np.sum(sizes > least, axis=-1)
-
-
-class Scores(Struct):
-    """log η_k + log p(row i | k), for the components that a row could join."""
-
-    live: Integers = room("K")  # whose first ``n_live`` are those components
-    n_live: Integers = room(1)
-    table: Floats = room("K", "N padded")  # a line for each of them in turn

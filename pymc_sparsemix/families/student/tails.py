@@ -83,14 +83,13 @@ def draw_nu(
 ) -> None:
     """Walk on log ν, by steps of all the sizes that its posterior can call for."""
     n, r, rng = partition.n_rows, len(data.values), random.rng
-    current = _log_posterior(degrees, components.log_nu[0], n, r)
+    log_nu = components.log_nu
+    current = _log_posterior(degrees, log_nu[0], n, r)
     for _ in range(_STEPS):
-        proposal = components.log_nu[0] + rng.standard_normal() * (1 + n / 16) ** (
-            -rng.random() / 2
-        )
+        proposal = log_nu[0] + rng.standard_normal() * (1 + n / 16) ** (-rng.random() / 2)
         proposed = _log_posterior(degrees, proposal, n, r)
         if log_uniform(rng) < proposed - current:
-            components.log_nu[0], current = proposal, proposed
+            log_nu[0], current = proposal, proposed
 
 
 @kernel
