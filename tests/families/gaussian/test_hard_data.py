@@ -149,9 +149,12 @@ class TestDegenerate:
     def test_heavily_rounded_values(self, seed):
         rows, classes = blobs(600, gap=6.0, seed=seed)
         with pytest.warns(smx.SparseMixtureWarning, match="treated as rounded"):
-            clusters = quick_fit(rows.round(), random_seed=seed)
-        assert clusters.n_clusters == 2
-        assert smx.misclassification_rate(classes, clusters.labels) < 0.01
+            rounded = quick_fit(rows.round(), kinds="continuous", random_seed=seed)
+        # Left open, columns of twelve values or fewer are taken for ratings.
+        left_open = ignoring_doubts(quick_fit, rows.round(), random_seed=seed)
+        for clusters in (rounded, left_open):
+            assert clusters.n_clusters == 2
+            assert smx.misclassification_rate(classes, clusters.labels) < 0.01
 
     def test_a_cluster_of_two(self, seed):
         rows = np.random.default_rng(seed).normal(size=(20, 2))
