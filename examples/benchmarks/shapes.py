@@ -76,10 +76,10 @@ def _is_joined(job):
 
 
 def few_columns():
-    """How often `fit` coarsens two groups, in one and two columns and at three sizes."""
+    """How often `fit` coarsens two groups, in one to three columns and at three sizes."""
     with ProcessPoolExecutor() as pool:
         for law in FEW_COLUMNS:
-            joined = list(pool.map(_is_joined, product([law], (1, 2), (800, 3000, 10_000))))
+            joined = list(pool.map(_is_joined, product([law], (1, 2, 3), (800, 3000, 10_000))))
             yield {"groups": law, "coarsened": sum(joined), "of": len(joined)}
 
 

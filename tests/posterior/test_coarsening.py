@@ -136,14 +136,15 @@ def test_the_law_of_one_group_is_fitted_as_by_scipy():
     assert found[-1] == pytest.approx(best, abs=0.02)
 
 
-@pytest.mark.parametrize("share", [0.5, 0.2])
-def test_normal_groups_that_overlap_are_not_taken_for_one(share):
+@pytest.mark.parametrize(("n", "r"), [(400, 1), (600, 2), (800, 3), (4000, 2)])
+@pytest.mark.parametrize(("share", "width"), [(0.5, 1), (0.15, 1), (0.3, 1.5)])
+def test_normal_groups_that_overlap_are_not_taken_for_one(n, r, share, width):
     rng = np.random.default_rng(0)
     for _ in range(10):
-        classes = (rng.random(4000) < share).astype(int)
-        assert not is_one_group(
-            rng.normal(size=(4000, 2)) + [2.3, 0] * classes[:, None], classes, 6
-        )
+        classes = (rng.random(n) < share).astype(int)
+        rows = rng.normal(size=(n, r)) * width ** classes[:, None]
+        rows[:, 0] += 2.4 * classes
+        assert not is_one_group(rows, classes, (r + 1) * (r + 2) / 2)
 
 
 @pytest.mark.parametrize("law", ["normal", "gamma", "heavy"])

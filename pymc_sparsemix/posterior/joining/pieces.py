@@ -1,8 +1,9 @@
 """Whether components that form one hill are the pieces of one skewed or heavy-tailed group.
 
 In a few features, a few normals mimic such a group so well that each piece looks normal. But one
-law with skewness and tails of its own then explains their rows with fewer parameters. That law is
-the normal inverse Gaussian. Real normal groups side by side have tails too light for it.
+law with skewness and tails of its own then explains their rows better: the normal inverse Gaussian.
+It can also mimic two real normal groups, and with fewer parameters. So against two it must win by
+its likelihood alone, and only further pieces pay BIC's price.
 """
 
 from collections.abc import Iterator
@@ -13,20 +14,20 @@ import scipy
 from pymc_sparsemix.posterior.reading.trace import Array, Indices
 
 _MOST_ROWS, _ROUNDS = 5000, 200  # of EM
-_LEAD = 3.0  # the log Bayes factor, by BIC, that counts as strong evidence
+_LEAD = 3.0  # the log Bayes factor that counts as strong evidence
 
 
 def is_one_group(rows: Array, pieces: Indices, n_parameters: float) -> bool:
     """Tell whether one such law beats a single normal, and the ``pieces`` as normals too.
 
-    Each further piece costs ``n_parameters``.
+    A piece has ``n_parameters``.
     """
     some = np.random.default_rng(0).permutation(len(rows))[:_MOST_ROWS]
     rows, pieces = rows[some], pieces[some]
     n, r = rows.shape
     white, price = np.linalg.qr(rows - rows.mean(axis=0))[0] * np.sqrt(n), np.log(n) / 2
-    as_pieces = _normals(white, pieces) - price * n_parameters * (len(np.unique(pieces)) - 1)
-    needed = max(as_pieces, _normals(white, 0 * pieces)) + price * (r + 1) + _LEAD
+    as_pieces = _normals(white, pieces) - price * n_parameters * (len(np.unique(pieces)) - 2)
+    needed = max(as_pieces, _normals(white, 0 * pieces) + price * (r + 1)) + _LEAD
     last = -np.inf
     for rounds_left, found in zip(range(_ROUNDS, 0, -1), _skewed(white), strict=False):
         if not found < needed < found + rounds_left * (found - last):  # EM only slows down.
