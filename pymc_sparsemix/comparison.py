@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_sparsemix.fitting import fit
-from pymc_sparsemix.posterior.follow_up.criteria import bic
+from pymc_sparsemix.posterior.follow_up.refitting import bic
 from pymc_sparsemix.support.checks import whole_number
 from pymc_sparsemix.support.compat import loo
 

@@ -107,10 +107,6 @@ class Density:
         """Count the free parameters of K components for BIC, or give NaN."""
         return math.nan
 
-    def likeliest(self, rows: Floats, shares: Floats) -> dict[str, Floats]:
-        """Give any parts whose maximum has a closed form, from the rows' shares (K, N) in them."""
-        return {}
-
     def shrinkage(self, draws_of: Callable[[str], Any]) -> Floats | None:
         """Give the draws (draw, r) of how far the prior lets components differ in each column."""
         return None

@@ -15,7 +15,7 @@ from pymc_sparsemix.families.registry import KINDS, registered
 from pymc_sparsemix.model.density import Columns, Parameters, Scorer, Tensor
 from pymc_sparsemix.model.parts import Parts
 from pymc_sparsemix.model.variables import MixturePart
-from pymc_sparsemix.numerics.linalg import TINY, Flags, Floats, Integers
+from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers
 from pymc_sparsemix.sampler.workspace import Workspace
 from pymc_sparsemix.table.table import Table
 
@@ -73,12 +73,6 @@ class CategoricalDensity(IndependentDensity, Levels):
 
     def n_parameters(self, K: int) -> float:
         return float(K * (self.sizes - 1).sum())
-
-    def likeliest(self, rows: Floats, shares: Floats) -> dict[str, Floats]:
-        self.encode(rows, codes := np.empty(rows.shape, np.intp))
-        n = len(self.owners)
-        tallies = [np.bincount(codes.ravel(), own.repeat(self.r), n + 1)[:n] for own in shares]
-        return {"probabilities": self.shares(np.array(tallies) + TINY)}
 
     def ridgelines(self, parameters: Parameters, a: Integers, b: Integers, odds: Floats) -> Floats:
         """Pass through distributions, since no point lies between two levels.

@@ -9,12 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_sparsemix.model.classifier import Classifier, draw_rows
-from pymc_sparsemix.numerics.lanes import padded
+from pymc_sparsemix.model.classifier import draw_rows
 from pymc_sparsemix.numerics.variates import spaced
 from pymc_sparsemix.posterior.answers.relevance import effects_of
-from pymc_sparsemix.posterior.follow_up.freeing import gains_of_freeing
-from pymc_sparsemix.posterior.reading.trace import Array, Indices
+from pymc_sparsemix.posterior.follow_up.refitting import Refit
+from pymc_sparsemix.posterior.reading.trace import Array
 from pymc_sparsemix.posterior.relabelling.relabelled import Relabelled
 
 _REPLICATES, _MOST_ROWS, _MOST_COLUMNS = 200, 10_000, 50
@@ -106,23 +105,9 @@ def dependence(identified: Relabelled) -> pd.DataFrame:
         raw = (bins.by_pair(beyond[0] ** 2 / expected) / most)[first, second]
         suspects = np.union1d(*(by[is_open[by]][:_SUSPECTS] for by in (order, np.argsort(-raw))))
         pairs = np.c_[columns[first], columns[second]][suspects]
-        culprit = suspects[_gains(identified, some, pairs).argmax()]
+        last = identified.draws[-1]
+        refit = Refit(trace, trace.parameters(last, np.flatnonzero(trace.counts[last])), some)
+        culprit = suspects[refit.gains_of_freeing(pairs).argmax()]
         order = np.r_[culprit, order[order != culprit]]
         found["probability"][culprit] = found["probability"].min()
     return pd.DataFrame(found, index).iloc[order]
-
-
-def _gains(identified: Relabelled, some: Indices, pairs: Indices) -> Array:
-    """Refit one draw's components to some rows, with each of these pairs of columns set free."""
-    trace, draw = identified.trace, identified.draws[-1]
-    parameters = trace.parameters(draw, np.flatnonzero(trace.counts[draw]))
-    rows, places = (
-        trace.residuals(0)[some],
-        np.flatnonzero(np.equal(trace.profile.kinds, "categorical")),
-    )
-    shares, codes = Classifier(trace, rows, some)(parameters)[0], rows[:, places]
-    others = np.zeros((len(shares), padded(len(rows))))
-    for density in trace.densities:
-        if density.kind != "categorical":
-            density.scorer(rows[:, density.columns], True)(parameters, others)
-    return gains_of_freeing(codes, shares, others[:, : len(rows)], places.searchsorted(pairs))
