@@ -28,7 +28,7 @@ from pymc_sparsemix.table.screening import screen_ranges
 from pymc_sparsemix.table.table import Table
 
 _VAGUE = 0.2  # what every tie adds to the shapes of the extra zeros' prior
-_LOG_DISPERSIONS, _GRIDS = (-5.0, 10.0), 5  # for the fit of a whole column
+_LOG_DISPERSIONS, _FEWEST_ZEROS = (-5.0, 10.0), 1e-6  # in the fit of a whole column
 
 
 def _log_odds(rng: Generator, a: Any, b: Any) -> Floats:
@@ -134,30 +134,33 @@ class BetaPrime(MixturePart):
         return pt.full(rv.type.shape, scale * a / (b - 1))
 
 
-def _fit_columns(rows: Floats) -> tuple[Floats, Floats]:
-    """Find each whole column's rate and share of extra zeros, by maximum likelihood.
+def _fit_column(cells: Floats) -> tuple[float, float]:
+    """Find a whole column's rate and share of extra zeros, by maximum likelihood.
 
-    At any dispersion, the best fit has the column's mean and, if it can, its share of zeros. The
-    best dispersion is found on finer and finer grids.
+    At any dispersion, the best fit has the column's mean and, if it can, its share of zeros.
     """
-    tallies = tally(rows)
-    n = tallies.by_column(np.ones(len(tallies.values)))
-    mean, none = tallies.by_column(tallies.values) / n, tallies.times[tallies.starts] / n
-    best, reach = np.full(len(n), np.mean(_LOG_DISPERSIONS)), np.ptp(_LOG_DISPERSIONS) / 2
-    for _ in range(_GRIDS):
-        logs = np.clip(best + reach * np.linspace(-1, 1, 17)[:, None], *_LOG_DISPERSIONS)
-        dispersion, zeros, step = np.exp(logs), np.full(logs.shape, 1e-6), 0.999
-        while (step := step / 2) > 1e-9:
-            plain = (1 + mean / (1 - zeros - step) / dispersion) ** -dispersion
-            zeros += step * (plain + (zeros + step) * (1 - plain) < none)
-        odds = mean / (1 - zeros) / dispersion
-        some = np.log1p(-zeros) - dispersion * np.log1p(odds)
-        fit = none * np.log(zeros + np.exp(some)) + (1 - none) * some - mean * np.log1p(1 / odds)
-        for line, each in zip(fit, dispersion, strict=True):
-            line += tallies.by_column(_log_choices(NUMPY, tallies.values, each[tallies.owners])) / n
-        chosen = fit.argmax(axis=0), np.arange(len(n))
-        best, reach = logs[chosen], reach / 8
-    return mean / (1 - zeros[chosen]), zeros[chosen]
+    values, times = np.unique(cells[~np.isnan(cells)], return_counts=True)
+    shares = times / times.sum()
+    mean, none = shares @ values, shares @ (values == 0)
+
+    def best_zeros(dispersion: float) -> float:
+        def excess(zeros: float) -> Any:
+            return zeros + (1 - zeros) * (1 + mean / (1 - zeros) / dispersion) ** -dispersion - none
+
+        least = _FEWEST_ZEROS
+        return float(least if excess(least) >= 0 else scipy.optimize.brentq(excess, least, none))
+
+    def loss(log_dispersion: float) -> Any:
+        dispersion = np.exp(log_dispersion)
+        zeros = best_zeros(dispersion)
+        plain = scipy.stats.nbinom.logpmf(
+            values, dispersion, 1 / (1 + mean / (1 - zeros) / dispersion)
+        )
+        extra = np.where(values == 0, np.log(zeros), -np.inf)
+        return -shares @ np.logaddexp(extra, np.log1p(-zeros) + plain)
+
+    zeros = best_zeros(np.exp(scipy.optimize.minimize_scalar(loss, bounds=_LOG_DISPERSIONS).x))
+    return mean / (1 - zeros), zeros
 
 
 @registered(KINDS, "count")
@@ -169,7 +172,7 @@ class Counts(Independent):
     def __init__(self, columns: Columns, table: Table) -> None:
         screen_ranges(table)
         super().__init__(CountDensity(columns, {}), len(table.values))
-        self.rate, self.zeros = _fit_columns(table.values)
+        self.rate, self.zeros = np.apply_along_axis(_fit_column, 0, table.values)
         strengths = self.strengths[:, None]
         # A weight in rows would pin the rate of a column that has large counts.
         weight = strengths * np.minimum(1, 2 / self.rate) + (strengths > 100) * strengths

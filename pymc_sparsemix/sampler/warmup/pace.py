@@ -8,6 +8,7 @@ counted in `Block.work`, and never by the clock, so the seed still decides every
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from pymc_sparsemix.numerics.jit import kernel
 from pymc_sparsemix.numerics.linalg import Floats, Integers
@@ -102,8 +103,7 @@ def memory_of_classes(counts: Integers) -> float:
 
 def _integrated_time(series: Floats, noise: float) -> float:
     """Add up the autocorrelations while they are positive, with white ``noise`` on the series."""
-    n = len(series)
-    spectrum = np.abs(np.fft.rfft(series - series.mean(), 2 * n)) ** 2
-    covariances = np.fft.irfft(spectrum)[:n] / n
+    n, gaps = len(series), series - series.mean()
+    covariances = scipy.signal.correlate(gaps, gaps)[n - 1 :] / n
     end = np.argmax(covariances <= 0)
     return float(1 + 2 * covariances[1:end].sum() / (covariances[0] + noise))

@@ -275,7 +275,7 @@ def test_the_prior_of_counts_is_centred_on_the_best_fit_to_the_column(seed):
     mean, size, kept = rng.lognormal(1, 1), rng.lognormal(1, 1), rng.choice([0.5, 1])
     cells = rng.negative_binomial(size, size / (size + mean), 100) * (rng.random(100) < kept)
     cells[0] += 1
-    (rate,), (zeros,) = counts._fit_columns(np.r_[cells, np.nan][:, None])
+    rate, zeros = counts._fit_column(np.r_[cells, np.nan])
     sizes = np.exp(np.linspace(-5, 10, 300))[:, None]
 
     def fit(rate, zeros):
