@@ -27,11 +27,11 @@ from pymc_sparsemix.numerics.batches import (
 )
 from pymc_sparsemix.numerics.jit import helper, kernel, leaf
 from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers, are_equal, copy
+from pymc_sparsemix.numerics.special import LOG_ROOT_2PI
 from pymc_sparsemix.numerics.structs import Struct, room
 
 _STEP = 1e-3  # for differences of gradients, in `Fit.scales`; for quadratic terms it is 1
 _FAR = 1000.0  # deviations from the anchors, beyond which rounding would blur the closed form
-_LOG_ROOT_2PI = math.log(2 * math.pi) / 2
 
 
 class Fit(Struct):
@@ -114,7 +114,7 @@ def add_volumes(roots: Floats, white: Floats, totals: Floats) -> None:
     q, n = white.shape
     add_integrals(roots, white, totals[:n])
     for i in range(n):
-        totals[i] += q * _LOG_ROOT_2PI
+        totals[i] += q * LOG_ROOT_2PI
 
 
 @helper

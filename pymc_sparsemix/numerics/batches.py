@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from pymc_sparsemix.numerics.jit import helper, leaf
-from pymc_sparsemix.numerics.lanes import WIDTH
+from pymc_sparsemix.numerics.lanes import padded
 from pymc_sparsemix.numerics.linalg import Flags, Floats, copy
 from pymc_sparsemix.numerics.special import take_logs
 
@@ -91,7 +91,7 @@ def undo_backward(roots: Floats, vectors: Floats) -> None:
 def add_integrals(roots: Floats, whitened: Floats, out: Floats) -> None:
     """Add (v'inv(P) v - log |P|) / 2, for the roots of P and vectors v that went `forward`."""
     r, n = len(roots), len(out)
-    bench = np.empty((2, (n + WIDTH - 1) // WIDTH * WIDTH))
+    bench = np.empty((2, padded(n)))
     bench.fill(1.0)
     product = bench[0, :n]
     for a in range(r):

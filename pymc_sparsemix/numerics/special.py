@@ -15,7 +15,7 @@ from pymc_sparsemix.numerics.linalg import Floats
 
 _SHIFT = 8  # From here on, Stirling's series is right to 14 digits.
 _STIRLING = (1 / 156, -691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
-_LOG_ROOT_2PI = math.log(2 * math.pi) / 2
+LOG_ROOT_2PI = math.log(2 * math.pi) / 2
 
 
 @leaf
@@ -46,5 +46,5 @@ def take_log_gammas(bench: Floats, n: int) -> None:
         inverse, series = spread(1.0) / x, spread(0.0)
         for coefficient in _STIRLING:
             series = series * (inverse * inverse) + spread(coefficient)
-        leading = (x - spread(0.5)) * log(x) - x + spread(_LOG_ROOT_2PI)
+        leading = (x - spread(0.5)) * log(x) - x + spread(LOG_ROOT_2PI)
         store(bench, 1, start, leading + series * inverse - log(product))

@@ -86,7 +86,7 @@ def _fill(struct: Any, values: Any) -> None:
     """Assign the values to the fields in order; for compiled code only."""
 
 
-@overload(_fill, strict=False)
+@overload(_fill, strict=False, inline="always")
 def _(struct: Any, values: Any) -> Any:
     scope: dict[str, Any] = {}
     targets = ", ".join(f"struct.{name}" for name in struct.field_dict)

@@ -20,7 +20,7 @@ from pymc_sparsemix.coupling.scoring import DIFFERENTIATE, SCORE
 from pymc_sparsemix.mixing.conditionals import SharedWeights, log_total, normalise_logs, share_power
 from pymc_sparsemix.numerics.categories import normalise
 from pymc_sparsemix.numerics.jit import helper
-from pymc_sparsemix.numerics.lanes import WIDTH
+from pymc_sparsemix.numerics.lanes import padded
 from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers, copy, sum_of
 from pymc_sparsemix.sampler.partition import Partition
 
@@ -82,7 +82,7 @@ def new_target(
             chance = min(_MOST_HELD, _HELD_PER_COMPONENT / usual_sizes[i])
             is_open[i] = partition.known[i] < 0 and rng.random() >= chance
             powers[places[allocations[i]]] += not is_open[i]
-    chances = np.zeros((len(heavy), (n + WIDTH - 1) // WIDTH * WIDTH))
+    chances = np.zeros((len(heavy), padded(n)))
     log_mass = math.log(mass) if len(heavy) else 0.0
     return Target(allocations, is_open, heavy, sizes, powers, log_mass, chances, integrates)
 

@@ -17,7 +17,7 @@ from pymc_sparsemix.coupling.outcomes.state import LONGEST_JUMP, Outcomes, matri
 from pymc_sparsemix.mixing.conditionals import SharedWeights, log_total, share_power
 from pymc_sparsemix.numerics.categories import normalise
 from pymc_sparsemix.numerics.jit import helper, kernel, leaf
-from pymc_sparsemix.numerics.lanes import WIDTH
+from pymc_sparsemix.numerics.lanes import padded
 from pymc_sparsemix.numerics.linalg import Floats, copy, sum_of
 from pymc_sparsemix.numerics.special import log_sigmoid
 from pymc_sparsemix.numerics.structs import Random, Struct, room
@@ -104,7 +104,7 @@ def _part_or_join(
 def _log_mixture(table: Floats, logs: Floats, negligible: float, partition: Partition) -> float:
     """Sum each unit's scores over the components that it could be in, and add up the logarithms."""
     n, known = partition.n_rows, partition.known
-    scores, n_live = np.zeros((len(logs), (n + WIDTH - 1) // WIDTH * WIDTH)), 0
+    scores, n_live = np.zeros((len(logs), padded(n))), 0
     for k in range(len(logs)):
         if logs[k] > negligible:
             for i in range(n):

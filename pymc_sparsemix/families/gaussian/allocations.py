@@ -16,7 +16,7 @@ from pymc_sparsemix.families.gaussian.scores import (
     tile_scores,
     with_tails,
 )
-from pymc_sparsemix.families.gaussian.state import Components, Ranking, Rows, Stripes
+from pymc_sparsemix.families.gaussian.state import Components, Ranking, Rows, Stripes, nu_of
 from pymc_sparsemix.mixing.conditionals import SharedWeights
 from pymc_sparsemix.numerics.exponential import ROUGH_ERROR, ROUGH_LIMIT, exp, rough_exp
 from pymc_sparsemix.numerics.jit import inlined, kernel
@@ -86,7 +86,6 @@ def prepare_allocations(
             squares += factor * factor
         size = max(size, squares)
         ranking[_GAIN, i] = slope * math.sqrt(size)
-    ranked.nu[0] = math.exp(components.log_nu[0])
     ranked.key[0] = stream_key(random.rng)
 
 
@@ -163,7 +162,12 @@ def _add_roughly(
 
 @kernel
 def allocate_stripe(
-    partition: Partition, data: Rows, ranked: Ranking, stripes: Stripes, stripe: int
+    partition: Partition,
+    data: Rows,
+    components: Components,
+    ranked: Ranking,
+    stripes: Stripes,
+    stripe: int,
 ) -> None:
     """Draw the allocations of one stripe of rows, after `prepare_allocations`."""
     rows, held, allocations, key = data.values, ranked.held, partition.allocations, ranked.key[0]
@@ -172,7 +176,7 @@ def allocate_stripe(
     whiteners = ranked.whiteners
     K = len(ranked.order)
     r = len(rows)
-    nu = ranked.nu[0]
+    nu = nu_of(components)
     tile, sums = np.empty((r, WIDTH)), np.empty((K, WIDTH))
     rough_tile = np.empty((r, WIDTH), np.float32)
     rough_sums = np.empty((K, WIDTH), np.float32)

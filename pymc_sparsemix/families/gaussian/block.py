@@ -1,6 +1,5 @@
 """The Gaussian block in the sweep of Appendix 1: which kernel runs when."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from pymc_sparsemix.families.gaussian.evidence import GaussianSearching
 from pymc_sparsemix.families.gaussian.scores import add_live_scores
 from pymc_sparsemix.families.gaussian.settings import Settings
 from pymc_sparsemix.families.gaussian.splitting import GaussianSplitting
-from pymc_sparsemix.families.gaussian.state import new_ranking
+from pymc_sparsemix.families.gaussian.state import new_ranking, nu_of
 from pymc_sparsemix.numerics.linalg import Floats, Integers
 from pymc_sparsemix.numerics.program import Call, fuse
 from pymc_sparsemix.sampler.block import Block, Stage
@@ -58,8 +57,8 @@ class GaussianBlock(Block):
         ]
 
     def add_scores(self, components: Integers, scores: Floats) -> None:
-        own, nu = self.core.components, math.exp(self.core.components.log_nu[0])
-        add_scores(self.core.data, own.means[components], own.roots[components], nu, scores)
+        own = self.core.components
+        add_scores(self.core.data, own.means[components], own.roots[components], nu_of(own), scores)
 
     def scoring(self, scores: Scores) -> list[Call]:
         return [] if len(self.core.data.gap_rows) else [self.core.bind(add_live_scores, scores)]

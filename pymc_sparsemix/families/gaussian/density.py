@@ -16,6 +16,7 @@ from pymc_sparsemix.families.gaussian.transforms import log_root_diagonal
 from pymc_sparsemix.model.density import Columns, Density, Parameters, Scorer, Tensor, average
 from pymc_sparsemix.numerics.lanes import padded
 from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers
+from pymc_sparsemix.numerics.special import LOG_ROOT_2PI
 from pymc_sparsemix.support.checks import quoted
 
 _FARTHEST = 1e120  # Squares of anything farther would overflow.
@@ -39,7 +40,7 @@ def normal_terms(
     else:
         residuals = (pt.where(missing, 0, rows) - means[:, None, :]) * ~missing
     pulls = _batched_dot(residuals, precisions)
-    peaks = (log_root_diagonal(precisions) - scores.LOG_ROOT_2PI).sum(-1)[:, None]
+    peaks = (log_root_diagonal(precisions) - LOG_ROOT_2PI).sum(-1)[:, None]
     distances = (pulls * residuals).sum(-1)
     if missing is None:
         return peaks, distances
@@ -47,7 +48,7 @@ def normal_terms(
     patterns, pattern_of = np.unique(missing, axis=0, return_inverse=True)
     among_gaps = patterns[:, :, None] & patterns[:, None, :]
     blocks = pt.where(among_gaps, precisions[:, None], np.eye(missing.shape[1]))
-    volumes = patterns.sum(-1) * scores.LOG_ROOT_2PI - log_root_diagonal(blocks).sum(-1)
+    volumes = patterns.sum(-1) * LOG_ROOT_2PI - log_root_diagonal(blocks).sum(-1)
     pulls, inverses = pulls * missing, pt.linalg.inv(blocks)[:, pattern_of.ravel()]
     gains = (pulls[..., :, None] * inverses * pulls[..., None, :]).sum((-2, -1))
     return peaks + volumes[:, pattern_of.ravel()], distances - gains
@@ -124,7 +125,7 @@ class GaussianDensity(Density):
     def graph_given(self, rows: Tensor, parameters: Parameters, allocations: Tensor) -> Tensor:
         """Compute the log density (N,) of complete rows, each under its own component alone."""
         precisions, gaps = parameters["precisions"], rows - parameters["means"][allocations]
-        peaks = (log_root_diagonal(precisions) - scores.LOG_ROOT_2PI).sum(-1)
+        peaks = (log_root_diagonal(precisions) - LOG_ROOT_2PI).sum(-1)
         if "precisions" not in self.common:
             precisions, peaks = precisions[allocations], peaks[allocations]
         distances = (gaps[:, :, None] * precisions * gaps[:, None, :]).sum((1, 2))

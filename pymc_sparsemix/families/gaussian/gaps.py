@@ -11,15 +11,14 @@ from numpy.random import Generator
 
 from pymc_sparsemix.families.gaussian.precisions import squares
 from pymc_sparsemix.families.gaussian.scores import (
-    LOG_ROOT_2PI,
     any_tile_scores,
     prepare_all,
     with_tails,
 )
-from pymc_sparsemix.families.gaussian.state import Components, Rows
+from pymc_sparsemix.families.gaussian.state import Components, Rows, nu_of
 from pymc_sparsemix.mixing.conditionals import SharedWeights
 from pymc_sparsemix.numerics.jit import helper, inlined, kernel, leaf
-from pymc_sparsemix.numerics.lanes import WIDTH, Lanes, load, spread, store
+from pymc_sparsemix.numerics.lanes import WIDTH, Lanes, load, padded, spread, store
 from pymc_sparsemix.numerics.linalg import (
     Flags,
     Floats,
@@ -29,6 +28,7 @@ from pymc_sparsemix.numerics.linalg import (
     solve_by_transposed_root,
     squared_length,
 )
+from pymc_sparsemix.numerics.special import LOG_ROOT_2PI
 from pymc_sparsemix.numerics.structs import Random
 from pymc_sparsemix.numerics.variates import categorical
 from pymc_sparsemix.sampler.partition import Partition
@@ -114,7 +114,7 @@ def score_gap_rows(
     Scores that lie more than the ``margin`` below their row's best may be given as -inf.
     """
     (K, r), n = means.shape, len(data.gap_rows)
-    table, bests = np.empty((K, (n + WIDTH - 1) // WIDTH * WIDTH)), np.empty(n)
+    table, bests = np.empty((K, padded(n))), np.empty(n)
     precisions = squares(roots)
     whiteners, peaks = prepare_all(np.zeros((K, r)), roots)
     bests.fill(-np.inf)
@@ -148,7 +148,7 @@ def allocate_gap_rows(
     components: Components,
 ) -> None:
     """Allocate rows with gaps by their other cells; `impute` must follow."""
-    K, nu = len(weights.logs), math.exp(components.log_nu[0])
+    K, nu = len(weights.logs), nu_of(components)
     table = score_gap_rows(data, weights.logs, components.means, components.roots, nu, _NEGLIGIBLE)
     scores = np.empty(K)
     for g, i in enumerate(data.gap_rows):
@@ -185,5 +185,5 @@ def fill_gaps(
 @kernel
 def impute(random: Random, data: Rows, partition: Partition, components: Components) -> None:
     """Draw the chain's missing cells."""
-    nu = math.exp(components.log_nu[0])
+    nu = nu_of(components)
     fill_gaps(random.rng, data, partition.allocations, components.means, components.roots, nu)

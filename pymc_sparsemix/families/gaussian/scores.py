@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from pymc_sparsemix.families.gaussian.state import Components, Rows
+from pymc_sparsemix.families.gaussian.state import Components, Rows, nu_of
 from pymc_sparsemix.numerics.exponential import log
 from pymc_sparsemix.numerics.jit import helper, inlined, kernel, leaf
 from pymc_sparsemix.numerics.lanes import (
@@ -22,9 +22,8 @@ from pymc_sparsemix.numerics.lanes import (
     store,
 )
 from pymc_sparsemix.numerics.linalg import Floats, Singles, cholesky, copy, log_determinant
+from pymc_sparsemix.numerics.special import LOG_ROOT_2PI
 from pymc_sparsemix.sampler.partition import Scores
-
-LOG_ROOT_2PI = math.log(2 * math.pi) / 2
 
 Reals = Floats | Singles
 _FARTHEST = 1e300
@@ -135,7 +134,7 @@ def add_live_scores(data: Rows, components: Components, scores: Scores) -> None:
     for place in range(n_live):
         copy(components.means[scores.live[place]], means[place])
         copy(components.roots[scores.live[place]], roots[place])
-    add_row_scores(data.values, means, roots, math.exp(components.log_nu[0]), scores.table)
+    add_row_scores(data.values, means, roots, nu_of(components), scores.table)
 
 
 @kernel

@@ -1,6 +1,9 @@
 """What the Gaussian block's kernels work on, in small pieces, for K components and r features."""
 
+import math
+
 import numpy as np
+from numba.extending import register_jitable
 
 from pymc_sparsemix.numerics.lanes import padded
 from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers
@@ -61,6 +64,12 @@ class Components(Struct):
     log_nu: Floats = room(1, fill=np.inf)  # of their Student-t tails; ν is infinite for normals
 
 
+@register_jitable
+def nu_of(components: Components) -> float:
+    """Give their degrees of freedom."""
+    return math.exp(components.log_nu[0])
+
+
 class Statistics(Struct):
     """All that the conditionals need of each component's rows, each weighted by its factor."""
 
@@ -88,7 +97,6 @@ class Ranking(Struct):
     peaks: Floats = room("K")  # the highest score that each component can give a row
     table: Floats = room(4, "places")  # see `allocations`
     whiteners: Floats = room("K", "factors")  # see `prepare_component`
-    nu: Floats = room(1)
     key: Integers  # (1,), of the rows' uniforms
     held: Flags  # (N padded,), rows that the tiled draw leaves alone: given, or with gaps
 

@@ -8,7 +8,16 @@ import numpy as np
 
 from pymc_sparsemix.families.gaussian.state import Rows, Statistics, Stripes
 from pymc_sparsemix.numerics.jit import inlined, kernel, leaf
-from pymc_sparsemix.numerics.lanes import WIDTH, gather, load, spread, square_root, store, total
+from pymc_sparsemix.numerics.lanes import (
+    WIDTH,
+    gather,
+    load,
+    padded,
+    spread,
+    square_root,
+    store,
+    total,
+)
 from pymc_sparsemix.numerics.linalg import Floats, Integers
 from pymc_sparsemix.sampler.partition import Partition
 
@@ -49,7 +58,7 @@ def list_members(labels: Integers, sizes: Integers, ranks: Integers, members: In
     for i in range(len(labels)):  # Within the first loop, each load would wait for this store.
         members[np.uint16(labels[i]), ranks[i]] = i
     for k in range(len(sizes)):
-        for place in range(sizes[k], (sizes[k] + WIDTH - 1) // WIDTH * WIDTH):
+        for place in range(sizes[k], padded(sizes[k])):
             members[k, place] = members[k, 0]
 
 

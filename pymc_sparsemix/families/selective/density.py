@@ -15,10 +15,10 @@ import scipy
 from numpy.random import Generator
 
 from pymc_sparsemix.families.gaussian.density import GaussianDensity, normal_terms
-from pymc_sparsemix.families.gaussian.scores import LOG_ROOT_2PI
 from pymc_sparsemix.model.density import Columns, Density, Parameters, Scorer, Tensor, average
 from pymc_sparsemix.numerics.lanes import padded
 from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers
+from pymc_sparsemix.numerics.special import LOG_ROOT_2PI
 
 
 def slots_of(selected: Tensor, n_slots: int) -> Tensor:

@@ -10,7 +10,7 @@ import numpy as np
 
 from pymc_sparsemix.families.gaussian.core import Core, Tails
 from pymc_sparsemix.families.gaussian.scores import prepare_all, squared_distances, tile_scores
-from pymc_sparsemix.families.gaussian.state import Components, Rows, Stripes
+from pymc_sparsemix.families.gaussian.state import Components, Rows, Stripes, nu_of
 from pymc_sparsemix.families.gaussian.statistics import BLOCK, list_members
 from pymc_sparsemix.numerics.exponential import log
 from pymc_sparsemix.numerics.jit import helper, kernel
@@ -97,7 +97,7 @@ def draw_factors(
     random: Random, degrees: Degrees, partition: Partition, data: Rows, components: Components
 ) -> None:
     """Draw u_i ~ Gamma((ν + r) / 2, (ν + δ_i) / 2)."""
-    nu, factors, distances = math.exp(components.log_nu[0]), data.factors, degrees.distances
+    nu, factors, distances = nu_of(components), data.factors, degrees.distances
     fill_gamma(random.rng, (nu + len(data.values)) / 2, factors[0, : partition.n_rows])
     for i in range(partition.n_rows):
         factors[0, i] *= 2 / (nu + distances[0, i])

@@ -22,6 +22,7 @@ from pymc_sparsemix.mixing.regression.state import SLOPE_SCALE, Coefficients, Pa
 from pymc_sparsemix.numerics.jit import helper, kernel, leaf
 from pymc_sparsemix.numerics.lanes import WIDTH, gather, load, store
 from pymc_sparsemix.numerics.linalg import Floats, copy
+from pymc_sparsemix.numerics.special import LOG_ROOT_2PI
 from pymc_sparsemix.numerics.structs import Random
 from pymc_sparsemix.numerics.variates import log_uniform
 from pymc_sparsemix.sampler.partition import Partition
@@ -199,5 +200,5 @@ def log_evidence(
     held = _heaviest_line(partition, table)
     density, gradient, root = _expand(dirichlet, patterns, coefficients, table, held)
     of_slopes = coefficients.slopes.shape[1] * math.log(SLOPE_SCALE)
-    each = math.log(2 * math.pi) / 2 - math.lgamma(math.exp(dirichlet.log_e0[0])) - of_slopes
+    each = LOG_ROOT_2PI - math.lgamma(math.exp(dirichlet.log_e0[0])) - of_slopes
     return float(density + scoring.log_volume(gradient, root) + table.n_filled[0] * each)
