@@ -52,7 +52,7 @@ def _counts(job):
     return line
 
 
-FEW_COLUMNS = {  # of one group; and the weights, places and deviations of normal ones
+FEW_COLUMNS = {  # of one group; and the weights, distances from 0 and deviations of normal ones
     "gamma": lambda rng, shape: rng.gamma(4, 0.5, shape),
     "lognormal": lambda rng, shape: rng.lognormal(0.5, 0.5, shape),
     "heavy tails": lambda rng, shape: (
@@ -61,25 +61,28 @@ FEW_COLUMNS = {  # of one group; and the weights, places and deviations of norma
     "like normals": ([0.5, 0.5], [0, 2.2], [1, 1]),
     "a normal shoulder": ([0.85, 0.15], [0, 2.5], [1, 1]),
     "unlike normals": ([0.7, 0.3], [0, 2.5], [1, 1.5]),
+    "five normals": ([0.4, 0.25, 0.15, 0.1, 0.1], [0, 2.5, 2.5, 3, 3], [1, 1, 1, 1.2, 1.2]),
 }
 
 
 def _is_joined(job):
-    (law, r, n), rng = job, np.random.default_rng(job[1:])
+    (law, r, n, seed), rng = job, np.random.default_rng(job[1:])
     if callable(how := FEW_COLUMNS[law]):
         rows = how(rng, (n, r)) + 12 * rng.integers(2, size=(n, 1))
     else:
-        classes = rng.choice(2, n, p=how[0])
-        rows = rng.normal(size=(n, r)) * np.take(how[2], classes)[:, None]
-        rows[:, 0] += np.take(how[1], classes)
-    return "joined" in repr(_fit(rows, 1))
+        classes = rng.choice(len(how[0]), n, p=how[0])
+        directions = rng.normal(size=(len(how[0]), r))
+        places = directions / np.linalg.norm(directions, axis=1, keepdims=True) * np.c_[how[1]]
+        rows = places[classes] + rng.normal(size=(n, r)) * np.c_[how[2]][classes]
+    return "joined" in repr(_fit(rows, seed))
 
 
 def few_columns():
-    """How often `fit` coarsens two groups, in one to three columns and at three sizes."""
+    """How often `fit` coarsens, in one to eight columns and at three sizes; two seeds."""
     with ProcessPoolExecutor() as pool:
         for law in FEW_COLUMNS:
-            joined = list(pool.map(_is_joined, product([law], (1, 2, 3), (800, 3000, 10_000))))
+            jobs = product([law], (1, 2, 3, 8), (800, 3000, 10_000), SEEDS)
+            joined = list(pool.map(_is_joined, jobs))
             yield {"groups": law, "coarsened": sum(joined), "of": len(joined)}
 
 

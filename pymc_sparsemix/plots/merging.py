@@ -12,9 +12,9 @@ from pymc_sparsemix.posterior.joining.census import Joining
 def plot_merging(clusters: Clustering, ax: Axes = None) -> Axes:
     """Draw the order in which the components join, and with a dashed line where that stopped.
 
-    After coarsening, a join's height says how far the subsamples tell its two sides apart, from 0
-    (never) to 1 (always). Otherwise it is the depth of the valley between them, from 0 (no dip in
-    the density) to 1 (a complete gap). Of clusters that were not joined, `merged()` is drawn.
+    A join's height is the depth of the valley between its two sides, from 0 (no dip in the density)
+    to 1 (a complete gap). After coarsening it is at least how far the subsamples tell them apart,
+    from 0 (never) to 1 (always). Of clusters that were not joined, `merged()` is drawn.
     """
     ax = new_axes(clusters, ax)
     merged = clusters if clusters._joining else clusters.merged()
@@ -39,9 +39,7 @@ def plot_merging(clusters: Clustering, ax: Axes = None) -> Axes:
     stop = threshold if below < threshold <= above else (below + above) / 2
     ax.axhline(stop, color="black", linestyle="--", linewidth=1)
     ax.set_xticks(range(len(order)), [str(names[place]) for place in order], **PLAIN)
-    height = (
-        "told apart by subsamples" if joining.subsamples else "depth of the valley between them"
-    )
+    height = "how plainly they part" if joining.subsamples else "depth of the valley between them"
     ax.set(xlabel=joining.piece, ylabel=height, ylim=(-0.1, 1.05))
     ax.set_title(f"{len(names)} {joining.piece}s join into {merged.n_clusters}")
     add_legend(merged, ax)

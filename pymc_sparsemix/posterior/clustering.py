@@ -38,7 +38,7 @@ class Clustering:
     n_clusters : int
         The number of clusters: the posterior mode, unless another was asked for.
     n_clusters_posterior : Series
-        Pr(K0 = h) for h from 1 to K. After coarsening, the share of the subsamples that give h.
+        Pr(K0 = h) for h from 1 to K. After coarsening, from a bootstrap of the subsamples.
     n_draws : int
         The paper's M0: how many draws, over all chains, have ``n_clusters`` filled components.
     non_permutation_rate : float

@@ -10,13 +10,14 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import signal, stats
 
 import pymc_sparsemix as smx
 from pymc_sparsemix import fitting
 from pymc_sparsemix.posterior.joining.coarsening import rare_islands
 from pymc_sparsemix.posterior.joining.misfit import components_misfit, log_p_value
 from pymc_sparsemix.posterior.joining.pieces import _skewed, is_one_group
+from pymc_sparsemix.posterior.joining.valleys import Outline
 from pymc_sparsemix.posterior.reading.trace import MixtureTrace
 from tests.helpers import ignoring_doubts, quick_fit
 
@@ -117,6 +118,15 @@ def test_in_one_column_the_pieces_of_a_group_are_joined_too(law):
 
 
 @pytest.mark.thorough
+def test_so_are_those_of_one_skewed_column_among_many():
+    rng = np.random.default_rng(6)
+    classes = (rng.random(2000) < 0.15).astype(int)
+    rows = np.c_[rng.normal(size=(2000, 9)), rng.gamma(3, size=2000)]
+    rows[:, 0] += 4.5 * classes
+    assert smx.misclassification_rate(classes, ignoring_doubts(quick_fit, rows).labels) < 0.03
+
+
+@pytest.mark.thorough
 @pytest.mark.parametrize("covariates", [None, [*"def"]])
 def test_normal_classes_that_other_columns_show_are_not_taken_for_pieces(covariates):
     rng, classes = np.random.default_rng(0), np.arange(1500) % 2
@@ -173,6 +183,45 @@ def test_far_and_tight_groups_stand_apart_and_a_tail_does_not(seed, r):
     rows = np.vstack([law.rvs((n, r), rng) for law, n in zip(laws, sizes, strict=True)])
     scores = np.array([law.logpdf(rows).sum(axis=1) for law in laws]) + np.log(sizes)[:, None]
     assert rare_islands(scores, np.ones(len(rows)), 130).tolist() == [-1, 0, 1, -1]
+
+
+@given(st.integers(0, 10**6), st.floats(0.5, 6), st.floats(0.1, 0.9))
+def test_a_valley_is_as_deep_as_between_two_normals_whatever_the_units(seed, gap, share):
+    rng = np.random.default_rng(seed)
+    sides = rng.random(40_000) < share
+    cells = rng.normal(size=(len(sides), 3)) + gap * np.outer(sides, [0.6, 0.8, 0])
+    pieces = 2 * sides + (cells[:, 2] > 0)
+    outline = Outline(cells * [1, 1000, 0.01], np.eye(4)[pieces].T)
+    density = stats.norm.pdf(np.linspace(-1, 7, 801)[:, None], [0, gap]) @ [1 - share, share]
+    peaks, passes = signal.argrelmax(density)[0], signal.argrelmin(density)[0]
+    expected = 1 - density[passes[0]] / density[peaks].min() if len(passes) else 0
+    found = outline.depth(np.arange(4) < 2, np.arange(4) >= 2)
+    assert found == pytest.approx(expected, abs=0.04)
+    assert outline.depth(np.arange(4) == 0, np.arange(4) == 1) < 0.5
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("missing", [0, 0.02])
+def test_plain_groups_that_a_subsample_misses_stay_beside_a_skewed_column(missing):
+    rng, classes = np.random.default_rng(3), np.arange(2000) % 2
+    rows = np.c_[rng.normal(size=(2000, 9)), rng.gamma(2, size=2000)]
+    rows[:, 0] += 4.5 * classes
+    rows[rng.random(rows.shape) < missing] = np.nan
+    clusters = ignoring_doubts(quick_fit, rows, coarsen=60)
+    assert clusters.n_clusters == 2
+    assert smx.misclassification_rate(classes, clusters.labels) < 0.04
+
+
+@pytest.mark.thorough
+def test_many_skewed_groups_ask_for_more_components_and_are_right_with_them():
+    rng, classes = np.random.default_rng(0), np.arange(3000) % 4
+    rows = rng.gamma(2, size=(3000, 2)) + 15 * np.c_[classes // 2, classes % 2]
+    with pytest.warns(smx.SparseMixtureWarning) as caught:
+        quick_fit(rows, K=7)
+    assert "Pass `K=14`" in " ".join(str(each.message) for each in caught)
+    clusters = ignoring_doubts(quick_fit, rows, K=14)
+    assert "filled" not in " ".join(clusters.warnings)
+    assert smx.misclassification_rate(classes, clusters.labels) < 0.01
 
 
 @pytest.mark.parametrize(

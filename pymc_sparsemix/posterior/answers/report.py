@@ -32,7 +32,7 @@ def headline(
         count += f", joined from {len(joining.pieces.names)} {joining.piece}s"
     if joining and (subsamples := joining.subsamples):
         least, most = posterior.index[posterior > 0][[0, -1]]
-        spread = f"all give {least}" if least == most else f"give {least} to {most}"
+        spread = f"give {least}" if least == most else f"give {least} to {most}"
         return f"{count}; {len(subsamples.labels)} subsamples of {subsamples.size:,} rows {spread}"
     rivals = posterior.drop(n_clusters).nlargest(3)
     others = ", ".join(f"{h}: {p:.0%}" for h, p in rivals[rivals > 0.005].items())

@@ -21,7 +21,7 @@ from pymc_sparsemix.posterior.relabelling.relabelled import Relabelled, relabel
 from pymc_sparsemix.support.progress import watched
 
 _OPERATIONS, _FEWEST_DRAWS, _MOST_DRAWS = 1.5e8, 40, 400  # for valleys in a fraction of a second
-_DRAWS_FOR_A_SUBSAMPLE = 3  # of each chain
+_RESAMPLES = 24  # of the subsamples, for each chain
 _CANDIDATES = 12  # for the typical tree
 
 
@@ -98,13 +98,16 @@ def across_valleys(pieces: Relabelled, census: Census) -> Joining:
 
 
 def by_subsamples(pieces: Relabelled, subsamples: Subsamples) -> Joining:
-    """Join as `fit` does. Each subsample counts by itself, and all decide which components join."""
-    grow_tree = Coarsening(pieces.trace, subsamples).grow_tree
-    n = len(subsamples.labels)
+    """Join as `fit` does. A bootstrap of the subsamples says how sure the count is.
+
+    One alone may cut a skewed group, but together they keep only the cuts on which they agree.
+    """
+    grow_tree, n = Coarsening(pieces.trace, subsamples).grow_tree, len(subsamples.labels)
+    rng = np.random.default_rng(0)
     trees = [
-        grow_tree(draw, m % n)
-        for chain in pieces.trace.by_chain(_DRAWS_FOR_A_SUBSAMPLE * n)
-        for m, draw in enumerate(np.resize(chain, _DRAWS_FOR_A_SUBSAMPLE * n))
+        grow_tree(draw, rng.integers(n, size=n))
+        for chain in pieces.trace.by_chain(_RESAMPLES)
+        for draw in np.resize(chain, _RESAMPLES)
     ]
     return Joining(pieces, trees, grow_tree, subsamples)
 

@@ -3,6 +3,7 @@
 Real groups are never quite of the components' shape, so their count grows with the rows. Like
 Miller and Dunson's (2019) coarsened posterior, subsamples ask what a moderate number of rows
 supports. Components then join by average linkage, on how often their rows share a cluster there.
+Among many columns a subsample can miss even plain groups, so no join crosses a deep valley.
 """
 
 from typing import Any, NamedTuple
@@ -14,6 +15,7 @@ import xarray as xr
 from pymc_sparsemix.model.classifier import Classifier
 from pymc_sparsemix.numerics.linalg import Integers
 from pymc_sparsemix.posterior.joining.tree import Tree, lowest_pair
+from pymc_sparsemix.posterior.joining.valleys import Outline
 from pymc_sparsemix.posterior.reading.trace import Array, Indices, MixtureTrace
 
 _OF_EACH_COMPONENT = 300
@@ -72,6 +74,10 @@ class Coarsening:
     def __init__(self, trace: MixtureTrace, subsamples: Subsamples) -> None:
         self.trace, self.subsamples, rows = trace, subsamples, subsamples.anchors.rows
         self.classifier = Classifier(trace, trace.residuals(0)[rows], rows)
+        (allocations,), rng = trace.partitions(np.zeros(1, int), rows), np.random.default_rng(0)
+        cells = self.classifier.impute(allocations, trace.parameters(0), rng)
+        cells = cells[:, np.equal(trace.profile.kinds, "continuous")]
+        self.cells = (cells - cells.mean(axis=0)) / (cells.std(axis=0) + 1e-300)
 
     def grow_tree(self, draw: int, chosen: Any = slice(None)) -> Tree:
         """Join the filled components, at heights that say how unlike their rows' clusters are."""
@@ -86,7 +92,7 @@ class Coarsening:
         islands = rare_islands(scores, weights, _FEW_ROWS * trace.n_rows / size)
         is_apart = (islands[:, None] >= 0) | (islands >= 0)
         heights = np.where(is_apart, islands[:, None] != islands, heights)
-        return _linked(filled, heights, masses.sum(axis=1), len(trace.about["classes"]))
+        return _linked(filled, heights, Outline(self.cells, masses), len(trace.about["classes"]))
 
 
 def rare_islands(scores: Array, weights: Array, most: float) -> Indices:
@@ -109,14 +115,22 @@ def rare_islands(scores: Array, weights: Array, most: float) -> Indices:
     return islands
 
 
-def _linked(filled: Indices, heights: Array, sizes: Array, n_classes: int) -> Tree:
-    """Join by average linkage, with components weighted by their rows."""
-    groups, joins, found = np.arange(len(filled)), [], []
-    for _ in range(len(filled) - max(n_classes, 1)):
-        pair = [*lowest_pair(heights, groups, n_classes)]
+def _linked(filled: Indices, heights: Array, outline: Outline, n_classes: int) -> Tree:
+    """Join by average linkage, with components weighted by their rows.
+
+    No join is lower than its valley is deep. That is measured only once a pair is next in turn.
+    """
+    groups, sizes, joins, found = np.arange(len(filled)), outline.sizes.copy(), [], []
+    depths = np.full(heights.shape, np.nan)
+    while len(joins) < len(filled) - max(n_classes, 1):
+        pair = [*lowest_pair(np.fmax(heights, depths), groups, n_classes)]
+        if np.isnan(depths[*pair]):
+            depths[*pair] = outline.depth(groups == pair[0], groups == pair[1])
+            continue
         joins.append(pair)
-        found.append(heights[*pair])
+        found.append(max(heights[*pair], depths[*pair]))
         heights[pair[0]] = heights[:, pair[0]] = np.average(heights[pair], 0, sizes[pair])
+        depths[pair[0]] = depths[:, pair[0]] = np.nan
         sizes[pair[0]] += sizes[pair[1]]
         groups[groups == pair[1]] = pair[0]
     return Tree(filled, np.array(joins, np.intp).reshape(-1, 2), np.maximum.accumulate(found))

@@ -2,8 +2,8 @@
 
 Nothing else tells the pieces of a skewed group from real groups that overlap. If the model is
 right, the rows of each component in a posterior draw are a sample of its law, so the usual tests
-hold for them. Those are Mardia's, of skewness and of kurtosis. In a few features they have little
-power, and there `pieces` is asked too.
+hold for them. Those are Mardia's, of skewness and of kurtosis. Against a few skewed features they
+have little power, so `pieces` is asked too.
 """
 
 from collections.abc import Iterator
@@ -13,15 +13,16 @@ import numpy as np
 import scipy
 
 from pymc_sparsemix.model.density import Density
+from pymc_sparsemix.numerics.kmeans import group_means
 from pymc_sparsemix.numerics.variates import spaced
 from pymc_sparsemix.posterior.joining import valleys
 from pymc_sparsemix.posterior.joining.pieces import is_one_group
 from pymc_sparsemix.posterior.joining.tree import THRESHOLD
-from pymc_sparsemix.posterior.reading.trace import Array, MixtureTrace
+from pymc_sparsemix.posterior.reading.trace import Array, Indices, MixtureTrace
 
 # Where components overlap, each draw divides the rows afresh, so the mean of several draws falls
-# below the level by chance in only about one table in a hundred.
-_LEVEL, _MOST_DRAWS = 0.03, 8
+# below the level by chance in far fewer tables than the level says.
+_LEVEL, _MOST_DRAWS = 0.01, 8
 _PLAIN_FIT, _PLAIN_MISFIT = 0.5, 1e-10  # at which no further draw is needed
 _FEWEST_ROWS = 20  # of one component, beyond its features
 _AT_ONCE = 6  # features, whose third moments are all tested
@@ -36,7 +37,7 @@ def _has_pieces(trace: MixtureTrace) -> bool:
     """Try each union of components on the way to the hills of one draw."""
     density, *others = trace.densities
     # Components that differ in categories, counts or covariates are no pieces, whatever their sum.
-    if others or trace.mixing.varies or density.r > _AT_ONCE or density.has_heavy_tails:
+    if others or trace.mixing.varies or density.has_heavy_tails:
         return False
     draws = np.flatnonzero(trace.n_filled == trace.commonest)[-1:]
     (allocations,), tree = trace.partitions(draws), valleys.grow_tree(trace, draws[0])
@@ -49,9 +50,21 @@ def _has_pieces(trace: MixtureTrace) -> bool:
         members = is_used & np.isin(allocations, tree.components[groups == first])
         if len(np.unique(allocations[members])) > 1:
             own = _with_a_shape(rows[members], trace.profile.steps[density.places])
-            if own.size and is_one_group(own, allocations[members], of_a_piece):
+            pieces = allocations[members]
+            # One line hides much of what tells real groups apart, so there they pay no price.
+            if own.shape[1] > 1 and is_one_group(_line_through(own, pieces), pieces, 0):
+                return True
+            if 0 < own.shape[1] <= _AT_ONCE and is_one_group(own, pieces, of_a_piece):
                 return True
     return False
+
+
+def _line_through(rows: Array, pieces: Indices) -> Array:
+    """Project the rows on the direction in which the pieces' means differ most."""
+    white = np.linalg.qr(rows - rows.mean(axis=0))[0]
+    means = group_means(white, pieces, np.zeros((pieces.max() + 1, white.shape[1])))
+    axes = np.linalg.svd(means * np.sqrt(np.bincount(pieces))[:, None], full_matrices=False)[2]
+    return np.asarray(white @ axes[:1].T)
 
 
 def _with_a_shape(rows: Array, steps: Array) -> Array:

@@ -1,6 +1,6 @@
 """Whether components that form one hill are the pieces of one skewed or heavy-tailed group.
 
-In a few features, a few normals mimic such a group so well that each piece looks normal. But one
+A few normals can mimic such a group so well that each of the pieces looks normal. But a single
 law with skewness and tails of its own then explains their rows better: the normal inverse Gaussian.
 It can also mimic two real normal groups, and with fewer parameters. So against two it must win by
 its likelihood alone, and only further pieces pay BIC's price.

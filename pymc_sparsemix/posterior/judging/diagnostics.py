@@ -250,7 +250,12 @@ def _misfits(identified: Relabelled, census: Census) -> list[str]:
     ]
 
 
-def _if_all_filled(trace: MixtureTrace) -> str:
+def _if_all_filled(trace: MixtureTrace, census: Census) -> str:
+    if census.n_subsamples:
+        return (
+            ". That leaves under two for each cluster, so one may hold the tails of several "
+            f"groups. Pass `K={2 * trace.K}`."
+        )
     can_coarsen = trace.n_rows > SIZE and trace.rows_suffice and trace.rows_are_fixed
     if can_coarsen and not subsamples_of(trace) and components_misfit(trace):
         return (
@@ -264,10 +269,11 @@ def _doubts_about_clusters(identified: Relabelled, census: Census) -> list[str]:
     """List the warnings that a longer run would not remove."""
     trace, found = identified.trace, []
     is_learned = census is trace and trace.K > 1 and not trace.mixing.imposed
-    if is_learned and (share := census.probabilities[-1]) > _ALL_FILLED:
+    is_crowded = census.n_subsamples and 2 * len(identified.names) > trace.K
+    if (is_learned or is_crowded) and (share := trace.probabilities[-1]) > _ALL_FILLED:
         found.append(
             f"All K = {trace.K} components were filled in {share:.0%} of the draws"
-            + _if_all_filled(trace)
+            + _if_all_filled(trace, census)
         )
     if identified.non_permutation_rate > NON_PERMUTATIONS:
         remedy = "Try a smaller `n_clusters`." if trace.mixing.imposed else "Lower `e0`."
