@@ -154,7 +154,7 @@ def test_normal_groups_that_overlap_are_not_taken_for_one(n, r, share, width):
         classes = (rng.random(n) < share).astype(int)
         rows = rng.normal(size=(n, r)) * width ** classes[:, None]
         rows[:, 0] += 2.4 * classes
-        assert not is_one_group(rows, classes, (r + 1) * (r + 2) / 2)
+        assert not is_one_group(rows, classes, priced=r == 1)
 
 
 @pytest.mark.parametrize("law", ["normal", "gamma", "heavy"])

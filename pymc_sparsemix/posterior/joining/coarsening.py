@@ -77,6 +77,9 @@ class Coarsening:
         (allocations,), rng = trace.partitions(np.zeros(1, int), rows), np.random.default_rng(0)
         cells = self.classifier.impute(allocations, trace.parameters(0), rng)
         cells = cells[:, np.equal(trace.profile.kinds, "continuous")]
+        one_hot = scipy.sparse.eye_array(trace.K, format="csr")
+        partitions = subsamples.labels.reshape(-1, len(rows))
+        self.indicators = scipy.sparse.hstack([one_hot[labels] for labels in partitions])
         self.cells = (cells - cells.mean(axis=0)) / (cells.std(axis=0) + 1e-300)
 
     def grow_tree(self, draw: int, chosen: Any = slice(None)) -> Tree:
@@ -85,8 +88,8 @@ class Coarsening:
         filled = np.flatnonzero(trace.counts[draw])
         scores = self.classifier.scores(trace.parameters(draw, filled))[:, : len(rows)]
         masses = scipy.special.softmax(scores, axis=0) * weights + 1e-100
-        tables = masses @ np.eye(trace.K)[labels[chosen].reshape(-1, len(rows))]
-        shares = tables.swapaxes(0, 1).reshape(len(filled), -1)
+        tables = (masses @ self.indicators).reshape(len(filled), len(labels), -1)
+        shares = tables[:, chosen].reshape(len(filled), -1)
         shares /= np.linalg.norm(shares, axis=1, keepdims=True)
         heights = 1 - shares @ shares.T
         islands = rare_islands(scores, weights, _FEW_ROWS * trace.n_rows / size)

@@ -34,27 +34,34 @@ def components_misfit(trace: MixtureTrace) -> bool:
 
 
 def _has_pieces(trace: MixtureTrace) -> bool:
-    """Try each union of components on the way to the hills of one draw."""
+    """Decide by the majority of three draws."""
     density, *others = trace.densities
     # Components that differ in categories, counts or covariates are no pieces, whatever their sum.
     if others or trace.mixing.varies or density.has_heavy_tails:
         return False
-    draws = np.flatnonzero(trace.n_filled == trace.commonest)[-1:]
-    (allocations,), tree = trace.partitions(draws), valleys.grow_tree(trace, draws[0])
-    rows = trace.residuals(draws[0])[:, density.columns]
+    draws = np.flatnonzero(trace.n_filled == trace.commonest)
+    first, last = (_shows_pieces(trace, density, draw) for draw in draws[[0, -1]])
+    return first if first == last else _shows_pieces(trace, density, draws[len(draws) // 3])
+
+
+def _shows_pieces(trace: MixtureTrace, density: Density, draw: int) -> bool:
+    """Try each union of components on the way to the hills of one draw."""
+    tree = valleys.grow_tree(trace, draw)
+    if tree.count(THRESHOLD) == len(tree.components):
+        return False
+    (allocations,) = trace.partitions(np.array([draw]))
+    rows = trace.residuals(draw)[:, density.columns]
     is_used = ~np.isnan(rows).any(axis=1) & (np.bincount(allocations) >= _FEWEST_ROWS)[allocations]
-    of_a_piece = density.n_parameters(2) - density.n_parameters(1) + 1
     groups = np.arange(len(tree.components))
     for first, second in tree.joins[tree.heights < THRESHOLD]:
         groups[groups == second] = first
         members = is_used & np.isin(allocations, tree.components[groups == first])
         if len(np.unique(allocations[members])) > 1:
             own = _with_a_shape(rows[members], trace.profile.steps[density.places])
-            pieces = allocations[members]
-            # One line hides much of what tells real groups apart, so there they pay no price.
-            if own.shape[1] > 1 and is_one_group(_line_through(own, pieces), pieces, 0):
+            pieces, r = allocations[members], own.shape[1]
+            if r > 1 and is_one_group(_line_through(own, pieces), pieces, priced=False):
                 return True
-            if 0 < own.shape[1] <= _AT_ONCE and is_one_group(own, pieces, of_a_piece):
+            if 0 < r <= _AT_ONCE and is_one_group(own, pieces, priced=r == 1):
                 return True
     return False
 

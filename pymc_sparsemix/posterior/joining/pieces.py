@@ -1,9 +1,8 @@
 """Whether components that form one hill are the pieces of one skewed or heavy-tailed group.
 
-A few normals can mimic such a group so well that each of the pieces looks normal. But a single
-law with skewness and tails of its own then explains their rows better: the normal inverse Gaussian.
-It can also mimic two real normal groups, and with fewer parameters. So against two it must win by
-its likelihood alone, and only further pieces pay BIC's price.
+A few normals can mimic such a group so well that each piece looks normal. But one law with skewness
+and tails of its own, the normal inverse Gaussian, then explains their rows better. It can also
+mimic real normal groups, with fewer parameters, so it must win by its likelihood alone.
 """
 
 from collections.abc import Iterator
@@ -17,16 +16,16 @@ _MOST_ROWS, _ROUNDS = 5000, 200  # of EM
 _LEAD = 3.0  # the log Bayes factor that counts as strong evidence
 
 
-def is_one_group(rows: Array, pieces: Indices, n_parameters: float) -> bool:
+def is_one_group(rows: Array, pieces: Indices, priced: bool) -> bool:
     """Tell whether one such law beats a single normal, and the ``pieces`` as normals too.
 
-    A piece has ``n_parameters``.
+    In a single feature, enough pieces fit any shape. So there those beyond two are ``priced``.
     """
     some = np.random.default_rng(0).permutation(len(rows))[:_MOST_ROWS]
     rows, pieces = rows[some], pieces[some]
     n, r = rows.shape
     white, price = np.linalg.qr(rows - rows.mean(axis=0))[0] * np.sqrt(n), np.log(n) / 2
-    as_pieces = _normals(white, pieces) - price * n_parameters * (len(np.unique(pieces)) - 2)
+    as_pieces = _normals(white, pieces) - priced * 3 * price * (len(np.unique(pieces)) - 2)
     needed = max(as_pieces, _normals(white, 0 * pieces) + price * (r + 1)) + _LEAD
     last = -np.inf
     for rounds_left, found in zip(range(_ROUNDS, 0, -1), _skewed(white), strict=False):

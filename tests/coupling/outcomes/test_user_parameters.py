@@ -368,6 +368,6 @@ def test_both_starts_cut_the_penguins_alike(seed):
         theta = pm.Normal("theta", 4, 1, dims=mix.component_dim)
         pm.Normal("mass", theta[mix.allocations], pm.HalfNormal("sigma"), observed=mass)
     trace = sample(model, 500, 500, chains=2, random_seed=seed)
-    one, other = (smx.identify(trace.sel(chain=[chain])) for chain in (0, 1))
+    one, other = (ignoring_doubts(smx.identify, trace.sel(chain=[chain])) for chain in (0, 1))
     assert one.n_clusters == other.n_clusters
     assert smx.misclassification_rate(one.labels, other.labels) < 0.05
