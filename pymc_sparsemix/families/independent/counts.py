@@ -160,7 +160,7 @@ def _fit_column(cells: Floats) -> tuple[float, float]:
         return -shares @ np.logaddexp(extra, np.log1p(-zeros) + plain)
 
     zeros = best_zeros(np.exp(scipy.optimize.minimize_scalar(loss, bounds=_LOG_DISPERSIONS).x))
-    return mean / (1 - zeros), zeros
+    return float(mean / (1 - zeros)), zeros
 
 
 @registered(KINDS, "count")

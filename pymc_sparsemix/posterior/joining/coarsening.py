@@ -77,10 +77,10 @@ class Coarsening:
         (allocations,), rng = trace.partitions(np.zeros(1, int), rows), np.random.default_rng(0)
         cells = self.classifier.impute(allocations, trace.parameters(0), rng)
         cells = cells[:, np.equal(trace.profile.kinds, "continuous")]
+        self.cells = (cells - cells.mean(axis=0)) / (cells.std(axis=0) + 1e-300)
         one_hot = scipy.sparse.eye_array(trace.K, format="csr")
         partitions = subsamples.labels.reshape(-1, len(rows))
         self.indicators = scipy.sparse.hstack([one_hot[labels] for labels in partitions])
-        self.cells = (cells - cells.mean(axis=0)) / (cells.std(axis=0) + 1e-300)
 
     def grow_tree(self, draw: int, chosen: Any = slice(None)) -> Tree:
         """Join the filled components, at heights that say how unlike their rows' clusters are."""
@@ -123,17 +123,18 @@ def _linked(filled: Indices, heights: Array, outline: Outline, n_classes: int) -
 
     No join is lower than its valley is deep. That is measured only once a pair is next in turn.
     """
-    groups, sizes, joins, found = np.arange(len(filled)), outline.sizes.copy(), [], []
-    depths = np.full(heights.shape, np.nan)
+    groups, sizes, found = np.arange(len(filled)), outline.sizes.copy(), []
+    joins: list[list[int]] = []
+    depths = np.full(heights.shape, -1.0)  # not measured yet
     while len(joins) < len(filled) - max(n_classes, 1):
-        pair = [*lowest_pair(np.fmax(heights, depths), groups, n_classes)]
-        if np.isnan(depths[*pair]):
+        pair = [*lowest_pair(np.maximum(heights, depths), groups, n_classes)]
+        if depths[*pair] < 0:
             depths[*pair] = outline.depth(groups == pair[0], groups == pair[1])
             continue
         joins.append(pair)
         found.append(max(heights[*pair], depths[*pair]))
         heights[pair[0]] = heights[:, pair[0]] = np.average(heights[pair], 0, sizes[pair])
-        depths[pair[0]] = depths[:, pair[0]] = np.nan
+        depths[pair[0]] = depths[:, pair[0]] = -1
         sizes[pair[0]] += sizes[pair[1]]
         groups[groups == pair[1]] = pair[0]
     return Tree(filled, np.array(joins, np.intp).reshape(-1, 2), np.maximum.accumulate(found))

@@ -54,7 +54,8 @@ class Outline:
         line = self.cells @ ((means[1] - means[0]) / (variances + 1e-12))
         centers = self.shares @ line
         widths = np.sqrt(np.maximum(self.shares @ line**2 - centers**2, 1e-12))
-        places = np.linspace(*weights @ centers, len(_LOG_ODDS))[:, None]
+        start, end = weights @ centers
+        places = np.linspace(start, end, len(_LOG_ODDS))[:, None]
         heights = np.exp(-(((places - centers) / widths) ** 2) / 2) / widths @ sizes.sum(axis=0)
         logs = np.log(heights + 1e-300)
         peaks = np.minimum(np.maximum.accumulate(logs), np.maximum.accumulate(logs[::-1])[::-1])
