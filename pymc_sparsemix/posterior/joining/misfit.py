@@ -16,7 +16,7 @@ from pymc_sparsemix.model.density import Density
 from pymc_sparsemix.numerics.kmeans import group_means
 from pymc_sparsemix.numerics.variates import spaced
 from pymc_sparsemix.posterior.joining import valleys
-from pymc_sparsemix.posterior.joining.pieces import is_one_group
+from pymc_sparsemix.posterior.joining.pieces import is_one_group, whitened
 from pymc_sparsemix.posterior.joining.tree import THRESHOLD
 from pymc_sparsemix.posterior.reading.trace import Array, Indices, MixtureTrace
 
@@ -68,7 +68,7 @@ def _shows_pieces(trace: MixtureTrace, density: Density, draw: int) -> bool:
 
 def _line_through(rows: Array, pieces: Indices) -> Array:
     """Project the rows on the direction in which the pieces' means differ most."""
-    white = np.linalg.qr(rows - rows.mean(axis=0))[0]
+    white = whitened(rows)
     means = group_means(white, pieces, np.zeros((pieces.max() + 1, white.shape[1])))
     axes = np.linalg.svd(means * np.sqrt(np.bincount(pieces))[:, None], full_matrices=False)[2]
     return np.asarray(white @ axes[:1].T)
@@ -89,18 +89,17 @@ def _moments_misfit(trace: MixtureTrace) -> bool:
             rows = trace.residuals(draw)[:, density.columns]
             if np.isnan(rows).any():
                 rows = density.impute(rows, allocations, trace.parameters(draw), rng)
-            samples += _whitened(density, rows, allocations, trace.profile.steps[density.places])
+            samples += _samples_of(density, rows, allocations, trace.profile.steps[density.places])
         logs.append(log_p_value(samples) if samples else 0.0)
         if not np.log(_PLAIN_MISFIT) < np.mean(logs) < np.log(_PLAIN_FIT):
             break
     return bool(np.mean(logs) < np.log(_LEVEL))
 
 
-def _whitened(density: Density, rows: Array, allocations: Any, steps: Array) -> Iterator[Array]:
+def _samples_of(density: Density, rows: Array, allocations: Any, steps: Array) -> Iterator[Array]:
     """Yield each component's rows a few features at a time, as standard normals if they fit."""
     for component in np.flatnonzero(np.bincount(allocations) >= _FEWEST_ROWS + density.r):
-        own = _with_a_shape(rows[allocations == component], steps)
-        white = np.linalg.qr(own - own.mean(axis=0))[0] * np.sqrt(len(own))
+        white = whitened(_with_a_shape(rows[allocations == component], steps))
         for start in range(0, white.shape[1], _AT_ONCE):
             some = white[:, start : start + _AT_ONCE]
             yield _with_normal_tails(some) if density.has_heavy_tails else some
@@ -111,7 +110,7 @@ def _with_normal_tails(white: Array) -> Array:
     distances = np.linalg.norm(white, axis=1)
     ranks = (distances.argsort().argsort() + 0.5) / len(white)
     rows = white * (scipy.stats.chi.ppf(ranks, white.shape[1]) / (distances + 1e-300))[:, None]
-    return np.asarray(np.linalg.qr(rows - rows.mean(axis=0))[0] * np.sqrt(len(rows)))
+    return whitened(rows)
 
 
 def log_p_value(samples: list[Array]) -> float:

@@ -16,6 +16,11 @@ _MOST_ROWS, _ROUNDS = 5000, 200  # of EM
 _LEAD = 3.0  # the log Bayes factor that counts as strong evidence
 
 
+def whitened(rows: Array) -> Array:
+    """Give the rows in coordinates in which they have mean 0 and the identity as covariance."""
+    return np.asarray(np.linalg.qr(rows - rows.mean(axis=0))[0] * np.sqrt(len(rows)))
+
+
 def is_one_group(rows: Array, pieces: Indices, priced: bool) -> bool:
     """Tell whether one such law beats a single normal, and the ``pieces`` as normals too.
 
@@ -24,7 +29,7 @@ def is_one_group(rows: Array, pieces: Indices, priced: bool) -> bool:
     some = np.random.default_rng(0).permutation(len(rows))[:_MOST_ROWS]
     rows, pieces = rows[some], pieces[some]
     n, r = rows.shape
-    white, price = np.linalg.qr(rows - rows.mean(axis=0))[0] * np.sqrt(n), np.log(n) / 2
+    white, price = whitened(rows), np.log(n) / 2
     as_pieces = _normals(white, pieces) - priced * 3 * price * (len(np.unique(pieces)) - 2)
     needed = max(as_pieces, _normals(white, 0 * pieces) + price * (r + 1)) + _LEAD
     last = -np.inf
