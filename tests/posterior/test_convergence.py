@@ -158,11 +158,10 @@ def test_a_run_is_within_three_errors_of_a_long_one_or_warns(table):
     def fit(seed, **options):
         return ignoring_doubts(smx.fit, table, random_seed=seed, progressbar=False, **options)
 
-    long, misses = fit(100, draws=1500, thin=20, chains=4), 0
+    truth, misses = fit(100, draws=1500, thin=20, chains=4).n_clusters_posterior, 0
     for clusters in map(fit, range(20)):
-        error = (clusters.n_clusters_posterior - long.n_clusters_posterior)[clusters.n_clusters]
-        of_both = np.hypot(*(each.diagnostics["n_clusters_mcse"] for each in (clusters, long)))
-        misses += not clusters.warnings and abs(error) > 3 * of_both
+        error = (clusters.n_clusters_posterior - truth)[clusters.n_clusters]
+        misses += not clusters.warnings and abs(error) > 3 * clusters.diagnostics["n_clusters_mcse"]
     assert misses <= 1
 
 
