@@ -13,8 +13,8 @@ def plot_merging(clusters: Clustering, ax: Axes = None) -> Axes:
     """Draw the order in which the components join, and with a dashed line where that stopped.
 
     A join's height is the depth of the valley between its two sides, from 0 (no dip in the density)
-    to 1 (a complete gap). After coarsening it is at least how far the subsamples tell them apart,
-    from 0 (never) to 1 (always). Of clusters that were not joined, `merged()` is drawn.
+    to 1 (a complete gap). After coarsening it is how plainly the subsamples or a valley part them,
+    from 0 (not at all) to 1. Of clusters that were not joined, `merged()` is drawn.
     """
     ax = new_axes(clusters, ax)
     merged = clusters if clusters._joining else clusters.merged()

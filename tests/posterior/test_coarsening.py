@@ -10,14 +10,14 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import signal, stats
+from scipy import stats
 
 import pymc_sparsemix as smx
 from pymc_sparsemix import fitting
 from pymc_sparsemix.posterior.joining.coarsening import rare_islands
 from pymc_sparsemix.posterior.joining.misfit import components_misfit, log_p_value
+from pymc_sparsemix.posterior.joining.outline import Outline
 from pymc_sparsemix.posterior.joining.pieces import _skewed, is_one_group
-from pymc_sparsemix.posterior.joining.valleys import Outline
 from pymc_sparsemix.posterior.reading.trace import MixtureTrace
 from tests.helpers import ignoring_doubts, quick_fit
 
@@ -185,19 +185,51 @@ def test_far_and_tight_groups_stand_apart_and_a_tail_does_not(seed, r):
     assert rare_islands(scores, np.ones(len(rows)), 130).tolist() == [-1, 0, 1, -1]
 
 
-@given(st.integers(0, 10**6), st.floats(0.5, 6), st.floats(0.1, 0.9))
-def test_a_valley_is_as_deep_as_between_two_normals_whatever_the_units(seed, gap, share):
-    rng = np.random.default_rng(seed)
-    sides = rng.random(40_000) < share
-    cells = rng.normal(size=(len(sides), 3)) + gap * np.outer(sides, [0.6, 0.8, 0])
-    pieces = 2 * sides + (cells[:, 2] > 0)
-    outline = Outline(cells * [1, 1000, 0.01], np.eye(4)[pieces].T)
-    density = stats.norm.pdf(np.linspace(-1, 7, 801)[:, None], [0, gap]) @ [1 - share, share]
-    peaks, passes = signal.argrelmax(density)[0], signal.argrelmin(density)[0]
-    expected = 1 - density[passes[0]] / density[peaks].min() if len(passes) else 0
-    found = outline.depth(np.arange(4) < 2, np.arange(4) >= 2)
-    assert found == pytest.approx(expected, abs=0.04)
-    assert outline.depth(np.arange(4) == 0, np.arange(4) == 1) < 0.5
+def valley_between(cells, sides, weights=1):
+    outline = Outline(cells, np.eye(2)[sides.astype(int)].T, np.ones(len(cells)) * weights)
+    return outline.valley(*np.eye(2, dtype=bool))
+
+
+@given(st.integers(0, 10**6), st.floats(3.5, 20), st.floats(0, 0.9))
+def test_a_valley_shows_whatever_the_units_the_weights_and_the_correlation(seed, gap, correlation):
+    rng, sides = np.random.default_rng(seed), np.arange(3000) % 2
+    covariance = correlation + (1 - correlation) * np.eye(6)
+    step = np.eye(6)[0] / np.sqrt(np.linalg.inv(covariance)[0, 0])
+    cells = rng.multivariate_normal(np.zeros(6), covariance, 3000) + gap * np.outer(sides, step)
+    found = valley_between(cells, sides)
+    assert found > 2
+    assert valley_between(cells * np.logspace(-2, 3, 6), sides, 50) == pytest.approx(found, 0.01)
+
+
+@pytest.mark.parametrize("law", [stats.uniform(), stats.norm(), stats.gamma(2)])
+def test_the_halves_of_one_hill_seldom_show_a_valley(law):
+    tables = law.rvs((200, 1000, 3), random_state=0)
+    found = [valley_between(cells, cells[:, 0] > law.median()) for cells in tables]
+    assert np.mean(np.greater(found, 2)) < 0.05 + 3 * (0.05 * 0.95 / 200) ** 0.5
+
+
+@pytest.mark.thorough
+def test_correlated_groups_that_a_subsample_misses_stay_beside_a_skewed_column():
+    rng, classes = np.random.default_rng(0), np.arange(3000) % 3
+    rows = rng.normal(size=(3000, 10))
+    rows[:, 0] += 3.5 * classes
+    rows = np.c_[rows @ (np.eye(10) + rng.normal(0, 0.6, (10, 10))), rng.gamma(4, size=3000)]
+    clusters = ignoring_doubts(quick_fit, rows, coarsen=250)
+    assert clusters.n_clusters == 3
+    assert smx.misclassification_rate(classes, clusters.labels) < 0.1
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("case", ["three with heavy tails", "ten skewed"])
+def test_a_component_with_the_tails_of_several_groups_moves_no_mean(case):
+    rng = np.random.default_rng(3)
+    if case == "ten skewed":
+        centers, noise = 15 * np.c_[np.divmod(range(10), 4)], rng.gamma(2, size=(5000, 2)) - 2
+    else:
+        centers, noise = 9 * np.eye(3), rng.standard_t(3, (3000, 3))
+    rows = noise + centers[np.arange(len(noise)) % len(centers)]
+    means = ignoring_doubts(quick_fit, rows).profiles().T.to_numpy()
+    assert np.abs(means - centers[:, None]).max(axis=-1).min(axis=-1).max() < 0.4
 
 
 @pytest.mark.thorough

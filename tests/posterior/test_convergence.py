@@ -8,6 +8,7 @@ import pymc as pm
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import stats
 
 import pymc_sparsemix as smx
 from pymc_sparsemix.posterior.judging.convergence import error_of_probability, mixing_of
@@ -55,6 +56,14 @@ def test_passing_clusters_of_one_row_cannot_flatter_the_error(sound):
 @given(st.floats(0, 1), st.floats(1, 1e5))
 def test_an_error_is_positive_and_falls_with_more_draws(share, effective):
     assert 0 < error_of_probability(share, 4 * effective) < error_of_probability(share, effective)
+
+
+@given(st.integers(0, 500), st.integers(1, 500))
+def test_two_errors_reach_the_far_end_of_wilsons_interval(misses, hits):
+    test = stats.binomtest(hits, hits + misses)
+    ends = test.proportion_ci(1 - 2 * stats.norm.sf(2), "wilson")
+    far = max(abs(end - test.statistic) for end in ends)
+    assert 2 * error_of_probability(test.statistic, test.n) == pytest.approx(far)
 
 
 @pytest.mark.parametrize("fault", ["sticky", "apart"])

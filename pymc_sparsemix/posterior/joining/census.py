@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_sparsemix.numerics.linalg import Flags
 from pymc_sparsemix.numerics.variates import spaced
 from pymc_sparsemix.posterior.joining import valleys
 from pymc_sparsemix.posterior.joining.coarsening import Coarsening, Subsamples, anchors_of
@@ -23,6 +24,7 @@ from pymc_sparsemix.support.progress import watched
 _OPERATIONS, _FEWEST_DRAWS, _MOST_DRAWS = 1.5e8, 40, 400  # for valleys in a fraction of a second
 _RESAMPLES = 24  # of the subsamples, for each chain
 _CANDIDATES = 12  # for the typical tree
+_FEW_ROWS = 10  # With fewer, a component that lies over several clusters can spoil none.
 
 
 class Joining(Census):
@@ -118,7 +120,7 @@ class Cut(Census):
     Attributes
     ----------
     joined : Joined
-        The draws that have a component in every cluster.
+        The draws that have a component in every cluster, and none that lies over several.
     tree : Tree
         The typical one.
     pieces, homes
@@ -139,18 +141,20 @@ class Cut(Census):
             leaves.append(pieces.members(m)[:, tree.components].argmax(axis=0))
             members = pieces.members(m)[np.ix_(leaves[-1], trace.counts[draw] > 0)]
             clusters.append(np.eye(n_clusters)[tree.cut(n_clusters)].T @ members @ rows)
-        typical = _most_central(clusters)
+        is_forced = np.array([tree.count(THRESHOLD) > n_clusters for tree in trees])
+        typical = np.lexsort([-_centralities(clusters), is_forced])[0]
         self.tree, self.pieces = trees[typical], leaves[typical]
         homes, own = self.tree.cut(n_clusters), (draws[typical], self.tree.components)
         self.groups: Indices
+        self.is_clean: Flags
         if start:  # Its clusters are the same in all draws. The last entry is for empty components.
             new = np.full(self.K + 1, -1)
             new[start.groups[own]] = homes
-            self.groups = new[start.groups]
+            self.groups, self.is_clean = new[start.groups], start.is_clean
         else:
-            self.groups = self._matched(clusters[typical])
-            self.groups[own] = homes
-        self.joined, ranks = joined_by(trace, self.groups, n_clusters)
+            self.groups, self.is_clean = self._matched(clusters[typical])
+            self.groups[own], self.is_clean[own[0]] = homes, True
+        self.joined, ranks = joined_by(trace, self.groups, self.is_clean, n_clusters)
         self.homes = ranks[homes]
 
     def _rows_of(self, draws: Indices) -> Iterator[Array]:
@@ -158,21 +162,25 @@ class Cut(Census):
         rows, weights = self.anchors
         return (shares * np.sqrt(weights) for _, shares in self.trace.shares(draws, rows))
 
-    def _matched(self, clusters: Array) -> Indices:
-        """Give each component (draw, K) its cluster, or -1 if it is empty.
+    def _matched(self, clusters: Array) -> tuple[Indices, Flags]:
+        """Give each component (draw, K) its cluster, or -1 if it is empty; and the clean draws.
 
         The clusters are regressed on the components, since a wide one shares most of its rows with
         others. One row's worth of its plain shares decides for a component that has next to none.
+        In a clean draw, at least half of each component lies in its cluster.
         """
         trace, n_classes = self.trace, len(self.trace.about["classes"])
-        groups = np.full((self.size, self.K), -1)
+        groups, is_clean = np.full((self.size, self.K), -1), np.ones(self.size, bool)
         for draw, own in enumerate(self._rows_of(np.arange(self.size))):
             shared = own @ clusters.T
             shared += shared / (shared.sum(axis=1, keepdims=True) + 1e-300)
             slopes = np.linalg.solve(own @ own.T + np.eye(len(own)), shared)
-            groups[draw, trace.counts[draw] > 0] = slopes.argmax(axis=1)
+            filled = np.flatnonzero(trace.counts[draw])
+            groups[draw, filled] = slopes.argmax(axis=1)
+            is_spread = 2 * slopes.max(axis=1) < slopes.sum(axis=1)
+            is_clean[draw] = np.all(trace.counts[draw, filled[is_spread]] < _FEW_ROWS)
         groups[:, :n_classes] = np.arange(n_classes)
-        return groups
+        return groups, is_clean
 
     def partitions(self, draws: Indices, rows: Any = slice(None)) -> Iterator[Any]:
         """Yield the clusters of the chosen rows in these draws."""
@@ -181,10 +189,10 @@ class Cut(Census):
             yield self.groups[draw, allocations] % self.K
 
 
-def _most_central(candidates: list[Array]) -> int:
-    """Find the one whose clusters, large or small, best resemble some cluster of each other one."""
+def _centralities(candidates: list[Array]) -> Array:
+    """Say how well the clusters of each, large or small, resemble some cluster of the others."""
     units = np.array(candidates)
     units /= np.linalg.norm(units, axis=-1, keepdims=True) + 1e-300
     flat = units.reshape(-1, units.shape[-1])
     cosines = (flat @ flat.T).reshape(*units.shape[:2], *units.shape[:2])
-    return int(cosines.max(axis=-1).sum(axis=(1, 2)).argmax())
+    return np.asarray(cosines.max(axis=-1).sum(axis=(1, 2)))

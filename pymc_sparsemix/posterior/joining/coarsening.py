@@ -3,7 +3,7 @@
 Real groups are never quite of the components' shape, so their count grows with the rows. Like
 Miller and Dunson's (2019) coarsened posterior, subsamples ask what a moderate number of rows
 supports. Components then join by average linkage, on how often their rows share a cluster there.
-Among many columns a subsample can miss even plain groups, so no join crosses a deep valley.
+Among many columns a subsample can miss even plain groups, so no join crosses a valley.
 """
 
 from typing import Any, NamedTuple
@@ -14,13 +14,14 @@ import xarray as xr
 
 from pymc_sparsemix.model.classifier import Classifier
 from pymc_sparsemix.numerics.linalg import Integers
+from pymc_sparsemix.posterior.joining.outline import Outline
 from pymc_sparsemix.posterior.joining.tree import Tree, lowest_pair
-from pymc_sparsemix.posterior.joining.valleys import Outline
 from pymc_sparsemix.posterior.reading.trace import Array, Indices, MixtureTrace
 
-_OF_EACH_COMPONENT = 300
+_ANCHORS = 4500  # at most, in equal parts for the components
 SIZE, ROWS_A_COLUMN = 250, 10  # of a subsample by default, whichever is more
 
+_BEYOND_CHANCE = 2.0  # standard errors, by which a valley parts two groups
 _FEW_ROWS = 10  # With fewer, a subsample cannot show a group, and the table has none to keep.
 _FENCE = 4  # times as far below the top as a component's median row: about 99% of a normal
 _CROWDED = 0.15  # rows of another component within that fence, for each of its own
@@ -36,7 +37,8 @@ class Anchors(NamedTuple):
 def anchors_of(trace: MixtureTrace) -> Anchors:
     """Take some rows of each component of the last draw, so that a small one has all of its own."""
     (allocations,) = trace.partitions(np.array([trace.size - 1]))
-    weights = np.maximum(np.bincount(allocations) / _OF_EACH_COMPONENT, 1)[allocations]
+    counts = np.bincount(allocations)
+    weights = np.maximum(counts * np.count_nonzero(counts) / _ANCHORS, 1)[allocations]
     rows = np.flatnonzero(np.random.default_rng(0).random(len(weights)) * weights < 1)
     return Anchors(rows, weights[rows])
 
@@ -76,6 +78,7 @@ class Coarsening:
         self.classifier = Classifier(trace, trace.residuals(0)[rows], rows)
         (allocations,), rng = trace.partitions(np.zeros(1, int), rows), np.random.default_rng(0)
         cells = self.classifier.impute(allocations, trace.parameters(0), rng)
+        cells += trace.profile.steps * rng.random(cells.shape)  # Rounding makes no valleys.
         cells = cells[:, np.equal(trace.profile.kinds, "continuous")]
         self.cells = (cells - cells.mean(axis=0)) / (cells.std(axis=0) + 1e-300)
         one_hot = scipy.sparse.eye_array(trace.K, format="csr")
@@ -83,19 +86,24 @@ class Coarsening:
         self.indicators = scipy.sparse.hstack([one_hot[labels] for labels in partitions])
 
     def grow_tree(self, draw: int, chosen: Any = slice(None)) -> Tree:
-        """Join the filled components, at heights that say how unlike their rows' clusters are."""
+        """Join the filled components, at heights that say how unlike their rows' clusters are.
+
+        A pair of their rows shares a cluster less often than a pair from within the more united
+        one. The height is that loss, so a wide component over several clusters joins none of them.
+        """
         trace, (size, (rows, weights), labels) = self.trace, self.subsamples
         filled = np.flatnonzero(trace.counts[draw])
         scores = self.classifier.scores(trace.parameters(draw, filled))[:, : len(rows)]
-        masses = scipy.special.softmax(scores, axis=0) * weights + 1e-100
-        tables = (masses @ self.indicators).reshape(len(filled), len(labels), -1)
-        shares = tables[:, chosen].reshape(len(filled), -1)
-        shares /= np.linalg.norm(shares, axis=1, keepdims=True)
-        heights = 1 - shares @ shares.T
+        shares = scipy.special.softmax(scores, axis=0) + 1e-100
+        tables = ((shares * weights) @ self.indicators).reshape(len(filled), len(labels), -1)
+        clusters = tables[:, chosen].reshape(len(filled), -1) / (shares @ weights)[:, None]
+        together = clusters @ clusters.T
+        heights = 1 - together / np.maximum.outer(together.diagonal(), together.diagonal())
         islands = rare_islands(scores, weights, _FEW_ROWS * trace.n_rows / size)
         is_apart = (islands[:, None] >= 0) | (islands >= 0)
         heights = np.where(is_apart, islands[:, None] != islands, heights)
-        return _linked(filled, heights, Outline(self.cells, masses), len(trace.about["classes"]))
+        outline = Outline(self.cells, shares, weights)
+        return _linked(filled, heights, outline, len(trace.about["classes"]))
 
 
 def rare_islands(scores: Array, weights: Array, most: float) -> Indices:
@@ -121,7 +129,7 @@ def rare_islands(scores: Array, weights: Array, most: float) -> Indices:
 def _linked(filled: Indices, heights: Array, outline: Outline, n_classes: int) -> Tree:
     """Join by average linkage, with components weighted by their rows.
 
-    No join is lower than its valley is deep. That is measured only once a pair is next in turn.
+    A valley beyond chance lifts a join over ½. It is measured only once a pair is next in turn.
     """
     groups, sizes, found = np.arange(len(filled)), outline.sizes.copy(), []
     joins: list[list[int]] = []
@@ -129,7 +137,8 @@ def _linked(filled: Indices, heights: Array, outline: Outline, n_classes: int) -
     while len(joins) < len(filled) - max(n_classes, 1):
         pair = [*lowest_pair(np.maximum(heights, depths), groups, n_classes)]
         if depths[*pair] < 0:
-            depths[*pair] = outline.depth(groups == pair[0], groups == pair[1])
+            errors = outline.valley(groups == pair[0], groups == pair[1])
+            depths[*pair] = errors**2 / (errors**2 + _BEYOND_CHANCE**2)
             continue
         joins.append(pair)
         found.append(max(heights[*pair], depths[*pair]))

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_sparsemix.model.density import Parameters, average
+from pymc_sparsemix.numerics.linalg import Flags
 from pymc_sparsemix.posterior.reading.trace import Array, Indices, MixtureTrace
 from pymc_sparsemix.posterior.relabelling.relabelled import Relabelled
 
@@ -56,10 +57,12 @@ class Joined(Relabelled):
         return xr.DataArray(pooled).rename(merged=dim).variable
 
 
-def joined_by(trace: MixtureTrace, groups: Indices, n_clusters: int) -> tuple[Joined, Indices]:
-    """Keep the draws (draw, K) that have all groups. Also give each group's rank by weight."""
+def joined_by(
+    trace: MixtureTrace, groups: Indices, usable: Flags, n_clusters: int
+) -> tuple[Joined, Indices]:
+    """Keep the ``usable`` draws that have all groups (draw, K). Also rank the groups by weight."""
     members = groups[:, None] == np.arange(n_clusters)[:, None]
-    draws = np.flatnonzero(members.any(axis=-1).all(axis=-1))
+    draws = np.flatnonzero(members.any(axis=-1).all(axis=-1) & usable)
     joined = Joined(trace, draws, members[draws].argmax(axis=-1), 0.0, groups[draws])
     order = np.argsort(-joined.weights.mean(axis=0), kind="stable")
     return replace(joined, components=joined.components[:, order]), order.argsort()

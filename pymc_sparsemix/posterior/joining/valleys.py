@@ -11,7 +11,6 @@ two like normals whose means are 3.3 deviations apart.
 import numpy as np
 
 from pymc_sparsemix.model.density import Parameters
-from pymc_sparsemix.numerics.linalg import Flags
 from pymc_sparsemix.posterior.joining.tree import Tree, lowest_pair
 from pymc_sparsemix.posterior.reading.trace import Array, Indices, MixtureTrace
 
@@ -31,35 +30,6 @@ def _ridgelines(trace: MixtureTrace, parameters: Parameters, a: Indices, b: Indi
         parts = [density.ridgelines(parameters, a[at], b[at], odds[at]) for at in batches]
         logs = logs + np.concatenate(parts, axis=1)
     return np.asarray(np.exp(np.maximum(logs - logs.max(), -600)))
-
-
-class Outline:
-    """Components as their ``masses`` (component, row) in a table of ``cells``."""
-
-    def __init__(self, cells: Array, masses: Array) -> None:
-        self.cells, self.sizes = cells, masses.sum(axis=1)
-        self.shares = masses / self.sizes[:, None]
-        self.means, self.squares = self.shares @ cells, self.shares @ cells**2
-
-    def depth(self, one: Flags, other: Flags) -> float:
-        """Give that of the valley between two groups, along the difference of their means.
-
-        This finds only valleys that a plot of the standardised columns would show. So the groups
-        keep their weights, lest a tail stand apart, and thin directions count for no more.
-        """
-        sizes = np.array([one, other]) * self.sizes
-        weights = sizes / sizes.sum(axis=1, keepdims=True)
-        means = weights @ self.means
-        variances = np.sum(weights @ self.squares - means**2, axis=0)
-        line = self.cells @ ((means[1] - means[0]) / (variances + 1e-12))
-        centers = self.shares @ line
-        widths = np.sqrt(np.maximum(self.shares @ line**2 - centers**2, 1e-12))
-        start, end = weights @ centers
-        places = np.linspace(start, end, len(_LOG_ODDS))[:, None]
-        heights = np.exp(-(((places - centers) / widths) ** 2) / 2) / widths @ sizes.sum(axis=0)
-        logs = np.log(heights + 1e-300)
-        peaks = np.minimum(np.maximum.accumulate(logs), np.maximum.accumulate(logs[::-1])[::-1])
-        return -float(np.expm1(np.min(logs - peaks) * min(sizes.sum(axis=1).min() / _FEW_ROWS, 1)))
 
 
 def grow_tree(trace: MixtureTrace, draw: int, clusters: Indices | None = None) -> Tree:

@@ -103,9 +103,13 @@ def effective_draws_of_count(identified: Relabelled, census: Census) -> float:
 
 
 def error_of_probability(probability: float, effective: float) -> float:
-    """Give the Monte Carlo error of a share. As in Laplace's rule, even 100% has one."""
-    shrunk = (probability * effective + 1) / (effective + 2)
-    return float(np.sqrt(shrunk * (1 - shrunk) / (effective + 3)))
+    """Give the Monte Carlo error of a share, as half the way to the far end of Wilson's interval.
+
+    The usual error is too small near 100%, where a run may meet few exceptions by luck.
+    """
+    pull = abs(2 - 4 * probability)  # of the interval's centre towards ½
+    radius = 2 * np.sqrt(effective * probability * (1 - probability) + 1)
+    return float((pull + radius) / (effective + 4) / 2)
 
 
 def _largest(trace: MixtureTrace, stat: str) -> int:

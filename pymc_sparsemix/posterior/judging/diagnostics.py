@@ -253,8 +253,8 @@ def _misfits(identified: Relabelled, census: Census) -> list[str]:
 def _if_all_filled(trace: MixtureTrace, census: Census) -> str:
     if census.n_subsamples:
         return (
-            ". That leaves under two for each cluster, so one may hold the tails of several "
-            f"groups. Pass `K={2 * trace.K}`."
+            ". That leaves under two for each cluster, so groups may share one, or a cluster may "
+            f"hold only the tails of others. Pass `K={2 * trace.K}`."
         )
     can_coarsen = trace.n_rows > SIZE and trace.rows_suffice and trace.rows_are_fixed
     if can_coarsen and not subsamples_of(trace) and components_misfit(trace):
