@@ -2,7 +2,7 @@
 
 Real groups are never quite of the components' shape, so their count grows with the rows. Like
 Miller and Dunson's (2019) coarsened posterior, subsamples ask what a moderate number of rows
-supports. Components then join by average linkage, on how often their rows share a cluster there.
+supports. Components then join, two groups at a time, if their rows mostly share a cluster there.
 Among many columns a subsample can miss even plain groups, so no join crosses a valley.
 """
 
@@ -86,24 +86,16 @@ class Coarsening:
         self.indicators = scipy.sparse.hstack([one_hot[labels] for labels in partitions])
 
     def grow_tree(self, draw: int, chosen: Any = slice(None)) -> Tree:
-        """Join the filled components, at heights that say how unlike their rows' clusters are.
-
-        A pair of their rows shares a cluster less often than a pair from within the more united
-        one. The height is that loss, so a wide component over several clusters joins none of them.
-        """
+        """Join the filled components, at heights that say how unlike their rows' clusters are."""
         trace, (size, (rows, weights), labels) = self.trace, self.subsamples
         filled = np.flatnonzero(trace.counts[draw])
         scores = self.classifier.scores(trace.parameters(draw, filled))[:, : len(rows)]
         shares = scipy.special.softmax(scores, axis=0) + 1e-100
         tables = ((shares * weights) @ self.indicators).reshape(len(filled), len(labels), -1)
-        clusters = tables[:, chosen].reshape(len(filled), -1) / (shares @ weights)[:, None]
-        together = clusters @ clusters.T
-        heights = 1 - together / np.maximum.outer(together.diagonal(), together.diagonal())
         islands = rare_islands(scores, weights, _FEW_ROWS * trace.n_rows / size)
-        is_apart = (islands[:, None] >= 0) | (islands >= 0)
-        heights = np.where(is_apart, islands[:, None] != islands, heights)
-        outline = Outline(self.cells, shares, weights)
-        return _linked(filled, heights, outline, len(trace.about["classes"]))
+        outline, n_classes = Outline(self.cells, shares, weights), len(trace.about["classes"])
+        tables = tables[:, chosen].reshape(len(filled), -1)
+        return _linked(filled, tables, islands, outline, n_classes)
 
 
 def rare_islands(scores: Array, weights: Array, most: float) -> Indices:
@@ -126,24 +118,39 @@ def rare_islands(scores: Array, weights: Array, most: float) -> Indices:
     return islands
 
 
-def _linked(filled: Indices, heights: Array, outline: Outline, n_classes: int) -> Tree:
-    """Join by average linkage, with components weighted by their rows.
+def _heights(tables: Array, islands: Indices) -> Array:
+    """Compare groups by their ``tables`` (group, cluster of a subsample) of rows.
 
-    A valley beyond chance lifts a join over ½. It is measured only once a pair is next in turn.
+    The smaller group's rows meet the larger's less often than those meet each other, and the height
+    is that loss. So a wide component with the tails of several clusters joins none of them.
     """
-    groups, sizes, found = np.arange(len(filled)), outline.sizes.copy(), []
+    sizes = tables.sum(axis=1, keepdims=True)
+    meetings = tables @ tables.T / (sizes * sizes.T)
+    within = np.where(sizes > sizes.T, meetings.diagonal()[:, None], meetings.diagonal())
+    is_apart = (islands[:, None] >= 0) | (islands >= 0)
+    return np.where(is_apart, islands[:, None] != islands, np.maximum(1 - meetings / within, 0))
+
+
+def _linked(
+    filled: Indices, tables: Array, islands: Indices, outline: Outline, n_classes: int
+) -> Tree:
+    """Join the lowest pair, again and again.
+
+    A valley beyond chance lifts a pair over ½. It is measured only once that pair is next in turn.
+    """
+    groups, found = np.arange(len(filled)), []
     joins: list[list[int]] = []
-    depths = np.full(heights.shape, -1.0)  # not measured yet
+    valleys = np.full((len(filled), len(filled)), -1.0)  # not measured yet
     while len(joins) < len(filled) - max(n_classes, 1):
-        pair = [*lowest_pair(np.maximum(heights, depths), groups, n_classes)]
-        if depths[*pair] < 0:
+        heights = np.maximum(_heights(tables, islands), valleys)
+        pair = [*lowest_pair(heights, groups, n_classes)]
+        if valleys[*pair] < 0:
             errors = outline.valley(groups == pair[0], groups == pair[1])
-            depths[*pair] = errors**2 / (errors**2 + _BEYOND_CHANCE**2)
+            valleys[*pair] = errors**2 / (errors**2 + _BEYOND_CHANCE**2)
             continue
         joins.append(pair)
-        found.append(max(heights[*pair], depths[*pair]))
-        heights[pair[0]] = heights[:, pair[0]] = np.average(heights[pair], 0, sizes[pair])
-        depths[pair[0]] = depths[:, pair[0]] = -1
-        sizes[pair[0]] += sizes[pair[1]]
+        found.append(heights[*pair])
+        tables[pair[0]] += tables[pair[1]]
+        valleys[pair[0]] = valleys[:, pair[0]] = -1
         groups[groups == pair[1]] = pair[0]
     return Tree(filled, np.array(joins, np.intp).reshape(-1, 2), np.maximum.accumulate(found))
