@@ -3,6 +3,7 @@
 import inspect
 import os
 import threading
+from functools import partial
 from typing import Any
 
 import pymc as pm
@@ -10,11 +11,12 @@ from pytensor.graph.basic import Variable
 
 from pymc_sparsemix.builder import sparse_mixture
 from pymc_sparsemix.coupling.graph import mixtures_in
-from pymc_sparsemix.identification import identify_trace
+from pymc_sparsemix.identification import identify_trace, with_warnings
 from pymc_sparsemix.mixing.sparse import ALL_FILLED
 from pymc_sparsemix.posterior.clustering import Clustering
 from pymc_sparsemix.posterior.joining.coarsening import ROWS_A_COLUMN, SIZE, Subsamples, anchors_of
 from pymc_sparsemix.posterior.joining.misfit import components_misfit
+from pymc_sparsemix.posterior.judging.diagnostics import DISPLACED
 from pymc_sparsemix.posterior.reading.trace import MixtureTrace
 from pymc_sparsemix.sampler.role import PER_CELL
 from pymc_sparsemix.sampler.sweep import affordable_sweeps
@@ -26,7 +28,7 @@ from pymc_sparsemix.steps.threads import ThreadedChains
 from pymc_sparsemix.support.checks import one_of, quoted, warn, whole_number
 from pymc_sparsemix.support.compat import container, groups, initial_point
 from pymc_sparsemix.support.progress import showing
-from pymc_sparsemix.table.frames import as_frame
+from pymc_sparsemix.table.frames import Frame, as_frame
 from pymc_sparsemix.table.frequencies import FOR_SURVEY_WEIGHTS
 
 _NAME = "y"
@@ -90,6 +92,8 @@ def fit(
         `SparseMixtureGibbs`. Unless ``init`` is given, every second chain starts from a single
         group, so that a dependence on the start shows. ``thin`` defaults to 5 for small tables
         and falls to 1 for large ones; with categorical, count or diagonal columns the step chooses.
+        Unless ``mean_prior`` is given, a table is fitted again under the standard one if the
+        default draws a far cluster's mean away from its rows.
 
     Returns
     -------
@@ -131,26 +135,44 @@ def fit(
         "random_seed": random_seed,
         "progressbar": progressbar,
     }
-    run = None
+    options["keep_allocations"] = keep_allocations
+    fit_once = partial(_fit_once, frame, step_options, request, n_clusters, coarsen)
+    clusters, is_whole = fit_once(options)
+    if is_whole and clusters.diagnostics["means_gap"] > 1 and "mean_prior" not in options:
+        warn(f'{DISPLACED} So the table is fitted again, with `mean_prior="standard"`.')
+        clusters, _ = fit_once(options | {"mean_prior": "standard"})
+    return with_warnings(clusters)
+
+
+def _fit_once(
+    frame: Frame,
+    step_options: dict[str, Any],
+    request: dict[str, Any],
+    n_clusters: int | None,
+    coarsen: str | int,
+    options: dict[str, Any],
+) -> tuple[Clustering, bool]:
+    """Also tell whether the user let the sampler finish."""
+    run, cores, progressbar = None, request["cores"], request["progressbar"]
     with _PYTENSOR, pm.Model(model=None) as model:
-        mixture = sparse_mixture(_NAME, frame, keep_allocations=keep_allocations, **options)
+        mixture = sparse_mixture(_NAME, frame, **options)
         features = mixture._units.parts.layout.columns
         if not options.get("marginalize"):
             families = mixtures_in(model)[0].families
             n_rows = model[_NAME].type.shape[0]
-            defaults = {"threads": max(1, cores // chains)}
+            defaults = {"threads": max(1, cores // request["chains"])}
             if all(family.compiled for family in families):
                 defaults["thin"] = affordable_sweeps(n_rows, len(features), _MOST_THINNING)
             in_python = not all(family.compiled or family.paced for family in families)
             if in_python and n_rows * len(features) < _CELLS_FOR_THREADS:
-                request["cores"] = 1
-            run = _prepare(model, defaults | step_options, request, keep_allocations)
+                request = request | {"cores": 1}
+            run = _prepare(model, defaults | step_options, request, options["keep_allocations"])
         elif step_options:
             raise TypeError(f"With `marginalize=True` NUTS samples. Drop {quoted(step_options)}.")
         else:  # `identify` has convergence checks that are free of labels.
             idata = pm.sample(**request, compute_convergence_checks=False)
     if run is not None:
-        idata = run.sample(random_seed, progressbar)
+        idata = run.sample(request["random_seed"], progressbar)
     with showing(progressbar):
         trace, subsamples = MixtureTrace(idata, _NAME), None
         if run and run.last and (size := _size_of_subsamples(trace, coarsen)):
@@ -161,7 +183,8 @@ def fit(
         # The originals, whatever their type.
         trace.lines.index = frame.cells.index.copy()
         trace.features = features
-        return identify_trace(trace, n_clusters, "assignment", progressbar, subsamples)
+        clusters = identify_trace(trace, n_clusters, "assignment", progressbar, subsamples)
+        return clusters, trace.requested == (trace.n_chains, trace.n_draws)
 
 
 def _read_coarsen(coarsen: Any, n_clusters: int | None, options: dict[str, Any]) -> str | int:

@@ -60,7 +60,14 @@ def identify(
     with showing(progressbar):
         trace = MixtureTrace(idata, name)
         subsamples = subsamples_of(trace) if coarsen else None
-        return identify_trace(trace, n_clusters, method, progressbar, subsamples)
+        return with_warnings(identify_trace(trace, n_clusters, method, progressbar, subsamples))
+
+
+def with_warnings(clustering: Clustering) -> Clustering:
+    """Issue the warnings of a result that the user is about to get."""
+    for message in clustering.warnings:
+        warn(message)
+    return clustering
 
 
 def identify_trace(
@@ -76,14 +83,10 @@ def identify_trace(
     pieces = relabel(trace, count, method)
     if subsamples and (joining := by_subsamples(pieces, subsamples)).commonest < count:
         identified = joining.identify(n_clusters or joining.commonest)
-        clustering = Clustering(identified, progressbar, joining)
-    elif n_clusters in (None, count):
-        clustering = Clustering(pieces, progressbar)
-    else:
-        clustering = Clustering(relabel(trace, _visited(trace, n_clusters), method), progressbar)
-    for message in clustering.warnings:
-        warn(message)
-    return clustering
+        return Clustering(identified, progressbar, joining)
+    if n_clusters in (None, count):
+        return Clustering(pieces, progressbar)
+    return Clustering(relabel(trace, _visited(trace, n_clusters), method), progressbar)
 
 
 def _visited(trace: MixtureTrace, n_clusters: int | None) -> int:

@@ -13,6 +13,7 @@ from pymc_sparsemix.posterior.joining.coarsening import SIZE, subsamples_of
 from pymc_sparsemix.posterior.joining.misfit import components_misfit
 from pymc_sparsemix.posterior.judging import convergence, larger_model
 from pymc_sparsemix.posterior.judging.convergence import FEWEST_DRAWS, Convergence, more_sweeps
+from pymc_sparsemix.posterior.judging.displacement import means_gap
 from pymc_sparsemix.posterior.reading.backends import sampler_stats
 from pymc_sparsemix.posterior.reading.trace import Census, Indices, MixtureTrace, affordable
 from pymc_sparsemix.posterior.relabelling.relabelled import Relabelled
@@ -23,6 +24,7 @@ _ALL_FILLED, NON_PERMUTATIONS = 0.05, 0.1
 _COUNT_ERROR = 0.05
 _NO_WEIGHT = 1e-30  # Components below this add nothing to the log likelihood.
 _FEWEST_CHANGES = 20  # of the number of sizeable clusters, which show that it is free to move
+DISPLACED = "The normal-gamma prior drew the mean of a far cluster away from its own rows."
 
 
 def _is_marginalised(trace: MixtureTrace) -> bool:
@@ -103,6 +105,7 @@ def diagnose(identified: Relabelled, census: Census) -> tuple[pd.Series, list[st
             "log_likelihood_rhat": _log_likelihood_rhat(trace) if census is trace else np.nan,
             "parameters_ess": worst.ess,
             "parameters_rhat": worst.rhat,
+            "means_gap": means_gap(identified),
             "divergences": larger_model.divergences(trace),
         }
     )
@@ -119,6 +122,7 @@ def diagnose(identified: Relabelled, census: Census) -> tuple[pd.Series, list[st
         about_count,
         _hindrance(identified),
         None if census.n_subsamples else _slow_parameters(trace, own, enough),
+        f'{DISPLACED} Pass `mean_prior="standard"`.' if measures["means_gap"] > 1 else None,
         *_doubts_about_clusters(identified, census),
         *larger_model.concerns(identified, others, enough),
     ]

@@ -1,0 +1,49 @@
+"""Whether a cluster's mean lies among its own rows.
+
+The normal-gamma prior learns how far the means spread. For a few rows far from all others, it can
+then prefer a very wide component in the middle of the table to one that is centred on them.
+"""
+
+import numpy as np
+
+from pymc_sparsemix.numerics.variates import spaced
+from pymc_sparsemix.posterior.joining.coarsening import anchors_of
+from pymc_sparsemix.posterior.reading.trace import Array
+from pymc_sparsemix.posterior.relabelling.relabelled import Relabelled
+
+_DRAWS, _ERRORS = 20, 3
+_QUANTILE = 0.9  # over the draws, since a chain may visit both descriptions
+
+
+def means_gap(identified: Relabelled) -> float:
+    """Give the largest gap between a cluster's mean and its rows' average, or NaN without λ.
+
+    A gap of 1 exceeds, by three standard errors, the deviation of those rows and that of the table.
+    """
+    trace, profile = identified.trace, identified.trace.profile
+    places = np.flatnonzero(np.equal(profile.kinds, "continuous"))
+    if not (len(places) and trace.rows_suffice and f"{trace.name}_shrinkage" in trace.posterior):
+        return np.nan
+    (rows, weights), chosen = anchors_of(trace), spaced(len(identified.draws), _DRAWS)
+    draws = identified.draws[chosen]
+    allocations = zip(identified.members(chosen), trace.partitions(draws, rows), strict=True)
+    shares = np.mean([members[:, own] for members, own in allocations], axis=0)
+    means = identified.means[chosen][..., profile.starts[places]]
+    gaps = [
+        _gaps(trace.residuals(draw)[np.ix_(rows, places)], weights, shares, own)
+        for draw, own in zip(draws, means, strict=True)
+    ]
+    return float(np.quantile(gaps, _QUANTILE, axis=0).max())
+
+
+def _gaps(cells: Array, weights: Array, shares: Array, means: Array) -> Array:
+    """Compare the ``means`` (cluster, feature) with the rows that have ``shares`` in them."""
+    is_seen, center = ~np.isnan(cells), means.mean(axis=0)
+    cells = np.where(is_seen, cells - center, 0)
+    masses = np.vstack([shares * weights, weights])  # The last line is the whole table.
+    totals = masses @ is_seen + 1e-100
+    averages = masses @ cells / totals
+    variances = masses @ cells**2 / totals - averages**2
+    deviations = np.sqrt(np.maximum(np.maximum(variances[:-1], variances[-1]), 1e-300))
+    limits = deviations * (1 + _ERRORS / np.sqrt(shares @ is_seen + 1e-100))
+    return np.asarray(np.abs(means - center - averages[:-1]) / limits)
