@@ -70,11 +70,11 @@ def test_the_posterior_is_the_original_models(name, sampler):
         marginal = smx.marginalize()
     with pytest.raises(StopIteration):
         halves.send(draws := Draws())
-    trace = sample(marginal, 4000, 1000, nuts_sampler=sampler, target_accept=0.95)
+    trace = sample(marginal, 12_000, 1000, nuts_sampler=sampler, target_accept=0.95)
     sampled = {
         key: MixtureTrace(trace, "y").allocations
         if key == "y_allocations"
-        else trace.posterior[key].values.reshape(4000, -1)
+        else trace.posterior[key].values.reshape(12_000, -1)
         for key in draws.variables
     }
     weights = draws.weights

@@ -21,7 +21,7 @@ def means_gap(identified: Relabelled) -> float:
     A gap of 1 exceeds, by three standard errors, the deviation of those rows and that of the table.
     """
     trace, profile = identified.trace, identified.trace.profile
-    places = np.flatnonzero(np.equal(profile.kinds, "continuous"))
+    places = np.flatnonzero([kind == "continuous" for kind in profile.kinds])
     if not (len(places) and trace.rows_suffice and f"{trace.name}_shrinkage" in trace.posterior):
         return np.nan
     (rows, weights), chosen = anchors_of(trace), spaced(len(identified.draws), _DRAWS)
