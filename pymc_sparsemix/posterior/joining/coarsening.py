@@ -21,7 +21,7 @@ from pymc_sparsemix.posterior.reading.trace import Array, Indices, MixtureTrace
 _ANCHORS = 4500  # at most, in equal parts for the components
 SIZE, ROWS_A_COLUMN = 250, 10  # of a subsample by default, whichever is more
 
-_BEYOND_CHANCE = 2.0  # standard errors, by which a valley parts two groups
+_PLAIN = 2.0  # standard errors of a valley, or deviations of a distance, for half its lift
 _FEW_ROWS = 10  # With fewer, a subsample cannot show a group, and the table has none to keep.
 _FENCE = 4  # times as far below the top as a component's median row: about 99% of a normal
 _CROWDED = 0.15  # rows of another component within that fence, for each of its own
@@ -136,21 +136,26 @@ def _linked(
 ) -> Tree:
     """Join the lowest pair, again and again.
 
-    A valley beyond chance lifts a pair over ½. It is measured only once that pair is next in turn.
+    Its distance lifts a pair towards ½, so that near pieces unite first, and a valley between two
+    groups has all their rows to show it. A valley beyond chance lifts it over ½. Each is measured
+    only once the pair is next in turn.
     """
-    groups, found = np.arange(len(filled)), []
+    measures = [(outline.distance, 0.5), (outline.valley, 1.0)]  # each with its highest lift
+    groups, found, heights = np.arange(len(filled)), [], _heights(tables, islands)
     joins: list[list[int]] = []
-    valleys = np.full((len(filled), len(filled)), -1.0)  # not measured yet
+    lifts, n_measured = np.zeros(heights.shape), np.zeros(heights.shape, int)
     while len(joins) < len(filled) - max(n_classes, 1):
-        heights = np.maximum(_heights(tables, islands), valleys)
-        pair = [*lowest_pair(heights, groups, n_classes)]
-        if valleys[*pair] < 0:
-            errors = outline.valley(groups == pair[0], groups == pair[1])
-            valleys[*pair] = errors**2 / (errors**2 + _BEYOND_CHANCE**2)
+        first, second = pair = lowest_pair(np.maximum(heights, lifts), groups, n_classes)
+        if n_measured[pair] < len(measures):
+            measure, highest = measures[n_measured[pair]]
+            square = measure(groups == first, groups == second) ** 2
+            lifts[pair] = max(lifts[pair], highest * square / (square + _PLAIN**2))
+            n_measured[pair] += 1
             continue
-        joins.append(pair)
-        found.append(heights[*pair])
-        tables[pair[0]] += tables[pair[1]]
-        valleys[pair[0]] = valleys[:, pair[0]] = -1
-        groups[groups == pair[1]] = pair[0]
+        joins.append([first, second])
+        found.append(max(heights[pair], lifts[pair]))
+        tables[first] += tables[second]
+        heights = _heights(tables, islands)
+        lifts[first] = lifts[:, first] = n_measured[first] = n_measured[:, first] = 0
+        groups[groups == second] = first
     return Tree(filled, np.array(joins, np.intp).reshape(-1, 2), np.maximum.accumulate(found))
