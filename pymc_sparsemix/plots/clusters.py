@@ -55,7 +55,8 @@ def plot_clusters(clusters: Clustering, ax: Axes = None, *, features: Any = None
         low = np.clip(outlines.min(axis=0), low - room, low)
         high = np.clip(outlines.max(axis=0), high, high + room)
         ax.axis(np.ravel([low - _MARGIN * (high - low), high + _MARGIN * (high - low)], "F"))
-    dots = {"s": 18 if len(rows) < 1000 else 6, "linewidths": 0.8}
+    # A small cross that snaps to the pixels can lose all its width.
+    dots = {"s": 18 if len(rows) < 1000 else 6, "linewidths": 0.8, "snap": False}
     for c, look in enumerate(looks(clusters)):
         sure = membership[:, c] >= _SURE
         ax.scatter(*rows[sure].T, **look, **(dots | {"linewidths": 0}))

@@ -24,7 +24,7 @@ Points = Callable[[Any, Any], tuple[Array, Array]]
 
 _MOST_DRAWS, _MOST_EMPTY = 1000, 5000
 _MARGIN = 0.2
-_DOTS = {"s": 5, "alpha": 0.4, "linewidths": 0, "rasterized": True}
+_DOTS = {"s": 5, "alpha": 0.4, "linewidths": 0, "snap": False, "rasterized": True}
 
 
 def plot_point_process(clusters: Clustering, ax: Axes = None, *, features: Any = None) -> Axes:

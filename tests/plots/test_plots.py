@@ -157,3 +157,24 @@ def test_fits_without_a_shrinkage_or_without_empty_components(options):
     medians = [line.get_xdata() for line in smx.plot_shrinkage(clusters).lines[4::5]]
     np.testing.assert_allclose(np.mean(medians[:3], axis=1), (6 / np.ptp(rows, axis=0)) ** 2, 0.3)
     assert np.isfinite(medians).all()
+
+
+@pytest.mark.parametrize("plot", [smx.plot_clusters, smx.plot_point_process])
+def test_the_smallest_markers_leave_ink_for_every_cluster(plot):
+    rng, classes = np.random.default_rng(0), np.arange(1200) % 6
+    clusters = quick_fit(rng.normal(size=(1200, 2)) + 12 * np.c_[np.divmod(classes, 3)])
+    ax = np.ravel(plot(clusters))[-1]
+    for artist in [*ax.lines, *ax.patches, *ax.collections]:
+        artist.set_visible(False)
+
+    def picture():
+        ax.figure.canvas.draw()
+        return np.array(ax.figure.canvas.buffer_rgba())
+
+    for dpi in (60, 72, 80, 100):
+        ax.figure.set_dpi(dpi)
+        for dots in [each for each in ax.collections if len(each.get_offsets()) > 20]:
+            before = picture()
+            dots.set_visible(True)
+            assert (picture() != before).any()
+            dots.set_visible(False)

@@ -30,10 +30,10 @@ class Outline:
 
     def valley(self, one: Flags, other: Flags) -> float:
         """Give by how many standard errors the density dips between the two groups' means."""
-        direction, ends = self._line(one, other)
+        direction, (start, end) = self._line(one, other)
         shares = self.shares[one | other].sum(axis=0)
         rows = np.flatnonzero(shares > _NEGLIGIBLE)
-        gaps = self.cells[rows] @ direction - np.linspace(*ends, _PLACES)[:, None]
+        gaps = self.cells[rows] @ direction - np.linspace(start, end, _PLACES)[:, None]
         kernels = np.exp(-((gaps / _BANDWIDTH) ** 2) / 2)
         masses = (shares * self.weights)[rows]
         heights, variances = kernels @ masses, kernels**2 @ (masses * self.weights[rows])
