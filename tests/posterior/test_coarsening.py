@@ -14,7 +14,7 @@ from scipy import stats
 
 import pymc_sparsemix as smx
 from pymc_sparsemix import fitting
-from pymc_sparsemix.posterior.joining.coarsening import rare_islands
+from pymc_sparsemix.posterior.joining.coarsening import anchors_of, rare_islands
 from pymc_sparsemix.posterior.joining.misfit import components_misfit, log_p_value
 from pymc_sparsemix.posterior.joining.outline import Outline
 from pymc_sparsemix.posterior.joining.pieces import _skewed, is_one_group
@@ -155,6 +155,14 @@ def test_normal_groups_that_overlap_are_not_taken_for_one(n, r, share, width):
         rows = rng.normal(size=(n, r)) * width ** classes[:, None]
         rows[:, 0] += 2.4 * classes
         assert not is_one_group(rows, classes, priced=r == 1)
+
+
+def test_the_anchors_stand_for_each_class_of_a_table_simulated_from_seed_0():
+    rows, classes = smx.datasets.simulate(12_000, random_seed=0)
+    trace = ignoring_doubts(quick_fit, rows, draws=10, tune=20, chains=1).trace
+    chosen, weights = anchors_of(MixtureTrace(trace, "y"))
+    classes = np.asarray(classes)
+    np.testing.assert_allclose(np.bincount(classes[chosen], weights), np.bincount(classes), 0.1)
 
 
 @pytest.mark.parametrize("law", ["normal", "gamma", "heavy"])

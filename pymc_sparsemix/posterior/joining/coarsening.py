@@ -19,6 +19,7 @@ from pymc_sparsemix.posterior.joining.tree import Tree, lowest_pair
 from pymc_sparsemix.posterior.reading.trace import Array, Indices, MixtureTrace
 
 _ANCHORS = 4500  # at most, in equal parts for the components
+_SEED = 7_305_918_246  # The uniforms of a common one may have drawn the classes of simulated rows.
 SIZE, ROWS_A_COLUMN = 250, 10  # of a subsample by default, whichever is more
 
 _PLAIN = 2.0  # standard errors of a valley, or deviations of a distance, for half its lift
@@ -39,7 +40,7 @@ def anchors_of(trace: MixtureTrace) -> Anchors:
     (allocations,) = trace.partitions(np.array([trace.size - 1]))
     counts = np.bincount(allocations)
     weights = np.maximum(counts * np.count_nonzero(counts) / _ANCHORS, 1)[allocations]
-    rows = np.flatnonzero(np.random.default_rng(0).random(len(weights)) * weights < 1)
+    rows = np.flatnonzero(np.random.default_rng(_SEED).random(len(weights)) * weights < 1)
     return Anchors(rows, weights[rows])
 
 
