@@ -11,12 +11,12 @@ from pytensor.graph.basic import Variable
 
 from pymc_sparsemix.builder import sparse_mixture
 from pymc_sparsemix.coupling.graph import mixtures_in
-from pymc_sparsemix.identification import identify_trace, with_warnings
+from pymc_sparsemix.identification import identify_trace
 from pymc_sparsemix.mixing.sparse import ALL_FILLED
-from pymc_sparsemix.posterior.clustering import Clustering
+from pymc_sparsemix.posterior.clustering import Clustering, with_warnings
 from pymc_sparsemix.posterior.joining.coarsening import ROWS_A_COLUMN, SIZE, Subsamples, anchors_of
 from pymc_sparsemix.posterior.joining.misfit import components_misfit
-from pymc_sparsemix.posterior.judging.diagnostics import DISPLACED
+from pymc_sparsemix.posterior.judging.displacement import DISPLACED, is_displaced
 from pymc_sparsemix.posterior.reading.trace import MixtureTrace
 from pymc_sparsemix.sampler.role import PER_CELL
 from pymc_sparsemix.sampler.sweep import affordable_sweeps
@@ -137,10 +137,11 @@ def fit(
     }
     options["keep_allocations"] = keep_allocations
     fit_once = partial(_fit_once, frame, step_options, request, n_clusters, coarsen)
-    clusters, is_whole = fit_once(options)
-    if is_whole and clusters.diagnostics["means_gap"] > 1 and "mean_prior" not in options:
+    clusters = fit_once(options)
+    may_repeat = "mean_prior" not in options and not clusters._trace.is_interrupted
+    if may_repeat and is_displaced(clusters.diagnostics):
         warn(f'{DISPLACED} So the table is fitted again, with `mean_prior="standard"`.')
-        clusters, _ = fit_once(options | {"mean_prior": "standard"})
+        clusters = fit_once(options | {"mean_prior": "standard"})
     return with_warnings(clusters)
 
 
@@ -151,8 +152,7 @@ def _fit_once(
     n_clusters: int | None,
     coarsen: str | int,
     options: dict[str, Any],
-) -> tuple[Clustering, bool]:
-    """Also tell whether the user let the sampler finish."""
+) -> Clustering:
     run, cores, progressbar = None, request["cores"], request["progressbar"]
     with _PYTENSOR, pm.Model(model=None) as model:
         mixture = sparse_mixture(_NAME, frame, **options)
@@ -183,8 +183,7 @@ def _fit_once(
         # The originals, whatever their type.
         trace.lines.index = frame.cells.index.copy()
         trace.features = features
-        clusters = identify_trace(trace, n_clusters, "assignment", progressbar, subsamples)
-        return clusters, trace.requested == (trace.n_chains, trace.n_draws)
+        return identify_trace(trace, n_clusters, "assignment", progressbar, subsamples)
 
 
 def _read_coarsen(coarsen: Any, n_clusters: int | None, options: dict[str, Any]) -> str | int:

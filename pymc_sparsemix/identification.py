@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from pymc_sparsemix.posterior.clustering import Clustering
+from pymc_sparsemix.posterior.clustering import Clustering, with_warnings
 from pymc_sparsemix.posterior.joining.census import by_subsamples
 from pymc_sparsemix.posterior.joining.coarsening import Subsamples, subsamples_of
 from pymc_sparsemix.posterior.reading.trace import MixtureTrace
 from pymc_sparsemix.posterior.relabelling.centroids import METHODS
 from pymc_sparsemix.posterior.relabelling.relabelled import relabel
-from pymc_sparsemix.support.checks import one_of, warn, whole_number
+from pymc_sparsemix.support.checks import one_of, whole_number
 from pymc_sparsemix.support.progress import showing
 
 
@@ -61,13 +61,6 @@ def identify(
         trace = MixtureTrace(idata, name)
         subsamples = subsamples_of(trace) if coarsen else None
         return with_warnings(identify_trace(trace, n_clusters, method, progressbar, subsamples))
-
-
-def with_warnings(clustering: Clustering) -> Clustering:
-    """Issue the warnings of a result that the user is about to get."""
-    for message in clustering.warnings:
-        warn(message)
-    return clustering
 
 
 def identify_trace(

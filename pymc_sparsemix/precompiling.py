@@ -16,6 +16,7 @@ from pymc_sparsemix.mixing.sparse import ALL_FILLED
 from pymc_sparsemix.posterior.clustering import Clustering
 from pymc_sparsemix.posterior.reading.trace import MixtureTrace
 from pymc_sparsemix.posterior.relabelling.relabelled import relabel
+from pymc_sparsemix.support.streams import stream_for
 
 _N = 36
 _SIDES = np.arange(_N) % 2
@@ -24,7 +25,7 @@ _SEEN = np.linspace(0, 1, _N) + 9 * _SIDES
 
 def _tables() -> list[dict[str, Any]]:
     """Give arguments of `sparse_mixture` that reach every family, mixing and kind of cell."""
-    rng = np.random.default_rng(0)
+    rng = stream_for("rows to compile on")
     exact = pd.DataFrame(rng.normal(size=(_N, 2)) + 9 * _SIDES[:, None], columns=["a", "b"])
     mixed = exact.assign(level=rng.choice(["x", "y"], _N), count=rng.poisson(2, _N))
     gaps = exact.mask(np.eye(_N, 2, dtype=bool))

@@ -19,6 +19,7 @@ from pymc_sparsemix.plots.style import (
 )
 from pymc_sparsemix.posterior.clustering import Clustering
 from pymc_sparsemix.posterior.reading.trace import Array
+from pymc_sparsemix.support.streams import stream_for
 
 _MOST_ROWS, _FEWEST_EACH = 5000, 100
 _SURE, _MARGIN, _MOST_WIDENING = 0.9, 0.05, 0.5
@@ -47,7 +48,7 @@ def plot_clusters(clusters: Clustering, ax: Axes = None, *, features: Any = None
         rows = np.column_stack([rows, np.full(len(rows), -0.03 * ax.get_ylim()[1])])
     else:
         steps = np.where(np.equal(trace.profile.kinds, "count"), 1, trace.profile.steps)[chosen]
-        rows += steps * np.random.default_rng(0).uniform(-_JITTER, _JITTER, rows.shape)
+        rows += steps * stream_for("plotted ties").uniform(-_JITTER, _JITTER, rows.shape)
         outlines = _ellipses(clusters, ax, chosen)
         # A tiny cluster's ellipse can be vast, so ellipses widen the rows' range only so far.
         low, high = np.nanmin(rows, axis=0), np.nanmax(rows, axis=0)
@@ -72,7 +73,7 @@ def plot_clusters(clusters: Clustering, ax: Axes = None, *, features: Any = None
 
 def _choose_rows(clusters: Clustering) -> NDArray[np.int64]:
     """List a random sample of the rows, and after it the further rows of small clusters."""
-    order = np.random.default_rng(0).permutation(len(clusters._row_membership))
+    order = stream_for("order of points").permutation(len(clusters._row_membership))
     labels = clusters._row_membership.argmax(axis=1)[order]
     shown = np.arange(len(order)) < _MOST_ROWS
     for c in range(clusters.n_clusters):

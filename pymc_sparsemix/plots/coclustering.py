@@ -4,6 +4,7 @@ import numpy as np
 
 from pymc_sparsemix.plots.style import PLAIN, Axes, colours, new_axes
 from pymc_sparsemix.posterior.clustering import Clustering
+from pymc_sparsemix.support.streams import stream_for
 
 _MOST_ROWS = 600
 
@@ -12,7 +13,7 @@ def plot_coclustering(clusters: Clustering, ax: Axes = None) -> Axes:
     """Draw how probably two rows share a cluster, for up to 600 rows, sorted by cluster."""
     ax = new_axes(clusters, ax)
     membership = clusters._row_membership
-    some = np.random.default_rng(0).permutation(len(membership))[:_MOST_ROWS]
+    some = stream_for("plotted rows").permutation(len(membership))[:_MOST_ROWS]
     rows = some[np.lexsort([-membership[some].max(axis=1), membership[some].argmax(axis=1)])]
     n, matrix = len(rows), clusters._row_coclustering(rows)
     image = ax.imshow(

@@ -117,10 +117,7 @@ class Clustering:
             n_clusters = joining.commonest
         with showing(self._progressbar):
             identified = joining.identify(whole_number("n_clusters", n_clusters))
-            result = Clustering(identified, self._progressbar, joining)
-        for message in result.warnings:
-            warn(message)
-        return result
+            return with_warnings(Clustering(identified, self._progressbar, joining))
 
     def renamed(self, names: Any) -> "Clustering":
         """Give the same result with names of your own, which every table and plot then shows.
@@ -706,3 +703,10 @@ def _refuse_without_rows(**arguments: Any) -> None:
 def _most_probable(probabilities: pd.DataFrame) -> pd.Series:
     labels = probabilities.columns[probabilities.to_numpy().argmax(axis=1)]
     return pd.Series(labels, index=probabilities.index, name="cluster")
+
+
+def with_warnings(clustering: Clustering) -> Clustering:
+    """Issue the warnings of a result that the user is about to get."""
+    for message in clustering.warnings:
+        warn(message)
+    return clustering

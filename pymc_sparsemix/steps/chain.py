@@ -23,6 +23,7 @@ from pymc_sparsemix.sampler.workspace import Workspace
 from pymc_sparsemix.steps.hidden import Hidden
 from pymc_sparsemix.support.checks import quoted
 from pymc_sparsemix.support.compat import UNCOMPILED
+from pymc_sparsemix.support.streams import stream_for
 
 _TALLIES = "merges_proposed", "merges_accepted", "splits_proposed", "splits_accepted"
 
@@ -68,7 +69,7 @@ class Chain:
         self.start = _read_start(graph, options.init)
         can_be_paced = coupling.can_be_paced or _can_be_paced(graph, owned, options.scheme)
         self.is_paced = options.thin is None and can_be_paced
-        self.reset(np.random.default_rng(0))  # Compile now, and not in every worker.
+        self.reset(stream_for("compiling"))  # Compile now, and not in every worker.
         splits = self.sweep.splits
         self.notice = coupling.notice(self.sweep.in_the_way)
         self.is_hindered = options.scheme == "auto" and (coupling.leaves_behind or not splits)

@@ -24,6 +24,7 @@ from pymc_sparsemix.numerics.kmeans import group_means, kmeans
 from pymc_sparsemix.numerics.linalg import Floats, Integers
 from pymc_sparsemix.sampler.workspace import Workspace
 from pymc_sparsemix.support.checks import quoted
+from pymc_sparsemix.support.streams import stream_for
 from pymc_sparsemix.table.screening import dependent_columns
 from pymc_sparsemix.table.table import Table
 
@@ -66,7 +67,7 @@ class Gaussian(Settings, Family):
     def start_at_groups(self, rows: Floats, known: Integers) -> None:
         """Move the means' support point to k-means groups, since NUTS needs a good start."""
         filled = np.where(np.isnan(rows), self.prior.center, rows)
-        groups = kmeans(filled, len(self.first_means), np.random.default_rng(0))
+        groups = kmeans(filled, len(self.first_means), stream_for("first means"))
         self.first_means = group_means(filled, np.where(known < 0, groups, known), self.first_means)
 
     def check_sampled(self, rows: Floats) -> None:

@@ -6,6 +6,7 @@ import pandas as pd
 from pymc_sparsemix.numerics.lanes import padded
 from pymc_sparsemix.numerics.linalg import Floats, Integers
 from pymc_sparsemix.numerics.structs import Struct, room
+from pymc_sparsemix.support.streams import stream_for
 
 SLOPE_SCALE = 1.5  # log odds for one standard deviation of a covariate
 _SAMPLED = 10_000  # patterns, about, from which a proposal estimates its information matrix
@@ -83,7 +84,7 @@ def _sample(terms: Floats, sizes: Integers) -> Floats:
     inverse = np.linalg.pinv(terms.T * sizes @ terms)
     leverages = sizes * np.sum(terms @ inverse * terms, axis=1)
     chances = np.minimum(_SAMPLED * leverages / leverages.sum(), 1)
-    return np.where(np.random.default_rng(0).random(len(sizes)) < chances, sizes / chances, 0)
+    return np.where(stream_for("patterns").random(len(sizes)) < chances, sizes / chances, 0)
 
 
 def _in_tiles(values: Floats | Integers, dtype: type) -> Floats:

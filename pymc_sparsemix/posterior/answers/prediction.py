@@ -12,6 +12,7 @@ from pymc_sparsemix.numerics.variates import spaced
 from pymc_sparsemix.posterior.reading.trace import Array, Indices, MixtureTrace, affordable
 from pymc_sparsemix.posterior.relabelling.relabelled import Relabelled
 from pymc_sparsemix.support.progress import watched
+from pymc_sparsemix.support.streams import stream_for
 
 STATISTICS = ["mean", "sd", "lower", "upper"]
 
@@ -73,7 +74,7 @@ def imputed(trace: MixtureTrace, prob: float) -> pd.DataFrame:
     gap_rows, columns = np.nonzero(missing)
     values = trace.draws(f"{trace.name}_imputed", 1) if len(gap_rows) else np.zeros((1, 0))
     if values is None or values.shape[1] < len(gap_rows):  # Some blocks record none.
-        rng, gappy = np.random.default_rng(0), np.unique(gap_rows)
+        rng, gappy = stream_for("gaps"), np.unique(gap_rows)
         chosen = spaced(trace.size, affordable(len(gap_rows), 4000))
         values = np.empty((len(chosen), len(gap_rows)))
         pairs = zip(trace.classifiers(chosen, gappy), trace.partitions(chosen, gappy), strict=True)

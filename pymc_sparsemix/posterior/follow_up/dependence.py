@@ -15,6 +15,7 @@ from pymc_sparsemix.posterior.answers.relevance import effects_of
 from pymc_sparsemix.posterior.follow_up.refitting import Refit
 from pymc_sparsemix.posterior.reading.trace import Array
 from pymc_sparsemix.posterior.relabelling.relabelled import Relabelled
+from pymc_sparsemix.support.streams import stream_for
 
 _REPLICATES, _MOST_ROWS, _MOST_COLUMNS = 200, 10_000, 50
 _PLAIN, _SUSPECTS = 0.05, 6  # So many of the worst pairs, and of the most alike, are refitted.
@@ -70,7 +71,7 @@ class _Bins:
 
 def dependence(identified: Relabelled) -> pd.DataFrame:
     """Do the work of `Clustering.dependence`."""
-    trace, rng = identified.trace, np.random.default_rng(0)
+    trace, rng = identified.trace, stream_for("dependence")
     if trace.r < 2 or not (trace.has_residuals and trace.rows_are_fixed):
         raise ValueError(
             "`dependence` needs two or more observed columns, with no offset that is sampled. To "

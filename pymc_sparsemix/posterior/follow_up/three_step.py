@@ -19,6 +19,7 @@ from pymc_sparsemix.posterior.answers import prediction, shares
 from pymc_sparsemix.posterior.follow_up.design import Design, by_line, read_design
 from pymc_sparsemix.posterior.reading.trace import Array, MixtureTrace, affordable
 from pymc_sparsemix.posterior.relabelling.relabelled import Relabelled
+from pymc_sparsemix.support.streams import stream_for
 from pymc_sparsemix.table.coding import COVARIATE
 from pymc_sparsemix.table.reading import Reader
 
@@ -36,7 +37,7 @@ def outcomes(
     as_is: Any,
 ) -> pd.DataFrame:
     """Do the work of `Clustering.outcomes`."""
-    trace, clusters, rng = identified.trace, identified.names, np.random.default_rng(0)
+    trace, clusters, rng = identified.trace, identified.names, stream_for("outcomes")
     place = None if reference is None else identified.place_of(reference)
     with Reader(as_is) as reader:
         names, cells = _read_outcomes(reader, trace, values)
@@ -73,7 +74,7 @@ def weighted_shares(
     """Draw the population's shares (draw, cluster)."""
     with Reader(as_is) as reader:
         design = read_design(reader, identified.trace.lines, **survey)
-    rng = np.random.default_rng(0)
+    rng = stream_for("shares")
     totals = _totals(identified, membership, design.weights[:, None], design, rng)[..., 0]
     draws = totals / totals.sum(axis=1, keepdims=True)
     draws = _widened(draws, draws.mean(axis=0), design.freedom, rng).clip(0)

@@ -20,6 +20,7 @@ from pymc_sparsemix.posterior.joining.tree import THRESHOLD, Tree
 from pymc_sparsemix.posterior.reading.trace import Array, Census, Indices
 from pymc_sparsemix.posterior.relabelling.relabelled import Relabelled, relabel
 from pymc_sparsemix.support.progress import watched
+from pymc_sparsemix.support.streams import stream_for
 
 _OPERATIONS, _FEWEST_DRAWS, _MOST_DRAWS = 1.5e8, 40, 400  # for valleys in a fraction of a second
 _RESAMPLES = 24  # of the subsamples, for each chain
@@ -105,7 +106,7 @@ def by_subsamples(pieces: Relabelled, subsamples: Subsamples) -> Joining:
     One alone may cut a skewed group, but together they keep only the cuts on which they agree.
     """
     grow_tree, n = Coarsening(pieces.trace, subsamples).grow_tree, len(subsamples.labels)
-    rng = np.random.default_rng(0)
+    rng = stream_for("bootstrap")
     trees = [
         grow_tree(draw, rng.integers(n, size=n))
         for chain in pieces.trace.by_chain(_RESAMPLES)
@@ -128,10 +129,10 @@ class Cut(Census):
     """
 
     def __init__(self, joining: Joining, n_clusters: int) -> None:
-        pieces, subsamples, start = joining.pieces, joining.subsamples, joining.start
+        pieces, start = joining.pieces, joining.start
         self.trace = trace = pieces.trace
         self.unjoined = joining.unjoined
-        self.anchors = subsamples.anchors if subsamples else anchors_of(trace)
+        self.anchors = anchors_of(trace)
         self.K, self.size = trace.K, trace.size
         self.n_chains, self.n_draws = trace.n_chains, trace.n_draws
         candidates = spaced(len(pieces.draws), _CANDIDATES)

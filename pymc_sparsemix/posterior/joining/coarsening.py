@@ -17,9 +17,9 @@ from pymc_sparsemix.numerics.linalg import Integers
 from pymc_sparsemix.posterior.joining.outline import Outline
 from pymc_sparsemix.posterior.joining.tree import Tree, lowest_pair
 from pymc_sparsemix.posterior.reading.trace import Array, Indices, MixtureTrace
+from pymc_sparsemix.support.streams import stream_for
 
 _ANCHORS = 4500  # at most, in equal parts for the components
-_SEED = 7_305_918_246  # The uniforms of a common one may have drawn the classes of simulated rows.
 SIZE, ROWS_A_COLUMN = 250, 10  # of a subsample by default, whichever is more
 
 _PLAIN = 2.0  # standard errors of a valley, or deviations of a distance, for half its lift
@@ -37,10 +37,12 @@ class Anchors(NamedTuple):
 
 def anchors_of(trace: MixtureTrace) -> Anchors:
     """Take some rows of each component of the last draw, so that a small one has all of its own."""
+    if subsamples := subsamples_of(trace):
+        return subsamples.anchors
     (allocations,) = trace.partitions(np.array([trace.size - 1]))
     counts = np.bincount(allocations)
     weights = np.maximum(counts * np.count_nonzero(counts) / _ANCHORS, 1)[allocations]
-    rows = np.flatnonzero(np.random.default_rng(_SEED).random(len(weights)) * weights < 1)
+    rows = np.flatnonzero(stream_for("anchors").random(len(weights)) * weights < 1)
     return Anchors(rows, weights[rows])
 
 
@@ -77,7 +79,7 @@ class Coarsening:
     def __init__(self, trace: MixtureTrace, subsamples: Subsamples) -> None:
         self.trace, self.subsamples, rows = trace, subsamples, subsamples.anchors.rows
         self.classifier = Classifier(trace, trace.residuals(0)[rows], rows)
-        (allocations,), rng = trace.partitions(np.zeros(1, int), rows), np.random.default_rng(0)
+        (allocations,), rng = trace.partitions(np.zeros(1, int), rows), stream_for("outline")
         cells = self.classifier.impute(allocations, trace.parameters(0), rng)
         cells += trace.profile.steps * rng.random(cells.shape)  # Rounding makes no valleys.
         cells = cells[:, np.equal(trace.profile.kinds, "continuous")]

@@ -19,6 +19,7 @@ from pymc_sparsemix.posterior.joining import valleys
 from pymc_sparsemix.posterior.joining.pieces import is_one_group, whitened
 from pymc_sparsemix.posterior.joining.tree import THRESHOLD
 from pymc_sparsemix.posterior.reading.trace import Array, Indices, MixtureTrace
+from pymc_sparsemix.support.streams import stream_for
 
 # Where components overlap, each draw divides the rows afresh, so the mean of several draws falls
 # below the level by chance in far fewer tables than the level says.
@@ -82,7 +83,7 @@ def _with_a_shape(rows: Array, steps: Array) -> Array:
 def _moments_misfit(trace: MixtureTrace) -> bool:
     """Decide by the geometric mean of a few draws' p-values."""
     draws = spaced(trace.size, _MOST_DRAWS)
-    rng, logs = np.random.default_rng(0), []
+    rng, logs = stream_for("misfit"), []
     for draw, allocations in zip(draws, trace.partitions(draws), strict=True):
         samples: list[Array] = []
         for density in (each for each in trace.densities if each.kind == "continuous"):

@@ -11,6 +11,7 @@ import numpy as np
 import scipy
 
 from pymc_sparsemix.posterior.reading.trace import Array, Indices
+from pymc_sparsemix.support.streams import stream_for
 
 _MOST_ROWS, _ROUNDS = 5000, 200  # of EM
 _LEAD = 3.0  # the log Bayes factor that counts as strong evidence
@@ -26,7 +27,7 @@ def is_one_group(rows: Array, pieces: Indices, priced: bool) -> bool:
 
     In a single feature, enough pieces fit any shape. So there those beyond two are ``priced``.
     """
-    some = np.random.default_rng(0).permutation(len(rows))[:_MOST_ROWS]
+    some = stream_for("pieces").permutation(len(rows))[:_MOST_ROWS]
     rows, pieces = rows[some], pieces[some]
     n, r = rows.shape
     white, price = whitened(rows), np.log(n) / 2

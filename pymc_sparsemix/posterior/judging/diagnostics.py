@@ -13,18 +13,18 @@ from pymc_sparsemix.posterior.joining.coarsening import SIZE, subsamples_of
 from pymc_sparsemix.posterior.joining.misfit import components_misfit
 from pymc_sparsemix.posterior.judging import convergence, larger_model
 from pymc_sparsemix.posterior.judging.convergence import FEWEST_DRAWS, Convergence, more_sweeps
-from pymc_sparsemix.posterior.judging.displacement import means_gap
+from pymc_sparsemix.posterior.judging.displacement import DISPLACED, is_displaced, means_gap
 from pymc_sparsemix.posterior.reading.backends import sampler_stats
 from pymc_sparsemix.posterior.reading.trace import Census, Indices, MixtureTrace, affordable
 from pymc_sparsemix.posterior.relabelling.relabelled import Relabelled
 from pymc_sparsemix.support.compat import ess, rhat
+from pymc_sparsemix.support.streams import stream_for
 
 _COUNT_GAP, _PARTITION_GAP, _RHAT = 0.25, 0.02, 1.1
 _ALL_FILLED, NON_PERMUTATIONS = 0.05, 0.1
 _COUNT_ERROR = 0.05
 _NO_WEIGHT = 1e-30  # Components below this add nothing to the log likelihood.
 _FEWEST_CHANGES = 20  # of the number of sizeable clusters, which show that it is free to move
-DISPLACED = "The normal-gamma prior drew the mean of a far cluster away from its own rows."
 
 
 def _is_marginalised(trace: MixtureTrace) -> bool:
@@ -57,7 +57,7 @@ def _count_gap(census: Census) -> float:
 
 
 def _some_rows(trace: MixtureTrace) -> Indices:
-    return np.sort(np.random.default_rng(0).permutation(trace.n_rows)[:300])
+    return np.sort(stream_for("judged rows").permutation(trace.n_rows)[:300])
 
 
 def _partition_gap(trace: MixtureTrace, census: Census) -> float:
@@ -122,7 +122,7 @@ def diagnose(identified: Relabelled, census: Census) -> tuple[pd.Series, list[st
         about_count,
         _hindrance(identified),
         None if census.n_subsamples else _slow_parameters(trace, own, enough),
-        f'{DISPLACED} Pass `mean_prior="standard"`.' if measures["means_gap"] > 1 else None,
+        f'{DISPLACED} Pass `mean_prior="standard"`.' if is_displaced(measures) else None,
         *_doubts_about_clusters(identified, census),
         *larger_model.concerns(identified, others, enough),
     ]
@@ -136,7 +136,7 @@ def _longer(trace: MixtureTrace) -> str:
 
 
 def _interruption(trace: MixtureTrace) -> str | None:
-    if trace.requested == (trace.n_chains, trace.n_draws):
+    if not trace.is_interrupted:
         return None
     return (
         f"Sampling was interrupted, so the result rests on {trace.n_draws} draws each of "

@@ -5,6 +5,7 @@ then prefer a very wide component in the middle of the table to one that is cent
 """
 
 import numpy as np
+import pandas as pd
 
 from pymc_sparsemix.numerics.variates import spaced
 from pymc_sparsemix.posterior.joining.coarsening import anchors_of
@@ -13,6 +14,12 @@ from pymc_sparsemix.posterior.relabelling.relabelled import Relabelled
 
 _DRAWS, _ERRORS = 20, 3
 _QUANTILE = 0.9  # over the draws, since a chain may visit both descriptions
+DISPLACED = "The normal-gamma prior drew the mean of a far cluster away from its own rows."
+
+
+def is_displaced(diagnostics: pd.Series) -> bool:
+    """Judge the `means_gap` among a result's diagnostics."""
+    return bool(diagnostics["means_gap"] > 1)
 
 
 def means_gap(identified: Relabelled) -> float:

@@ -27,6 +27,7 @@ from pymc_sparsemix.posterior.reading.profile import Profile
 from pymc_sparsemix.support.checks import quoted
 from pymc_sparsemix.support.compat import group
 from pymc_sparsemix.support.progress import watched
+from pymc_sparsemix.support.streams import stream_for
 from pymc_sparsemix.table.coordinates import decode_index
 from pymc_sparsemix.table.predictors import Predictors
 
@@ -174,6 +175,7 @@ class MixtureTrace(Census):
             whole.attrs.get("requested_chains", whole.sizes.get("chain")),
             whole.attrs.get("requested_draws", whole.sizes.get("draw")),
         )
+        self.is_interrupted = self.requested != (self.n_chains, self.n_draws)
         self.size = self.n_chains * self.n_draws
         if not self.size:
             raise ValueError(
@@ -314,7 +316,7 @@ class MixtureTrace(Census):
         """The allocations (draw, N), if they or their probabilities were recorded."""
         if "summed" not in self.about:
             return self.draws(f"{self.name}_allocations", 1)
-        rng = np.random.default_rng(0)
+        rng = stream_for("allocations")
         shares = (each.T.astype(float) for each in self._required("responsibilities", 2))
         return np.array([draw_categories(each / each.sum(axis=0), rng) for each in shares])
 
@@ -395,7 +397,7 @@ class MixtureTrace(Census):
         if self.allocations is not None:
             yield from (self.allocations[draw][rows] for draw in draws)
         elif self.rows_suffice:
-            rng = np.random.default_rng(0)
+            rng = stream_for("allocations")
             for draw, classifier in self.classifiers(draws, rows):
                 yield draw_categories(classifier(self.parameters(draw))[0], rng)
         else:

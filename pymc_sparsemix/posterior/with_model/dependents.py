@@ -40,6 +40,7 @@ from pymc_sparsemix.posterior.with_model.units.anatomy import Anatomy
 from pymc_sparsemix.posterior.with_model.units.levels import check_levels
 from pymc_sparsemix.sampler.role import PER_CELL
 from pymc_sparsemix.support.checks import quoted
+from pymc_sparsemix.support.streams import stream_for
 
 
 class Dependents:
@@ -150,7 +151,7 @@ class Dependents:
         """Compute the offset: of the model's rows, or of ``n`` new ones."""
         fresh = [] if n is None else _own_names(trace, model)
         outputs = {"offset": _offset_of(model[trace.name])}
-        return cls(trace, model, outputs, [], np.random.default_rng(0), fresh=fresh, n=n)
+        return cls(trace, model, outputs, [], stream_for("offset"), fresh=fresh, n=n)
 
     def _given(self, redrawn: set[Tensor]) -> list[Tensor]:
         return [rv for rv in self.model.observed_RVs if rv not in redrawn]

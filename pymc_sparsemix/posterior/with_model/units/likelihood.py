@@ -18,6 +18,7 @@ from pymc_sparsemix.posterior.with_model.units.integrals import Integrals
 from pymc_sparsemix.posterior.with_model.units.weights import FirstScores
 from pymc_sparsemix.support.checks import quoted
 from pymc_sparsemix.support.progress import watched
+from pymc_sparsemix.support.streams import stream_for
 
 _LAST_DIGITS = 1e-10
 
@@ -63,7 +64,7 @@ def _untie(values: Array) -> None:
     ArviZ refuses to smooth importance weights that are all alike, although they need none.
     """
     is_constant = np.isclose(values, values[0], rtol=0, atol=_LAST_DIGITS).all(axis=0)
-    values[:, is_constant] += _LAST_DIGITS * np.random.default_rng(0).random((len(values), 1))
+    values[:, is_constant] += _LAST_DIGITS * stream_for("last digits").random((len(values), 1))
 
 
 def _fitted_model(trace: MixtureTrace, model: pm.Model) -> pm.Model:
