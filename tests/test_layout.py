@@ -99,6 +99,11 @@ def test_nothing_else_imports_a_private_name():
     assert {file for file, _ in private} == {"pymc_private.py"}
 
 
+def test_no_stream_starts_from_a_number_that_a_user_may_choose():
+    seeded = re.compile(r"default_rng\(\d")
+    assert [p.name for p in PACKAGE.rglob("*.py") if seeded.search(p.read_text("utf-8"))] == []
+
+
 def words_in(folder):
     for path, node in nodes_of(folder):
         word = getattr(node, "attr", None) or getattr(node, "id", None) or getattr(node, "value", 0)

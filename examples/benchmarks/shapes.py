@@ -1,5 +1,6 @@
 """Groups that are not Gaussian: how many are found, and what joining and heavy tails cost."""
 
+from collections import defaultdict
 from concurrent.futures import ProcessPoolExecutor
 from itertools import product
 
@@ -110,15 +111,20 @@ def tight():
 
 
 def joining():
-    """Seconds of `fit` with its labels, without and with coarsening, and those of `merged`."""
+    """Seconds of `fit` with its labels, without and with coarsening, and those of `merged`.
+
+    Each is the median over five seeds, for which the calls take turns.
+    """
     _fit(_three_groups("gamma", 300, 1)[0], 1).merged()
     for law, n in product(("gamma", "normal"), (300, 3000, 100_000)):
-        rows, line = _three_groups(law, n, 1)[0], {"shape": law, "N": n}
-        for coarsen in (False, "auto"):
-            clusters, seconds = timed(_fit, rows, 1, cores=None, coarsen=coarsen)
-            line[f"coarsen={coarsen}"] = seconds + timed(getattr, clusters, "labels")[1]
-        merged, seconds = timed(clusters.merged)
-        yield line | {"merged": seconds + timed(getattr, merged, "labels")[1]}
+        rows, seconds = _three_groups(law, n, 1)[0], defaultdict(list)
+        for seed in range(5):
+            for coarsen in (False, "auto"):
+                clusters, own = timed(_fit, rows, seed, cores=None, coarsen=coarsen)
+                seconds[f"coarsen={coarsen}"].append(own + timed(getattr, clusters, "labels")[1])
+            merged, own = timed(clusters.merged)
+            seconds["merged"].append(own + timed(getattr, merged, "labels")[1])
+        yield {"shape": law, "N": n} | {way: np.median(each) for way, each in seconds.items()}
 
 
 def student():

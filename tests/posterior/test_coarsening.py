@@ -14,7 +14,14 @@ from scipy import stats
 
 import pymc_sparsemix as smx
 from pymc_sparsemix import fitting
-from pymc_sparsemix.posterior.joining.coarsening import anchors_of, rare_islands
+from pymc_sparsemix.posterior.joining.census import most_typical
+from pymc_sparsemix.posterior.joining.coarsening import (
+    Coarsening,
+    _linked,
+    anchors_of,
+    rare_islands,
+    subsamples_of,
+)
 from pymc_sparsemix.posterior.joining.misfit import components_misfit, log_p_value
 from pymc_sparsemix.posterior.joining.outline import Outline
 from pymc_sparsemix.posterior.joining.pieces import _skewed, is_one_group
@@ -109,10 +116,14 @@ def test_faint_normal_groups_stay_unless_a_size_is_given():
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("law", [stats.gamma(8), stats.t(4, scale=2)], ids=["skewed", "heavy"])
-def test_in_one_column_the_pieces_of_a_group_are_joined_too(law):
-    classes = np.arange(3000) % 2
-    clusters = quick_fit(law.rvs(3000, random_state=1) + 40 * classes)
+@pytest.mark.parametrize("seed", [1, 2])
+@pytest.mark.parametrize(
+    ("law", "n"), [(stats.gamma(8), 3000), (stats.t(4), 12_000)], ids=["skewed", "heavy"]
+)
+def test_in_one_column_the_pieces_of_a_group_are_joined_too(law, n, seed):
+    """In 3,000 rows, two normals mostly fit a t group as well as any law does."""
+    classes = np.arange(n) % 2
+    clusters = ignoring_doubts(quick_fit, law.rvs(n, random_state=seed) + 40 * classes)
     assert "joined" in repr(clusters)
     assert smx.misclassification_rate(classes, clusters.labels) < 0.005
 
@@ -165,6 +176,16 @@ def test_the_anchors_stand_for_each_class_of_a_table_simulated_from_seed_0():
     np.testing.assert_allclose(np.bincount(classes[chosen], weights), np.bincount(classes), 0.1)
 
 
+def test_allocations_that_are_drawn_anew_know_nothing_of_a_simulation_from_seed_0():
+    rng = np.random.default_rng(0)
+    classes = rng.random(4000) < 0.5
+    clusters = ignoring_doubts(quick_fit, rng.normal(2 * classes), draws=20, n_clusters=2)
+    (allocations,) = MixtureTrace(clusters.trace, "y").partitions(np.array([0]))
+    chances = stats.logistic.cdf(stats.norm(2, 2).ppf(np.arange(0.0005, 1, 0.001)))
+    error = smx.misclassification_rate(classes, allocations)
+    assert error == pytest.approx(1 - chances.mean(), abs=0.04)
+
+
 @pytest.mark.parametrize("law", ["normal", "gamma", "heavy"])
 def test_the_p_values_are_uniform_for_normal_rows_alone(law):
     rng, found = np.random.default_rng(0), []
@@ -198,15 +219,43 @@ def valley_between(cells, sides, weights=1):
     return outline.valley(*np.eye(2, dtype=bool))
 
 
-@given(st.integers(0, 10**6), st.floats(3.5, 20), st.floats(0, 0.9))
-def test_a_valley_shows_whatever_the_units_the_weights_and_the_correlation(seed, gap, correlation):
+@given(st.integers(0, 10**6), st.floats(3, 20), st.floats(0, 3))
+def test_a_valley_shows_whatever_the_units_the_weights_and_the_correlations(seed, gap, digits):
     rng, sides = np.random.default_rng(seed), np.arange(3000) % 2
-    covariance = correlation + (1 - correlation) * np.eye(6)
-    step = np.eye(6)[0] / np.sqrt(np.linalg.inv(covariance)[0, 0])
-    cells = rng.multivariate_normal(np.zeros(6), covariance, 3000) + gap * np.outer(sides, step)
+    cells = rng.normal(size=(3000, 6)) + gap * np.outer(sides, np.eye(6)[0])
+    cells = cells * np.logspace(-digits, 0, 6) @ stats.ortho_group.rvs(6, random_state=rng)
     found = valley_between(cells, sides)
     assert found > 2
-    assert valley_between(cells * np.logspace(-2, 3, 6), sides, 50) == pytest.approx(found, 0.01)
+    assert valley_between(cells * np.logspace(0, 3, 6), sides, 50) == pytest.approx(found, 0.02)
+
+
+def test_a_group_with_columns_that_are_powers_of_another_shows_no_valley():
+    sizes = np.random.default_rng(0).uniform(2, 4, 3000)
+    assert valley_between(sizes[:, None] ** [1, 2, 3], sizes > 3) < 2
+
+
+def test_near_pieces_join_first_so_that_whole_groups_show_their_valley():
+    """The subsamples see one cluster, and no two pieces have the rows to show a valley."""
+    rng, n = np.random.default_rng(0), 600
+    pieces = np.arange(n) % 12
+    cells = rng.normal(3.6 * (pieces % 2))[:, None]
+    outline = Outline(cells, np.eye(12)[pieces].T, np.ones(n))
+    tree = _linked(np.arange(12), np.full((12, 1), 50.0), np.full(12, -1), outline, 0)
+    assert tree.count(0.5) == 2
+    assert smx.misclassification_rate(np.arange(12) % 2, tree.cut(2)) == 0
+
+
+def test_rounding_makes_no_valley():
+    rows = np.random.default_rng(0).gamma(4, 0.8, (3000, 2)).round()
+    trace = MixtureTrace(ignoring_doubts(quick_fit, rows, draws=20, coarsen=100).trace, "y")
+    cells = Coarsening(trace, subsamples_of(trace)).cells
+    assert valley_between(cells, rows[anchors_of(trace).rows, 0] > 2) < 2
+
+
+def test_the_typical_draw_is_the_most_central_that_crosses_no_valley():
+    candidates = [np.eye(2)[(np.arange(10) >= cut) * 1].T for cut in (1, 4, 5, 7, 9)]
+    assert most_typical(candidates, [2, 2, 2, 2, 2]) == 2
+    assert most_typical(candidates, [2, 1, 3, 3, 2]) == 1
 
 
 @pytest.mark.parametrize("law", [stats.uniform(), stats.norm(), stats.gamma(2)])
@@ -217,10 +266,11 @@ def test_the_halves_of_one_hill_seldom_show_a_valley(law):
 
 
 @pytest.mark.thorough
-def test_correlated_groups_that_a_subsample_misses_stay_beside_a_skewed_column():
+@pytest.mark.parametrize("thinnest", [1, 0.01])
+def test_correlated_groups_that_a_subsample_misses_stay_beside_a_skewed_column(thinnest):
     rng, classes = np.random.default_rng(0), np.arange(3000) % 3
     rows = rng.normal(size=(3000, 10))
-    rows[:, 0] += 3.5 * classes
+    rows[:, 0] = thinnest * (rows[:, 0] + 3.5 * classes)
     rows = np.c_[rows @ (np.eye(10) + rng.normal(0, 0.6, (10, 10))), rng.gamma(4, size=3000)]
     clusters = ignoring_doubts(quick_fit, rows, coarsen=250)
     assert clusters.n_clusters == 3

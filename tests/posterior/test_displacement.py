@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import pymc_sparsemix as smx
 from tests.helpers import ignoring_doubts, quick_fit
@@ -48,3 +49,9 @@ def test_a_prior_that_was_asked_for_stays_and_the_gap_is_that_of_the_labels():
 
 def test_the_shrinkage_of_irrelevant_features_makes_no_gap():
     assert quick_fit(smx.datasets.simulate(random_seed=1)[0]).diagnostics["means_gap"] < 0.2
+
+
+def test_a_wide_cluster_that_holds_now_one_tail_and_now_another_makes_none():
+    rows = stats.t(4, scale=2).rvs(3000, random_state=1) + 40 * (np.arange(3000) % 2)
+    clusters = ignoring_doubts(quick_fit, rows, mean_prior="normal-gamma", coarsen=False)
+    assert clusters.diagnostics["means_gap"] < 0.5

@@ -142,8 +142,7 @@ class Cut(Census):
             leaves.append(pieces.members(m)[:, tree.components].argmax(axis=0))
             members = pieces.members(m)[np.ix_(leaves[-1], trace.counts[draw] > 0)]
             clusters.append(np.eye(n_clusters)[tree.cut(n_clusters)].T @ members @ rows)
-        is_forced = np.array([tree.count(THRESHOLD) > n_clusters for tree in trees])
-        typical = np.lexsort([-_centralities(clusters), is_forced])[0]
+        typical = most_typical(clusters, [tree.count(THRESHOLD) for tree in trees])
         self.tree, self.pieces = trees[typical], leaves[typical]
         homes, own = self.tree.cut(n_clusters), (draws[typical], self.tree.components)
         self.groups: Indices
@@ -190,10 +189,14 @@ class Cut(Census):
             yield self.groups[draw, allocations] % self.K
 
 
-def _centralities(candidates: list[Array]) -> Array:
-    """Say how well the clusters of each, large or small, resemble some cluster of the others."""
+def most_typical(candidates: list[Array], counts: list[int]) -> int:
+    """Choose the one whose clusters, large or small, best resemble some cluster of each other.
+
+    One that had a higher count was forced to join across a valley, and comes last.
+    """
     units = np.array(candidates)
     units /= np.linalg.norm(units, axis=-1, keepdims=True) + 1e-300
     flat = units.reshape(-1, units.shape[-1])
     cosines = (flat @ flat.T).reshape(*units.shape[:2], *units.shape[:2])
-    return np.asarray(cosines.max(axis=-1).sum(axis=(1, 2)))
+    is_forced = np.greater(counts, units.shape[1])
+    return int(np.lexsort([-cosines.max(axis=-1).sum(axis=(1, 2)), is_forced])[0])

@@ -7,6 +7,7 @@ then prefer a very wide component in the middle of the table to one that is cent
 import numpy as np
 import pandas as pd
 
+from pymc_sparsemix.numerics.linalg import Flags
 from pymc_sparsemix.numerics.variates import spaced
 from pymc_sparsemix.posterior.joining.coarsening import anchors_of
 from pymc_sparsemix.posterior.reading.trace import Array
@@ -33,24 +34,23 @@ def means_gap(identified: Relabelled) -> float:
         return np.nan
     (rows, weights), chosen = anchors_of(trace), spaced(len(identified.draws), _DRAWS)
     draws = identified.draws[chosen]
-    allocations = zip(identified.members(chosen), trace.partitions(draws, rows), strict=True)
-    shares = np.mean([members[:, own] for members, own in allocations], axis=0)
     means = identified.means[chosen][..., profile.starts[places]]
+    each = zip(draws, identified.members(chosen), trace.partitions(draws, rows), means, strict=True)
     gaps = [
-        _gaps(trace.residuals(draw)[np.ix_(rows, places)], weights, shares, own)
-        for draw, own in zip(draws, means, strict=True)
+        _gaps(trace.residuals(draw)[np.ix_(rows, places)], weights, members[:, allocations], own)
+        for draw, members, allocations, own in each
     ]
     return float(np.quantile(gaps, _QUANTILE, axis=0).max())
 
 
-def _gaps(cells: Array, weights: Array, shares: Array, means: Array) -> Array:
-    """Compare the ``means`` (cluster, feature) with the rows that have ``shares`` in them."""
+def _gaps(cells: Array, weights: Array, members: Flags, means: Array) -> Array:
+    """Compare the ``means`` (cluster, feature) with those of their ``members`` (cluster, row)."""
     is_seen, center = ~np.isnan(cells), means.mean(axis=0)
     cells = np.where(is_seen, cells - center, 0)
-    masses = np.vstack([shares * weights, weights])  # The last line is the whole table.
+    masses = np.vstack([members * weights, weights])  # The last line is the whole table.
     totals = masses @ is_seen + 1e-100
     averages = masses @ cells / totals
     variances = masses @ cells**2 / totals - averages**2
     deviations = np.sqrt(np.maximum(np.maximum(variances[:-1], variances[-1]), 1e-300))
-    limits = deviations * (1 + _ERRORS / np.sqrt(shares @ is_seen + 1e-100))
+    limits = deviations * (1 + _ERRORS / np.sqrt(members @ (1.0 * is_seen) + 1e-100))
     return np.asarray(np.abs(means - center - averages[:-1]) / limits)
