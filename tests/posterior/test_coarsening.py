@@ -235,14 +235,13 @@ def test_a_group_with_columns_that_are_powers_of_another_shows_no_valley():
 
 
 def test_near_pieces_join_first_so_that_whole_groups_show_their_valley():
-    """The subsamples see one cluster, and no two pieces have the rows to show a valley."""
-    rng, n = np.random.default_rng(0), 600
-    pieces = np.arange(n) % 12
-    cells = rng.normal(3.6 * (pieces % 2))[:, None]
-    outline = Outline(cells, np.eye(12)[pieces].T, np.ones(n))
-    tree = _linked(np.arange(12), np.full((12, 1), 50.0), np.full(12, -1), outline, 0)
+    """The subsamples see one cluster. Each of 30 pieces alone is a mere shoulder of a group."""
+    pieces = np.r_[np.zeros(900, int), 1 + np.arange(600) % 30]
+    cells = np.random.default_rng(0).normal(3.2 * (pieces > 0))[:, None]
+    outline = Outline(cells, np.eye(31)[pieces].T, np.ones(1500))
+    tree = _linked(np.arange(31), np.bincount(pieces)[:, None] * 1.0, np.full(31, -1), outline, 0)
     assert tree.count(0.5) == 2
-    assert smx.misclassification_rate(np.arange(12) % 2, tree.cut(2)) == 0
+    assert tree.cut(2).tolist() == [0] + 30 * [1]
 
 
 def test_rounding_makes_no_valley():
