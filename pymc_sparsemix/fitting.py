@@ -27,7 +27,6 @@ from pymc_sparsemix.steps.subsamples import labels_by_subsamples
 from pymc_sparsemix.steps.threads import ThreadedChains
 from pymc_sparsemix.support.checks import one_of, quoted, warn, whole_number
 from pymc_sparsemix.support.compat import container, groups, initial_point
-from pymc_sparsemix.support.progress import showing
 from pymc_sparsemix.table.frames import Frame, as_frame
 from pymc_sparsemix.table.frequencies import FOR_SURVEY_WEIGHTS
 
@@ -173,17 +172,17 @@ def _fit_once(
             idata = pm.sample(**request, compute_convergence_checks=False)
     if run is not None:
         idata = run.sample(request["random_seed"], progressbar)
-    with showing(progressbar):
-        trace, subsamples = MixtureTrace(idata, _NAME), None
-        if run and run.last and (size := _size_of_subsamples(trace, coarsen)):
-            subsamples = _subsampled(trace, run.last, size, cores, progressbar)
-        if subsamples:
-            constants = trace.constants.assign(subsamples.as_constants(_NAME))
-            trace = MixtureTrace(container(**groups(idata) | {"constant_data": constants}), _NAME)
-        # The originals, whatever their type.
-        trace.lines.index = frame.cells.index.copy()
-        trace.features = features
-        return identify_trace(trace, n_clusters, "assignment", progressbar, subsamples)
+    trace, subsamples = MixtureTrace(idata, _NAME, progressbar), None
+    if run and run.last and (size := _size_of_subsamples(trace, coarsen)):
+        subsamples = _subsampled(trace, run.last, size, cores, progressbar)
+    if subsamples:
+        constants = trace.constants.assign(subsamples.as_constants(_NAME))
+        idata = container(**groups(idata) | {"constant_data": constants})
+        trace = MixtureTrace(idata, _NAME, progressbar)
+    # The originals, whatever their type.
+    trace.lines.index = frame.cells.index.copy()
+    trace.features = features
+    return identify_trace(trace, n_clusters, "assignment", subsamples)
 
 
 def _read_coarsen(coarsen: Any, n_clusters: int | None, options: dict[str, Any]) -> str | int:
@@ -237,6 +236,5 @@ def _prepare(
     steps = [SparseMixtureGibbs(**options) for _ in range(min(chains, request["cores"]))]
     bulky = [f"{_NAME}_{part}" for part in ("allocations", *PER_CELL)]
     kept = [rv.name for rv in model.free_RVs if keep or rv.name not in bulky]
-    steps[0].check_memory(draws, chains, kept)
     recording = Recording(model, _NAME, kept, chains, draws, steps[0].stats_dtypes[0])
     return ThreadedChains(steps, [initial_point(model)] * chains, recording, request["tune"])

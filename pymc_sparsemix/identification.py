@@ -11,7 +11,6 @@ from pymc_sparsemix.posterior.reading.trace import MixtureTrace
 from pymc_sparsemix.posterior.relabelling.centroids import METHODS
 from pymc_sparsemix.posterior.relabelling.relabelled import relabel
 from pymc_sparsemix.support.checks import one_of, whole_number
-from pymc_sparsemix.support.progress import showing
 
 
 def identify(
@@ -57,18 +56,13 @@ def identify(
     one_of("method", method, METHODS)
     if not isinstance(coarsen, bool):
         raise TypeError("`coarsen` must be True or False here. Pass a number of rows to `fit`.")
-    with showing(progressbar):
-        trace = MixtureTrace(idata, name)
-        subsamples = subsamples_of(trace) if coarsen else None
-        return with_warnings(identify_trace(trace, n_clusters, method, progressbar, subsamples))
+    trace = MixtureTrace(idata, name, progressbar)
+    subsamples = subsamples_of(trace) if coarsen else None
+    return with_warnings(identify_trace(trace, n_clusters, method, subsamples))
 
 
 def identify_trace(
-    trace: MixtureTrace,
-    n_clusters: int | None,
-    method: str,
-    progressbar: bool,
-    subsamples: Subsamples | None,
+    trace: MixtureTrace, n_clusters: int | None, method: str, subsamples: Subsamples | None
 ) -> Clustering:
     """Do the work of `identify` on a trace that has been read."""
     n_clusters = None if n_clusters is None else whole_number("n_clusters", n_clusters)
@@ -76,10 +70,10 @@ def identify_trace(
     pieces = relabel(trace, count, method)
     if subsamples and (joining := by_subsamples(pieces, subsamples)).commonest < count:
         identified = joining.identify(n_clusters or joining.commonest)
-        return Clustering(identified, progressbar, joining)
+        return Clustering(identified, joining)
     if n_clusters in (None, count):
-        return Clustering(pieces, progressbar)
-    return Clustering(relabel(trace, _visited(trace, n_clusters), method), progressbar)
+        return Clustering(pieces)
+    return Clustering(relabel(trace, _visited(trace, n_clusters), method))
 
 
 def _visited(trace: MixtureTrace, n_clusters: int | None) -> int:

@@ -85,9 +85,9 @@ def precompile(progressbar: bool = True) -> None:
                     sparse_mixture={"scheme": scheme},
                 )
             if declare in tables:
-                trace = MixtureTrace(idata, "y")
+                trace = MixtureTrace(idata, "y", progressbar=False)
                 relabelled = relabel(trace, trace.commonest, "assignment")
-                clusters = Clustering(relabelled, progressbar=False)
+                clusters = Clustering(relabelled)
                 clusters.partition()
                 clusters.compute_log_likelihood(draws=1)
     n_clusters_prior(2, 2, 1.0)

@@ -104,3 +104,8 @@ def test_an_error_in_one_chain_stops_all_and_keeps_its_message(monkeypatch):
     with pytest.raises(ValueError, match="unsound"):
         quick_fit(ROWS, draws=10**6, K=2, cores=2)
     assert threading.active_count() == threads
+
+
+def test_a_trace_that_cannot_fit_in_memory_is_refused_at_once():
+    with pytest.raises(MemoryError, match="fewer `draws`"):
+        smx.fit(smx.datasets.load_iris()[0], draws=10**10)

@@ -1,12 +1,10 @@
 """What the model's graph says about one mixture: its free parts, its inputs, its dependents."""
 
-import math
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 from weakref import WeakKeyDictionary
 
-import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
@@ -82,18 +80,6 @@ class MixtureGraph:
     def check_units(self) -> None:
         """Refuse units on which the weights cannot be sampled."""
         self.declaration.mixing.check_units(self.declaration.name, self.n_rows)
-
-    def sizes(self) -> dict[str, int]:
-        """Count the bytes that each free variable and its transformed value take in a draw."""
-
-        def n_bytes(tensor: Tensor) -> int:
-            lengths = [self.n_rows if n is None else n for n in tensor.type.shape]
-            return math.prod(lengths) * np.dtype(tensor.dtype).itemsize
-
-        pairs = [(self.parts[part], value) for part, value in self.free.items()]
-        return {
-            rv.name: n_bytes(rv) + n_bytes(value) * (value.name != rv.name) for rv, value in pairs
-        }
 
     def _is_ours(self, variable: Tensor) -> bool:
         op = part_op(variable)

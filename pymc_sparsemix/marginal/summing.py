@@ -24,7 +24,7 @@ from pymc_sparsemix.marginal.stand_ins import KeptTransform, flat_like
 from pymc_sparsemix.marginal.table import Terms
 from pymc_sparsemix.model.changes import guarded
 from pymc_sparsemix.model.copying import ModelCopy
-from pymc_sparsemix.model.declaration import SUMMED_FORMAT, Declaration
+from pymc_sparsemix.model.declaration import Declaration
 from pymc_sparsemix.model.density import Tensor
 from pymc_sparsemix.model.rows import log_memberships
 from pymc_sparsemix.model.units import with_allocations
@@ -92,11 +92,7 @@ class _Marginal(ModelCopy):
         self.about = json.loads(source.coords[f"{self.name}_about"][0])
         # Otherwise the rows and the parameters give the allocations, as with `marginalize=True`.
         self.needs_sum = bool(self.dependents or self.about["has_offset"] or not old.r)
-        version = source[f"{self.name}_format_version"]
-        newer = max(SUMMED_FORMAT, old.format_version)
-        super().__init__(source, {version: [newer]} if self.needs_sum else {})
-        if self.needs_sum:  # The rows check that they were declared for their format.
-            self.copies[version] = pt.constant(version.get_value())
+        super().__init__(source)
 
     def copy_node(self, node: Apply, inputs: list[Tensor]) -> Sequence[Tensor]:
         """Hand the mixture's parts to the new declaration, so that our step leaves them alone."""

@@ -12,6 +12,7 @@ from pymc_sparsemix.numerics.program import Call, bind
 from pymc_sparsemix.numerics.variates import log_gamma_variates
 from pymc_sparsemix.sampler.block import Searching, Splitting, Stage, Weights
 from pymc_sparsemix.sampler.partition import Scores
+from pymc_sparsemix.sampler.permutation import following
 from pymc_sparsemix.sampler.workspace import Workspace
 
 
@@ -65,7 +66,7 @@ class SparseWeights(Weights):
         return filling.guarded(self.space, draw) if self.keeps_filled else draw
 
     def permute(self) -> list[Call]:
-        return [bind(conditionals.permute_weights, self.shared, self.space.partition)]
+        return following(self.space, self.shared.logs)
 
     def splitting(self) -> Splitting:
         return _Splitting(self)

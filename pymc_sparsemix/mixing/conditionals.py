@@ -12,7 +12,6 @@ from pymc_sparsemix.sampler.allocations import NEGLIGIBLE
 from pymc_sparsemix.sampler.block import Space
 from pymc_sparsemix.sampler.move import Move
 from pymc_sparsemix.sampler.partition import Partition, Scores
-from pymc_sparsemix.sampler.permutation import permute_first_axis
 
 _BEST_ACCEPTANCE = 0.44  # of a random walk in one dimension
 
@@ -163,9 +162,3 @@ def begin_scores(weights: SharedWeights, partition: Partition, scores: Scores) -
             scores.live[n_live] = k
             n_live += 1
     scores.n_live[0] = n_live
-
-
-@kernel
-def permute_weights(weights: SharedWeights, partition: Partition) -> None:
-    """Follow a permutation of the labels."""
-    permute_first_axis(weights.logs.reshape(-1, 1), partition.destinations)

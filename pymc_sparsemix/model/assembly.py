@@ -7,7 +7,7 @@ import pymc as pm
 from pytensor.graph.basic import Variable
 
 from pymc_sparsemix.model.changes import pinned
-from pymc_sparsemix.model.declaration import Declaration
+from pymc_sparsemix.model.declaration import FORMAT_VERSION, Declaration
 from pymc_sparsemix.model.density import Tensor, describe
 from pymc_sparsemix.model.layout import Layout, add_dims
 from pymc_sparsemix.model.offset import read_offset, recorded_offset
@@ -57,7 +57,7 @@ def assemble(
     }
     # Coordinates are the only text that every sampler copies from the model to the trace.
     model.add_coord(f"{name}_about", [json.dumps(about)])
-    shift = pinned(shift, f"{name}_format_version", [declaration.format_version], f"{name}_about")
+    shift = pinned(shift, f"{name}_format_version", [FORMAT_VERSION], f"{name}_about")
     if classes:
         shift = pinned(shift, f"{name}_known", declaration.known, layout.dims[0])
     for key, values in declaration.mixing.recorded().items():

@@ -31,7 +31,8 @@ class Classifier:
     """Fixed rows (N, r) with NaN in their gaps, under one draw of the parameters after another.
 
     ``fitted`` says which of the mixture's own rows they are, or is None for new ones. Fitted rows
-    keep any class that was given for them, and others the one that is ``known``.
+    keep any class that was given for them, and others the one that is ``known``. Rows without
+    columns are scored by the weights alone.
     """
 
     def __init__(
@@ -42,7 +43,7 @@ class Classifier:
         as_recorded: bool = True,
         known: Any = None,
     ) -> None:
-        self.mixing, self.densities = mixture.mixing, mixture.densities
+        self.mixing, self.densities = mixture.mixing, mixture.densities if rows.shape[1] else []
         self.rows, self.fitted, self.n = rows, fitted, len(rows)
         self.scorers = [each.scorer(rows[:, each.columns], as_recorded) for each in self.densities]
         if known is None and fitted is not None and mixture.known is not None:

@@ -12,9 +12,7 @@ from pymc_sparsemix.model.density import Density, Tensor
 from pymc_sparsemix.model.family import Family
 from pymc_sparsemix.model.mixing import Mixing
 
-# What a trace holds; see docs/architecture.md.
-PLAIN_FORMAT, BLOCKS_FORMAT, SUMMED_FORMAT, UNITS_FORMAT, EQUAL_FORMAT = 1, 2, 3, 4, 5
-FORMAT_VERSION = EQUAL_FORMAT  # the newest
+FORMAT_VERSION = 5  # of the trace; see docs/architecture.md
 
 
 class Part(NamedTuple):
@@ -82,16 +80,6 @@ class Declaration:
     def per_component(self) -> frozenset[str]:
         """The parts that a relabelling changes."""
         return frozenset({"allocations", *self.axes}) - self.common
-
-    @property
-    def format_version(self) -> int:
-        """The oldest format that can hold the trace."""
-        if "precisions" in self.common:
-            return EQUAL_FORMAT
-        if self.mixing.varies or self.mixing.imposed or self.has_frequencies:
-            return UNITS_FORMAT
-        plain = [density.key for density in self.densities] == ["gaussian"]
-        return PLAIN_FORMAT if plain and "rounding" not in self.parts else BLOCKS_FORMAT
 
     def variable_name(self, part: str) -> str:
         """Give a part's name in the model and in the trace."""

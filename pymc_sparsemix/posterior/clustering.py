@@ -24,7 +24,6 @@ from pymc_sparsemix.posterior.with_model.offsets import without_offset
 from pymc_sparsemix.posterior.with_model.units.newcomers import log_densities, memberships
 from pymc_sparsemix.support.checks import one_of, positive_number, warn, whole_number
 from pymc_sparsemix.support.limits import require_memory
-from pymc_sparsemix.support.progress import showing
 from pymc_sparsemix.table.coding import FEATURE, TOLERANT
 
 _MOST_PAIRED_ROWS = 10_000
@@ -52,14 +51,9 @@ class Clustering:
         What `pm.sample` returned, unchanged.
     """
 
-    def __init__(
-        self,
-        identified: Relabelled,
-        progressbar: bool = True,
-        joining: Joining | None = None,
-    ) -> None:
+    def __init__(self, identified: Relabelled, joining: Joining | None = None) -> None:
         self._identified, self._trace = identified, identified.trace
-        self._progressbar, self._joining, trace = progressbar, joining, identified.trace
+        self._joining, trace = joining, identified.trace
         self._pieces = joining.unjoined if joining else identified
         self._census = census = joining or trace
         self.trace = trace.idata
@@ -78,15 +72,13 @@ class Clustering:
 
     @cached_property
     def _unjoined(self) -> "Clustering":
-        with showing(self._progressbar):
-            return Clustering(self._pieces, self._progressbar) if self._joining else self
+        return Clustering(self._pieces) if self._joining else self
 
     @cached_property
     def _valleys(self) -> Joining:
         if self._joining and not self._joining.subsamples:
             return self._joining
-        with showing(self._progressbar):
-            return across_valleys(self._identified, self._census.at(self.n_clusters))
+        return across_valleys(self._identified, self._census.at(self.n_clusters))
 
     def merged(
         self, n_clusters: int | None = None, *, threshold: float = THRESHOLD
@@ -115,9 +107,8 @@ class Clustering:
         joining = self._valleys.up_to(threshold)
         if n_clusters is None:
             n_clusters = joining.commonest
-        with showing(self._progressbar):
-            identified = joining.identify(whole_number("n_clusters", n_clusters))
-            return with_warnings(Clustering(identified, self._progressbar, joining))
+        identified = joining.identify(whole_number("n_clusters", n_clusters))
+        return with_warnings(Clustering(identified, joining))
 
     def renamed(self, names: Any) -> "Clustering":
         """Give the same result with names of your own, which every table and plot then shows.
@@ -128,8 +119,7 @@ class Clustering:
             A name for each cluster in their order, or a dict from present names to new ones. All
             names become text. The trace is not changed, and does not keep them.
         """
-        with showing(self._progressbar):
-            return Clustering(self._identified.renamed(names), self._progressbar, self._joining)
+        return Clustering(self._identified.renamed(names), self._joining)
 
     @cached_property
     def components(self) -> pd.Series:
@@ -152,8 +142,7 @@ class Clustering:
     @cached_property
     def _row_membership(self) -> Array:
         """With ``frequencies``, this has the repeated rows."""
-        with showing(self._progressbar):
-            return prediction.membership(self._identified)
+        return prediction.membership(self._identified)
 
     @cached_property
     def membership(self) -> pd.DataFrame:
@@ -267,16 +256,15 @@ class Clustering:
             the columns are ``mean``, ``sd``, ``lower`` and ``upper``.
         """
         identified, survey = self._identified, {"weights": weights, "strata": strata, "psu": psu}
-        with showing(self._progressbar):
-            if all(each is None for each in survey.values()):
-                return shares.shares(identified, covariates, groups, as_is, prob)
-            if covariates is not None or groups is not None:
-                raise TypeError(
-                    "A survey's design gives the whole population's shares. Leave out `covariates` "
-                    "and `groups`; for a part of the population, give the other rows a weight of 0."
-                )
-            draws = three_step.weighted_shares(identified, self._row_membership, survey, as_is)
-            return shares.tabulate_overall(draws, identified.names, prob)
+        if all(each is None for each in survey.values()):
+            return shares.shares(identified, covariates, groups, as_is, prob)
+        if covariates is not None or groups is not None:
+            raise TypeError(
+                "A survey's design gives the whole population's shares. Leave out `covariates` "
+                "and `groups`; for a part of the population, give the other rows a weight of 0."
+            )
+        draws = three_step.weighted_shares(identified, self._row_membership, survey, as_is)
+        return shares.tabulate_overall(draws, identified.names, prob)
 
     def outcomes(
         self,
@@ -315,10 +303,9 @@ class Clustering:
             cluster in which the variable was seen in fewer than two rows.
         """
         survey = {"weights": weights, "strata": strata, "psu": psu}
-        with showing(self._progressbar):
-            return three_step.outcomes(
-                self._identified, self._row_membership, values, survey, reference, prob, as_is
-            )
+        return three_step.outcomes(
+            self._identified, self._row_membership, values, survey, reference, prob, as_is
+        )
 
     def dependence(self) -> pd.DataFrame:
         """Find the pairs of columns that go together more than the components explain.
@@ -333,8 +320,7 @@ class Clustering:
             allows for the number of pairs. Where latent classes have bent towards a repeated
             question, that pair comes first, with the probability of the misfit that it causes.
         """
-        with showing(self._progressbar):
-            return dependence(self._identified)
+        return dependence(self._identified)
 
     def predict_proba(
         self,
@@ -378,13 +364,11 @@ class Clustering:
                 self._trace, rows, covariates, groups, as_is, FEATURE
             )
             residuals = without_offset(trace, table, offset)
-            with showing(self._progressbar):
-                values = prediction.probabilities(replace(identified, trace=trace), residuals)
+            values = prediction.probabilities(replace(identified, trace=trace), residuals)
             return pd.DataFrame(values, index=table.index, columns=identified.names)
         model = self._model_of_new_units(model, rows, offset, covariates, groups)
         given = None if rows is None else new_rows.read_rows(trace, rows, as_is, FEATURE)
-        with showing(self._progressbar):
-            return memberships(identified, model, given, offset)
+        return memberships(identified, model, given, offset)
 
     def _model_of_new_units(
         self, model: pm.Model | None, rows: Any, offset: Any, covariates: Any, groups: Any
@@ -432,16 +416,15 @@ class Clustering:
         depends on a unit's class, latent row or random effects, with those integrated out.
         """
         trace = self._trace
-        with showing(self._progressbar):
-            if rows is not None and model is None:
-                table, trace = new_rows.read_units(
-                    self._trace, rows, covariates, groups, as_is, TOLERANT
-                )
-                values = prediction.log_density(trace, without_offset(trace, table, offset))
-                return pd.Series(values, index=table.index, name="log_density")
-            model = self._model_of_new_units(model, rows, offset, covariates, groups)
-            given = None if rows is None else new_rows.read_rows(trace, rows, as_is, TOLERANT)
-            return log_densities(trace, model, given, offset).rename("log_density")
+        if rows is not None and model is None:
+            table, trace = new_rows.read_units(
+                self._trace, rows, covariates, groups, as_is, TOLERANT
+            )
+            values = prediction.log_density(trace, without_offset(trace, table, offset))
+            return pd.Series(values, index=table.index, name="log_density")
+        model = self._model_of_new_units(model, rows, offset, covariates, groups)
+        given = None if rows is None else new_rows.read_rows(trace, rows, as_is, TOLERANT)
+        return log_densities(trace, model, given, offset).rename("log_density")
 
     def sample_new_units(
         self, model: pm.Model | None = None, random_seed: Any = None, *, draws: int | None = None
@@ -468,8 +451,7 @@ class Clustering:
         trace, rng = self._trace, np.random.default_rng(random_seed)
         if (model := models.find_model(trace, model)) is None:
             raise models.needs_model(trace, "New units are those of a model declared anew")
-        with showing(self._progressbar):
-            return workflow.drawn_units(trace, model, draws, rng)
+        return workflow.drawn_units(trace, model, draws, rng)
 
     def outlyingness(
         self,
@@ -487,19 +469,18 @@ class Clustering:
         tails are heavy. Without ``rows``, the fitted rows are scored; the other arguments are
         those of `predict_proba`.
         """
-        with showing(self._progressbar):
-            if rows is not None:
-                table, trace = new_rows.read_units(
-                    self._trace, rows, covariates, groups, as_is, TOLERANT
-                )
-                values = prediction.outlyingness(trace, without_offset(trace, table, offset))
-                return pd.Series(values, index=table.index, name="outlyingness")
-            _refuse_without_rows(offset=offset, covariates=covariates, groups=groups)
-            trace = self._trace
-            values = trace.lines.average(
-                prediction.outlyingness(trace, None),
-                lambda rows, units: prediction.outlyingness(trace.for_units(units), rows),
+        if rows is not None:
+            table, trace = new_rows.read_units(
+                self._trace, rows, covariates, groups, as_is, TOLERANT
             )
+            values = prediction.outlyingness(trace, without_offset(trace, table, offset))
+            return pd.Series(values, index=table.index, name="outlyingness")
+        _refuse_without_rows(offset=offset, covariates=covariates, groups=groups)
+        trace = self._trace
+        values = trace.lines.average(
+            prediction.outlyingness(trace, None),
+            lambda rows, units: prediction.outlyingness(trace.for_units(units), rows),
+        )
         return pd.Series(values, index=trace.lines.index, name="outlyingness")
 
     def compute_log_likelihood(
@@ -531,8 +512,7 @@ class Clustering:
         ValueError
             If the units have no density of their own, as when a term ties them together.
         """
-        with showing(self._progressbar):
-            return workflow.log_likelihood(self._trace, model, draws)
+        return workflow.log_likelihood(self._trace, model, draws)
 
     def sample_posterior_predictive(
         self,
@@ -577,22 +557,20 @@ class Clustering:
             the trace's data only if the model still has them.
         """
         trace, rng = self._trace, np.random.default_rng(random_seed)
-        with showing(self._progressbar):
-            if rows is not None:
-                table, trace = new_rows.read_units(
-                    self._trace, rows, covariates, groups, as_is, FEATURE
-                )
-                return workflow.predictions(trace, table, offset, model, draws, rng)
-            _refuse_without_rows(offset=offset, covariates=covariates, groups=groups)
-            return workflow.replicates(trace, model, bool(new_units), draws, rng)
+        if rows is not None:
+            table, trace = new_rows.read_units(
+                self._trace, rows, covariates, groups, as_is, FEATURE
+            )
+            return workflow.predictions(trace, table, offset, model, draws, rng)
+        _refuse_without_rows(offset=offset, covariates=covariates, groups=groups)
+        return workflow.replicates(trace, model, bool(new_units), draws, rng)
 
     def imputed(self, prob: float = 0.95) -> pd.DataFrame:
         """Tabulate the missing cells, by row and feature, with the columns of `summary`.
 
         A categorical cell has its likeliest ``level`` and that level's ``probability`` instead.
         """
-        with showing(self._progressbar):
-            return prediction.imputed(self._trace, prob)
+        return prediction.imputed(self._trace, prob)
 
     def relevance(self, threshold: float = 0.05, prob: float = 0.95) -> pd.DataFrame:
         """Say which features separate the clusters.
@@ -634,8 +612,7 @@ class Clustering:
 
     def _row_coclustering(self, rows: Indices) -> Array:
         draws = spaced(self._trace.size, affordable(max(1, len(rows) ** 2 // 1000), 4000))
-        with showing(self._progressbar):
-            return partitions.coclustering(self._census.at(self.n_clusters).partitions(draws, rows))
+        return partitions.coclustering(self._census.at(self.n_clusters).partitions(draws, rows))
 
     def partition(
         self, loss: str = "vi", prob: float = 0.95, draws: int | None = None
@@ -661,11 +638,8 @@ class Clustering:
         chosen = spaced(census.size, most)
         per_draw = 4 * (trace.n_rows + (int(trace.n_filled.max()) + 1) ** 2)
         require_memory(per_draw * len(chosen), "The partition", "Lower `draws`.")
-        with showing(self._progressbar):
-            numbered = np.array(
-                [partitions.by_size(labels) for labels in census.partitions(chosen)]
-            )
-            found = partitions.estimate(numbered, trace.index, loss, prob)
+        numbered = np.array([partitions.by_size(labels) for labels in census.partitions(chosen)])
+        found = partitions.estimate(numbered, trace.index, loss, prob, trace.watched)
         by_line = trace.lines.commonest
         return replace(found, labels=by_line(found.labels), bounds=found.bounds.apply(by_line))
 

@@ -18,7 +18,7 @@ from pymc_sparsemix.numerics.program import Call, fuse
 from pymc_sparsemix.numerics.structs import Random
 from pymc_sparsemix.sampler.move import Move, divide_by_odds, members_of, sides_of
 from pymc_sparsemix.sampler.partition import Partition, Scores
-from pymc_sparsemix.sampler.role import Mixture, Role
+from pymc_sparsemix.sampler.role import PER_CELL, Mixture, Role
 
 
 class Stage(NamedTuple):
@@ -218,11 +218,11 @@ class Splitting:
 
     @property
     def collapsed(self) -> frozenset[str]:
-        """The parts that the moves integrate out or change, by default all of the block's.
+        """The parts that the moves integrate out or change, by default the block's parameters.
 
         Split-merge runs only if the step owns all of them, and no other term reads any.
         """
-        return frozenset(self.block.views)
+        return frozenset(self.block.views).difference(PER_CELL)
 
     def gain(self, first: Integers, second: Integers) -> float:
         """Give the block's log density with these two sets of rows apart, less that together."""

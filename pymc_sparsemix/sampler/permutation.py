@@ -1,12 +1,15 @@
 """Step 4: the random permutation of the components' labels."""
 
+import math
+
 import numpy as np
 
 from pymc_sparsemix.numerics.jit import helper, kernel
 from pymc_sparsemix.numerics.linalg import Floats, Integers
 from pymc_sparsemix.numerics.program import Call, bind
-from pymc_sparsemix.numerics.structs import Random
+from pymc_sparsemix.numerics.structs import Random, Struct
 from pymc_sparsemix.numerics.variates import shuffle
+from pymc_sparsemix.sampler.block import Space
 from pymc_sparsemix.sampler.partition import Partition
 from pymc_sparsemix.sampler.workspace import Workspace
 
@@ -16,6 +19,21 @@ def permutation(space: Workspace) -> list[Call]:
     judges = [call for part in space.constraints for call in part.accept_permutation()]
     drawn = bind(draw_destinations, space.random, space.partition)
     return [drawn, *judges, bind(relabel, space.partition), *space.each("permute")]
+
+
+def following(space: Space, *arrays: Floats) -> list[Call]:
+    """Let contiguous arrays, whose first axis is the components', follow the permutation."""
+    matrices = (each.reshape(len(each), math.prod(each.shape[1:])) for each in arrays)
+    return [bind(_follow, _ByComponent(matrix=each), space.partition) for each in matrices]
+
+
+class _ByComponent(Struct):
+    matrix: Floats
+
+
+@kernel
+def _follow(values: _ByComponent, partition: Partition) -> None:
+    permute_first_axis(values.matrix, partition.destinations)
 
 
 @kernel

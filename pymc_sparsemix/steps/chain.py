@@ -65,7 +65,6 @@ class Chain:
         self.has_outcome = "allocations" in self.role.owned and "allocations" in graph.outside
         self.written = self.role.owned | set(map(as_part, self.unknowns))
         self.written |= self.declaration.per_component if options.permute else set()
-        self.sizes = graph.sizes()
         self.start = _read_start(graph, options.init)
         can_be_paced = coupling.can_be_paced or _can_be_paced(graph, owned, options.scheme)
         self.is_paced = options.thin is None and can_be_paced

@@ -4,6 +4,7 @@ PyMC transforms each draw back as it comes, under Python's lock, for which chain
 queue. This records the sampler's own values, and transforms them all at once at the end.
 """
 
+import math
 from datetime import UTC, datetime
 from typing import Any
 
@@ -17,6 +18,7 @@ from pymc.backends.arviz import coords_and_dims_for_inferencedata, find_constant
 from pymc.blocking import PointType
 
 from pymc_sparsemix.support.compat import UNCOMPILED, container
+from pymc_sparsemix.support.limits import require_memory
 
 _NUMBERS_AT_ONCE = 1_000_000
 _SAMPLE_DIMS = ["chain", "draw"]
@@ -36,6 +38,16 @@ class Recording:
     ) -> None:
         self.model, self.name, self.draws = model, name, draws
         self.keys = {model[kept_name]: model.rvs_to_values[model[kept_name]] for kept_name in kept}
+        held = {
+            *self.keys,
+            *self.keys.values(),
+        }  # A transformed variable is held twice.
+        per_draw = sum(math.prod(each.type.shape) * np.dtype(each.dtype).itemsize for each in held)
+        require_memory(
+            1.5 * per_draw * draws * chains,  # with room to identify it
+            f"A trace of {chains} chains of {draws:,} iterations",
+            "Ask for fewer `draws`, lower `K`, or do without `keep_allocations`.",
+        )
         self.values = {
             value.name: np.empty((chains, draws, *value.type.shape), value.dtype)
             for value in self.keys.values()

@@ -16,7 +16,6 @@ from pymc_sparsemix.model.variables import part_op
 from pymc_sparsemix.steps.chain import Chain
 from pymc_sparsemix.support.checks import quoted
 from pymc_sparsemix.support.interrupts import signals_held
-from pymc_sparsemix.support.limits import require_memory
 from pymc_sparsemix.support.pymc_private import Step
 
 
@@ -101,16 +100,6 @@ class MixtureStep(Step):
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_running": None}
-
-    def check_memory(self, length: int, chains: int, var_names: list[str]) -> None:
-        """Raise a MemoryError if a trace of these chains cannot fit."""
-        sizes = {name: size for chain in self.chains for name, size in chain.sizes.items()}
-        per_draw = sum(sizes.get(name, 0) for name in var_names)
-        require_memory(
-            1.5 * per_draw * length * chains,  # PyMC copies the draws at the end.
-            f"A trace of {chains} chains of {length:,} iterations",
-            "Ask for fewer `draws`, lower `K`, or do without `keep_allocations`.",
-        )
 
     def set_rng(self, rng: Any) -> None:
         """Begin a chain, in PyMC before 6.3."""

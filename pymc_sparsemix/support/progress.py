@@ -2,8 +2,6 @@
 
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
 from typing import Any
 
 from rich.console import Console
@@ -11,24 +9,12 @@ from rich.progress import track
 
 _PATIENCE = 2.0  # seconds
 
-_shown = ContextVar("shown", default=True)
 
-
-@contextmanager
-def showing(progressbar: bool) -> Iterator[None]:
-    """Allow or forbid progress bars within the block."""
-    token = _shown.set(bool(progressbar))
-    try:
-        yield
-    finally:
-        _shown.reset(token)
-
-
-def watched(items: Any, description: str) -> Iterator[Any]:
+def watched(items: Any, description: str, shown: bool) -> Iterator[Any]:
     """Yield the items, with a bar for the rest once the user has been kept waiting."""
     deadline = time.monotonic() + _PATIENCE
     for done, item in enumerate(items):
-        if _shown.get() and time.monotonic() > deadline:
+        if shown and time.monotonic() > deadline:
             yield from track(
                 items[done:], description, console=Console(stderr=True), transient=True
             )

@@ -32,8 +32,10 @@ class Reader:
     def __enter__(self) -> "Reader":
         return self
 
-    def __exit__(self, error_type: Any, *_: Any) -> None:
-        if self.faults and error_type in (None, ValueError):  # Any other may follow from them.
+    def __exit__(self, error_type: Any, error: Any, _: Any) -> None:
+        if error_type is Fault:
+            self.faults.append(error)
+        if self.faults and error_type in (None, Fault, ValueError):  # That may follow from them.
             raise error_of(self.faults) from None
 
     @contextmanager

@@ -17,7 +17,7 @@ import pymc_sparsemix as smx
 from pymc_sparsemix.families.gaussian.splitting import GaussianSplitting
 from tests import reference
 from tests.gallery.prior import E0, PRIOR, K
-from tests.helpers import iterate, mixture_model
+from tests.helpers import ignoring_doubts, iterate, mixture_model
 from tests.monte_carlo import Z, batch_error, paired_z, worst_z
 
 pytestmark = pytest.mark.usefixtures("uncompiled")
@@ -34,13 +34,16 @@ FAMILIES = {
     "gaps": {"data": np.where(WIDE == 1.1, np.nan, WIDE), "prior": reference.make_prior(2)},
     "diagonal": {"data": WIDE, "covariance": "diagonal"},
     "selective": {"data": WIDE, "covariance": "selective"},
+    "selective, gaps": {"data": np.where(WIDE == 3.1, np.nan, WIDE), "covariance": "selective"},
+    "selective, rounded": {"data": WIDE.round(), "covariance": "selective"},
     "categorical": {"data": pd.DataFrame({"a": list("xxyzz"), "b": list("uuuvv")})},
     "count": {"data": np.array([0, 1, 1, 7, 9]), "kinds": "count"},
     "regression": GAUSSIAN | {"covariates": WIDE[:, 1], "groups": list("aabbb")},
 }
 # These share their other parts with the first.
 ONLY = {"rounded": {"y_rounding"}, "gaps": {"y_imputed"}}
-QUICK = {("equal", "y_precisions")}
+ONLY |= {f"selective, {family}": names for family, names in ONLY.items()}
+QUICK = {("equal", "y_precisions"), ("selective, gaps", "y_imputed")}
 REFUSALS = {
     "diagonal": "are drawn together",
     "categorical": "are drawn together",
@@ -57,7 +60,7 @@ def refusal(family, name):
 
 
 def declare(family):
-    return mixture_model(**({"K": K, "e0": E0} | FAMILIES[family]))
+    return ignoring_doubts(mixture_model, **({"K": K, "e0": E0} | FAMILIES[family]))
 
 
 def cases():

@@ -1,5 +1,6 @@
 """Relevance, partitions, the prior on the count, and the report."""
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -43,7 +44,7 @@ def test_point_estimate_is_the_best_of_all_partitions(loss, seed):
     rng = np.random.default_rng(seed)
     noisy = np.where(rng.random((25, 6)) < 0.3, rng.integers(4, size=(25, 6)), [0, 0, 0, 1, 1, 2])
     draws = np.array([partitions.by_size(labels) for labels in noisy])
-    found = partitions.estimate(draws, pd.RangeIndex(6), loss, 0.8)
+    found = partitions.estimate(draws, pd.RangeIndex(6), loss, 0.8, lambda items, _: items)
     risks = [np.mean([naive_loss(p, draw, loss) for draw in draws]) for p in set_partitions(6)]
     assert found.expected_loss == pytest.approx(min(risks))
     distances = np.sort([naive_loss(found.labels.to_numpy(), draw, loss) for draw in draws])
@@ -104,14 +105,19 @@ def test_the_report_keeps_names_as_plain_text():
     assert "K = 15, and e0 = 1e-12." in repr(clusters)
 
 
-def test_long_work_gets_a_bar_and_loses_no_item(monkeypatch):
+@pytest.mark.parametrize("progressbar", [True, False])
+def test_long_work_gets_a_bar_if_it_may_and_loses_no_item(progressbar, monkeypatch):
+    rows, age = blobs(30)[0], pd.Series(np.random.default_rng(0).normal(size=30), name="age")
+    trace = ignoring_doubts(quick_fit, rows, draws=20, covariates=age).trace
+    clusters = ignoring_doubts(smx.identify, trace, progressbar=progressbar)
+    expected = ignoring_doubts(smx.identify, trace).membership
     started = []
     monkeypatch.setattr(progress, "_PATIENCE", -1)
     monkeypatch.setattr(progress, "track", lambda items, name, **_: started.append(name) or items)
-    with progress.showing(False):
-        assert list(progress.watched([1, 2], "hidden")) == [1, 2]
-    assert list(progress.watched([1, 2], "shown")) == [1, 2]
-    assert started == ["shown"]
+    assert clusters.membership.equals(expected)
+    smx.plot_shares(clusters)
+    plt.close("all")
+    assert set(started) == ({"Classifying rows", "Computing the shares"} if progressbar else set())
 
 
 def test_names_reach_every_answer_and_leave_the_original_alone(iris_fit):

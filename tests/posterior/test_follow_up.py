@@ -123,6 +123,7 @@ def test_too_little_to_go_on_shows(apart):
         ({"weights": np.ones(7)}, "7 lines for 240 rows"),
         ({"strata": np.arange(240) // 100, "psu": np.arange(240) // 50}, "strata '2'.*Pool"),
         ({"psu": np.ones(240)}, "only one value"),
+        ({"strata": np.resize(["North", "north", "South"], 240)}, r"as_is=\['strata'\]"),
     ],
 )
 def test_a_bad_design_is_refused(apart, design, message):
@@ -226,3 +227,9 @@ def test_bic_of_one_normal_is_near_its_closed_form():
     normal = stats.multivariate_normal(rows.mean(axis=0), np.cov(rows.T, ddof=0))
     table = smx.compare_counts(rows, [1], cores=1, random_seed=1, progressbar=False)
     assert table["bic"][1] == pytest.approx(9 * np.log(300) - 2 * normal.logpdf(rows).sum(), abs=1)
+
+
+def test_doubted_strata_can_be_meant(apart):
+    strata = np.resize(["North", "north", "South"], 240)
+    found = apart[0].shares(strata=strata, as_is=["strata"])
+    assert found.equals(apart[0].shares(strata=np.arange(240) % 3))

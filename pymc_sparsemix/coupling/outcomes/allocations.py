@@ -91,9 +91,3 @@ def accept_permutation(random: Random, outcomes: Outcomes, partition: Partition)
     if proposed == -np.inf or not accepts(random.rng, proposed, present):
         for k in range(len(destinations)):
             destinations[k] = k
-
-
-@kernel
-def permute(outcomes: Outcomes, partition: Partition) -> None:
-    """Let the components' parameters follow their labels."""
-    permute_first_axis(outcomes.matrix, partition.destinations)

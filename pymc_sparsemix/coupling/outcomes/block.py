@@ -10,7 +10,7 @@ from pymc_sparsemix.sampler.block import Constraint, Searching, Splitting, Stage
 _PASSES, _ENTRIES = 3.0, 10_000  # A sweep spends so many passes and entries on split-merge.
 
 
-class OutcomeBlock(Unknowns):
+class OutcomeBlock(Unknowns, Constraint):
     """What the sampler gets."""
 
     def splitting(self) -> Splitting:
@@ -20,23 +20,18 @@ class OutcomeBlock(Unknowns):
         return OutcomeSearching(self)
 
     def constraint(self) -> Constraint:
-        return _WholeTerms(self)
-
-
-class _WholeTerms(Constraint):
-    def __init__(self, block: Unknowns) -> None:
-        self.block = block
+        return self
 
     def log_density(self) -> tuple[list[str], float]:
-        return self.block.terms.names, self.block.density()
+        return self.terms.names, self.density()
 
     def accept_allocations(self) -> list[Call]:
-        if self.block.terms.structure.ties_rows:
-            return self.block.bind(allocations.accept_tied_rows)
-        return [self.block.program(tuning.note_overlap)]
+        if self.terms.structure.ties_rows:
+            return self.bind(allocations.accept_tied_rows)
+        return [self.program(tuning.note_overlap)]
 
     def accept_permutation(self) -> list[Call]:
-        return self.block.bind(allocations.accept_permutation)
+        return self.bind(allocations.accept_permutation)
 
 
 class OutcomeSplitting(Splitting):

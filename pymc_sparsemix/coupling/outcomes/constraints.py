@@ -39,12 +39,14 @@ class ParameterTerms:
         }
 
 
-class ConstraintBlock(Block):
+class ConstraintBlock(Block, Constraint):
     """Stands for the ``terms`` that depend on the mixture's parameters. It scores no rows."""
+
+    space: Workspace
 
     def __init__(self, terms: ParameterTerms, space: Workspace) -> None:
         super().__init__(space)
-        self.corrections = _Corrections(terms, space)
+        self.terms = terms
 
     def add_scores(self, components: Integers, scores: Floats) -> None:
         pass
@@ -53,7 +55,18 @@ class ConstraintBlock(Block):
         return []
 
     def constraint(self) -> Constraint:
-        return self.corrections
+        return self
+
+    def log_density(self) -> tuple[list[str], float]:
+        self.space.write()
+        densities = [total(reader(self.space.point)) for reader in self.terms.readers.values()]
+        return self.terms.names, sum(densities)
+
+    def correct(self, stage: Stage) -> Stage:
+        for part in stage.parts:
+            if reader := self.terms.readers.get(part):
+                return Stage(Corrected(self.space, part, stage, reader), stage.parts)
+        return stage
 
     # Split-merge and the search run only where they change nothing that these terms read.
 
@@ -74,22 +87,6 @@ class _Indifferent(Splitting):
 class _Unscored(Searching):
     def log_evidence(self) -> float:
         return 0.0
-
-
-class _Corrections(Constraint):
-    def __init__(self, terms: ParameterTerms, space: Workspace) -> None:
-        self.terms, self.space = terms, space
-
-    def log_density(self) -> tuple[list[str], float]:
-        self.space.write()
-        densities = [total(reader(self.space.point)) for reader in self.terms.readers.values()]
-        return self.terms.names, sum(densities)
-
-    def correct(self, stage: Stage) -> Stage:
-        for part in stage.parts:
-            if reader := self.terms.readers.get(part):
-                return Stage(Corrected(self.space, part, stage, reader), stage.parts)
-        return stage
 
 
 class Corrected:

@@ -24,6 +24,7 @@ from pymc_sparsemix.numerics.linalg import Floats
 from pymc_sparsemix.numerics.program import Call, Program, bind_by_type, fuse
 from pymc_sparsemix.sampler.block import Block, Stage
 from pymc_sparsemix.sampler.partition import Scores
+from pymc_sparsemix.sampler.permutation import following
 from pymc_sparsemix.sampler.role import UNKNOWNS
 from pymc_sparsemix.sampler.workspace import Workspace
 
@@ -178,7 +179,7 @@ class Unknowns(Block):
         return self.bind(allocations.add_scores, scores)
 
     def permute(self) -> list[Call]:
-        return [self.program(allocations.permute)]
+        return following(self.space, self.outcomes.matrix)
 
     @property
     def cost(self) -> int:

@@ -18,6 +18,7 @@ from pymc_sparsemix.numerics.linalg import Floats, Integers
 from pymc_sparsemix.numerics.program import Call, fuse
 from pymc_sparsemix.sampler.block import Block, Stage
 from pymc_sparsemix.sampler.partition import Scores, count_rows
+from pymc_sparsemix.sampler.permutation import following
 from pymc_sparsemix.sampler.workspace import Workspace
 
 
@@ -91,7 +92,9 @@ class GaussianBlock(Block):
         ]
 
     def permute(self) -> list[Call]:
-        return [self.core.bind(packing.follow_permutation)]
+        own, stats = self.core.components, self.core.stats
+        moments = stats.masses, stats.centroids, stats.scatters
+        return following(self.space, own.means, own.roots, *moments)
 
     def splitting(self) -> GaussianSplitting:
         is_plain = not (self.tails.has_factors or self.core.covariances.common)

@@ -2,11 +2,9 @@
 
 import math
 
-from pymc_sparsemix.families.gaussian.state import Components, Hyperparameters, Packed, Statistics
+from pymc_sparsemix.families.gaussian.state import Components, Hyperparameters, Packed
 from pymc_sparsemix.numerics.jit import kernel, leaf
 from pymc_sparsemix.numerics.linalg import Floats
-from pymc_sparsemix.sampler.partition import Partition
-from pymc_sparsemix.sampler.permutation import permute_first_axis
 
 
 @leaf
@@ -60,14 +58,3 @@ def unpack(packed: Packed, components: Components, hyper: Hyperparameters) -> No
     read_root(hyper.scale_root, packed.scale)
     for k in range(len(roots)):
         read_root(roots[k], precisions[k % len(precisions)])
-
-
-@kernel
-def follow_permutation(components: Components, stats: Statistics, partition: Partition) -> None:
-    """Send each component's parameters and statistics to its new label."""
-    destinations = partition.destinations
-    permute_first_axis(components.means, destinations)
-    permute_first_axis(stats.masses.reshape(-1, 1), destinations)
-    permute_first_axis(stats.centroids, destinations)
-    permute_first_axis(components.roots.reshape(len(destinations), -1), destinations)
-    permute_first_axis(stats.scatters.reshape(len(destinations), -1), destinations)

@@ -105,10 +105,6 @@ class IndependentSplitting(Splitting):
 
     most_attempts = 1.0  # Classes that overlap grow and shrink as much by single rows.
 
-    @property
-    def collapsed(self) -> frozenset[str]:
-        return frozenset(self.block.parts)
-
     def _bind(self, kernel: Any) -> Call:
         return self.block.bind(kernel, self.space.move)  # type: ignore[no-any-return]
 

@@ -18,6 +18,7 @@ from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers
 from pymc_sparsemix.numerics.program import Call, Program, bind_by_type, fuse
 from pymc_sparsemix.sampler.block import Block, Stage
 from pymc_sparsemix.sampler.partition import Scores
+from pymc_sparsemix.sampler.permutation import following
 from pymc_sparsemix.sampler.workspace import Workspace
 
 _ROWS_PER_SWEEP, _FEWEST_PROPOSALS, _MOST_PROPOSALS = 20_000, 3, 30  # to change the selection
@@ -78,7 +79,7 @@ class SelectiveBlock(Block):
         super().__init__(space, density.columns)
         n, r, self.density = space.n_rows, density.r, density
         self.state = new_state(covariance, chances, density.n_slots, n, len(space.counts))
-        self.data, self.prior, self.selection, _, packed = self.state
+        self.data, self.prior, self.selection, self.components, packed = self.state
         self.rows = self.data.values[1:, :n].T
         self.views = {part: getattr(packed, part) for part in density.axes}
         self.views["equal"] = self.selection.are_equal.reshape(())  # type: ignore[assignment]
@@ -92,8 +93,10 @@ class SelectiveBlock(Block):
             )
         missing = space.mixture.missing
         missing = np.zeros((n, r), bool) if missing is None else missing[:, self.columns]
+        unknown = missing & ("imputed" in space.role.owned)  # Otherwise those cells are given.
+        self.has_gaps = bool(unknown.any())
         self.normals = normals = WholeNormals(
-            space, density, self.views, self.data.values[1:], missing
+            space, density, self.views, self.data.values[1:], unknown
         )
         scales = density.center, density.unit, density.steps
         self.cells = UncertainCells(space, normals.data, normals.components, missing, *scales)
@@ -121,17 +124,17 @@ class SelectiveBlock(Block):
         return [Stage(fuse(calls), self.parts)]
 
     def scoring(self, scores: Scores) -> list[Call]:
-        return [] if self.cells.has_gaps else [self.bind(parameters.add_scores, scores)]
+        return [] if self.has_gaps else [self.bind(parameters.add_scores, scores)]
 
     def add_scores(self, components: Integers, scores: Floats) -> None:
-        if self.cells.has_gaps:
+        if self.has_gaps:
             self.renew_views()
             self.normals.add_scores(components, scores)
         else:
             super().add_scores(components, scores)
 
     def impute(self) -> list[Call]:
-        return [self.normals.impute] if self.cells.has_gaps else []
+        return [self.normals.impute] if self.has_gaps else []
 
     def add_up_rows(self) -> None:
         """Renew the moments of all rows together."""
@@ -141,7 +144,8 @@ class SelectiveBlock(Block):
         return [self.add_up_rows, self.tally] if self.rows_change else [self.tally]
 
     def permute(self) -> list[Call]:
-        return [self.bind(parameters.follow_permutation)]
+        own = self.components
+        return following(self.space, own.shifts, own.whiteners, self.selection.moments)
 
     def work(self) -> float:
         n, r = self.rows.shape

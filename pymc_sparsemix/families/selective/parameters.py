@@ -27,8 +27,7 @@ from pymc_sparsemix.numerics.linalg import (
     solve_by_transposed_root,
 )
 from pymc_sparsemix.numerics.structs import Random
-from pymc_sparsemix.sampler.partition import Partition, Scores
-from pymc_sparsemix.sampler.permutation import permute_first_axis
+from pymc_sparsemix.sampler.partition import Scores
 
 
 @helper
@@ -162,12 +161,3 @@ def unpack(selection: Selection, components: Components, packed: Packed) -> None
         copy(_inverse(root), components.whiteners[k])
         copy(packed.own_means[k], components.shifts[k])
         solve_by_root(root, components.shifts[k])
-
-
-@kernel
-def follow_permutation(selection: Selection, components: Components, partition: Partition) -> None:
-    """Send each component's parameters and moments to its new label."""
-    destinations = partition.destinations
-    permute_first_axis(components.shifts, destinations)
-    permute_first_axis(components.whiteners.reshape(len(destinations), -1), destinations)
-    permute_first_axis(selection.moments.reshape(len(destinations), -1), destinations)

@@ -69,10 +69,6 @@ class SelectiveSplitting(Splitting):
 
     block: Any
 
-    @property
-    def collapsed(self) -> frozenset[str]:
-        return frozenset(self.block.parts)
-
     def divide(self) -> Call:
         return self.block.bind(divide_members, self.space.move)  # type: ignore[no-any-return]
 

@@ -10,13 +10,13 @@ from pymc_sparsemix.mixing.block import SparseWeights
 from pymc_sparsemix.mixing.regression import exposures, groups, likelihood, slopes, split_merge
 from pymc_sparsemix.mixing.regression.laplace import Fit
 from pymc_sparsemix.mixing.regression.state import Coefficients, Table, new_patterns
-from pymc_sparsemix.numerics.jit import compiled, kernel
+from pymc_sparsemix.numerics.jit import compiled
 from pymc_sparsemix.numerics.linalg import Floats, Integers
-from pymc_sparsemix.numerics.program import Call, Program, bind, bind_by_type, repeater
+from pymc_sparsemix.numerics.program import Call, Program, bind_by_type, repeater
 from pymc_sparsemix.numerics.variates import log_gamma_variates
 from pymc_sparsemix.sampler.block import Searching, Splitting, Stage, Weights
-from pymc_sparsemix.sampler.partition import Partition, Scores
-from pymc_sparsemix.sampler.permutation import permute_first_axis
+from pymc_sparsemix.sampler.partition import Scores
+from pymc_sparsemix.sampler.permutation import following
 from pymc_sparsemix.sampler.workspace import Workspace
 from pymc_sparsemix.support.checks import quoted
 
@@ -112,19 +112,14 @@ class RegressionWeights(Weights):
         return self.baseline.guard(draw)
 
     def permute(self) -> list[Call]:
-        return [*self.baseline.permute(), bind(_permute, self.coefficients, self.space.partition)]
+        own = self.coefficients
+        return following(self.space, own.logs, own.slopes, own.effects)
 
     def splitting(self) -> Splitting:
         return _Splitting(self)
 
     def searching(self) -> Searching:
         return _Searching(self)
-
-
-@kernel
-def _permute(coefficients: Coefficients, partition: Partition) -> None:
-    permute_first_axis(coefficients.slopes, partition.destinations)
-    permute_first_axis(coefficients.effects, partition.destinations)
 
 
 class _Splitting(Splitting):

@@ -6,6 +6,7 @@ between partitions, so they need no N by N matrix.
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,6 @@ from numpy.typing import NDArray
 from pymc_sparsemix.numerics.variates import spaced
 from pymc_sparsemix.posterior.answers.partition_search import cross_sums, improve
 from pymc_sparsemix.posterior.reading.trace import Array
-from pymc_sparsemix.support.progress import watched
 
 Labels = NDArray[np.integer]
 
@@ -70,11 +70,12 @@ def by_size(labels: Labels) -> NDArray[np.int16]:
 
 
 def estimate(
-    draws: NDArray[np.int16], index: pd.Index, loss: str, prob: float
+    draws: NDArray[np.int16], index: pd.Index, loss: str, prob: float, watched: Callable[..., Any]
 ) -> PartitionEstimate:
     """Minimise the expected loss over ``draws`` (M, N), each numbered `by_size`.
 
     The best few of some draws are improved one row at a time, until no single move helps.
+    ``watched`` shows the progress.
     """
     n, most = draws.shape[1], int(draws.max()) + 1
     f = LOSSES[loss](np.arange(n + 2) / n)

@@ -11,7 +11,6 @@ from pymc_sparsemix.model.classifier import Classifier
 from pymc_sparsemix.numerics.variates import spaced
 from pymc_sparsemix.posterior.reading.trace import Array, Indices, MixtureTrace, affordable
 from pymc_sparsemix.posterior.relabelling.relabelled import Relabelled
-from pymc_sparsemix.support.progress import watched
 from pymc_sparsemix.support.streams import stream_for
 
 STATISTICS = ["mean", "sd", "lower", "upper"]
@@ -54,7 +53,8 @@ def probabilities(identified: Relabelled, rows: Array) -> Array:
     """Compute the clusters' probabilities (N, cluster) for new rows."""
     chosen = spaced(len(identified.draws), affordable(identified.trace.n_rows))
     classifier = Classifier(identified.trace, rows)
-    draws = (_classified(identified, m, classifier) for m in watched(chosen, "Predicting"))
+    watched = identified.trace.watched(chosen, "Predicting")
+    draws = (_classified(identified, m, classifier) for m in watched)
     return _average(identified, draws, np.isnan(rows).all(axis=1))
 
 
@@ -63,7 +63,7 @@ def log_density(trace: MixtureTrace, rows: Array) -> Array:
     chosen = spaced(trace.size, affordable(trace.n_rows, 4000))
     classifier = Classifier(trace, rows, as_recorded=False)
     total = np.full(len(rows), -np.inf)
-    for draw in watched(chosen, "Scoring"):
+    for draw in trace.watched(chosen, "Scoring"):
         np.logaddexp(total, classifier(trace.parameters(draw))[1], out=total)
     return np.asarray(total - np.log(len(chosen)))
 

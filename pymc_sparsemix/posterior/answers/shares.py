@@ -15,7 +15,6 @@ from pymc_sparsemix.posterior.reading.new_rows import (
 )
 from pymc_sparsemix.posterior.reading.trace import Array, affordable
 from pymc_sparsemix.posterior.relabelling.relabelled import Relabelled
-from pymc_sparsemix.support.progress import watched
 from pymc_sparsemix.table.frames import as_frame
 from pymc_sparsemix.table.predictors import Predictors
 from pymc_sparsemix.table.reading import Reader
@@ -91,7 +90,7 @@ def _weights(identified: Relabelled, units: Predictors, cost: int = 1) -> Any:
     """Yield the clusters' weights (cluster, unit), for as many draws as are affordable."""
     trace, mixing = identified.trace, identified.trace.mixing.for_units(units)
     chosen = spaced(len(identified.draws), affordable(cost * len(units.groups)))
-    for m in watched(chosen, "Computing the shares"):
+    for m in trace.watched(chosen, "Computing the shares"):
         members = identified.members(m)
         filled = np.flatnonzero(members.any(axis=0))
         logs = mixing.log_weights(trace.parameters(identified.draws[m], filled), None)

@@ -19,7 +19,6 @@ from pymc_sparsemix.posterior.joining.joined import joined_by
 from pymc_sparsemix.posterior.joining.tree import THRESHOLD, Tree
 from pymc_sparsemix.posterior.reading.trace import Array, Census, Indices
 from pymc_sparsemix.posterior.relabelling.relabelled import Relabelled, relabel
-from pymc_sparsemix.support.progress import watched
 from pymc_sparsemix.support.streams import stream_for
 
 _OPERATIONS, _FEWEST_DRAWS, _MOST_DRAWS = 1.5e8, 40, 400  # for valleys in a fraction of a second
@@ -96,7 +95,7 @@ def across_valleys(pieces: Relabelled, census: Census) -> Joining:
     most = _OPERATIONS / (filled * (r + 5)) ** 2 / (r + 6 * filled)
     draws = trace.by_chain(-(-int(np.clip(most, _FEWEST_DRAWS, _MOST_DRAWS)) // trace.n_chains))
     grow_tree = partial(valleys.grow_tree, trace, clusters=start.groups if start else None)
-    trees = [grow_tree(draw) for draw in watched(draws.ravel(), "Merging components")]
+    trees = [grow_tree(draw) for draw in trace.watched(draws.ravel(), "Merging components")]
     return Joining(pieces, trees, grow_tree, start=start)
 
 

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Iterator
 from copy import copy
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -144,8 +144,9 @@ class Census:
 class MixtureTrace(Census):
     """The draws of one mixture, whose clusters are its filled components."""
 
-    def __init__(self, idata: Any, name: str | None) -> None:
+    def __init__(self, idata: Any, name: str | None, progressbar: bool = True) -> None:
         idata = as_container(idata)
+        self.watched = partial(watched, shown=progressbar)
         if OF_NEW_UNITS in group(idata, "posterior").attrs:
             raise ValueError(
                 "These are draws of new units, which say nothing of the clusters. Identify the "
@@ -370,7 +371,7 @@ class MixtureTrace(Census):
     ) -> Iterator[tuple[int, Classifier]]:
         """Pair each of the draws with a classifier for the chosen rows."""
         classifier = None
-        for draw in watched(draws, "Classifying rows"):
+        for draw in self.watched(draws, "Classifying rows"):
             if classifier is None or not self.rows_are_fixed:
                 classifier = Classifier(self, self.residuals(draw)[rows], rows)
             yield draw, classifier

@@ -23,7 +23,6 @@ from pymc_sparsemix.posterior.with_model.units.newcomers import Newcomers
 from pymc_sparsemix.support.checks import quoted, whole_number
 from pymc_sparsemix.support.compat import container, groups
 from pymc_sparsemix.support.limits import require_memory
-from pymc_sparsemix.support.progress import watched
 from pymc_sparsemix.table.alignment import align_offset
 from pymc_sparsemix.table.coordinates import encode_index
 from pymc_sparsemix.table.table import Table
@@ -121,7 +120,7 @@ def replicates(
     chosen, groups = _thin(trace, draws, 8 * max(cells, 1), _FEWEST_REPLICATES)
     results = _Results(chosen.size)
     units = trace if model is None else trace.for_units(new_rows.of_model(trace, model))
-    for draw in watched(chosen.ravel(), "Replicating the data"):
+    for draw in trace.watched(chosen.ravel(), "Replicating the data"):
         given = _draw_units(units, draw, n, new_units, rng) if has_rows or new_units else {}
         if others is not None:
             values = others(draw, given)
@@ -211,7 +210,7 @@ def predictions(
     )
     chosen, groups = _thin(trace, draws, cells, _FEWEST_REPLICATES)
     results, classifier, key = _Results(chosen.size), None, f"{name}_allocations"
-    for draw in watched(chosen.ravel(), "Predicting"):
+    for draw in trace.watched(chosen.ravel(), "Predicting"):
         shift, parameters = offsets.of_draw(draw), trace.parameters(draw)
         if classifier is None or offsets.vary:
             classifier = Classifier(trace, table.values - shift)
@@ -257,7 +256,7 @@ def drawn_units(trace: MixtureTrace, model: pm.Model, draws: int | None, rng: Ge
     draw_units = UnitDraws(units, chosen.ravel(), rng)
     complete = Dependents.of_drawn_units(trace, model, draw_units.names, rng)
     results = _Results(chosen.size)
-    for draw in watched(chosen.ravel(), "Drawing the new units"):
+    for draw in trace.watched(chosen.ravel(), "Drawing the new units"):
         given = draw_units(draw)
         results.add(given | complete(draw, given))
 

@@ -17,7 +17,6 @@ from pymc_sparsemix.posterior.with_model.units.anatomy import Anatomy, Points
 from pymc_sparsemix.posterior.with_model.units.integrals import Integrals
 from pymc_sparsemix.posterior.with_model.units.weights import FirstScores
 from pymc_sparsemix.support.checks import quoted
-from pymc_sparsemix.support.progress import watched
 from pymc_sparsemix.support.streams import stream_for
 
 _LAST_DIGITS = 1e-10
@@ -39,7 +38,7 @@ def log_likelihoods(
         integrals.prepare(draws, first.log_weights)
     keys = [trace.name] * (rows is not None) + names
     values = np.empty((len(keys), len(draws), trace.n_rows))
-    for m, draw in enumerate(watched(draws, "Computing the log likelihood")):
+    for m, draw in enumerate(trace.watched(draws, "Computing the log likelihood")):
         if rows is not None:
             values[0, m] = first.log_density(draw)
         if integrals and names:

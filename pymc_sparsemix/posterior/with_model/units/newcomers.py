@@ -22,7 +22,6 @@ from pymc_sparsemix.posterior.with_model.units.integrals import Integrals, log_s
 from pymc_sparsemix.posterior.with_model.units.levels import check_levels
 from pymc_sparsemix.posterior.with_model.units.weights import FirstScores
 from pymc_sparsemix.support.checks import quoted
-from pymc_sparsemix.support.progress import watched
 from pymc_sparsemix.table.alignment import places_of_labels
 from pymc_sparsemix.table.table import Table
 
@@ -152,7 +151,7 @@ def _probabilities(identified: Relabelled, units: Newcomers) -> Array:
     chosen = spaced(len(identified.draws), affordable(10 * units.n))
     units.prepare(identified.draws[chosen])
     total = np.zeros((identified.components.shape[1], units.n))
-    for m in watched(chosen, "Predicting"):
+    for m in units.trace.watched(chosen, "Predicting"):
         members = identified.members(m)
         scores = units.scores(identified.draws[m], members.any(axis=0))
         best = scores.max(axis=0)
@@ -165,7 +164,7 @@ def _probabilities(identified: Relabelled, units: Newcomers) -> Array:
 def _log_density(units: Newcomers) -> Array:
     chosen = spaced(units.trace.size, affordable(10 * units.n, 4000))
     units.prepare(chosen)
-    densities = [units.log_density(draw) for draw in watched(chosen, "Scoring")]
+    densities = [units.log_density(draw) for draw in units.trace.watched(chosen, "Scoring")]
     return np.asarray(log_sum(np.array(densities)) - np.log(len(chosen)))
 
 

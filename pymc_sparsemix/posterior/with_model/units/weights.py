@@ -1,22 +1,12 @@
 """What the mixture alone says about each unit's component, before the rest of the model."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from pymc_sparsemix.model.classifier import Classifier
-from pymc_sparsemix.model.density import Density
-from pymc_sparsemix.model.mixing import Mixing
 from pymc_sparsemix.posterior.reading.trace import Array, MixtureTrace
 from pymc_sparsemix.posterior.with_model.offsets import Offsets
-
-
-@dataclass(frozen=True)
-class _Mixture:
-    mixing: Mixing
-    densities: list[Density]
-    known: Any = None
 
 
 class FirstScores:
@@ -37,14 +27,13 @@ class FirstScores:
     ) -> None:
         self.trace, self.offsets, self.known = trace, offsets, known
         self.rows = np.zeros((n, 0)) if rows is None else rows
-        self.mixture = _Mixture(trace.mixing, [] if rows is None else trace.densities)
         self.fitted, self.as_recorded = slice(None) if fitted else None, as_recorded
         self._last: Classifier | None = None
 
     def _classifier(self, draw: int) -> Classifier:
         if self._last is None or (self.offsets and self.offsets.vary):
             rows = self.rows - (self.offsets.of_draw(draw) if self.offsets else 0)
-            self._last = Classifier(self.mixture, rows, self.fitted, self.as_recorded, self.known)
+            self._last = Classifier(self.trace, rows, self.fitted, self.as_recorded, self.known)
         return self._last
 
     def log_weights(self, draw: int) -> Array:
