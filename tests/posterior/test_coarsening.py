@@ -214,8 +214,10 @@ def test_far_and_tight_groups_stand_apart_and_a_tail_does_not(seed, r):
     assert rare_islands(scores, np.ones(len(rows)), 130).tolist() == [-1, 0, 1, -1]
 
 
-def valley_between(cells, sides, weights=1):
-    outline = Outline(cells, np.eye(2)[sides.astype(int)].T, np.ones(len(cells)) * weights)
+def valley_between(cells, sides, weights=1, blindness=1):
+    outline = Outline(
+        cells, np.eye(2)[sides.astype(int)].T, np.ones(len(cells)) * weights, blindness
+    )
     return outline.valley(*np.eye(2, dtype=bool))
 
 
@@ -229,16 +231,22 @@ def test_a_valley_shows_whatever_the_units_the_weights_and_the_correlations(seed
     assert valley_between(cells * np.logspace(0, 3, 6), sides, 50) == pytest.approx(found, 0.02)
 
 
-def test_a_group_with_columns_that_are_powers_of_another_shows_no_valley():
-    sizes = np.random.default_rng(0).uniform(2, 4, 3000)
-    assert valley_between(sizes[:, None] ** [1, 2, 3], sizes > 3) < 2
+def test_the_folds_of_a_curved_group_count_only_as_far_as_subsamples_are_blind(coarse):
+    sizes = np.random.default_rng(0).uniform(2, 4, 1000)
+    powers = sizes[:, None] ** [1, 2, 3]
+    assert valley_between(powers, sizes > 3, blindness=0.3) < 2 < valley_between(powers, sizes > 3)
+    subsamples = subsamples_of(trace := MixtureTrace(coarse.trace, "y"))
+    weights, labels = subsamples.anchors.weights, subsamples.labels
+    pairs = np.random.default_rng(0).choice(len(weights), (2, 40_000), p=weights / weights.sum())
+    together = np.mean(labels[..., pairs[0]] == labels[..., pairs[1]])
+    assert Coarsening(trace, subsamples).blindness == pytest.approx(together, abs=0.01)
 
 
 def test_near_pieces_join_first_so_that_whole_groups_show_their_valley():
     """The subsamples see one cluster. Each of 30 pieces alone is a mere shoulder of a group."""
     pieces = np.r_[np.zeros(900, int), 1 + np.arange(600) % 30]
     cells = np.random.default_rng(0).normal(3.2 * (pieces > 0))[:, None]
-    outline = Outline(cells, np.eye(31)[pieces].T, np.ones(1500))
+    outline = Outline(cells, np.eye(31)[pieces].T, np.ones(1500), 1)
     tree = _linked(np.arange(31), np.bincount(pieces)[:, None] * 1.0, np.full(31, -1), outline, 0)
     assert tree.count(0.5) == 2
     assert tree.cut(2).tolist() == [0] + 30 * [1]

@@ -87,6 +87,8 @@ class Coarsening:
         one_hot = scipy.sparse.eye_array(trace.K, format="csr")
         partitions = subsamples.labels.reshape(-1, len(rows))
         self.indicators = scipy.sparse.hstack([one_hot[labels] for labels in partitions])
+        sizes = subsamples.anchors.weights @ self.indicators / subsamples.anchors.weights.sum()
+        self.blindness = float(sizes @ sizes) / len(partitions)
 
     def grow_tree(self, draw: int, chosen: Any = slice(None)) -> Tree:
         """Join the filled components, at heights that say how unlike their rows' clusters are."""
@@ -96,9 +98,9 @@ class Coarsening:
         shares = scipy.special.softmax(scores, axis=0) + 1e-100
         tables = ((shares * weights) @ self.indicators).reshape(len(filled), len(labels), -1)
         islands = rare_islands(scores, weights, _FEW_ROWS * trace.n_rows / size)
-        outline, n_classes = Outline(self.cells, shares, weights), len(trace.about["classes"])
+        outline = Outline(self.cells, shares, weights, self.blindness)
         tables = tables[:, chosen].reshape(len(filled), -1)
-        return _linked(filled, tables, islands, outline, n_classes)
+        return _linked(filled, tables, islands, outline, len(trace.about["classes"]))
 
 
 def rare_islands(scores: Array, weights: Array, most: float) -> Indices:

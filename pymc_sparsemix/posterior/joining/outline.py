@@ -12,14 +12,16 @@ from pymc_sparsemix.posterior.reading.trace import Array
 _PLACES = 17  # from one group's mean to the other's
 _BANDWIDTH = 0.3  # of the groups' deviation on the line
 _NEGLIGIBLE = 0.01  # of a row
-_FOLDED = 0.3  # the skewness of two groups towards each other
 
 
 class Outline:
-    """Components as their ``shares`` (component, row) in rows of ``cells``, which have weights."""
+    """Components as their ``shares`` (component, row) in rows of ``cells``, which have weights.
 
-    def __init__(self, cells: Array, shares: Array, weights: Array) -> None:
-        self.cells, self.weights = cells, weights
+    ``blindness`` is the chance that two rows share a cluster in a subsample: 1 if it sees none.
+    """
+
+    def __init__(self, cells: Array, shares: Array, weights: Array, blindness: float) -> None:
+        self.cells, self.weights, self.blindness = cells, weights, blindness
         self.masses = masses = shares * weights * (shares > _NEGLIGIBLE)
         self.sizes, self.sums = masses.sum(axis=1) + 1e-100, masses @ cells
         self.squares = np.array([(cells[m > 0].T * m[m > 0]) @ cells[m > 0] for m in masses])
@@ -32,19 +34,18 @@ class Outline:
     def valley(self, one: Flags, other: Flags) -> float:
         """Give by how many standard errors the density dips between the two groups' means.
 
-        Fisher's line parts them best, whatever the correlations. But it can view one curved group
-        from an angle at which it folds over, so that its rows pile up at both ends. Then only the
-        line that heeds half the correlations counts, which keeps out of the thinnest directions.
+        Fisher's line parts them best, however they are correlated. But it also finds detail that
+        coarsening is meant to pass over, and the folds of a curved group. So it counts as far as
+        the subsamples are blind. The line that heeds half the correlations counts in full.
         """
-        masses = np.array([one, other]) @ self.masses
-        rows = np.flatnonzero(masses.any(axis=0))
-        cells, masses, weights = self.cells[rows], masses[:, rows], self.weights[rows]
-        dips = []
-        for damping in (1, 0):
-            direction, means = self._line(one, other, damping)
-            if damping or not _is_folded(cells @ direction - means[:, None], masses):
-                dips.append(_dip(cells @ direction, means, masses.sum(axis=0), weights))
-        return max(dips)
+        masses = (one | other) @ self.masses
+        rows = np.flatnonzero(masses)
+        cells, masses, weights = self.cells[rows], masses[rows], self.weights[rows]
+        damped, sharp = (
+            _dip(cells @ direction, means, masses, weights)
+            for direction, means in (self._line(one, other, damping=1), self._line(one, other))
+        )
+        return max(damped, self.blindness * sharp)
 
     def _line(self, one: Flags, other: Flags, damping: float = 0) -> tuple[Array, Array]:
         """Give a direction in which the groups have a deviation of 1, and their means on it."""
@@ -57,14 +58,6 @@ class Outline:
         direction = np.linalg.solve(covariance + ridge, gap)
         direction /= np.sqrt(max(direction @ covariance @ direction, 1e-18))
         return direction, means @ direction
-
-
-def _is_folded(gaps: Array, masses: Array) -> bool:
-    """Judge the rows' ``gaps`` (group, row) from the means of a left group and a right one."""
-    squares = masses * gaps * gaps
-    thirds, seconds = (squares * gaps).sum(axis=1), squares.sum(axis=1) + 1e-100
-    left, right = thirds * np.sqrt(masses.sum(axis=1)) / seconds**1.5
-    return bool(left - right > 2 * _FOLDED)
 
 
 def _dip(points: Array, ends: Array, masses: Array, weights: Array) -> float:
