@@ -93,6 +93,26 @@ def shapes():
         return list(pool.map(_counts, product(LAWS, SIZES, SEEDS)))
 
 
+def _beside_a_skewed_column(job):
+    (gap, k, r, is_mixed), rng = job, np.random.default_rng([int(10 * job[0]), *job[1:]])
+    classes, rows = rng.integers(k, size=3000), rng.normal(size=(3000, r))
+    rows[:, 0] += gap * classes
+    rows = rows @ (np.eye(r) + is_mixed * rng.normal(0, 0.6, (r, r)))
+    clusters = _fit(np.c_[rows, rng.gamma(rng.uniform(2, 4), size=3000)], 1)
+    pieces = smx.identify(clusters.trace, coarsen=False)
+    return rand(classes, clusters.labels), rand(classes, pieces.labels), clusters.n_clusters
+
+
+def resolution():
+    """Normal groups in a row, beside a skewed column. Half the tables have correlated features."""
+    with ProcessPoolExecutor() as pool:
+        for gap in (3, 3.5, 4):
+            jobs = product([gap], (2, 3, 5), (4, 9, 14), (0, 1))
+            fit, pieces, counts = np.array(list(pool.map(_beside_a_skewed_column, jobs))).T
+            line = {"gap": gap, "tables": len(fit), "fit": fit.mean(), "components": pieces.mean()}
+            yield line | {"loses 0.1": sum(fit < pieces - 0.1), "one cluster": sum(counts == 1)}
+
+
 def _finds_group(job):
     n, m, init, seed = job
     rng = np.random.default_rng(seed)

@@ -115,7 +115,7 @@ def test_long_work_gets_a_bar_if_it_may_and_loses_no_item(progressbar, monkeypat
     monkeypatch.setattr(progress, "_PATIENCE", -1)
     monkeypatch.setattr(progress, "track", lambda items, name, **_: started.append(name) or items)
     assert clusters.membership.equals(expected)
-    smx.plot_shares(clusters)
+    smx.plot_shares(clusters, "age")
     plt.close("all")
     assert set(started) == ({"Classifying rows", "Computing the shares"} if progressbar else set())
 
