@@ -34,9 +34,10 @@ class Outline:
     def valley(self, one: Flags, other: Flags) -> float:
         """Give by how many standard errors the density dips between the two groups' means.
 
-        Fisher's line parts them best, however they are correlated. But it also finds detail that
-        coarsening is meant to pass over, and the folds of a curved group. So it counts as far as
-        the subsamples are blind. The line that heeds half the correlations counts in full.
+        Where the subsamples see clusters, they are to decide. So a dip is discounted, as if only a
+        share ``blindness`` of the rows showed it. It is sought along Fisher's line with halved
+        correlations. The line itself parts correlated groups better, but also finds the folds of a
+        curved one, so it is discounted twice.
         """
         masses = (one | other) @ self.masses
         rows = np.flatnonzero(masses)
@@ -45,7 +46,8 @@ class Outline:
             _dip(cells @ direction, means, masses, weights)
             for direction, means in (self._line(one, other, damping=1), self._line(one, other))
         )
-        return max(damped, self.blindness * sharp)
+        discount = self.blindness**0.5
+        return float(discount * max(damped, discount * sharp))
 
     def _line(self, one: Flags, other: Flags, damping: float = 0) -> tuple[Array, Array]:
         """Give a direction in which the groups have a deviation of 1, and their means on it."""
