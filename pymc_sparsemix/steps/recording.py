@@ -38,10 +38,7 @@ class Recording:
     ) -> None:
         self.model, self.name, self.draws = model, name, draws
         self.keys = {model[kept_name]: model.rvs_to_values[model[kept_name]] for kept_name in kept}
-        held = {
-            *self.keys,
-            *self.keys.values(),
-        }  # A transformed variable is held twice.
+        held = {*self.keys, *self.keys.values()}  # A transformed variable is held twice.
         per_draw = sum(math.prod(each.type.shape) * np.dtype(each.dtype).itemsize for each in held)
         require_memory(
             1.5 * per_draw * draws * chains,  # with room to identify it

@@ -35,7 +35,8 @@ class Reader:
     def __exit__(self, error_type: Any, error: Any, _: Any) -> None:
         if error_type is Fault:
             self.faults.append(error)
-        if self.faults and error_type in (None, Fault, ValueError):  # That may follow from them.
+        # Another ValueError may follow from the faults.
+        if self.faults and error_type in (None, Fault, ValueError):
             raise error_of(self.faults) from None
 
     @contextmanager

@@ -245,7 +245,7 @@ def test_the_folds_of_a_curved_group_count_only_as_far_as_subsamples_are_blind(c
 def test_a_shallow_valley_parts_groups_only_if_the_subsamples_see_little():
     sides = np.arange(2000) % 2
     cells = np.random.default_rng(0).normal(3.2 * sides)[:, None]
-    assert valley_between(cells, sides, blindness=0.15) < 2 < valley_between(cells, sides)
+    assert valley_between(cells, sides, blindness=0.1) < 2 < valley_between(cells, sides)
 
 
 def test_near_pieces_join_first_so_that_whole_groups_show_their_valley():
