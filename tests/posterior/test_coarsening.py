@@ -22,7 +22,7 @@ from pymc_sparsemix.posterior.joining.coarsening import (
     rare_islands,
     subsamples_of,
 )
-from pymc_sparsemix.posterior.joining.misfit import components_misfit, log_p_value
+from pymc_sparsemix.posterior.joining.misfit import components_misfit, leans_of, log_p_value
 from pymc_sparsemix.posterior.joining.outline import Outline
 from pymc_sparsemix.posterior.joining.pieces import _skewed, is_one_group
 from pymc_sparsemix.posterior.reading.trace import MixtureTrace
@@ -184,6 +184,15 @@ def test_allocations_that_are_drawn_anew_know_nothing_of_a_simulation_from_seed_
     chances = stats.logistic.cdf(stats.norm(2, 2).ppf(np.arange(0.0005, 1, 0.001)))
     error = smx.misclassification_rate(classes, allocations)
     assert error == pytest.approx(1 - chances.mean(), abs=0.04)
+
+
+def test_the_lean_of_normal_groups_is_a_standard_normal_and_that_of_skewed_ones_adds_up():
+    rng, sizes = np.random.default_rng(0), np.array([200, 500, 300])
+    found = leans_of([rng.normal(n, n, (n, 2000)) for n in sizes], np.zeros(2000))
+    assert stats.kstest(found, "norm").pvalue > 0.001
+    groups = [rng.gamma(4, n, (n, 2)) for n in sizes]
+    expected = sizes @ [stats.skew(rows[:, 0]) for rows in groups] / 6000**0.5
+    assert leans_of(groups, np.array([0, 1e4])) == pytest.approx([expected])
 
 
 @pytest.mark.parametrize("law", ["normal", "gamma", "heavy"])

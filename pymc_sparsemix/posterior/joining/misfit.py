@@ -3,17 +3,17 @@
 Nothing else tells the pieces of a skewed group from real groups that overlap. If the model is
 right, the rows of each component in a posterior draw are a sample of its law, so the usual tests
 hold for them. Those are Mardia's, of skewness and of kurtosis. Against a few skewed features they
-have little power, so `pieces` is asked too.
+have little power. But the pieces of such a feature all lean one way, and `pieces` is asked too.
 """
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import scipy
 
 from pymc_sparsemix.model.density import Density
 from pymc_sparsemix.numerics.kmeans import group_means
+from pymc_sparsemix.numerics.linalg import Flags
 from pymc_sparsemix.numerics.variates import spaced
 from pymc_sparsemix.posterior.joining import valleys
 from pymc_sparsemix.posterior.joining.pieces import is_one_group, whitened
@@ -58,7 +58,8 @@ def _shows_pieces(trace: MixtureTrace, density: Density, draw: int) -> bool:
         groups[groups == second] = first
         members = is_used & np.isin(allocations, tree.components[groups == first])
         if len(np.unique(allocations[members])) > 1:
-            own = _with_a_shape(rows[members], trace.profile.steps[density.places])
+            own = rows[members]
+            own = own[:, _has_a_shape(own, trace.profile.steps[density.places])]
             pieces, r = allocations[members], own.shape[1]
             if r > 1 and is_one_group(_line_through(own, pieces), pieces, priced=False):
                 return True
@@ -75,32 +76,52 @@ def _line_through(rows: Array, pieces: Indices) -> Array:
     return np.asarray(white @ axes[:1].T)
 
 
-def _with_a_shape(rows: Array, steps: Array) -> Array:
-    """Leave out the features in which the rows have only a few recorded values."""
-    return rows[:, rows.std(axis=0) > 2 * steps]
+def _has_a_shape(rows: Array, steps: Array) -> Flags:
+    """Flag the features in which the rows have more than a few recorded values."""
+    return np.asarray(rows.std(axis=0) > 2 * steps)
 
 
 def _moments_misfit(trace: MixtureTrace) -> bool:
-    """Decide by the geometric mean of a few draws' p-values."""
+    """Decide by the geometric mean of a few draws' p-values, for Mardia's tests or for a lean."""
     draws = spaced(trace.size, _MOST_DRAWS)
     rng, logs = stream_for("misfit"), []
     for draw, allocations in zip(draws, trace.partitions(draws), strict=True):
         samples: list[Array] = []
+        leans: list[float] = []
         for density in (each for each in trace.densities if each.kind == "continuous"):
             rows = trace.residuals(draw)[:, density.columns]
             if np.isnan(rows).any():
                 rows = density.impute(rows, allocations, trace.parameters(draw), rng)
-            samples += _samples_of(density, rows, allocations, trace.profile.steps[density.places])
-        logs.append(log_p_value(samples) if samples else 0.0)
-        if not np.log(_PLAIN_MISFIT) < np.mean(logs) < np.log(_PLAIN_FIT):
+            large = np.flatnonzero(np.bincount(allocations) >= _FEWEST_ROWS + density.r)
+            groups = [rows[allocations == component] for component in large]
+            steps = trace.profile.steps[density.places]
+            samples += _samples_of(density, groups, steps)
+            leans += [] if density.has_heavy_tails else leans_of(groups, steps)
+        # Like each of Mardia's tests, this one has half the level. The features share that.
+        of_lean = 2 * len(leans) * scipy.stats.chi2.sf(np.square(leans), 1)
+        of_mardia = log_p_value(samples) if samples else 0.0
+        logs.append([of_mardia, np.log(of_lean.min(initial=1) + 1e-300)])
+        least = np.mean(logs, axis=0).min()
+        if not np.log(_PLAIN_MISFIT) < least < np.log(_PLAIN_FIT):
             break
-    return bool(np.mean(logs) < np.log(_LEVEL))
+    return bool(least < np.log(_LEVEL))
 
 
-def _samples_of(density: Density, rows: Array, allocations: Any, steps: Array) -> Iterator[Array]:
+def leans_of(groups: list[Array], steps: Array) -> list[float]:
+    """Add up the groups' skewness in each feature that has a shape, in standard errors."""
+    cubes, sizes = np.zeros((2, len(steps)))
+    for rows in groups:
+        has_shape = _has_a_shape(rows, steps)
+        gaps = rows[:, has_shape] - rows[:, has_shape].mean(axis=0)
+        cubes[has_shape] += (gaps * gaps * gaps).sum(axis=0) / gaps.std(axis=0) ** 3
+        sizes[has_shape] += len(rows)
+    return list(cubes[sizes > 0] / np.sqrt(6 * sizes[sizes > 0]))
+
+
+def _samples_of(density: Density, groups: list[Array], steps: Array) -> Iterator[Array]:
     """Yield each component's rows a few features at a time, as standard normals if they fit."""
-    for component in np.flatnonzero(np.bincount(allocations) >= _FEWEST_ROWS + density.r):
-        white = whitened(_with_a_shape(rows[allocations == component], steps))
+    for rows in groups:
+        white = whitened(rows[:, _has_a_shape(rows, steps)])
         for start in range(0, white.shape[1], _AT_ONCE):
             some = white[:, start : start + _AT_ONCE]
             yield _with_normal_tails(some) if density.has_heavy_tails else some
