@@ -123,7 +123,7 @@ def test_faint_normal_groups_stay_unless_a_size_is_given():
 def test_in_one_column_the_pieces_of_a_group_are_joined_too(law, n, seed):
     """In 3,000 rows, two normals mostly fit a t group as well as any law does."""
     classes = np.arange(n) % 2
-    clusters = ignoring_doubts(quick_fit, law.rvs(n, random_state=seed) + 40 * classes)
+    clusters = quick_fit(law.rvs(n, random_state=seed) + 40 * classes)
     assert "joined" in repr(clusters)
     assert smx.misclassification_rate(classes, clusters.labels) < 0.005
 
@@ -237,7 +237,7 @@ def test_a_valley_shows_whatever_the_units_the_weights_and_the_correlations(seed
     cells = cells * np.logspace(-digits, 0, 6) @ stats.ortho_group.rvs(6, random_state=rng)
     found = valley_between(cells, sides)
     assert found > 2
-    assert valley_between(cells * np.logspace(0, 3, 6), sides, 50) == pytest.approx(found, 0.02)
+    assert valley_between(cells * np.logspace(0, 3, 6), sides, 50) == pytest.approx(found, 0.01)
 
 
 def test_the_folds_of_a_curved_group_count_only_as_far_as_subsamples_are_blind(coarse):
