@@ -15,7 +15,7 @@ from pymc_sparsemix.identification import identify_trace
 from pymc_sparsemix.mixing.sparse import ALL_FILLED
 from pymc_sparsemix.posterior.clustering import Clustering, with_warnings
 from pymc_sparsemix.posterior.joining.coarsening import ROWS_A_COLUMN, SIZE, Subsamples, anchors_of
-from pymc_sparsemix.posterior.joining.misfit import components_misfit
+from pymc_sparsemix.posterior.joining.misfit import components_misfit, shape_misfits
 from pymc_sparsemix.posterior.judging.displacement import DISPLACED, is_displaced
 from pymc_sparsemix.posterior.reading.trace import MixtureTrace
 from pymc_sparsemix.sampler.role import PER_CELL
@@ -175,6 +175,8 @@ def _fit_once(
     trace, subsamples = MixtureTrace(idata, _NAME, progressbar), None
     if run and run.last and (size := _size_of_subsamples(trace, coarsen)):
         subsamples = _subsampled(trace, run.last, size, cores, progressbar)
+    if coarsen == "auto" and subsamples and subsamples.are_blind and not shape_misfits(trace):
+        subsamples = None  # Faint normal groups look just so, and would all be joined.
     if subsamples:
         constants = trace.constants.assign(subsamples.as_constants(_NAME))
         idata = container(**groups(idata) | {"constant_data": constants})

@@ -52,7 +52,7 @@ BENCHMARKS = {
         *(survey.three_step, survey.dependence, survey.cost_of_tables),
         *(kinds.kinds, kinds.false_alarms),
         *(classes.seeds, classes.beside_bic),
-        *(shapes.shapes, shapes.few_columns, shapes.resolution, shapes.tight),
+        *(shapes.shapes, shapes.few_columns, shapes.resolution, shapes.faint, shapes.tight),
         *(shapes.joining, shapes.student),
     )
 }

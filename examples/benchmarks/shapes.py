@@ -5,6 +5,7 @@ from concurrent.futures import ProcessPoolExecutor
 from itertools import product
 
 import numpy as np
+import pandas as pd
 from common import mixture, simulate, timed
 from sklearn.metrics import adjusted_rand_score as rand
 
@@ -93,24 +94,61 @@ def shapes():
         return list(pool.map(_counts, product(LAWS, SIZES, SEEDS)))
 
 
-def _beside_a_skewed_column(job):
-    (gap, k, r, is_mixed), rng = job, np.random.default_rng([int(10 * job[0]), *job[1:]])
-    classes, rows = rng.integers(k, size=3000), rng.normal(size=(3000, r))
-    rows[:, 0] += gap * classes
-    rows = rows @ (np.eye(r) + is_mixed * rng.normal(0, 0.6, (r, r)))
-    clusters = _fit(np.c_[rows, rng.gamma(rng.uniform(2, 4), size=3000)], 1)
+ODD_COLUMNS = [
+    lambda rng, shape: rng.gamma(rng.uniform(1, 4), size=shape),
+    lambda rng, shape: rng.lognormal(0, 0.6, shape),
+    lambda rng, shape: rng.standard_t(3, shape),
+    lambda rng, shape: rng.random(shape),
+]
+
+
+def _against_components(rows, classes):
+    clusters = _fit(rows, 1)
     pieces = smx.identify(clusters.trace, coarsen=False)
-    return rand(classes, clusters.labels), rand(classes, pieces.labels), clusters.n_clusters
+    fit, components = (rand(classes, each.labels) for each in (clusters, pieces))
+    line = {"fit": fit, "components": components, "joined": "joined" in repr(clusters)}
+    is_one = clusters.n_clusters == 1 and components > 0.1
+    return line | {"loses 0.1": fit < components - 0.1, "all in one": is_one}
+
+
+def _summed_up(lines):
+    table = pd.DataFrame(lines)
+    return {"tables": len(table), **table.iloc[:, :2].mean(), **table.iloc[:, 2:].sum()}
+
+
+def _beside_odd_columns(gap, seed):
+    rng = np.random.default_rng([int(10 * gap), seed])
+    k, r, n = map(rng.choice, ([2, 3, 4, 6], [2, 4, 7, 12], [1000, 2000, 4000, 10_000]))
+    classes, rows = rng.choice(k, n, p=rng.dirichlet(np.full(k, 6))), rng.normal(size=(n, r))
+    layouts = [np.c_[range(k)], np.c_[np.divmod(range(k), 2)]] + (k <= r) * [np.eye(k) / 2**0.5]
+    centers = gap * layouts[rng.integers(len(layouts))]
+    rows[:, : centers.shape[1]] += centers[classes]
+    rows = rows @ (np.eye(r) + seed % 2 * rng.normal(0, 0.6, (r, r)))
+    odd = rng.choice(ODD_COLUMNS)(rng, (n, rng.choice([1, 1, 2, 3])))
+    return _against_components(np.c_[rows, odd], classes)
 
 
 def resolution():
-    """Normal groups in a row, beside a skewed column. Half the tables have correlated features."""
+    """Normal groups in a row, a grid or a simplex, beside columns of noise that is not normal."""
     with ProcessPoolExecutor() as pool:
         for gap in (3, 3.5, 4):
-            jobs = product([gap], (2, 3, 5), (4, 9, 14), (0, 1))
-            fit, pieces, counts = np.array(list(pool.map(_beside_a_skewed_column, jobs))).T
-            line = {"gap": gap, "tables": len(fit), "fit": fit.mean(), "components": pieces.mean()}
-            yield line | {"loses 0.1": sum(fit < pieces - 0.1), "one cluster": sum(counts == 1)}
+            yield {"gap": gap} | _summed_up(pool.map(_beside_odd_columns, 30 * [gap], range(30)))
+
+
+def _faint_groups(seed):
+    rng = np.random.default_rng(seed)
+    k, r, n = map(rng.choice, ([3, 4, 5, 8], [2, 3, 5, 8, 12], [3000, 10_000, 10_000, 30_000]))
+    classes = rng.choice(k, n, p=rng.dirichlet(np.full(k, 4)))
+    roots = np.eye(r) + seed % 2 * rng.normal(0, 0.35 / r**0.5, (k, r, r))
+    centers = rng.normal(0, rng.uniform(2, 3) / (2 * r) ** 0.5, (k, r))
+    rows = centers[classes] + np.einsum("nij,nj->ni", roots[classes], rng.normal(size=(n, r)))
+    return _against_components(rows, classes)
+
+
+def faint():
+    """Normal groups about 2 or 3 deviations apart, of which some may get no component."""
+    with ProcessPoolExecutor() as pool:
+        return [_summed_up(pool.map(_faint_groups, range(80)))]
 
 
 def _finds_group(job):

@@ -12,7 +12,7 @@ from pymc.blocking import PointType
 from pymc.exceptions import SamplingError
 
 from pymc_sparsemix.numerics.lanes import padded
-from pymc_sparsemix.numerics.linalg import Floats, Integers
+from pymc_sparsemix.numerics.linalg import Flags, Floats, Integers
 from pymc_sparsemix.numerics.program import Call, bind, fuse
 from pymc_sparsemix.numerics.structs import Random
 from pymc_sparsemix.sampler.allocations import allocation_draw
@@ -57,6 +57,12 @@ class Workspace:
     def each(self, method: str) -> list[Any]:
         """Collect the calls or stages that a method of `Block` gives, the weights' first."""
         return [item for member in self.members for item in getattr(member, method)()]
+
+    def gaps(self, columns: Any, r: int) -> tuple[Flags, Flags]:
+        """Flag the missing cells in ``r`` columns, and those among them that are not given."""
+        whole = self.mixture.missing
+        missing = np.zeros((self.n_rows, r), bool) if whole is None else whole[:, columns]
+        return missing, missing & ("imputed" in self.role.owned)
 
     @cached_property
     def splittings(self) -> list[Splitting]:

@@ -60,7 +60,8 @@ def refusal(family, name):
 
 
 def declare(family):
-    return ignoring_doubts(mixture_model, **({"K": K, "e0": E0} | FAMILIES[family]))
+    build = functools.partial(mixture_model, **({"K": K, "e0": E0} | FAMILIES[family]))
+    return ignoring_doubts(build) if family == "selective, rounded" else build()
 
 
 def cases():

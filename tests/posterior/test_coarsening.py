@@ -22,7 +22,12 @@ from pymc_sparsemix.posterior.joining.coarsening import (
     rare_islands,
     subsamples_of,
 )
-from pymc_sparsemix.posterior.joining.misfit import components_misfit, leans_of, log_p_value
+from pymc_sparsemix.posterior.joining.misfit import (
+    components_misfit,
+    group_of,
+    log_p_value,
+    scores_of,
+)
 from pymc_sparsemix.posterior.joining.outline import Outline
 from pymc_sparsemix.posterior.joining.pieces import _skewed, is_one_group
 from pymc_sparsemix.posterior.reading.trace import MixtureTrace
@@ -138,6 +143,40 @@ def test_so_are_those_of_one_skewed_column_among_many():
 
 
 @pytest.mark.thorough
+@pytest.mark.parametrize("law", [stats.uniform(), stats.t(3)], ids=["flat", "heavy"])
+def test_and_those_of_a_flat_or_heavy_tailed_one(law):
+    rng, classes = np.random.default_rng(0), np.arange(3000) % 2
+    rows = np.c_[rng.normal(size=(3000, 7)), law.rvs(3000, random_state=rng)]
+    rows[:, 0] += 4.5 * classes
+    clusters = ignoring_doubts(quick_fit, rows)
+    assert clusters.n_clusters == 2
+    assert smx.misclassification_rate(classes, clusters.labels) < 0.03
+
+
+@pytest.mark.thorough
+def test_faint_normal_groups_stay_though_some_of_them_share_a_component():
+    rng, classes = np.random.default_rng(0), np.arange(10_000) % 8
+    roots = np.eye(12) + rng.normal(0, 0.1, (8, 12, 12))
+    rows = np.einsum("nij,nj->ni", roots[classes], rng.normal(size=(10_000, 12)))
+    rows += rng.normal(0, 0.4, (8, 12))[classes]
+    clusters = ignoring_doubts(quick_fit, rows)
+    assert components_misfit(MixtureTrace(clusters.trace, "y"))
+    assert clusters.n_clusters > 1
+    assert "joined" not in repr(clusters)
+    assert "Raise `K`" in " ".join(ignoring_doubts(quick_fit, rows, K=2).warnings)
+
+
+@pytest.mark.thorough
+def test_two_small_groups_that_subsamples_join_stay_apart_beside_large_ones():
+    rng, classes = np.random.default_rng(0), np.repeat(range(4), [2270, 2270, 230, 230])
+    rows = np.c_[rng.gamma(4, 0.5, (5000, 2)), rng.normal(size=(5000, 4))]
+    rows[:, 2:4] += np.array([[0, 0], [16, 0], [0, 16], [4.5, 16]])[classes]
+    clusters = ignoring_doubts(quick_fit, rows)
+    assert clusters.n_clusters == 4
+    assert smx.misclassification_rate(classes, clusters.labels) < 0.01
+
+
+@pytest.mark.thorough
 @pytest.mark.parametrize("covariates", [None, [*"def"]])
 def test_normal_classes_that_other_columns_show_are_not_taken_for_pieces(covariates):
     rng, classes = np.random.default_rng(0), np.arange(1500) % 2
@@ -186,13 +225,25 @@ def test_allocations_that_are_drawn_anew_know_nothing_of_a_simulation_from_seed_
     assert error == pytest.approx(1 - chances.mean(), abs=0.04)
 
 
-def test_the_lean_of_normal_groups_is_a_standard_normal_and_that_of_skewed_ones_adds_up():
+def scores(groups, steps):
+    return scores_of([group_of(rows, steps) for rows in groups], len(steps))
+
+
+def test_the_shape_of_normal_groups_is_beyond_its_level_as_seldom_as_that_says():
+    rng, sizes, r = np.random.default_rng(0), [60, 200, 100], 20_000
+    found = scores([rng.normal(n, n, (n, r)) for n in sizes], np.zeros(r))
+    np.testing.assert_allclose(found.std(axis=1), 1, atol=0.08)
+    for tail in (found, -found):
+        assert (np.sum(tail > stats.norm.isf(0.001), axis=1) < 20 + 4 * 20**0.5).all()
+
+
+def test_the_shapes_of_groups_add_up_in_the_features_that_have_one():
     rng, sizes = np.random.default_rng(0), np.array([200, 500, 300])
-    found = leans_of([rng.normal(n, n, (n, 2000)) for n in sizes], np.zeros(2000))
-    assert stats.kstest(found, "norm").pvalue > 0.001
     groups = [rng.gamma(4, n, (n, 2)) for n in sizes]
-    expected = sizes @ [stats.skew(rows[:, 0]) for rows in groups] / 6000**0.5
-    assert leans_of(groups, np.array([0, 1e4])) == pytest.approx([expected])
+    (skewness,), (kurtosis,) = scores(groups, np.array([0, 1e4]))
+    assert skewness == pytest.approx(sizes @ [stats.skew(x[:, 0]) for x in groups] / 6000**0.5)
+    pooled = np.concatenate([stats.zscore(rows[:, 0]) for rows in groups])
+    assert kurtosis == pytest.approx(stats.kurtosistest(pooled).statistic, abs=0.5)
 
 
 @pytest.mark.parametrize("law", ["normal", "gamma", "heavy"])
@@ -223,11 +274,11 @@ def test_far_and_tight_groups_stand_apart_and_a_tail_does_not(seed, r):
     assert rare_islands(scores, np.ones(len(rows)), 130).tolist() == [-1, 0, 1, -1]
 
 
-def valley_between(cells, sides, weights=1, blindness=1):
-    outline = Outline(
-        cells, np.eye(2)[sides.astype(int)].T, np.ones(len(cells)) * weights, blindness
-    )
-    return outline.valley(*np.eye(2, dtype=bool))
+def valley_between(cells, sides, weights=1, part=1):
+    """A far third component, in a cluster of its own, has the rest of the table's rows."""
+    sizes = np.r_[np.ones(len(cells)), len(cells) * (1 / part - 1)] * weights
+    cells, shares = np.vstack([cells, cells.mean(axis=0)]), np.eye(3)[np.r_[sides * 1, 2]].T
+    return Outline(cells, shares, sizes, np.array([0, 0, 1])).valley(*np.eye(3, dtype=bool)[:2])
 
 
 @given(st.integers(0, 10**6), st.floats(3, 20), st.floats(0, 3))
@@ -236,42 +287,73 @@ def test_a_valley_shows_whatever_the_units_the_weights_and_the_correlations(seed
     cells = rng.normal(size=(3000, 6)) + gap * np.outer(sides, np.eye(6)[0])
     cells = cells * np.logspace(-digits, 0, 6) @ stats.ortho_group.rvs(6, random_state=rng)
     found = valley_between(cells, sides)
-    assert found > 2
+    assert found > 1
     assert valley_between(cells * np.logspace(0, 3, 6), sides, 50) == pytest.approx(found, 0.01)
 
 
-def test_the_folds_of_a_curved_group_count_only_as_far_as_subsamples_are_blind(coarse):
+@given(st.floats(1, 6))
+def test_no_valley_is_too_wide_to_show(digits):
+    sides = np.arange(60) % 2
+    assert valley_between(np.random.default_rng(0).normal(10**digits * sides)[:, None], sides) > 1
+
+
+def test_the_pass_to_a_smaller_group_shows_though_it_is_hardly_below_its_peak():
+    sides = np.arange(4000) < 1000
+    tables = np.random.default_rng(0).normal(3 * sides[:, None], 1, (20, 4000, 1))
+    assert np.mean([valley_between(cells, sides) > 1 for cells in tables]) > 0.7
+
+
+def test_the_folds_of_a_curved_group_count_only_as_far_as_it_is_the_whole_table():
     sizes = np.random.default_rng(0).uniform(2, 4, 1000)
     powers = sizes[:, None] ** [1, 2, 3]
-    assert valley_between(powers, sizes > 3, blindness=0.3) < 2 < valley_between(powers, sizes > 3)
-    subsamples = subsamples_of(trace := MixtureTrace(coarse.trace, "y"))
-    weights, labels = subsamples.anchors.weights, subsamples.labels
-    pairs = np.random.default_rng(0).choice(len(weights), (2, 40_000), p=weights / weights.sum())
-    together = np.mean(labels[..., pairs[0]] == labels[..., pairs[1]])
-    assert Coarsening(trace, subsamples).blindness == pytest.approx(together, abs=0.01)
+    assert valley_between(powers, sizes > 3, part=0.4) < 1 < valley_between(powers, sizes > 3)
 
 
 def test_a_shallow_valley_parts_groups_only_if_the_subsamples_see_little():
     sides = np.arange(2000) % 2
     cells = np.random.default_rng(0).normal(3.2 * sides)[:, None]
-    assert valley_between(cells, sides, blindness=0.1) < 2 < valley_between(cells, sides)
+    assert valley_between(cells, sides, part=0.1) < 1 < valley_between(cells, sides)
+
+
+def tree_without_subsamples(cells, shares):
+    """Link components that the subsamples take for one cluster."""
+    n = len(shares)
+    outline = Outline(cells, shares, np.ones(len(cells)), np.zeros(n, int))
+    return _linked(np.arange(n), shares.sum(axis=1, keepdims=True), np.full(n, -1), 0, outline)
 
 
 def test_near_pieces_join_first_so_that_whole_groups_show_their_valley():
-    """The subsamples see one cluster. Each of 30 pieces alone is a mere shoulder of a group."""
+    """Each of 30 pieces alone is a mere shoulder of a group."""
     pieces = np.r_[np.zeros(900, int), 1 + np.arange(600) % 30]
     cells = np.random.default_rng(0).normal(3.2 * (pieces > 0))[:, None]
-    outline = Outline(cells, np.eye(31)[pieces].T, np.ones(1500), 1)
-    tree = _linked(np.arange(31), np.bincount(pieces)[:, None] * 1.0, np.full(31, -1), outline, 0)
+    tree = tree_without_subsamples(cells, np.eye(31)[pieces].T)
     assert tree.count(0.5) == 2
     assert tree.cut(2).tolist() == [0] + 30 * [1]
+
+
+def test_a_component_that_lies_over_several_groups_does_not_link_them():
+    classes = np.arange(4000) % 5
+    cells = np.random.default_rng(0).normal(4 * classes)[:, None]
+    tree = tree_without_subsamples(
+        cells, np.r_[0.3 * np.eye(5)[classes].T, np.full((1, 4000), 0.7)]
+    )
+    assert tree.count(0.5) == len(set(tree.cut(5)[:5])) == 5
+
+
+def test_the_tiles_of_one_flat_group_seldom_show_a_valley_on_any_of_their_lines():
+    found = []
+    for cells in np.random.default_rng(0).random((100, 2000, 2)):
+        shares = np.eye(12)[(cells * [3, 4]).astype(int) @ [4, 1]].T
+        outline = Outline(cells, shares, np.ones(2000), np.zeros(12, int))
+        found.append(outline.valleys_in_clusters().max() > 1)
+    assert np.mean(found) < 0.1 + 3 * (0.1 * 0.9 / 100) ** 0.5
 
 
 def test_rounding_makes_no_valley():
     rows = np.random.default_rng(0).gamma(4, 0.8, (3000, 2)).round()
     trace = MixtureTrace(ignoring_doubts(quick_fit, rows, draws=20, coarsen=100).trace, "y")
     cells = Coarsening(trace, subsamples_of(trace)).cells
-    assert valley_between(cells, rows[anchors_of(trace).rows, 0] > 2) < 2
+    assert valley_between(cells, rows[anchors_of(trace).rows, 0] > 2) < 1
 
 
 def test_the_typical_draw_is_the_most_central_that_crosses_no_valley():
@@ -280,11 +362,13 @@ def test_the_typical_draw_is_the_most_central_that_crosses_no_valley():
     assert most_typical(candidates, [2, 1, 3, 3, 2]) == 1
 
 
-@pytest.mark.parametrize("law", [stats.uniform(), stats.norm(), stats.gamma(2)])
+@pytest.mark.parametrize(
+    "law", [stats.uniform(), stats.norm(), stats.gamma(2), stats.t(2), stats.lognorm(1)]
+)
 def test_the_halves_of_one_hill_seldom_show_a_valley(law):
     tables = law.rvs((200, 1000, 3), random_state=0)
     found = [valley_between(cells, cells[:, 0] > law.median()) for cells in tables]
-    assert np.mean(np.greater(found, 2)) < 0.05 + 3 * (0.05 * 0.95 / 200) ** 0.5
+    assert np.mean(np.greater(found, 1)) < 0.05 + 3 * (0.05 * 0.95 / 200) ** 0.5
 
 
 @pytest.mark.thorough
@@ -322,6 +406,13 @@ def test_plain_groups_that_a_subsample_misses_stay_beside_a_skewed_column(missin
     clusters = ignoring_doubts(quick_fit, rows, coarsen=60)
     assert clusters.n_clusters == 2
     assert smx.misclassification_rate(classes, clusters.labels) < 0.04
+
+
+@pytest.mark.thorough
+def test_a_row_of_groups_stays_beside_skewed_columns_whose_tails_lie_over_all():
+    rng, classes = np.random.default_rng(0), np.arange(4000) % 6
+    rows = np.c_[rng.normal(4.2 * classes), rng.normal(size=4000), rng.lognormal(0, 0.6, (4000, 2))]
+    assert ignoring_doubts(quick_fit, rows).n_clusters >= 5
 
 
 @pytest.mark.thorough

@@ -23,9 +23,8 @@ class Core:
         self.space, self.family, self.r = space, family, len(family.unit)
         self.covariances = covariances
         n, K, r, role = space.n_rows, space.mixture.K, self.r, space.role
-        missing = space.mixture.missing
-        self.missing = np.zeros((n, r), bool) if missing is None else missing[:, family.columns]
-        self.data = state.new_rows(self.missing & ("imputed" in role.owned), has_factors)
+        self.missing, unknown = space.gaps(family.columns, r)
+        self.data = state.new_rows(unknown, has_factors)
         self.rows = self.data.values.T[:n]
         self.prior = family.for_kernels("scale" in role.plain, "scale" in role.cut)
         self.hyper = state.Hyperparameters(

@@ -91,9 +91,7 @@ class SelectiveBlock(Block):
                 "components, and nothing else may depend on them or fix them. Choose the features "
                 "with it, and fit those with another `covariance`."
             )
-        missing = space.mixture.missing
-        missing = np.zeros((n, r), bool) if missing is None else missing[:, self.columns]
-        unknown = missing & ("imputed" in space.role.owned)  # Otherwise those cells are given.
+        missing, unknown = space.gaps(self.columns, r)
         self.has_gaps = bool(unknown.any())
         self.normals = normals = WholeNormals(
             space, density, self.views, self.data.values[1:], unknown

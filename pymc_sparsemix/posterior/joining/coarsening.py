@@ -6,6 +6,7 @@ supports. Components then join, two groups at a time, if their rows mostly share
 Among many columns a subsample can miss even plain groups, so no join crosses a valley.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,14 +16,14 @@ import xarray as xr
 from pymc_sparsemix.model.classifier import Classifier
 from pymc_sparsemix.numerics.linalg import Integers
 from pymc_sparsemix.posterior.joining.outline import Outline
-from pymc_sparsemix.posterior.joining.tree import Tree, lowest_pair
+from pymc_sparsemix.posterior.joining.tree import THRESHOLD, Tree, lowest_pair
 from pymc_sparsemix.posterior.reading.trace import Array, Indices, MixtureTrace
 from pymc_sparsemix.support.streams import stream_for
 
 _ANCHORS = 4500  # at most, in equal parts for the components
 SIZE, ROWS_A_COLUMN = 250, 10  # of a subsample by default, whichever is more
 
-_PLAIN = 2.0  # standard errors of a valley, or deviations of a distance, for half its lift
+_FAR = 2.0  # deviations of a distance, for half its lift
 _FEW_ROWS = 10  # With fewer, a subsample cannot show a group, and the table has none to keep.
 _FENCE = 4  # times as far below the top as a component's median row: about 99% of a normal
 _CROWDED = 0.15  # rows of another component within that fence, for each of its own
@@ -52,6 +53,11 @@ class Subsamples(NamedTuple):
     size: int
     anchors: Anchors
     labels: Integers
+
+    @property
+    def are_blind(self) -> bool:
+        """Whether they mostly take the whole table for a single component."""
+        return bool(np.mean(np.ptp(self.labels, axis=-1) == 0) >= 0.5)
 
     def as_constants(self, name: str) -> dict[str, Any]:
         """Give the variables that a trace's ``constant_data`` holds."""
@@ -87,8 +93,6 @@ class Coarsening:
         one_hot = scipy.sparse.eye_array(trace.K, format="csr")
         partitions = subsamples.labels.reshape(-1, len(rows))
         self.indicators = scipy.sparse.hstack([one_hot[labels] for labels in partitions])
-        sizes = subsamples.anchors.weights @ self.indicators / subsamples.anchors.weights.sum()
-        self.blindness = float(sizes @ sizes) / len(partitions)
 
     def grow_tree(self, draw: int, chosen: Any = slice(None)) -> Tree:
         """Join the filled components, at heights that say how unlike their rows' clusters are."""
@@ -97,10 +101,11 @@ class Coarsening:
         scores = self.classifier.scores(trace.parameters(draw, filled))[:, : len(rows)]
         shares = scipy.special.softmax(scores, axis=0) + 1e-100
         tables = ((shares * weights) @ self.indicators).reshape(len(filled), len(labels), -1)
-        islands = rare_islands(scores, weights, _FEW_ROWS * trace.n_rows / size)
-        outline = Outline(self.cells, shares, weights, self.blindness)
         tables = tables[:, chosen].reshape(len(filled), -1)
-        return _linked(filled, tables, islands, outline, len(trace.about["classes"]))
+        islands = rare_islands(scores, weights, _FEW_ROWS * trace.n_rows / size)
+        link = partial(_linked, filled, tables, islands, len(trace.about["classes"]))
+        alone = link()
+        return link(Outline(self.cells, shares, weights, alone.cut(alone.count(THRESHOLD))))
 
 
 def rare_islands(scores: Array, weights: Array, most: float) -> Indices:
@@ -136,31 +141,40 @@ def _heights(tables: Array, islands: Indices) -> Array:
     return np.where(is_apart, islands[:, None] != islands, np.maximum(1 - meetings / within, 0))
 
 
+def _lift(ratio: Any) -> Any:
+    """Turn a multiple of what counts as plain into a height, which is ½ for 1."""
+    return ratio**2 / (ratio**2 + 1)
+
+
 def _linked(
-    filled: Indices, tables: Array, islands: Indices, outline: Outline, n_classes: int
+    filled: Indices, tables: Array, islands: Indices, n_classes: int, outline: Outline | None = None
 ) -> Tree:
-    """Join the lowest pair, again and again.
+    """Join the lowest pair, again and again: by the subsamples alone, or with an ``outline`` too.
 
     Its distance lifts a pair towards ½, so that near pieces unite first, and a valley between two
     groups has all their rows to show it. A valley beyond chance lifts it over ½. Each is measured
-    only once the pair is next in turn.
+    only once the pair is next in turn. One between two components holds for all that they join.
     """
-    measures = [(outline.distance, 0.5), (outline.valley, 1.0)]  # each with its highest lift
-    groups, found, heights = np.arange(len(filled)), [], _heights(tables, islands)
-    joins: list[list[int]] = []
-    lifts, n_measured = np.zeros(heights.shape), np.zeros(heights.shape, int)
-    while len(joins) < len(filled) - max(n_classes, 1):
+    tables, groups, heights = tables.copy(), np.arange(len(filled)), _heights(tables, islands)
+    floors = _lift(outline.valleys_in_clusters()) if outline else np.zeros(heights.shape)
+    measures = [(outline.distance, _FAR, 0.5), (outline.valley, 1, 1)] if outline else []
+    lifts, n_measured = floors.copy(), np.zeros(heights.shape, int)
+    joins = np.zeros((len(filled) - max(n_classes, 1), 2), np.intp)
+    found: list[float] = []
+    while len(found) < len(joins):
         first, second = pair = lowest_pair(np.maximum(heights, lifts), groups, n_classes)
         if n_measured[pair] < len(measures):
-            measure, highest = measures[n_measured[pair]]
-            square = measure(groups == first, groups == second) ** 2
-            lifts[pair] = max(lifts[pair], highest * square / (square + _PLAIN**2))
+            measure, plain, highest = measures[n_measured[pair]]
+            ratio = measure(groups == first, groups == second) / plain
+            lifts[pair] = max(lifts[pair], highest * _lift(ratio))
             n_measured[pair] += 1
             continue
-        joins.append([first, second])
+        joins[len(found)] = pair
         found.append(max(heights[pair], lifts[pair]))
         tables[first] += tables[second]
         heights = _heights(tables, islands)
-        lifts[first] = lifts[:, first] = n_measured[first] = n_measured[:, first] = 0
+        floors[first] = floors[:, first] = np.maximum(floors[first], floors[second])
+        lifts[first] = lifts[:, first] = floors[first]
+        n_measured[first] = n_measured[:, first] = 0
         groups[groups == second] = first
-    return Tree(filled, np.array(joins, np.intp).reshape(-1, 2), np.maximum.accumulate(found))
+    return Tree(filled, joins, np.maximum.accumulate(found))

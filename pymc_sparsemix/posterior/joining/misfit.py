@@ -2,11 +2,13 @@
 
 Nothing else tells the pieces of a skewed group from real groups that overlap. If the model is
 right, the rows of each component in a posterior draw are a sample of its law, so the usual tests
-hold for them. Those are Mardia's, of skewness and of kurtosis. Against a few skewed features they
-have little power. But the pieces of such a feature all lean one way, and `pieces` is asked too.
+hold for them. Those are Mardia's, of skewness and of kurtosis. Against a few odd features they have
+little power. But the pieces of such a feature are all skewed one way, or all flat, or all peaked,
+which adds up over the components. And `pieces` is asked too.
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -23,15 +25,41 @@ from pymc_sparsemix.support.streams import stream_for
 
 # Where components overlap, each draw divides the rows afresh, so the mean of several draws falls
 # below the level by chance in far fewer tables than the level says.
-_LEVEL, _MOST_DRAWS = 0.01, 8
-_PLAIN_FIT, _PLAIN_MISFIT = 0.5, 1e-10  # at which no further draw is needed
+_LEVEL, _STRICT_LEVEL, _MOST_DRAWS = 0.01, 1e-4, 8
+_PLAIN_FIT, _PLAIN_MISFIT = 0.1, 1e-10  # at which no further draw is needed
 _FEWEST_ROWS = 20  # of one component, beyond its features
 _AT_ONCE = 6  # features, whose third moments are all tested
+
+
+class Group(NamedTuple):
+    """Rows less their mean, in the ``features`` in which they have more than a few values."""
+
+    gaps: Array
+    features: Flags
+
+
+def group_of(rows: Array, steps: Array) -> Group:
+    """Take rows whose features are rounded to these steps."""
+    gaps = np.asfortranarray(rows)  # Sums down the columns are much quicker so.
+    gaps = gaps - gaps.mean(axis=0)
+    features = gaps.std(axis=0) > 2 * steps
+    return Group(gaps[:, features], features)
 
 
 def components_misfit(trace: MixtureTrace) -> bool:
     """Judge the continuous columns."""
     return "continuous" in trace.profile.kinds and (_moments_misfit(trace) or _has_pieces(trace))
+
+
+def shape_misfits(trace: MixtureTrace) -> bool:
+    """Ask for more: a misfit that normal groups do not leave if some lack a component of their own.
+
+    Those make one component or another uneven, but give no feature the same shape in all.
+    """
+    if "continuous" not in trace.profile.kinds:
+        return False
+    logs = [of_features for _, of_features in _log_p_values(trace)]
+    return bool(np.mean(logs) < np.log(_STRICT_LEVEL)) or _has_pieces(trace)
 
 
 def _has_pieces(trace: MixtureTrace) -> bool:
@@ -58,8 +86,7 @@ def _shows_pieces(trace: MixtureTrace, density: Density, draw: int) -> bool:
         groups[groups == second] = first
         members = is_used & np.isin(allocations, tree.components[groups == first])
         if len(np.unique(allocations[members])) > 1:
-            own = rows[members]
-            own = own[:, _has_a_shape(own, trace.profile.steps[density.places])]
+            own = group_of(rows[members], trace.profile.steps[density.places]).gaps
             pieces, r = allocations[members], own.shape[1]
             if r > 1 and is_one_group(_line_through(own, pieces), pieces, priced=False):
                 return True
@@ -76,52 +103,60 @@ def _line_through(rows: Array, pieces: Indices) -> Array:
     return np.asarray(white @ axes[:1].T)
 
 
-def _has_a_shape(rows: Array, steps: Array) -> Flags:
-    """Flag the features in which the rows have more than a few recorded values."""
-    return np.asarray(rows.std(axis=0) > 2 * steps)
-
-
 def _moments_misfit(trace: MixtureTrace) -> bool:
-    """Decide by the geometric mean of a few draws' p-values, for Mardia's tests or for a lean."""
-    draws = spaced(trace.size, _MOST_DRAWS)
-    rng, logs = stream_for("misfit"), []
-    for draw, allocations in zip(draws, trace.partitions(draws), strict=True):
-        samples: list[Array] = []
-        leans: list[float] = []
-        for density in (each for each in trace.densities if each.kind == "continuous"):
-            rows = trace.residuals(draw)[:, density.columns]
-            if np.isnan(rows).any():
-                rows = density.impute(rows, allocations, trace.parameters(draw), rng)
-            large = np.flatnonzero(np.bincount(allocations) >= _FEWEST_ROWS + density.r)
-            groups = [rows[allocations == component] for component in large]
-            steps = trace.profile.steps[density.places]
-            samples += _samples_of(density, groups, steps)
-            leans += [] if density.has_heavy_tails else leans_of(groups, steps)
-        # Like each of Mardia's tests, this one has half the level. The features share that.
-        of_lean = 2 * len(leans) * scipy.stats.chi2.sf(np.square(leans), 1)
-        of_mardia = log_p_value(samples) if samples else 0.0
-        logs.append([of_mardia, np.log(of_lean.min(initial=1) + 1e-300)])
+    """Decide by the geometric mean of a few draws' p-values, of either test."""
+    logs = []
+    for pair in _log_p_values(trace):
+        logs.append(pair)
         least = np.mean(logs, axis=0).min()
         if not np.log(_PLAIN_MISFIT) < least < np.log(_PLAIN_FIT):
             break
     return bool(least < np.log(_LEVEL))
 
 
-def leans_of(groups: list[Array], steps: Array) -> list[float]:
-    """Add up the groups' skewness in each feature that has a shape, in standard errors."""
-    cubes, sizes = np.zeros((2, len(steps)))
-    for rows in groups:
-        has_shape = _has_a_shape(rows, steps)
-        gaps = rows[:, has_shape] - rows[:, has_shape].mean(axis=0)
-        cubes[has_shape] += (gaps * gaps * gaps).sum(axis=0) / gaps.std(axis=0) ** 3
-        sizes[has_shape] += len(rows)
-    return list(cubes[sizes > 0] / np.sqrt(6 * sizes[sizes > 0]))
+def _log_p_values(trace: MixtureTrace) -> Iterator[tuple[float, float]]:
+    """Yield that of Mardia's tests and that of the single features', draw by draw.
+
+    Student-t components have only the first, which then serves for both.
+    """
+    draws, rng = spaced(trace.size, _MOST_DRAWS), stream_for("misfit")
+    for draw, allocations in zip(draws, trace.partitions(draws), strict=True):
+        samples: list[Array] = []
+        scores: list[float] = []
+        for density in (each for each in trace.densities if each.kind == "continuous"):
+            rows = trace.residuals(draw)[:, density.columns]
+            if np.isnan(rows).any():
+                rows = density.impute(rows, allocations, trace.parameters(draw), rng)
+            large = np.flatnonzero(np.bincount(allocations) >= _FEWEST_ROWS + density.r)
+            steps = trace.profile.steps[density.places]
+            groups = [group_of(rows[allocations == component], steps) for component in large]
+            samples += _samples_of(density, groups)
+            scores += [] if density.has_heavy_tails else list(scores_of(groups, density.r).flat)
+        # Like each of Mardia's tests, these have half the level, which they share.
+        of_features = 2 * len(scores) * scipy.stats.chi2.sf(np.square(scores), 1)
+        of_mardia = log_p_value(samples) if samples else 0.0
+        yield of_mardia, np.log(min(1, *of_features) + 1e-300) if scores else of_mardia
 
 
-def _samples_of(density: Density, groups: list[Array], steps: Array) -> Iterator[Array]:
+def scores_of(groups: list[Group], r: int) -> Array:
+    """Pool the groups' skewness and kurtosis (2, feature with a shape), as standard normals.
+
+    Chance leaves the kurtosis itself skewed in moderate samples, but not its inverse square.
+    """
+    sums, sizes = np.zeros((2, r)), np.zeros(r)
+    for gaps, features in groups:
+        n, units = len(gaps), gaps / gaps.std(axis=0)
+        cubes = units * units * units
+        sums[:, features] += cubes.sum(axis=0), (cubes * units).sum(axis=0) * (n + 1) / (n - 1)
+        sizes[features] += n
+    (skewness, kurtosis), sizes = sums[:, sizes > 0] / sizes[sizes > 0], sizes[sizes > 0]
+    return np.array([skewness / 6**0.5, 1.5 * (1 - (3 / kurtosis) ** 2) / 24**0.5]) * np.sqrt(sizes)
+
+
+def _samples_of(density: Density, groups: list[Group]) -> Iterator[Array]:
     """Yield each component's rows a few features at a time, as standard normals if they fit."""
-    for rows in groups:
-        white = whitened(rows[:, _has_a_shape(rows, steps)])
+    for group in groups:
+        white = whitened(group.gaps)
         for start in range(0, white.shape[1], _AT_ONCE):
             some = white[:, start : start + _AT_ONCE]
             yield _with_normal_tails(some) if density.has_heavy_tails else some

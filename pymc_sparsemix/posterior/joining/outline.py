@@ -1,4 +1,4 @@
-"""Whether the rows of two groups of components show a valley between them.
+"""Whether the rows show a valley between components.
 
 The components cannot say: their sum ripples over a flat group, and a wide one smooths a real valley
 away. So the rows are projected on a line, and their kernel density is judged by its own noise.
@@ -7,65 +7,94 @@ away. So the rows are projected on a line, and their kernel density is judged by
 import numpy as np
 
 from pymc_sparsemix.numerics.linalg import Flags
-from pymc_sparsemix.posterior.reading.trace import Array
+from pymc_sparsemix.posterior.reading.trace import Array, Indices
 
-_PLACES = 17  # from one group's mean to the other's
+_PLACES = 41  # from a deviation before one mean to one past the other; odd, for a middle one
+_STEPS = np.arange(_PLACES) - np.arange(_PLACES)[:, None]
 _BANDWIDTH = 0.3  # of the groups' deviation on the line
+_CHANCE = 2.5  # standard errors; a flat hill dips so far in about one table of ten
 _NEGLIGIBLE = 0.01  # of a row
 
 
 class Outline:
     """Components as their ``shares`` (component, row) in rows of ``cells``, which have weights.
 
-    ``blindness`` is the chance that two rows share a cluster in a subsample: 1 if it sees none.
+    The subsamples alone would put them into ``clusters``. Where those part the table, they are to
+    decide. So a valley is discounted by the root of its cluster's part of the table, as if it had
+    that many times fewer rows. Fisher's own line finds the folds of a curved group too, and is
+    discounted by the square. All valleys are given as multiples of what chance can do.
     """
 
-    def __init__(self, cells: Array, shares: Array, weights: Array, blindness: float) -> None:
-        self.cells, self.weights, self.blindness = cells, weights, blindness
+    def __init__(self, cells: Array, shares: Array, weights: Array, clusters: Indices) -> None:
+        self.cells, self.weights, self.clusters = cells, weights, clusters
         self.masses = masses = shares * weights * (shares > _NEGLIGIBLE)
         self.sizes, self.sums = masses.sum(axis=1) + 1e-100, masses @ cells
         self.squares = np.array([(cells[m > 0].T * m[m > 0]) @ cells[m > 0] for m in masses])
+        self.parts = np.bincount(clusters, self.sizes)[clusters] / self.sizes.sum()
 
     def distance(self, one: Flags, other: Flags) -> float:
         """Give that between two groups' means, in their deviations."""
-        _, (start, end) = self._line(one, other)
-        return float(end - start)
+        return float(np.ptp(self._lines(np.array([[one, other]]))[1]))
 
     def valley(self, one: Flags, other: Flags) -> float:
-        """Give by how many standard errors the density dips between the two groups' means.
+        """Seek it in two groups' rows, on Fisher's line and on that with halved correlations."""
+        lines = self._lines(np.array([[one, other]]), dampings=(1, 0))
+        damped, sharp = self._dips(one | other, *lines) / _CHANCE
+        part = self.parts[one | other].max()
+        return float(max(part**0.5 * damped, part**2 * sharp))
 
-        Where the subsamples see clusters, they are to decide. So a dip is discounted, as if only a
-        share ``blindness`` of the rows showed it. It is sought along Fisher's line with halved
-        correlations. The line itself parts correlated groups better, but also finds the folds of a
-        curved one, so it is discounted twice.
+    def valleys_in_clusters(self) -> Array:
+        """Seek one in all rows of a cluster, on the line through each pair of its components.
+
+        A wide component can lie over several groups, and would else link them one by one.
         """
-        masses = (one | other) @ self.masses
+        found, single = np.zeros((len(self.sizes),) * 2), np.eye(len(self.sizes), dtype=bool)
+        for cluster in np.flatnonzero(np.bincount(self.clusters) > 1):
+            members = self.clusters == cluster
+            pairs = np.argwhere(np.triu(np.outer(members, members), 1))
+            chance = np.sqrt(_CHANCE**2 + 2 * np.log(len(pairs)))  # on so many lines
+            found[tuple(pairs.T)] = self._dips(members, *self._lines(single[pairs])) / chance
+        return np.asarray((found + found.T) * self.parts**2)
+
+    def _lines(self, pairs: Flags, dampings: tuple[float, ...] = (0,)) -> tuple[Array, Array]:
+        """Take pairs of groups (pair, 2, component), or one pair with several ``dampings``.
+
+        Give the directions in which they have a deviation of 1, and their means on those.
+        """
+        averages = pairs / (pairs @ self.sizes)[..., None]
+        means = averages @ self.sums
+        squares = np.tensordot(averages.sum(axis=1), self.squares, 1)
+        covariances = (squares - means.swapaxes(1, 2) @ means) / 2
+        ridges = (np.reshape(dampings, (-1, 1, 1)) * covariances + 1e-9) * np.eye(means.shape[2])
+        gaps = (means[:, 1] - means[:, 0])[..., None]
+        directions = np.linalg.solve(covariances + ridges, gaps)
+        variances = directions.swapaxes(1, 2) @ covariances @ directions
+        directions /= np.sqrt(np.maximum(variances, 1e-18))
+        return directions[..., 0], (means @ directions)[..., 0]
+
+    def _dips(self, members: Flags, directions: Array, means: Array) -> Array:
+        """Give by how many standard errors the density of the members' rows dips on each line."""
+        masses = members @ self.masses
         rows = np.flatnonzero(masses)
-        cells, masses, weights = self.cells[rows], masses[rows], self.weights[rows]
-        damped, sharp = (
-            _dip(cells @ direction, means, masses, weights)
-            for direction, means in (self._line(one, other, damping=1), self._line(one, other))
+        starts, widths = means[:, :1] - 1, (np.diff(means) + 2) / _PLACES
+        places = (directions @ self.cells[rows].T - starts) / widths + 1
+        bins = places.clip(0, _PLACES + 1).astype(int)  # The first and the last lie outside.
+        counts, variances = (
+            np.array([np.bincount(own, values, _PLACES + 2)[1:-1, None] for own in bins])
+            for values in (masses[rows], (masses * self.weights)[rows])
         )
-        discount = self.blindness**0.5
-        return float(discount * max(damped, discount * sharp))
-
-    def _line(self, one: Flags, other: Flags, damping: float = 0) -> tuple[Array, Array]:
-        """Give a direction in which the groups have a deviation of 1, and their means on it."""
-        members = np.array([one, other])
-        sizes = members @ self.sizes
-        means = members @ self.sums / sizes[:, None]
-        squares = np.tensordot(1 / sizes @ members, self.squares, 1)
-        covariance, gap = (squares - means.T @ means) / 2, means[1] - means[0]
-        ridge = np.diag(damping * covariance.diagonal() + 1e-9)
-        direction = np.linalg.solve(covariance + ridge, gap)
-        direction /= np.sqrt(max(direction @ covariance @ direction, 1e-18))
-        return direction, means @ direction
+        kernels = np.exp(-((_STEPS * widths[..., None] / _BANDWIDTH) ** 2) / 2)
+        return _plainest((kernels @ counts)[..., 0] + 1e-9, (kernels**2 @ variances)[..., 0] + 1)
 
 
-def _dip(points: Array, ends: Array, masses: Array, weights: Array) -> float:
-    """Find the place that lies most plainly below one on its left and one on its right."""
-    gaps = points - np.linspace(ends[0], ends[1], _PLACES)[:, None]
-    kernels = np.exp(-((gaps / _BANDWIDTH) ** 2) / 2)
-    heights, variances = kernels @ masses, kernels**2 @ (masses * weights)
-    drops = (heights[:, None] - heights) / np.sqrt(variances[:, None] + variances + 1)
-    return float(np.minimum(np.triu(drops).max(axis=0), np.tril(drops).max(axis=0)).max())
+def _plainest(heights: Array, variances: Array) -> Array:
+    """Compare each place with the harmonic mean of two that lie equally far to either side.
+
+    A density of the usual kinds never falls below that, even with tails as heavy as Cauchy's. The
+    pass to a smaller group does so plainly, even where it is hardly lower than that group's peak.
+    """
+    left, right = np.nonzero((_STEPS > 0) & (_STEPS % 2 == 0))
+    middle, ratios = (left + right) // 2, heights[:, left] / (heights[:, left] + heights[:, right])
+    of_mean = 4 * ((1 - ratios) ** 4 * variances[:, left] + ratios**4 * variances[:, right])
+    drops = 2 * ratios * heights[:, right] - heights[:, middle]
+    return np.asarray(np.max(drops / np.sqrt(of_mean + variances[:, middle]), axis=1, initial=0))

@@ -10,7 +10,7 @@ from pymc_sparsemix.numerics.variates import spaced
 from pymc_sparsemix.posterior.answers import relevance
 from pymc_sparsemix.posterior.answers.partitions import coclustering
 from pymc_sparsemix.posterior.joining.coarsening import SIZE, subsamples_of
-from pymc_sparsemix.posterior.joining.misfit import components_misfit
+from pymc_sparsemix.posterior.joining.misfit import shape_misfits
 from pymc_sparsemix.posterior.judging import convergence, larger_model
 from pymc_sparsemix.posterior.judging.convergence import FEWEST_DRAWS, Convergence, more_sweeps
 from pymc_sparsemix.posterior.judging.displacement import DISPLACED, is_displaced, means_gap
@@ -261,7 +261,7 @@ def _if_all_filled(trace: MixtureTrace, census: Census) -> str:
             f"hold only the tails of others. Pass `K={2 * trace.K}`."
         )
     can_coarsen = trace.n_rows > SIZE and trace.rows_suffice and trace.rows_are_fixed
-    if can_coarsen and not subsamples_of(trace) and components_misfit(trace):
+    if can_coarsen and not subsamples_of(trace) and shape_misfits(trace):
         return (
             ". They do not have the shape of the groups, and so many rows may fill any K. To join "
             f"the pieces of each group, call `fit` with `coarsen={SIZE}`."
