@@ -120,8 +120,8 @@ def _beside_odd_columns(gap, seed):
     rng = np.random.default_rng([int(10 * gap), seed])
     k, r, n = map(rng.choice, ([2, 3, 4, 6], [2, 4, 7, 12], [1000, 2000, 4000, 10_000]))
     classes, rows = rng.choice(k, n, p=rng.dirichlet(np.full(k, 6))), rng.normal(size=(n, r))
-    layouts = [np.c_[range(k)], np.c_[np.divmod(range(k), 2)]] + (k <= r) * [np.eye(k) / 2**0.5]
-    centers = gap * layouts[rng.integers(len(layouts))]
+    layouts = np.c_[range(k)], np.c_[np.divmod(range(k), 2)], np.eye(k) / 2**0.5
+    centers = gap * layouts[rng.integers(3 if k <= r else 2)]
     rows[:, : centers.shape[1]] += centers[classes]
     rows = rows @ (np.eye(r) + seed % 2 * rng.normal(0, 0.6, (r, r)))
     odd = rng.choice(ODD_COLUMNS)(rng, (n, rng.choice([1, 1, 2, 3])))

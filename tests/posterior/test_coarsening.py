@@ -2,6 +2,7 @@
 
 import re
 from itertools import islice
+from types import SimpleNamespace
 
 import arviz as az
 import matplotlib.pyplot as plt
@@ -143,14 +144,16 @@ def test_so_are_those_of_one_skewed_column_among_many():
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("law", [stats.uniform(), stats.t(3)], ids=["flat", "heavy"])
-def test_and_those_of_a_flat_or_heavy_tailed_one(law):
+def test_and_those_of_a_flat_one_even_if_the_subsamples_see_nothing():
+    """Each flat hill shows a valley by chance in about one table of ten, as one does here."""
     rng, classes = np.random.default_rng(0), np.arange(3000) % 2
-    rows = np.c_[rng.normal(size=(3000, 7)), law.rvs(3000, random_state=rng)]
-    rows[:, 0] += 4.5 * classes
+    rows = np.c_[rng.normal(size=(3000, 14)), rng.random(3000)]
+    rows[:, 0] += 3.6 * classes
+    rows[:, :14] @= np.eye(14) + rng.normal(0, 0.6, (14, 14))
     clusters = ignoring_doubts(quick_fit, rows)
-    assert clusters.n_clusters == 2
-    assert smx.misclassification_rate(classes, clusters.labels) < 0.03
+    assert subsamples_of(MixtureTrace(clusters.trace, "y")).are_blind
+    assert "joined" in repr(clusters)
+    assert pd.crosstab(classes, clusters.labels).max().sum() > 0.95 * 3000
 
 
 @pytest.mark.thorough
@@ -303,6 +306,12 @@ def test_the_pass_to_a_smaller_group_shows_though_it_is_hardly_below_its_peak():
     assert np.mean([valley_between(cells, sides) > 1 for cells in tables]) > 0.7
 
 
+@pytest.mark.parametrize("law", [stats.t(2), stats.lognorm(1), stats.pareto(2)])
+def test_a_heavy_tail_is_no_group_however_many_rows_show_it(law):
+    cells = law.rvs((100_000, 1), random_state=0)
+    assert valley_between(cells, cells[:, 0] > law.ppf(0.9)) < 1
+
+
 def test_the_folds_of_a_curved_group_count_only_as_far_as_it_is_the_whole_table():
     sizes = np.random.default_rng(0).uniform(2, 4, 1000)
     powers = sizes[:, None] ** [1, 2, 3]
@@ -315,29 +324,29 @@ def test_a_shallow_valley_parts_groups_only_if_the_subsamples_see_little():
     assert valley_between(cells, sides, part=0.1) < 1 < valley_between(cells, sides)
 
 
-def tree_without_subsamples(cells, shares):
+def tree_without_subsamples(outline, n):
     """Link components that the subsamples take for one cluster."""
-    n = len(shares)
-    outline = Outline(cells, shares, np.ones(len(cells)), np.zeros(n, int))
-    return _linked(np.arange(n), shares.sum(axis=1, keepdims=True), np.full(n, -1), 0, outline)
+    return _linked(np.arange(n), np.ones((n, 1)), np.full(n, -1), 0, outline)
 
 
-def test_near_pieces_join_first_so_that_whole_groups_show_their_valley():
-    """Each of 30 pieces alone is a mere shoulder of a group."""
-    pieces = np.r_[np.zeros(900, int), 1 + np.arange(600) % 30]
-    cells = np.random.default_rng(0).normal(3.2 * (pieces > 0))[:, None]
-    tree = tree_without_subsamples(cells, np.eye(31)[pieces].T)
+def test_near_pieces_join_first_and_a_valley_between_two_holds_for_all_that_they_join():
+    places = np.array([0, 4, 1, 3])
+    outline = SimpleNamespace(
+        distance=lambda one, other: places[one].mean() - places[other].mean(),
+        valley=lambda one, other: 0,
+        valleys_in_clusters=lambda: 2.0 * (np.outer(places, places) == 3),
+    )
+    tree = tree_without_subsamples(outline, 4)
     assert tree.count(0.5) == 2
-    assert tree.cut(2).tolist() == [0] + 30 * [1]
+    assert tree.cut(2).tolist() == [0, 1, 0, 1]
 
 
 def test_a_component_that_lies_over_several_groups_does_not_link_them():
     classes = np.arange(4000) % 5
     cells = np.random.default_rng(0).normal(4 * classes)[:, None]
-    tree = tree_without_subsamples(
-        cells, np.r_[0.3 * np.eye(5)[classes].T, np.full((1, 4000), 0.7)]
-    )
-    assert tree.count(0.5) == len(set(tree.cut(5)[:5])) == 5
+    shares = np.r_[np.full((1, 4000), 0.9), 0.1 * np.eye(5)[classes].T]
+    tree = tree_without_subsamples(Outline(cells, shares, np.ones(4000), np.zeros(6, int)), 6)
+    assert tree.count(0.5) == len(set(tree.cut(5)[1:])) == 5
 
 
 def test_the_tiles_of_one_flat_group_seldom_show_a_valley_on_any_of_their_lines():
@@ -362,9 +371,7 @@ def test_the_typical_draw_is_the_most_central_that_crosses_no_valley():
     assert most_typical(candidates, [2, 1, 3, 3, 2]) == 1
 
 
-@pytest.mark.parametrize(
-    "law", [stats.uniform(), stats.norm(), stats.gamma(2), stats.t(2), stats.lognorm(1)]
-)
+@pytest.mark.parametrize("law", [stats.uniform(), stats.norm(), stats.gamma(2)])
 def test_the_halves_of_one_hill_seldom_show_a_valley(law):
     tables = law.rvs((200, 1000, 3), random_state=0)
     found = [valley_between(cells, cells[:, 0] > law.median()) for cells in tables]
