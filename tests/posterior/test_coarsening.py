@@ -332,7 +332,7 @@ def tree_without_subsamples(outline, n):
 def test_near_pieces_join_first_and_a_valley_between_two_holds_for_all_that_they_join():
     places = np.array([0, 4, 1, 3])
     outline = SimpleNamespace(
-        distance=lambda one, other: places[one].mean() - places[other].mean(),
+        distances=lambda pairs: np.ptp(pairs @ places / pairs.sum(axis=-1), axis=1),
         valley=lambda one, other: 0,
         valleys_in_clusters=lambda: 2.0 * (np.outer(places, places) == 3),
     )

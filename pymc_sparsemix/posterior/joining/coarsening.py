@@ -56,8 +56,8 @@ class Subsamples(NamedTuple):
 
     @property
     def are_blind(self) -> bool:
-        """Whether they mostly take the whole table for a single component."""
-        return bool(np.mean(np.ptp(self.labels, axis=-1) == 0) >= 0.5)
+        """Whether they find fewer than two components on average."""
+        return bool(np.mean([len(np.unique(each)) for each in np.concatenate(self.labels)]) < 2)
 
     def as_constants(self, name: str) -> dict[str, Any]:
         """Give the variables that a trace's ``constant_data`` holds."""
@@ -152,29 +152,29 @@ def _linked(
     """Join the lowest pair, again and again: by the subsamples alone, or with an ``outline`` too.
 
     Its distance lifts a pair towards ½, so that near pieces unite first, and a valley between two
-    groups has all their rows to show it. A valley beyond chance lifts it over ½. Each is measured
+    groups has all their rows to show it. A valley beyond chance lifts it over ½. That is sought
     only once the pair is next in turn. One between two components holds for all that they join.
     """
-    tables, groups, heights = tables.copy(), np.arange(len(filled)), _heights(tables, islands)
-    floors = _lift(outline.valleys_in_clusters()) if outline else np.zeros(heights.shape)
-    measures = [(outline.distance, _FAR, 0.5), (outline.valley, 1, 1)] if outline else []
-    lifts, n_measured = floors.copy(), np.zeros(heights.shape, int)
-    joins = np.zeros((len(filled) - max(n_classes, 1), 2), np.intp)
-    found: list[float] = []
-    while len(found) < len(joins):
-        first, second = pair = lowest_pair(np.maximum(heights, lifts), groups, n_classes)
-        if n_measured[pair] < len(measures):
-            measure, plain, highest = measures[n_measured[pair]]
-            ratio = measure(groups == first, groups == second) / plain
-            lifts[pair] = max(lifts[pair], highest * _lift(ratio))
-            n_measured[pair] += 1
-            continue
-        joins[len(found)] = pair
-        found.append(max(heights[pair], lifts[pair]))
-        tables[first] += tables[second]
+    n, tables = len(filled), tables.copy()
+    groups, is_new = np.arange(n), np.ones((n, n), bool)
+    floors = _lift(outline.valleys_in_clusters()) if outline else np.zeros((n, n))
+    lifts, is_sought = floors.copy(), np.zeros((n, n), bool)
+    joins, found = np.zeros((n - max(n_classes, 1), 2), np.intp), np.zeros(n - max(n_classes, 1))
+    for step in range(len(joins)):
+        if outline:
+            pairs = np.argwhere(new := np.triu(is_new, 1))
+            distances = outline.distances(pairs[..., None] == groups)
+            lifts[new], is_sought[new] = np.maximum(floors[new], _lift(distances / _FAR) / 2), False
         heights = _heights(tables, islands)
+        pair = lowest_pair(np.maximum(heights, lifts), groups, n_classes)
+        while outline and not is_sought[pair]:
+            valley = outline.valley(groups == pair[0], groups == pair[1])
+            lifts[pair], is_sought[pair] = max(lifts[pair], _lift(valley)), True
+            pair = lowest_pair(np.maximum(heights, lifts), groups, n_classes)
+        first, second = joins[step] = pair
+        found[step], groups[groups == second] = max(heights[pair], lifts[pair]), first
+        tables[first] += tables[second]
         floors[first] = floors[:, first] = np.maximum(floors[first], floors[second])
-        lifts[first] = lifts[:, first] = floors[first]
-        n_measured[first] = n_measured[:, first] = 0
-        groups[groups == second] = first
+        is_new[:] = False
+        is_new[first, groups] = is_new[groups, first] = True
     return Tree(filled, joins, np.maximum.accumulate(found))

@@ -11,6 +11,7 @@ from pymc_sparsemix.posterior.reading.trace import Array, Indices
 
 _PLACES = 41  # from a deviation before one mean to one past the other; odd, for a middle one
 _STEPS = np.arange(_PLACES) - np.arange(_PLACES)[:, None]
+_LEFT, _RIGHT = np.nonzero((_STEPS > 0) & (_STEPS % 2 == 0))
 _BANDWIDTH = 0.3  # of the groups' deviation on the line
 _CHANCE = 2.5  # standard errors; a flat hill dips so far in about one table of ten
 _NEGLIGIBLE = 0.01  # of a row
@@ -32,9 +33,9 @@ class Outline:
         self.squares = np.array([(cells[m > 0].T * m[m > 0]) @ cells[m > 0] for m in masses])
         self.parts = np.bincount(clusters, self.sizes)[clusters] / self.sizes.sum()
 
-    def distance(self, one: Flags, other: Flags) -> float:
-        """Give that between two groups' means, in their deviations."""
-        return float(np.ptp(self._lines(np.array([[one, other]]))[1]))
+    def distances(self, pairs: Flags) -> Array:
+        """Give those between the means of groups (pair, 2, component), in their deviations."""
+        return np.asarray(np.ptp(self._lines(pairs)[1], axis=1))
 
     def valley(self, one: Flags, other: Flags) -> float:
         """Seek it in two groups' rows, on Fisher's line and on that with halved correlations."""
@@ -93,8 +94,11 @@ def _plainest(heights: Array, variances: Array) -> Array:
     A density of the usual kinds never falls below that, even with tails as heavy as Cauchy's. The
     pass to a smaller group does so plainly, even where it is hardly lower than that group's peak.
     """
-    left, right = np.nonzero((_STEPS > 0) & (_STEPS % 2 == 0))
-    middle, ratios = (left + right) // 2, heights[:, left] / (heights[:, left] + heights[:, right])
-    of_mean = 4 * ((1 - ratios) ** 4 * variances[:, left] + ratios**4 * variances[:, right])
-    drops = 2 * ratios * heights[:, right] - heights[:, middle]
-    return np.asarray(np.max(drops / np.sqrt(of_mean + variances[:, middle]), axis=1, initial=0))
+    (left, middle, right), (of_left, of_middle, of_right) = (
+        (each[:, _LEFT], each[:, (_LEFT + _RIGHT) // 2], each[:, _RIGHT])
+        for each in (heights, variances)
+    )
+    means = 2 * left * right / (left + right)
+    slopes = np.square([means / left, means / right]) / 2
+    errors = np.sqrt(slopes[0] ** 2 * of_left + slopes[1] ** 2 * of_right + of_middle)
+    return np.asarray(np.max((means - middle) / errors, axis=1, initial=0))
