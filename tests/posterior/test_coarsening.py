@@ -277,11 +277,13 @@ def test_far_and_tight_groups_stand_apart_and_a_tail_does_not(seed, r):
     assert rare_islands(scores, np.ones(len(rows)), 130).tolist() == [-1, 0, 1, -1]
 
 
-def valley_between(cells, sides, weights=1, part=1):
+def valley_between(cells, sides, weights=1, part=1, counts=None):
     """A far third component, in a cluster of its own, has the rest of the table's rows."""
     sizes = np.r_[np.ones(len(cells)), len(cells) * (1 / part - 1)] * weights
     cells, shares = np.vstack([cells, cells.mean(axis=0)]), np.eye(3)[np.r_[sides * 1, 2]].T
-    return Outline(cells, shares, sizes, np.array([0, 0, 1])).valley(*np.eye(3, dtype=bool)[:2])
+    counts = cells[:, :0] if counts is None else np.vstack([counts, counts.mean(axis=0)])
+    outline = Outline(cells, shares, sizes, np.array([0, 0, 1]), counts)
+    return outline.valley(*np.eye(3, dtype=bool)[:2])
 
 
 @given(st.integers(0, 10**6), st.floats(3, 20), st.floats(0, 3))
@@ -310,6 +312,13 @@ def test_the_pass_to_a_smaller_group_shows_though_it_is_hardly_below_its_peak():
 def test_a_heavy_tail_is_no_group_however_many_rows_show_it(law):
     cells = law.rvs((100_000, 1), random_state=0)
     assert valley_between(cells, cells[:, 0] > law.ppf(0.9)) < 1
+
+
+def test_a_difference_in_counts_serves_as_a_valley_unless_it_is_chance():
+    rng, sides = np.random.default_rng(0), np.arange(2000) % 2
+    cells, counts = rng.normal(size=(2000, 1)), rng.poisson(4 + 5 * sides)[:, None]
+    assert valley_between(cells, sides, counts=counts) == pytest.approx(5 / 6.5**0.5 / 1.3, 0.05)
+    assert valley_between(cells[:60], sides[:60], counts=rng.poisson(3, (60, 100))) < 1
 
 
 def test_the_folds_of_a_curved_group_count_only_as_far_as_it_is_the_whole_table():
@@ -345,7 +354,9 @@ def test_a_component_that_lies_over_several_groups_does_not_link_them():
     classes = np.arange(4000) % 5
     cells = np.random.default_rng(0).normal(4 * classes)[:, None]
     shares = np.r_[np.full((1, 4000), 0.9), 0.1 * np.eye(5)[classes].T]
-    tree = tree_without_subsamples(Outline(cells, shares, np.ones(4000), np.zeros(6, int)), 6)
+    tree = tree_without_subsamples(
+        Outline(cells, shares, np.ones(4000), np.zeros(6, int), cells[:, :0]), 6
+    )
     assert tree.count(0.5) == len(set(tree.cut(5)[1:])) == 5
 
 
@@ -353,7 +364,7 @@ def test_the_tiles_of_one_flat_group_seldom_show_a_valley_on_any_of_their_lines(
     found = []
     for cells in np.random.default_rng(0).random((100, 2000, 2)):
         shares = np.eye(12)[(cells * [3, 4]).astype(int) @ [4, 1]].T
-        outline = Outline(cells, shares, np.ones(2000), np.zeros(12, int))
+        outline = Outline(cells, shares, np.ones(2000), np.zeros(12, int), cells[:, :0])
         found.append(outline.valleys_in_clusters().max() > 1)
     assert np.mean(found) < 0.1 + 3 * (0.1 * 0.9 / 100) ** 0.5
 
@@ -420,6 +431,18 @@ def test_a_row_of_groups_stays_beside_skewed_columns_whose_tails_lie_over_all():
     rng, classes = np.random.default_rng(0), np.arange(4000) % 6
     rows = np.c_[rng.normal(4.2 * classes), rng.normal(size=4000), rng.lognormal(0, 0.6, (4000, 2))]
     assert ignoring_doubts(quick_fit, rows).n_clusters >= 5
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("law", [stats.uniform(18, 60), stats.gamma(3)], ids=["flat", "skewed"])
+def test_latent_classes_that_a_subsample_misses_stay_beside_an_odd_column(law):
+    rng, classes = np.random.default_rng(0), np.arange(4000) % 4
+    chances = np.where(np.c_[classes // 2, classes % 2].repeat(4, axis=1), 0.78, 0.22)
+    table = pd.DataFrame(rng.random((4000, 8)) < chances).add_prefix("item ")
+    clusters = ignoring_doubts(quick_fit, table.assign(age=law.rvs(4000, random_state=rng)))
+    assert "joined" in repr(clusters)
+    best = (stats.binom(4, 0.78).sf(2) + stats.binom(4, 0.78).pmf(2) / 2) ** 2  # share right
+    assert pd.crosstab(classes, clusters.labels).max().sum() / 4000 > best - 0.05
 
 
 @pytest.mark.thorough

@@ -22,7 +22,7 @@ from pymc_sparsemix.posterior.relabelling.relabelled import Relabelled, relabel
 from pymc_sparsemix.support.streams import stream_for
 
 _OPERATIONS, _FEWEST_DRAWS, _MOST_DRAWS = 1.5e8, 40, 400  # for valleys in a fraction of a second
-_RESAMPLES = 16  # of the subsamples, for each chain
+_RESAMPLES = 20  # of the subsamples, for each chain; with fewer, the count gets no error
 _CANDIDATES = 12  # for the typical tree
 _FEW_ROWS = 10  # With fewer, a component that lies over several clusters can spoil none.
 

@@ -6,6 +6,7 @@ supports. Components then join, two groups at a time, if their rows mostly share
 Among many columns a subsample can miss even plain groups, so no join crosses a valley.
 """
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -87,6 +88,7 @@ class Coarsening:
         self.classifier = Classifier(trace, trace.residuals(0)[rows], rows)
         (allocations,), rng = trace.partitions(np.zeros(1, int), rows), stream_for("outline")
         cells = self.classifier.impute(allocations, trace.parameters(0), rng)
+        self.counts = _as_counts(cells, trace.profile.kinds)
         cells += trace.profile.steps * rng.random(cells.shape)  # Rounding makes no valleys.
         cells = cells[:, np.equal(trace.profile.kinds, "continuous")]
         self.cells = (cells - cells.mean(axis=0)) / (cells.std(axis=0) + 1e-300)
@@ -105,7 +107,18 @@ class Coarsening:
         islands = rare_islands(scores, weights, _FEW_ROWS * trace.n_rows / size)
         link = partial(_linked, filled, tables, islands, len(trace.about["classes"]))
         alone = link()
-        return link(Outline(self.cells, shares, weights, alone.cut(alone.count(THRESHOLD))))
+        clusters = alone.cut(alone.count(THRESHOLD))
+        return link(Outline(self.cells, shares, weights, clusters, self.counts))
+
+
+def _as_counts(cells: Array, kinds: Sequence[str]) -> Array:
+    """Give the counts and the categories' indicators that stand beside continuous columns."""
+    columns = [
+        column[:, None] if kind == "count" else column[:, None] == np.unique(column)
+        for column, kind in zip(cells.T, kinds, strict=True)
+        if kind != "continuous" and "continuous" in kinds
+    ]
+    return np.hstack([cells[:, :0], *columns])
 
 
 def rare_islands(scores: Array, weights: Array, most: float) -> Indices:

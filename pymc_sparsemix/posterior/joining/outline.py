@@ -14,6 +14,7 @@ _STEPS = np.arange(_PLACES) - np.arange(_PLACES)[:, None]
 _LEFT, _RIGHT = np.nonzero((_STEPS > 0) & (_STEPS % 2 == 0))
 _BANDWIDTH = 0.3  # of the groups' deviation on the line
 _CHANCE = 2.5  # standard errors; a flat hill dips so far in about one table of ten
+_UNLIKE = 1.3  # the chi-square distance from which groups are classes of their own
 _NEGLIGIBLE = 0.01  # of a row
 
 
@@ -24,13 +25,19 @@ class Outline:
     decide. So a valley is discounted by the root of its cluster's part of the table, as if it had
     that many times fewer rows. Fisher's own line finds the folds of a curved group too, and is
     discounted by the square. All valleys are given as multiples of what chance can do.
+
+    Categories and ``counts`` show no valleys. But the pieces of one shape are much alike in them,
+    so a plain difference there serves as one.
     """
 
-    def __init__(self, cells: Array, shares: Array, weights: Array, clusters: Indices) -> None:
+    def __init__(
+        self, cells: Array, shares: Array, weights: Array, clusters: Indices, counts: Array
+    ) -> None:
         self.cells, self.weights, self.clusters = cells, weights, clusters
         self.masses = masses = shares * weights * (shares > _NEGLIGIBLE)
         self.sizes, self.sums = masses.sum(axis=1) + 1e-100, masses @ cells
         self.squares = np.array([(cells[m > 0].T * m[m > 0]) @ cells[m > 0] for m in masses])
+        self.totals = masses @ counts
         self.parts = np.bincount(clusters, self.sizes)[clusters] / self.sizes.sum()
 
     def distances(self, pairs: Flags) -> Array:
@@ -42,7 +49,8 @@ class Outline:
         lines = self._lines(np.array([[one, other]]), dampings=(1, 0))
         damped, sharp = self._dips(one | other, *lines) / _CHANCE
         part = self.parts[one | other].max()
-        return float(max(part**0.5 * damped, part**2 * sharp))
+        contrast = self._contrast(np.array([one, other])) / _UNLIKE
+        return float(max(part**0.5 * max(damped, contrast), part**2 * sharp))
 
     def valleys_in_clusters(self) -> Array:
         """Seek one in all rows of a cluster, on the line through each pair of its components.
@@ -56,6 +64,13 @@ class Outline:
             chance = np.sqrt(_CHANCE**2 + 2 * np.log(len(pairs)))  # on so many lines
             found[tuple(pairs.T)] = self._dips(members, *self._lines(single[pairs])) / chance
         return np.asarray((found + found.T) * self.parts**2)
+
+    def _contrast(self, pair: Flags) -> float:
+        """Give two groups' chi-square distance in the counts, less what chance adds to it."""
+        sizes = pair @ self.sizes
+        first, second = pair @ self.totals / sizes[:, None]
+        squares = 2 * (first - second) ** 2 / (first + second + 1e-100)
+        return float(np.sqrt(max(0, np.sum(squares - np.sum(1 / sizes)))))
 
     def _lines(self, pairs: Flags, dampings: tuple[float, ...] = (0,)) -> tuple[Array, Array]:
         """Take pairs of groups (pair, 2, component), or one pair with several ``dampings``.
