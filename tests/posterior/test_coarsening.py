@@ -232,6 +232,12 @@ def scores(groups, steps):
     return scores_of([group_of(rows, steps) for rows in groups], len(steps))
 
 
+def test_the_skewness_of_normal_groups_is_a_standard_normal():
+    rng = np.random.default_rng(0)
+    skewness, _ = scores([rng.normal(n, n, (n, 2000)) for n in (200, 500, 300)], np.zeros(2000))
+    assert stats.kstest(skewness, "norm").pvalue > 0.001
+
+
 def test_the_shape_of_normal_groups_is_beyond_its_level_as_seldom_as_that_says():
     rng, sizes, r = np.random.default_rng(0), [60, 200, 100], 20_000
     found = scores([rng.normal(n, n, (n, r)) for n in sizes], np.zeros(r))
@@ -348,6 +354,16 @@ def test_near_pieces_join_first_and_a_valley_between_two_holds_for_all_that_they
     tree = tree_without_subsamples(outline, 4)
     assert tree.count(0.5) == 2
     assert tree.cut(2).tolist() == [0, 1, 0, 1]
+
+
+def test_a_group_in_many_pieces_shows_its_valley_as_a_whole():
+    """Each of 30 pieces alone is a mere shoulder of a group."""
+    pieces = np.r_[np.zeros(900, int), 1 + np.arange(600) % 30]
+    cells = np.random.default_rng(0).normal(3.2 * (pieces > 0))[:, None]
+    outline = Outline(cells, np.eye(31)[pieces].T, np.ones(1500), np.zeros(31, int), cells[:, :0])
+    tree = tree_without_subsamples(outline, 31)
+    assert tree.count(0.5) == 2
+    assert tree.cut(2).tolist() == [0] + 30 * [1]
 
 
 def test_a_component_that_lies_over_several_groups_does_not_link_them():
